@@ -1,0 +1,60 @@
+"""Trained models for segmenting aerial and satellite imagery.
+
+The public API is the names in `__all__`, and those in the `__all__` of `zoo.nn`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from zoo import nn
+    from zoo.core.errors import ZooError, ZooWarning
+    from zoo.data.datamodule import DataModule
+    from zoo.evaluation.segmentation import evaluate
+    from zoo.hub.catalog import list_models
+    from zoo.hub.loading import load
+    from zoo.hub.saving import save
+    from zoo.models.segmenter import Segmenter
+    from zoo.registry import register
+    from zoo.training.run import fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "DataModule",
+    "Segmenter",
+    "ZooError",
+    "ZooWarning",
+    "evaluate",
+    "fit",
+    "list_models",
+    "load",
+    "nn",
+    "register",
+    "save",
+]
+
+# Imported on first use, so that `zoo --help` needs no torch and a forward pass no rasterio.
+_HOMES = {
+    "DataModule": "zoo.data.datamodule",
+    "Segmenter": "zoo.models.segmenter",
+    "ZooError": "zoo.core.errors",
+    "ZooWarning": "zoo.core.errors",
+    "evaluate": "zoo.evaluation.segmentation",
+    "fit": "zoo.training.run",
+    "list_models": "zoo.hub.catalog",
+    "load": "zoo.hub.loading",
+    "register": "zoo.registry",
+    "save": "zoo.hub.saving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module("zoo.nn")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'zoo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,30 @@
+"""The one error and the one warning that users are meant to read."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class ZooError(ValueError):
+    """Bad input. The message names the file, the cause and the way out."""
+
+
+class ZooWarning(UserWarning):
+    """A guess or a doubt that did not stop the work."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ZooWarning, stacklevel=2)
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to `word`, or else all of them."""
+    choices = sorted(known)
+    if nearest := difflib.get_close_matches(str(word), choices, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(choices)}."
+
+
+def first_line(error: BaseException) -> str:
+    """A library's reason, short enough to quote in one of our messages."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")

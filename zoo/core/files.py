@@ -1,0 +1,37 @@
+"""Finding packaged files, and writing outputs so that a failure damages nothing."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from zoo.core.errors import ZooError
+
+PathLike = str | os.PathLike[str]
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# The wheel holds the recipes inside the package; a checkout holds them beside it.
+RECIPES = PACKAGE / "recipes" if (PACKAGE / "recipes").is_dir() else PACKAGE.parent / "recipes"
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """Yield a temporary path with the name of `path`, and move it there if the block succeeds.
+
+    Files written beside the temporary one, such as sidecars, move too, and before it.
+    """
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        stage = tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent)
+    except OSError as error:
+        raise ZooError(f"{path}: cannot write here ({error.strerror}). Choose another place.") from error
+    with stage as folder:
+        yield Path(folder, path.name)
+        for written in sorted(Path(folder).iterdir(), key=lambda file: file.name == path.name):
+            written.replace(path.parent / written.name)
+
+
+def write_text(path: Path, text: str) -> None:
+    with staged(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")

@@ -1,0 +1,76 @@
+"""What a model knows about itself."""
+
+import colorsys
+from typing import Annotated, Any
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from zoo.core.settings import Settings
+
+NODATA = 255
+"""In a class map, no data; in a training mask, a pixel to ignore."""
+MAX_CLASSES = NODATA
+MAX_BANDS = 512
+RGB = ("red", "green", "blue")
+
+Color = Annotated[str, Field(pattern=r"^#[0-9a-fA-F]{6}$")]
+
+
+class ModelInfo(Settings):
+    """The facts that travel with a set of weights.
+
+    Attributes:
+        classes: Class names, in the order of the logits.
+        colors: One `#rrggbb` per class, for maps.
+        bands: Band names, in the order of the input channels.
+        resolution: Metres per pixel of the training imagery, if known.
+        tile: Side of the window, in pixels, in which scenes are mapped by default.
+        scores: Percentages by split, such as `scores["test"]["miou"]`.
+        recipe: The recipe that trained the weights, and `seed`, `training_minutes` and `hardware` its run.
+        dataset: The training data, and `data_credit` who made it.
+        license: The terms of the weights.
+        citation: The paper behind the architecture.
+    """
+
+    classes: list[str] = Field(min_length=1, max_length=MAX_CLASSES)
+    colors: list[Color]
+    bands: list[str] = Field(min_length=1, max_length=MAX_BANDS)
+    resolution: PositiveFloat | None = None
+    tile: int = Field(256, ge=32)
+    summary: str = ""
+    scores: dict[str, dict[str, float]] = Field(default_factory=dict)
+    recipe: str = ""
+    seed: int | None = None
+    training_minutes: float | None = None
+    hardware: str = ""
+    dataset: str = ""
+    data_credit: str = ""
+    license: str = ""
+    citation: str = ""
+
+    @model_validator(mode="after")
+    def _check_colors(self) -> "ModelInfo":
+        if len(self.colors) != len(self.classes):
+            raise ValueError("give one colour for each class.")
+        return self
+
+    def replace(self, **changes: Any) -> "ModelInfo":
+        """A copy with some fields changed."""
+        return self.parse(self.model_dump() | changes, "model info")
+
+
+def default_bands(count: int) -> list[str]:
+    if count == 1:
+        return ["gray"]
+    named = list(RGB) if count >= len(RGB) else []
+    return named + [f"band{number}" for number in range(len(named) + 1, count + 1)]
+
+
+def default_color(index: int) -> str:
+    """Distinct colours for any number of classes: the hue advances by the golden angle."""
+    rgb = colorsys.hsv_to_rgb((0.58 + index * 0.381966) % 1, 0.7, (0.9, 0.7, 1.0)[index % 3])
+    return "#" + bytes(round(255 * channel) for channel in rgb).hex()
+
+
+def to_rgb(color: str) -> tuple[int, ...]:
+    return tuple(bytes.fromhex(color[1:]))

@@ -1,0 +1,1 @@
+"""Rasters, masks, dataset descriptions, crops and augmentation."""

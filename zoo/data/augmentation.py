@@ -1,0 +1,94 @@
+"""Random changes of geometry, which masks follow, and of appearance, which they do not."""
+
+import math
+
+import kornia.augmentation as K
+import numpy as np
+import torch
+from kornia.geometry.transform import warp_affine
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+from torch import Tensor, nn
+
+from zoo.core.info import NODATA
+from zoo.core.settings import Settings
+
+
+class Augmentation(Settings):
+    """What varies from crop to crop. The defaults only flip and turn by right angles.
+
+    Attributes:
+        flips: Whether to use all eight flips and right-angle turns.
+        rotate: Share of crops turned by any angle.
+        zoom: Least and greatest magnification.
+        brightness: Largest change of gain, and likewise of `contrast`, `gamma` and `saturation`.
+        tint: Largest change of gain in each band by itself, as from one camera to another.
+        blur: Share of crops blurred, as coarser imagery is once it has been enlarged.
+        noise: Standard deviation of the noise that is added to a quarter of the crops.
+    """
+
+    flips: bool = True
+    rotate: float = Field(0.0, ge=0, le=1)
+    zoom: tuple[PositiveFloat, PositiveFloat] = (1.0, 1.0)
+    brightness: float = Field(0.0, ge=0, lt=1)
+    contrast: float = Field(0.0, ge=0, lt=1)
+    gamma: float = Field(0.0, ge=0, lt=1)
+    saturation: float = Field(0.0, ge=0, lt=1)
+    tint: float = Field(0.0, ge=0, lt=1)
+    blur: float = Field(0.0, ge=0, le=1)
+    noise: NonNegativeFloat = 0.0
+
+    def draw_geometry(self, random: np.random.Generator) -> np.ndarray:
+        """A 2×2 matrix that takes an (x, y) step in the crop to a step in the image."""
+        angle = random.integers(4) * math.pi / 2 if self.flips else 0.0
+        if random.random() < self.rotate:
+            angle = random.uniform(0, 2 * math.pi)
+        mirror = random.choice([-1, 1]) if self.flips else 1
+        zoom = math.exp(random.uniform(*np.log(sorted(self.zoom))))
+        cos, sin = math.cos(angle), math.sin(angle)
+        return np.array([[mirror * cos, -sin], [mirror * sin, cos]]).round(12) / zoom
+
+    def appearance(self) -> nn.Module:
+        """A module that changes B×C×H×W images in 0..1."""
+
+        def around_one(change: float) -> tuple[float, float]:
+            return 1 - change, 1 + change
+
+        steps: list[nn.Module] = []
+        if self.blur:
+            steps.append(K.RandomGaussianBlur(7, (0.4, 1.6), p=self.blur))
+        if self.gamma:
+            steps.append(K.RandomGamma(around_one(self.gamma), p=0.5))
+        if self.brightness or self.contrast or self.saturation or self.tint:
+            steps.append(_Exposure(self))
+        if self.noise:
+            steps.append(K.RandomGaussianNoise(std=self.noise, p=0.25))
+        return nn.Sequential(*steps, nn.Hardtanh(0, 1))
+
+
+class _Exposure(nn.Module):
+    """Colour jitter for any number of bands; kornia's takes three."""
+
+    def __init__(self, settings: Augmentation) -> None:
+        super().__init__()
+        self.settings = settings
+
+    def forward(self, images: Tensor) -> Tensor:
+        def factor(change: float, bands: int = 1) -> Tensor:
+            return 1 + change * (2 * torch.rand(len(images), bands, 1, 1, device=images.device) - 1)
+
+        settings = self.settings
+        images = torch.lerp(images.mean(dim=1, keepdim=True), images, factor(settings.saturation))
+        images = torch.lerp(images.mean(dim=(1, 2, 3), keepdim=True), images, factor(settings.contrast))
+        return images * (factor(settings.brightness) * factor(settings.tint, images.shape[1]))
+
+
+def warp(pixels: Tensor, labels: Tensor, to_crop: np.ndarray, size: int) -> tuple[Tensor, Tensor]:
+    """Resample C×h×w `pixels` and h×w `labels` into a square crop, by a 2×3 matrix on (x, y) pixel centres.
+
+    Labels are never blended. What lies outside the source is mirrored in the image and 255 in the mask.
+    """
+    matrix = torch.from_numpy(to_crop).float()[None]
+    image = warp_affine(pixels[None], matrix, (size, size), padding_mode="reflection")[0]
+    # kornia fills with zeros, so shift the labels until zero stands for "ignore".
+    shifted = warp_affine(NODATA - labels[None, None].float(), matrix, (size, size), mode="nearest")
+    return image, NODATA - shifted[0, 0].long()

@@ -1,0 +1,90 @@
+"""Random training crops."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from rasterio.windows import Window
+from torch import Tensor
+from torch.utils.data import Dataset, DistributedSampler
+
+from zoo.data.augmentation import Augmentation, warp
+from zoo.data.chips import Chips
+
+
+class Crops(Dataset[dict[str, Tensor]]):
+    """Crop number n of a run, for any n. It depends on the seed and n alone, not on workers or processes.
+
+    Each crop is laid around one labelled pixel. With `balance` 0 all such pixels are equally likely; with 1
+    all classes are, and within a class all chips that hold it.
+
+    Args:
+        sizes: The crops' side in each epoch; the last holds from then on.
+    """
+
+    def __init__(
+        self, chips: Chips, epoch_size: int, sizes: Sequence[int], balance: float, augment: Augmentation, seed: int
+    ) -> None:
+        self._chips, self._epoch_size, self._sizes, self._augment, self._seed = chips, epoch_size, sizes, augment, seed
+
+        def tempered(counts: np.ndarray) -> np.ndarray:
+            weights = np.where(counts > 0, counts ** (1.0 - balance), 0)
+            return weights / np.maximum(weights.sum(axis=0), 1)
+
+        self._class_odds, self._chip_odds = tempered(chips.counts.sum(axis=0)), tempered(chips.counts)
+
+    def __len__(self) -> int:
+        return self._epoch_size
+
+    def __getitem__(self, number: int) -> dict[str, Tensor]:
+        random = np.random.default_rng([self._seed, number])
+        size = self._sizes[min(number // self._epoch_size, len(self._sizes) - 1)]
+        index, anchor = self._draw_pixel(random)
+        to_image = self._augment.draw_geometry(random)
+
+        # All positions are (x, y) of pixel centres. The crop stays inside the image as far as it fits.
+        last = np.array(self._chips.shapes[index][::-1]) - 1
+        half = (size - 1) / 2
+        reach = np.abs(to_image).sum(axis=1) * half
+        centre = anchor + to_image @ random.uniform(-half, half, 2)
+        centre = centre.clip(np.minimum(reach, last - reach), np.maximum(reach, last - reach))
+        centre = np.round(centre - reach) + reach  # on whole pixels, a crop that is only flipped stays sharp
+        start, stop = np.maximum(np.floor(centre - reach), 0), np.minimum(np.ceil(centre + reach), last) + 1
+        window = Window(*start.astype(int).tolist(), *(stop - start).astype(int).tolist())
+
+        to_crop = np.linalg.inv(to_image)
+        matrix = np.column_stack([to_crop, half - to_crop @ (centre - start)])
+        image, mask = warp(*self._chips.read(index, window), matrix, size)
+        return {"image": image, "mask": mask}
+
+    def _draw_pixel(self, random: np.random.Generator) -> tuple[int, np.ndarray]:
+        """A sample's index, and the (x, y) of a labelled pixel in it."""
+        label = random.choice(len(self._class_odds), p=self._class_odds)
+        index, window = self._chips.chips[random.choice(len(self._chips), p=self._chip_odds[:, label])]
+        labels = self._chips.read(index, window)[1].numpy()
+        places = np.flatnonzero(labels == label)
+        row, column = divmod(random.choice(places) if places.size else 0, window.width)
+        return index, np.array([window.col_off + column, window.row_off + row])
+
+
+class CropNumbers(DistributedSampler[int]):
+    """This process's share of the current epoch's crop numbers."""
+
+    def __init__(self, crops: Crops, processes: int, rank: int) -> None:
+        super().__init__(crops, num_replicas=processes, rank=rank, shuffle=False)
+        self._epoch_size = len(crops)
+
+    def __iter__(self) -> Iterator[int]:
+        return (self.epoch * self._epoch_size + number for number in super().__iter__())
+
+
+class ChipNumbers(DistributedSampler[int]):
+    """This process's share of the chips. Unlike its base class it repeats none to even the shares out."""
+
+    def __init__(self, count: int, processes: int, rank: int) -> None:
+        self._numbers = range(rank, count, processes)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._numbers)
+
+    def __len__(self) -> int:
+        return len(self._numbers)

@@ -1,0 +1,1 @@
+"""The saved-model format, and resolving a name to a model."""

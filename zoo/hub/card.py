@@ -1,0 +1,41 @@
+"""The model card of a saved model."""
+
+import html
+import re
+
+from zoo.hub.config import Config
+
+
+def render_card(config: Config) -> str:
+    info = config.info
+    minutes = info.training_minutes
+    facts = {
+        "Classes": ", ".join(info.classes),
+        "Bands": ", ".join(info.bands),
+        "Resolution": f"{info.resolution:g} m per pixel" if info.resolution else "",
+        "Training data": info.dataset,
+        "Data credit": info.data_credit,
+        "Recipe": info.recipe,
+        "Seed": "" if info.seed is None else str(info.seed),
+        "Training time": "" if minutes is None else f"{minutes:g} minutes on {info.hardware}",
+        "Terms": info.license,
+        "Citation": info.citation,
+    }
+    lines = [f"# {config.model}", ""]
+    if info.summary:
+        lines += [_as_text(info.summary), ""]
+    lines += ["```python", "import zoo", "", 'zoo.load("path/to/this/folder").predict("scene.tif", output="map.tif")']
+    lines += ["```", "", *(f"- **{title}:** {_as_text(value)}" for title, value in facts.items() if value)]
+    if info.scores:
+        lines += ["", "| Split | Score | % |", "| --- | --- | --- |"]
+        lines += [
+            f"| {_as_text(split)} | {_as_text(name)} | {value:.2f} |"
+            for split, scores in info.scores.items()
+            for name, value in scores.items()
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _as_text(words: str) -> str:
+    """Users' words, with nothing left in them that Markdown or HTML would act on."""
+    return re.sub(r"[\\`*_\[\]|#~$]", r"\\\g<0>", html.escape(" ".join(words.split()), quote=False))

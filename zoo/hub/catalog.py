@@ -1,0 +1,50 @@
+"""Which models and weights there are, and which of them a name stands for. Nothing here imports torch."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+from zoo import registry
+from zoo.core.errors import ZooError, suggest
+from zoo.core.files import PathLike
+from zoo.hub.config import CONFIG_FILE
+
+SHIPPED = Path(__file__).parent / "weights"
+DEFAULT_MODEL = "scattnet_v2"
+DEFAULT: Literal["default"] = "default"
+
+
+def list_models(pretrained: bool = False) -> list[str]:
+    """The names of the registered models, or with `pretrained` the `name:tag` of each shipped set of weights."""
+    names = list(registry.entries())
+    return [f"{name}:{tag}" for name in names for tag in shipped_weights(name)] if pretrained else names
+
+
+def shipped_weights(name: str) -> dict[str, Path]:
+    """Tag → folder."""
+    return {path.parent.name: path.parent for path in sorted((SHIPPED / name).glob(f"*/{CONFIG_FILE}"))}
+
+
+def resolve(source: PathLike, weights: str | None = DEFAULT) -> Path | str:
+    """The folder of a saved model, or the name of a model that is to be built untrained."""
+    text = os.fspath(source)
+    name, _, tag = text.partition(":")
+    if not isinstance(source, str) or name not in registry.entries():
+        if not Path(text).exists():
+            known = list_models() + list_models(pretrained=True)
+            raise ZooError(f"{text}: is neither a model's name nor a folder. {suggest(text, known)}")
+        if weights != DEFAULT:
+            raise ZooError(f"{text}: a saved model has only its own weights. Leave out `weights`.")
+        return Path(text)
+
+    if tag and weights not in (DEFAULT, tag):
+        raise ZooError(f"{text} and weights={weights!r} disagree. Give only one of them.")
+    chosen = tag or (registry.entry(name).default_weights if weights == DEFAULT else weights)
+    if weights is None:
+        return name
+    shipped = shipped_weights(name)
+    if not shipped:
+        raise ZooError(f"{name} has no trained weights. Train it with `zoo fit`, or load it with weights=None.")
+    if chosen not in shipped:
+        raise ZooError(f"{name} has no weights tagged {chosen!r}. {suggest(chosen, shipped)}")
+    return shipped[chosen]

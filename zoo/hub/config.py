@@ -1,0 +1,34 @@
+"""The `config.json` of a saved model. Reading it needs no torch."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from zoo.core.errors import ZooError
+from zoo.core.info import ModelInfo
+from zoo.core.settings import Settings
+from zoo.core.text import read_text
+
+CONFIG_FILE = "config.json"
+WEIGHTS_FILE = "model.safetensors"
+CARD_FILE = "README.md"
+
+
+class Config(Settings):
+    """A registered model's name, its constructor's arguments, its info, and the checksum of its weights."""
+
+    format: int = 1
+    model: str
+    arguments: dict[str, Any]
+    info: ModelInfo
+    sha256: str
+
+
+def read_config(folder: Path) -> Config:
+    path = folder / CONFIG_FILE
+    if not path.is_file():
+        raise ZooError(f"{folder}: is not a saved model, as it has no {CONFIG_FILE}. Give a run's folder.")
+    try:
+        return Config.parse(json.loads(read_text(path)), path)
+    except json.JSONDecodeError as error:
+        raise ZooError(f"{path}: is damaged at line {error.lineno} ({error.msg}). Copy the model again.") from error

@@ -1,0 +1,42 @@
+"""Writing a saved-model folder."""
+
+import hashlib
+from pathlib import Path
+
+import safetensors.torch
+
+from zoo import registry
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike, staged
+from zoo.hub.card import render_card
+from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config
+from zoo.hub.quantization import quantize
+from zoo.models.segmenter import Segmenter
+
+
+def save(model: Segmenter, folder: PathLike, *, int8: bool = False, overwrite: bool = False) -> Path:
+    """Write `model.safetensors`, `config.json` and a model card into `folder`, for `zoo.load` to open.
+
+    Args:
+        model: An instance of a registered model.
+        folder: Made if need be. Other files in it are left alone.
+        int8: Store the large tensors as per-channel int8, in a quarter of the space.
+        overwrite: Replace those three files if they exist.
+    """
+    folder = Path(folder)
+    for name in (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE):
+        if (folder / name).exists() and not overwrite:
+            raise ZooError(f"{folder / name}: exists. Choose another folder, or pass overwrite=True.")
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    weights = safetensors.torch.save(quantize(tensors) if int8 else tensors)
+    config = Config(
+        model=registry.name_of(type(model)),
+        arguments=dict(model.hparams),
+        info=model.info,
+        sha256=hashlib.sha256(weights).hexdigest(),
+    )
+    with staged(folder / CONFIG_FILE) as path:
+        path.with_name(WEIGHTS_FILE).write_bytes(weights)
+        path.with_name(CARD_FILE).write_text(render_card(config), encoding="utf-8")
+        path.write_text(config.model_dump_json(indent=2) + "\n", encoding="utf-8")
+    return folder

@@ -1,0 +1,70 @@
+"""Carrying trained weights over to other classes and bands."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from zoo.core.errors import ZooError
+from zoo.core.info import ModelInfo
+from zoo.models.segmenter import Segmenter
+
+_STATISTICS = ("mean", "std")
+
+
+def adapt_info(
+    trained: ModelInfo, fresh: ModelInfo, classes: Sequence[str] | None, bands: Sequence[str] | None
+) -> ModelInfo:
+    """The info of `trained` weights in a model whose own, made-up info is `fresh`."""
+    if classes is None:
+        classes = trained.classes if len(trained.classes) == len(fresh.classes) else fresh.classes
+    if bands is None:
+        count = len(fresh.bands)
+        kept = trained.bands[:count] + [f"band{number + 1}" for number in range(len(trained.bands), count)]
+        bands = fresh.bands if count == 1 < len(trained.bands) else kept
+    same_classes = list(classes) == trained.classes
+    if same_classes and list(bands) == trained.bands:
+        return trained
+    colors = trained.colors if same_classes else fresh.colors
+    return trained.replace(classes=classes, colors=colors, bands=bands, scores={}, summary="")
+
+
+def transfer(trained: Segmenter, model: Segmenter) -> None:
+    """Copy into `model` all of `trained` that does not depend on the classes or bands in which they differ."""
+    old, new = trained.state_dict(), model.state_dict()
+    head = _depending_on(trained, "num_classes") if trained.info.classes != model.info.classes else set()
+    stem = _depending_on(trained, "in_channels") if trained.info.bands != model.info.bands else set()
+    for name, tensor in new.items():
+        if name in head:
+            continue
+        if name in stem and old[name].ndim > 1 and old[name].shape[1] == len(trained.info.bands):
+            new[name] = _rearrange(old[name], tensor, trained.info.bands, model.info.bands, name in _STATISTICS)
+        elif name in old and old[name].shape == tensor.shape:
+            new[name] = old[name]
+        elif name not in stem:
+            raise ZooError(f"The trained weights have no {name} to fit these arguments. Add weights=None.")
+    model.load_state_dict(new)
+    if dict(trained.hparams) != dict(model.hparams):
+        model.info = model.info.replace(scores={})
+
+
+def _depending_on(model: Segmenter, count: str) -> set[str]:
+    """The tensors whose shape changes with this argument."""
+    other = type(model)(**{**model.hparams, count: model.hparams[count] % 254 + 1}).state_dict()
+    return {name for name, tensor in model.state_dict().items() if tensor.shape != other[name].shape}
+
+
+def _rearrange(old: Tensor, fresh: Tensor, old_bands: list[str], bands: list[str], is_statistic: bool) -> Tensor:
+    """A tensor with bands along dimension 1, for other bands."""
+    shared = [band for band in bands if band in old_bands]
+    columns = []
+    for index, band in enumerate(bands):
+        if band in shared:
+            columns.append(old[:, old_bands.index(band)])
+        elif is_statistic:
+            columns.append(fresh[:, index])
+        elif shared:
+            columns.append(torch.zeros_like(old[:, 0]))  # so the model starts out as it was trained
+        else:
+            columns.append(old.sum(dim=1) / len(bands))  # so it sees the new bands' mean as a grey picture
+    return torch.stack(columns, dim=1)

@@ -1,0 +1,1 @@
+"""Mapping scenes of any size: tiling, blending and the files that come out."""

@@ -1,0 +1,33 @@
+"""What the machine at hand is good at."""
+
+import platform
+
+import torch
+
+from zoo.core.errors import ZooError, first_line
+
+
+def choose_device(name: str) -> torch.device:
+    """The device of this name, or for "auto" the best one present."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ZooError(f"The device {name!r} cannot be used ({first_line(error):.100}). Try cpu.") from error
+
+
+def gains_from_bf16(device: torch.device) -> bool:
+    """Whether the device has bfloat16 instructions. Emulated, bfloat16 is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return device.type == "cpu" and torch.backends.mkldnn.is_available() and has_instructions()
+
+
+def describe_device(device: torch.device, processes: int = 1) -> str:
+    if device.type == "cuda":
+        return f"{processes} × {torch.cuda.get_device_name(device)}"
+    if device.type == "cpu":
+        return f"{processes * torch.get_num_threads()} {platform.machine()} CPU thread(s)"
+    return device.type

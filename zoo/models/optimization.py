@@ -1,0 +1,75 @@
+"""The optimiser and its schedule."""
+
+import math
+import re
+from typing import Literal
+
+import torch
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+from torch import nn
+
+from zoo.core.settings import Settings
+
+
+class Optimization(Settings):
+    """AdamW, which is Adam when `weight_decay` is 0.
+
+    Attributes:
+        lr: Learning rate.
+        encoder_lr: Learning rate of the encoder's last block; None for `lr`.
+        layer_decay: Factor on the learning rate from each encoder block to the one before it.
+        frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
+        weight_decay: Applies to matrices and kernels, not to biases and norms.
+        schedule: How the learning rate falls to zero over the run, if at all.
+        warmup: Share of the run over which it first rises from zero.
+        clip_norm: Largest gradient norm.
+    """
+
+    lr: PositiveFloat = 1e-3
+    encoder_lr: PositiveFloat | None = None
+    layer_decay: float = Field(1.0, gt=0, le=1)
+    frozen_blocks: NonNegativeInt = 0
+    weight_decay: NonNegativeFloat = 0.0
+    schedule: Literal["constant", "cosine", "linear"] = "constant"
+    warmup: float = Field(0.0, ge=0, lt=1)
+    clip_norm: PositiveFloat | None = None
+
+    def freeze(self, encoder: nn.Module) -> None:
+        for block in _blocks(encoder)[: self.frozen_blocks]:
+            for parameter in block:
+                parameter.requires_grad_(False)
+
+    def optimizer(self, network: nn.Module, encoder: nn.Module, fused: bool) -> torch.optim.Optimizer:
+        rates = {
+            parameter: (self.encoder_lr or self.lr) * self.layer_decay**depth
+            for depth, block in enumerate(reversed(_blocks(encoder)))
+            for parameter in block
+        }
+        groups: dict[tuple[float, float], list[nn.Parameter]] = {}
+        for parameter in network.parameters():
+            if parameter.requires_grad:
+                decay = self.weight_decay if parameter.ndim > 1 else 0.0
+                groups.setdefault((rates.get(parameter, self.lr), decay), []).append(parameter)
+        return torch.optim.AdamW(
+            [{"params": group, "lr": lr, "weight_decay": decay} for (lr, decay), group in groups.items()],
+            fused=fused or None,
+        )
+
+    def lr_factor(self, step: int, total_steps: float) -> float:
+        """The factor on every learning rate at `step`, counted from 0."""
+        warmup_steps = self.warmup * total_steps
+        if step < warmup_steps:
+            return min((step + 1) / warmup_steps, 1.0)
+        done = min((step - warmup_steps) / (total_steps - warmup_steps), 1.0)
+        return {"constant": 1.0, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}[self.schedule]
+
+
+def _blocks(encoder: nn.Module) -> list[list[nn.Parameter]]:
+    """The parameters by block: the stem, then each numbered child, such as `layer1.0` or `blocks.3`."""
+    blocks: dict[str, list[nn.Parameter]] = {}
+    current = "stem"
+    for name, parameter in encoder.named_parameters():
+        if numbered := re.match(r".*?\.\d+\.", name):
+            current = numbered.group()
+        blocks.setdefault(current, []).append(parameter)
+    return list(blocks.values())

@@ -1,0 +1,104 @@
+"""SegNet, the backbone of SCAttNet V1: its decoder unpools with the indices of its encoder's max pools."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import timm
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from zoo.core.errors import ZooError
+from zoo.nn.blocks import FeatureInfo, conv_bn_relu
+from zoo.nn.encoders import check_encoder_name
+from zoo.nn.pretrained import pretrained_options
+
+_VGG16_DEPTHS = (2, 2, 3, 3, 3)
+_RESNET_STAGES = 3
+
+
+def _convolutions(channels: Sequence[int]) -> nn.Sequential:
+    return nn.Sequential(*(conv_bn_relu(before, after) for before, after in pairwise(channels)))
+
+
+class PoolingEncoder(nn.Module):
+    """Stages of convolutions, each followed by a 2×2 max pool whose indices the decoder needs."""
+
+    stages: nn.ModuleList
+    feature_info: FeatureInfo
+    depths: Sequence[int]
+    """Convolutions in the decoder's counterpart of each stage."""
+
+    def encode(self, images: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The pooled maps and their pools' indices, fine to coarse."""
+        features, indices = [], []
+        for stage in self.stages:
+            images, where = F.max_pool2d(stage(images), 2, return_indices=True)
+            features.append(images)
+            indices.append(where)
+        return features, indices
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        return self.encode(images)[0]
+
+
+class VggEncoder(PoolingEncoder):
+    """The paper's encoder: the 13 convolutions of VGG-16, with `width` channels in the first stage."""
+
+    def __init__(self, in_channels: int, width: int) -> None:
+        super().__init__()
+        widths = tuple(width * factor for factor in (1, 2, 4, 8, 8))
+        self.depths = _VGG16_DEPTHS
+        self.stages = nn.ModuleList(
+            _convolutions([before] + [after] * depth)
+            for (before, after), depth in zip(pairwise((in_channels, *widths)), self.depths, strict=True)
+        )
+        self.feature_info = FeatureInfo(widths, (2, 4, 8, 16, 32))
+
+    def load_pretrained(self) -> None:
+        raise ZooError("The VGG encoder trains from scratch. Set pretrained_encoder to false, or use a ResNet.")
+
+
+class ResNetEncoder(PoolingEncoder):
+    """The stem and first three stages of a timm ResNet, with max pools in place of the stages' strides."""
+
+    def __init__(self, name: str, in_channels: int) -> None:
+        super().__init__()
+        check_encoder_name(name)
+        self.name, self.in_channels = name, in_channels
+        self.stages, channels = self._create()
+        self.depths = (1, 2, 2, 2)
+        self.feature_info = FeatureInfo(channels, (4, 8, 16, 32))
+
+    def _create(self, **options: Any) -> tuple[nn.ModuleList, tuple[int, ...]]:
+        resnet: Any = timm.create_model(self.name, in_chans=self.in_channels, **options)
+        if not isinstance(resnet, timm.models.ResNet):
+            raise ZooError(f"SCAttNet V1 cannot unpool {self.name!r}. Use 'vgg16' or a ResNet such as 'resnet18'.")
+        layers = nn.ModuleList([resnet.layer1, resnet.layer2, resnet.layer3])
+        for module in layers.modules():
+            if isinstance(module, nn.Conv2d):
+                module.stride = (1, 1)
+        stem = nn.Sequential(resnet.conv1, resnet.bn1, resnet.act1)
+        channels = tuple(level["num_chs"] for level in resnet.feature_info[: _RESNET_STAGES + 1])
+        return nn.ModuleList([stem, *layers]), channels
+
+    def load_pretrained(self) -> None:
+        self.stages.load_state_dict(self._create(**pretrained_options(self.name))[0].state_dict())
+
+
+class UnpoolingDecoder(nn.Module):
+    """The mirror of a `PoolingEncoder`, ending in `width` channels at the size of its first stage."""
+
+    def __init__(self, encoder: PoolingEncoder, width: int) -> None:
+        super().__init__()
+        self.stages = nn.ModuleList(
+            _convolutions([coarse] * depth + [fine])
+            for (fine, coarse), depth in zip(
+                pairwise((width, *encoder.feature_info.channels)), encoder.depths, strict=True
+            )
+        )
+
+    def forward(self, features: Tensor, indices: Sequence[Tensor]) -> Tensor:
+        for stage, where in zip(self.stages[::-1], indices[::-1], strict=True):
+            features = stage(F.max_unpool2d(features, where, 2))
+        return features

@@ -1,0 +1,189 @@
+"""The LightningModule that every model builds on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import lightning
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike
+from zoo.core.info import MAX_BANDS, MAX_CLASSES, NODATA, RGB, ModelInfo, default_bands, default_color
+from zoo.metrics.confusion import Confusion, score
+from zoo.models.optimization import Optimization
+from zoo.nn.blocks import FeatureInfo, resize
+from zoo.nn.losses import SegmentationLoss
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from zoo.inference.predictor import Prediction
+
+_IMAGENET_STATISTICS = dict(zip(RGB, [(0.485, 0.229), (0.456, 0.224), (0.406, 0.225)], strict=True))
+_OTHER_STATISTICS = (0.449, 0.226)
+_SIZE_MULTIPLE = 32
+
+
+class Segmenter(lightning.LightningModule):
+    """A network with its normalisation, its info, and supervised training.
+
+    A subclass takes `num_classes`, `in_channels` and other JSON-like arguments, calls `super().__init__` and
+    `self.save_hyperparameters()`, and sets `self.network`: a module that maps normalised B×C×H×W images, with
+    H and W multiples of 32, to B×K×(H/stride)×(W/stride) logits. The network has the attributes `stride`, and
+    `encoder`, which maps the same images to feature maps and has a `feature_info`.
+
+    Attributes:
+        info: Classes, bands, resolution, scores and provenance.
+    """
+
+    citation: ClassVar[str] = ""
+    network: Any
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, num_classes: int, in_channels: int) -> None:
+        super().__init__()
+        for name, value, most in (("num_classes", num_classes, MAX_CLASSES), ("in_channels", in_channels, MAX_BANDS)):
+            if not isinstance(value, int) or not 1 <= value <= most:
+                raise ZooError(f"{name} is {value!r}. Give a whole number from 1 to {most}.")
+        self.info = ModelInfo(
+            classes=[f"class{index}" for index in range(num_classes)],
+            colors=[default_color(index) for index in range(num_classes)],
+            bands=default_bands(in_channels),
+            citation=self.citation,
+        )
+        statistics = torch.tensor([_IMAGENET_STATISTICS.get(band, _OTHER_STATISTICS) for band in self.info.bands])
+        self.register_buffer("mean", statistics[:, 0].reshape(1, -1, 1, 1).clone())
+        self.register_buffer("std", statistics[:, 1].reshape(1, -1, 1, 1).clone())
+        self.loss = SegmentationLoss()
+        self.optimization = Optimization(encoder_lr=1e-4)
+        self.unscored_classes: Sequence[str] = ()
+        self.confusion = Confusion(num_classes)
+
+    @property
+    def feature_info(self) -> FeatureInfo:
+        """`.channels` and `.strides` of the maps that `features` returns."""
+        return self.network.encoder.feature_info
+
+    @property
+    def stride(self) -> int:
+        """Pixels per cell of `coarse_logits`."""
+        return self.network.stride
+
+    @property
+    def pretrainable(self) -> nn.Module:
+        """The part of the encoder that pretrained weights fill, and that `encoder_lr` applies to."""
+        return getattr(self.network.encoder, "body", self.network.encoder)
+
+    def load_pretrained_encoder(self) -> None:
+        """Download the encoder's ImageNet or DINOv2 weights, and put them in place."""
+        self.network.encoder.load_pretrained()
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Float B×C×H×W images in 0..1, of any height and width → B×K×H×W logits."""
+        logits = self.coarse_logits(images)
+        logits = resize(logits, [side * self.stride for side in logits.shape[-2:]])
+        return logits[..., : images.shape[-2], : images.shape[-1]]
+
+    def coarse_logits(self, images: Tensor) -> Tensor:
+        """As `forward`, before the bilinear upsampling: B×K×⌈H/stride⌉×⌈W/stride⌉."""
+        return _crop(self.network(self._prepare(images)), images, self.stride)
+
+    def features(self, images: Tensor) -> list[Tensor]:
+        """Images as for `forward` → the encoder's maps, fine to coarse, each B×c×⌈H/stride⌉×⌈W/stride⌉."""
+        levels = self.network.encoder(self._prepare(images))
+        return [_crop(level, images, stride) for level, stride in zip(levels, self.feature_info.strides, strict=True)]
+
+    def _prepare(self, images: Tensor) -> Tensor:
+        bands = self.info.bands
+        if images.ndim != 4 or images.shape[1] != len(bands) or not images.is_floating_point():
+            raise ZooError(
+                f"Got {images.dtype} images of shape {tuple(images.shape)}. Give floats in 0..1 of shape "
+                f"B×{len(bands)}×H×W ({', '.join(bands)}), or pass an H×W×C array to model.predict."
+            )
+        below, right = (-side % _SIZE_MULTIPLE for side in images.shape[-2:])
+        if below or right:
+            images = F.pad(images, (0, right, 0, below), mode="replicate")
+        return (images - self.mean) / self.std
+
+    def predict(self, image: "PathLike | np.ndarray", output: PathLike | None = None, **options: Any) -> "Prediction":
+        """Map a scene of any size.
+
+        Args:
+            image: A raster file, or an H×W×C (or H×W) array of integers or floats.
+            output: A GeoTIFF to stream the map to. Without it, the result is held in memory.
+            **options: The flags of `zoo predict`: further files (`probabilities`, `polygons`, `preview`,
+                `heatmaps`) and `overwrite`; how to read the image (`bands`, counted from 1, `value_range`,
+                `resolution` in metres); and how to run (`tile`, `overlap`, `tta`, `device`, `batch_size`,
+                `precision`). The device defaults to the model's own.
+
+        Returns:
+            `.labels` (uint8 H×W, 255 for no data), `.probabilities` (float32 K×H×W) and `.areas`.
+        """
+        from zoo.inference.predictor import predict  # rasterio is not needed until here
+
+        return predict(self, image, output, **{"device": str(self.device), **options})
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self.train()  # Lightning keeps the mode that it finds, and loaded models are in eval mode
+            self.optimization.freeze(self.pretrainable)
+
+    def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
+        loss = self.loss(self.coarse_logits(batch["image"]), self._masks(batch), self.stride)
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
+        self.confusion.update(self(batch["image"]).max(dim=1).indices, self._masks(batch))
+
+    def test_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
+        self.validation_step(batch, batch_index)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def _log_scores(self, split: str) -> None:
+        scores = score(self.confusion.compute(), self.info.classes, self.unscored_classes)
+        self.confusion.reset()
+        for name, value in scores.headline().items():
+            self.log(f"{split}_{name}", value, prog_bar=name == "miou", sync_dist=True)
+
+    def _masks(self, batch: Mapping[str, Tensor]) -> Tensor:
+        masks, count = batch["mask"].long(), len(self.info.classes)
+        stray = ((masks < 0) | (masks >= count)) & (masks != NODATA)
+        if stray.any():
+            raise ZooError(
+                f"A mask holds the value {int(masks[stray][0])}, and the model has {count} classes. "
+                f"Use 0..{count - 1} and {NODATA} to ignore, or load the model with another num_classes."
+            )
+        return masks
+
+    def configure_optimizers(self) -> Any:
+        settings = self.optimization
+        # Fusing saves a tenth of a CPU step, but Lightning's own gradient clipping refuses it.
+        fused = self.device.type == "cpu" and not self.trainer.gradient_clip_val
+        optimizer = settings.optimizer(self, self.pretrainable, fused)
+        if settings.schedule == "constant" and not settings.warmup:
+            return optimizer
+        total = self.trainer.estimated_stepping_batches
+        if not 0 < total < math.inf:
+            raise ZooError("A learning-rate schedule needs an end. Set the trainer's max_epochs or max_steps.")
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: settings.lr_factor(step, total))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.optimization.clip_norm:
+            nn.utils.clip_grad_norm_(self.parameters(), self.optimization.clip_norm)
+
+
+def _crop(maps: Tensor, images: Tensor, stride: int) -> Tensor:
+    """Drop the cells of `maps` that cover only the padding of `images`."""
+    height, width = (-(-side // stride) for side in images.shape[-2:])
+    return maps[..., :height, :width]

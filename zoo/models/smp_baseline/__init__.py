@@ -1,0 +1,1 @@
+"""Baselines from segmentation-models-pytorch."""

@@ -1,0 +1,53 @@
+"""Small pieces that encoders and decoders are made of."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class FeatureInfo(NamedTuple):
+    """Channels and strides of an encoder's feature maps, fine to coarse."""
+
+    channels: tuple[int, ...]
+    strides: tuple[int, ...]
+
+
+def conv_bn_relu(in_channels: int, out_channels: int, kernel_size: int = 3, stride: int = 1) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(in_channels, out_channels, kernel_size, stride, padding=kernel_size // 2, bias=False),
+        nn.BatchNorm2d(out_channels),
+        nn.ReLU(inplace=True),
+    )
+
+
+def resize(maps: Tensor, size: Sequence[int]) -> Tensor:
+    """Bilinear resizing of B×C×h×w `maps` to `size` (height, width)."""
+    if tuple(maps.shape[-2:]) == tuple(size):
+        return maps
+    return F.interpolate(maps, size=tuple(size), mode="bilinear", align_corners=False)
+
+
+class TopDownPath(nn.Module):
+    """Carries the coarsest of some feature maps down to the finest, adding each one on the way.
+
+    Args:
+        channels: Channels of the feature maps, fine to coarse.
+        widths: Channels of the path at each of them. The output has `widths[0]`.
+    """
+
+    def __init__(self, channels: Sequence[int], widths: Sequence[int]) -> None:
+        super().__init__()
+        self.lateral = nn.ModuleList(conv_bn_relu(c, w, 1) for c, w in zip(channels, widths, strict=True))
+        self.narrow = nn.ModuleList(
+            nn.Conv2d(coarse, fine, 1, bias=False) for fine, coarse in zip(widths, widths[1:], strict=False)
+        )
+        self.mix = nn.ModuleList(conv_bn_relu(width, width) for width in widths[:-1])
+
+    def forward(self, features: Sequence[Tensor]) -> Tensor:
+        path = self.lateral[-1](features[-1])
+        for level in reversed(range(len(self.mix))):
+            skip = self.lateral[level](features[level])
+            path = self.mix[level](skip + resize(self.narrow[level](path), skip.shape[-2:]))
+        return path

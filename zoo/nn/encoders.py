@@ -1,0 +1,98 @@
+"""Any timm model as a pyramid of feature maps."""
+
+from typing import Any
+
+import timm
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from zoo.core.errors import ZooError, first_line, suggest
+from zoo.nn.blocks import FeatureInfo, conv_bn_relu, resize
+from zoo.nn.pretrained import pretrained_options
+
+_TOKEN_STRIDE = 16
+_DETAIL_WIDTHS = (24, 48, 64)
+
+
+def check_encoder_name(name: str) -> None:
+    """Refuse all but timm's own architectures: prefixes such as `hf-hub:` would let a config fetch files."""
+    if ":" in name or not timm.is_model(name):
+        known = timm.list_models()
+        hint = suggest(name, known)
+        raise ZooError(
+            f"timm has no encoder named {name!r}. {hint if len(hint) < 200 else 'See timm.list_models().'}"
+        )
+
+
+class TimmEncoder(nn.Module):
+    """Maps normalised B×C×H×W images, with H and W multiples of 32, to feature maps from fine to coarse.
+
+    A plain vision transformer has one resolution. It sees the image resized to one token per 16 pixels, and
+    a small convolutional stem supplies the maps at strides 4 and 8.
+
+    Args:
+        name: A timm architecture, with or without a weights tag. Nothing is downloaded here.
+        in_channels: Number of bands.
+        output_stride: Dilate the last stages down to this stride, if the architecture can be dilated.
+    """
+
+    def __init__(self, name: str, in_channels: int, output_stride: int | None = None) -> None:
+        super().__init__()
+        check_encoder_name(name)
+        self.name = name
+        self.body, self._options = _create_body(name, in_channels, output_stride)
+        levels = self.body.feature_info
+        channels, strides = tuple(levels.channels()), tuple(levels.reduction())
+        self._channels_last = getattr(self.body, "output_fmt", "NCHW") == "NHWC"
+        config = self.body.pretrained_cfg
+        takes_any_size = {"dynamic_img_size", "strict_img_size"} & set(self._options)
+        self._fixed_size = config["input_size"][1:] if config.get("fixed_input_size") and not takes_any_size else None
+
+        self._patch = strides[0] if len(set(strides)) == 1 else None
+        self.detail = nn.ModuleList()
+        if self._patch:
+            half, quarter, eighth = _DETAIL_WIDTHS
+            first = nn.Sequential(conv_bn_relu(in_channels, half, stride=2), conv_bn_relu(half, quarter, stride=2))
+            self.detail.extend([first, conv_bn_relu(quarter, eighth, stride=2)])
+            channels, strides = (quarter, eighth, channels[-1]), (4, 8, _TOKEN_STRIDE)
+        self.feature_info = FeatureInfo(channels, strides)
+
+    def load_pretrained(self) -> None:
+        trained = timm.create_model(self.name, **self._options, **pretrained_options(self.name))
+        self.body.load_state_dict(trained.state_dict())
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        height, width = images.shape[-2:]
+        features = [images]
+        for stage in self.detail:
+            features.append(stage(features[-1]))
+
+        if self._fixed_size:
+            images = resize(images, self._fixed_size)
+        elif self._patch:
+            images = resize(images, [side // _TOKEN_STRIDE * self._patch for side in (height, width)])
+        levels = [level.permute(0, 3, 1, 2) if self._channels_last else level for level in self.body(images)]
+        if self._patch:
+            # timm drops a transformer's last norm, and without it a few tokens dwarf the rest.
+            tokens = levels[-1].permute(0, 2, 3, 1)
+            levels = [F.layer_norm(tokens, tokens.shape[-1:]).permute(0, 3, 1, 2)]
+        features += levels
+        return [
+            resize(level, (-(-height // stride), -(-width // stride)))
+            for level, stride in zip(features[1:], self.feature_info.strides, strict=True)
+        ]
+
+
+def _create_body(name: str, in_channels: int, output_stride: int | None) -> tuple[Any, dict[str, Any]]:
+    """The feature extractor and its options. timm's families differ in which options they accept."""
+    attempts: list[dict[str, Any]] = [{"output_stride": output_stride}] if output_stride else []
+    if timm.get_pretrained_cfg_value(name, "fixed_input_size"):
+        vit = {"dynamic_img_size": True, "img_size": 224, "out_indices": 1}
+        attempts = [vit, {"strict_img_size": False}]
+    for attempt in [*attempts, {}]:
+        options = {"features_only": True, "in_chans": in_channels, **attempt}
+        try:
+            return timm.create_model(name, **options), options
+        except (TypeError, AssertionError, ValueError, RuntimeError) as error:
+            reason = first_line(error)
+    raise ZooError(f"timm cannot make feature maps with {name!r} ({reason}). Choose another encoder.")

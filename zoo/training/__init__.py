@@ -1,0 +1,1 @@
+"""From a recipe, through Lightning, to a run folder."""

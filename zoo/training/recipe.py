@@ -1,0 +1,67 @@
+"""Recipes: everything that decides a training run, apart from where the data is."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field, NonNegativeInt
+
+from zoo.core.errors import ZooError, suggest
+from zoo.core.files import RECIPES, PathLike
+from zoo.core.settings import Settings
+from zoo.core.text import read_yaml
+from zoo.data.datamodule import DataSettings
+from zoo.models.optimization import Optimization
+from zoo.nn.losses import SegmentationLoss
+
+
+class Recipe(Settings):
+    """The contents of a recipe file. `docs/training.md` explains each key."""
+
+    format: int = 1
+    summary: str = ""
+    model: str
+    arguments: dict[str, Any] = Field(default_factory=dict)
+    pretrained_encoder: bool = False
+    seed: NonNegativeInt = 0
+    data: DataSettings = DataSettings()
+    loss: SegmentationLoss = SegmentationLoss()
+    optimizer: Optimization = Optimization()
+    compile: bool = False
+    trainer: dict[str, Any] = Field(default_factory=dict)
+
+
+def shipped_recipes() -> dict[str, Path]:
+    """Name, such as `scattnet_v2/dlrsd` → file."""
+    paths = (path for path in sorted(RECIPES.rglob("*.yaml")) if path.parent.name != "datasets")
+    return {path.relative_to(RECIPES).with_suffix("").as_posix(): path for path in paths}
+
+
+def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Recipe]:
+    """The name and contents of a shipped recipe or a file, with overrides such as {"trainer.devices": 2}."""
+    shipped = shipped_recipes()
+    path = shipped.get(str(source), Path(source))
+    if not path.is_file():
+        raise ZooError(f"{source}: is neither a shipped recipe nor a file. {suggest(source, shipped)}")
+    content = read_yaml(path)
+    recipe = Recipe.parse(content, path)
+    if overrides:
+        for key, value in overrides.items():
+            _override(content, key.split("."), value)
+        recipe = Recipe.parse(content, f"{source} with your settings")
+
+    # A description's path is relative to the recipe that names it.
+    if recipe.data.dataset and (beside := path.parent / recipe.data.dataset).is_file():
+        recipe = recipe.model_copy(update={"data": recipe.data.model_copy(update={"dataset": str(beside)})})
+    return str(source) if str(source) in shipped else path.name, recipe
+
+
+def _override(section: dict[str, Any], keys: list[str], value: Any) -> None:
+    key, *inner = keys
+    if inner or (isinstance(value, Mapping) and isinstance(section.get(key), dict)):
+        if not isinstance(section.get(key), dict):
+            section[key] = {}
+        for inner_keys, item in [(inner, value)] if inner else [([name], item) for name, item in value.items()]:
+            _override(section[key], inner_keys, item)
+    else:
+        section[key] = value
