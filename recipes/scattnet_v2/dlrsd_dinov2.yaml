@@ -10,7 +10,7 @@ seed: 0
 data:
   dataset: dlrsd
   batch_size: 8
-  crop_size: 128
+  crop_size: [128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 192]
   epoch_size: 2400
   balance: 0.65
   augment: {rotate: 0.3, zoom: [0.8, 1.25], brightness: 0.15, contrast: 0.15, saturation: 0.15, tint: 0.04, blur: 0.1}
@@ -25,4 +25,4 @@ optimizer:
   warmup: 0.04
   clip_norm: 1.0
 compile: true
-trainer: {max_epochs: 20, check_val_every_n_epoch: 4}
+trainer: {max_epochs: 17, check_val_every_n_epoch: 17}

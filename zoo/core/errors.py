@@ -4,6 +4,8 @@ import difflib
 import warnings
 from collections.abc import Iterable
 
+_MOST_CHOICES = 20
+
 
 class ZooError(ValueError):
     """Bad input. The message names the file, the cause and the way out."""
@@ -18,11 +20,11 @@ def warn(message: str) -> None:
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that offers the known word nearest to `word`, or else all of them."""
+    """A sentence that offers the known word nearest to `word`, or else lists them."""
     choices = sorted(known)
     if nearest := difflib.get_close_matches(str(word), choices, n=1):
         return f"Did you mean {nearest[0]!r}?"
-    return f"Choose from: {', '.join(choices)}."
+    return f"Choose from: {', '.join(choices[:_MOST_CHOICES])}{' and more' * (len(choices) > _MOST_CHOICES)}."
 
 
 def first_line(error: BaseException) -> str:

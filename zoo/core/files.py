@@ -15,6 +15,17 @@ PACKAGE = Path(__file__).resolve().parents[1]
 RECIPES = PACKAGE / "recipes" if (PACKAGE / "recipes").is_dir() else PACKAGE.parent / "recipes"
 
 
+def shipped_recipes() -> dict[str, Path]:
+    """Name, such as `scattnet_v2/dlrsd` → file."""
+    paths = (path for path in sorted(RECIPES.rglob("*.yaml")) if path.parent.name != "datasets")
+    return {path.relative_to(RECIPES).with_suffix("").as_posix(): path for path in paths}
+
+
+def shipped_descriptions() -> dict[str, Path]:
+    """Dataset name → file."""
+    return {path.stem: path for path in sorted(RECIPES.glob("datasets/*.yaml"))}
+
+
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the name of `path`, and move it there if the block succeeds.

@@ -1,7 +1,7 @@
 """Checked settings: the base of recipes, dataset descriptions and saved-model configs."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -58,8 +58,11 @@ def _explain(error: ValidationError) -> str:
 def check_arguments(function: Callable[..., Any], names: Iterable[str], source: object) -> None:
     """Refuse a keyword that `function` does not take."""
     known = inspect.signature(function).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-        return
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+        check_keys(names, known, source)
+
+
+def check_keys(names: Iterable[str], known: Collection[str], source: object) -> None:
     for name in names:
         if name not in known:
             raise ZooError(f"{source}: unknown argument {name!r}. {suggest(name, known)}")

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from rasterio.windows import Window
 from torch import Tensor
-from tqdm import tqdm
 
 from zoo.core.info import NODATA
+from zoo.core.progress import progress
 from zoo.data.description import Description
 from zoo.data.pairs import Pair
 from zoo.data.rasters import windows
@@ -35,7 +35,7 @@ class Chips:
         self.chips: list[tuple[int, Window]] = []
         self.shapes: list[tuple[int, int]] = []
         counts, room = [], cache_mb * 2**20
-        for index, sample in enumerate(tqdm(samples, desc=f"Reading {title}", unit="image", leave=False, disable=None)):
+        for index, sample in enumerate(progress(samples, desc=f"Reading {title}", unit="image")):
             with Pair(sample, description) as pair:
                 height, width = pair.scene.shape
                 self._ranges.append(pair.value_range)

@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from zoo.core.errors import ZooError, suggest
-from zoo.core.files import RECIPES, PathLike
+from zoo.core.files import PathLike, shipped_descriptions
 from zoo.core.info import MAX_CLASSES, RGB, Color, default_color
 from zoo.core.settings import OneOrMore, Settings
 from zoo.core.text import read_yaml
@@ -83,12 +83,8 @@ class Description(Settings):
         }
 
 
-def shipped_descriptions() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(RECIPES.glob("datasets/*.yaml"))}
-
-
-def find_description(root: Path, dataset: PathLike | None, fallback: str | None = None) -> Description:
-    """The description named by `dataset`, else the folder's own, else the shipped one named `fallback`."""
+def find_description(root: Path, dataset: PathLike | None, trained_on: str = "", run: Path | None = None) -> Description:
+    """The description named by `dataset`, else the folder's own, else a model's: in its `run`, or shipped."""
     if not root.is_dir():
         raise ZooError(f"{root}: no such folder. Give the folder that holds the dataset.")
     shipped = shipped_descriptions()
@@ -98,8 +94,10 @@ def find_description(root: Path, dataset: PathLike | None, fallback: str | None 
             raise ZooError(f"{dataset}: is neither a known dataset nor a file. {suggest(dataset, shipped)}")
     elif (root / FILE_NAME).is_file():
         path = root / FILE_NAME
-    elif fallback in shipped:
-        path = shipped[fallback]
+    elif run and (run / FILE_NAME).is_file():
+        path = run / FILE_NAME
+    elif trained_on in shipped:
+        path = shipped[trained_on]
     else:
         raise ZooError(
             f"{root}: has no {FILE_NAME} to name its classes. Write one, or give --dataset: {', '.join(shipped)}."

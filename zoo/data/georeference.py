@@ -42,6 +42,11 @@ class Georeference:
             return cls(None, dataset.transform, profile | {"crs": dataset.crs})
         return cls(dataset.crs, dataset.transform, profile | {"crs": dataset.crs, "transform": dataset.transform})
 
+    @property
+    def matrix(self) -> np.ndarray:
+        """`transform` as a 3×3 matrix."""
+        return np.reshape(tuple(self.transform), (3, 3))
+
     def pixel_size(self, column: float, row: float) -> tuple[float, float] | None:
         """Height and width of the pixel at this place, in metres on the ground; None if there is no telling.
 
@@ -49,8 +54,7 @@ class Georeference:
         """
         if not self.crs:
             return None
-        matrix = np.reshape(tuple(self.transform)[:6], (2, 3))
-        xs, ys = matrix @ [[column, column, column + 1], [row, row + 1, row], [1, 1, 1]]
+        xs, ys, _ = self.matrix @ [[column, column, column + 1], [row, row + 1, row], [1, 1, 1]]
         try:
             east, north = _to_ground(*warp.transform(self.crs, "EPSG:4326", xs, ys))
         except (CRSError, CPLE_BaseError):

@@ -50,8 +50,8 @@ class Pair(ExitStack):
         if image.crs and mask.crs:
             height, width = self.scene.shape
             corners = np.array([[0, width, 0], [0, 0, height], [1, 1, 1]])
-            to_map, from_mask = (np.reshape(tuple(place.transform), (3, 3)) for place in (image, mask))
-            if image.crs != mask.crs or np.abs(np.linalg.solve(to_map, from_mask @ corners) - corners).max() > 0.5:
+            shift = np.linalg.solve(image.matrix, mask.matrix @ corners) - corners
+            if image.crs != mask.crs or np.abs(shift).max() > 0.5:
                 raise ZooError(
                     f"{self._sample.mask}: lies on another grid than {self._sample.image}. "
                     "Warp it onto the image's grid, with nearest-neighbour resampling."

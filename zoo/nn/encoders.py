@@ -1,10 +1,12 @@
 """Any timm model as a pyramid of feature maps."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import timm
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.nn.blocks import FeatureInfo, conv_bn_relu, resize
@@ -17,11 +19,7 @@ _DETAIL_WIDTHS = (24, 48, 64)
 def check_encoder_name(name: str) -> None:
     """Refuse all but timm's own architectures: prefixes such as `hf-hub:` would let a config fetch files."""
     if ":" in name or not timm.is_model(name):
-        known = timm.list_models()
-        hint = suggest(name, known)
-        raise ZooError(
-            f"timm has no encoder named {name!r}. {hint if len(hint) < 200 else 'See timm.list_models().'}"
-        )
+        raise ZooError(f"timm has no encoder named {name!r}. {suggest(name, timm.list_models())}")
 
 
 class TimmEncoder(nn.Module):
@@ -71,7 +69,9 @@ class TimmEncoder(nn.Module):
             images = resize(images, self._fixed_size)
         elif self._patch:
             images = resize(images, [side // _TOKEN_STRIDE * self._patch for side in (height, width)])
-        levels = [level.permute(0, 3, 1, 2) if self._channels_last else level for level in self.body(images)]
+        # On the few tokens of a training crop, the CPU's fused attention takes three times as long.
+        with sdpa_kernel(SDPBackend.MATH) if self.training and images.is_cpu else nullcontext():
+            levels = [level.permute(0, 3, 1, 2) if self._channels_last else level for level in self.body(images)]
         if self._patch:
             # timm drops a transformer's last norm, and without it a few tokens dwarf the rest.
             tokens = levels[-1].permute(0, 2, 3, 1)

@@ -1,30 +1,51 @@
 """What a run does beside training: it shows progress, compiles, and keeps the best model."""
 
-import sys
+import math
 import time
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
 
+from zoo.core.progress import refresh_seconds
 from zoo.hub.saving import save
 
 
-class Progress(TQDMProgressBar):
-    """Lightning's progress bar, on stderr, and in a log file only twice a minute."""
+class Progress(ProgressBar):
+    """One bar for the whole run, on stderr. Lightning's own write to stdout, and flood a log file."""
 
-    def _bar(self, description: str, **options: Any) -> Tqdm:
-        interval = 0.1 if sys.stderr.isatty() else 30
-        return Tqdm(desc=description, disable=self.is_disabled, dynamic_ncols=True, mininterval=interval, **options)
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar: Any = None
 
-    def init_train_tqdm(self) -> Tqdm:
-        return self._bar(self.train_description, bar_format=self.BAR_FORMAT)
+    def on_train_start(self, trainer: lightning.Trainer, model: Any) -> None:
+        self._bar = tqdm(
+            desc="Training",
+            total=trainer.estimated_stepping_batches,
+            initial=trainer.global_step,
+            unit="step",
+            mininterval=refresh_seconds(),
+            maxinterval=math.inf,
+            dynamic_ncols=True,
+            disable=not trainer.is_global_zero,
+        )
 
-    def init_validation_tqdm(self) -> Tqdm:
-        return self._bar(self.validation_description, leave=False)
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        self._bar.set_postfix(epoch=trainer.current_epoch + 1, **trainer.progress_bar_metrics, refresh=False)
+        self._bar.update(trainer.global_step - self._bar.n)
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        self.teardown()
+
+    def disable(self) -> None:
+        """Lightning calls this in all processes but the first, where `on_train_start` shows nothing anyway."""
 
 
 class CompileTraining(lightning.Callback):

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field, NonNegativeInt
 
 from zoo.core.errors import ZooError, suggest
-from zoo.core.files import RECIPES, PathLike
+from zoo.core.files import PathLike, shipped_recipes
 from zoo.core.settings import Settings
 from zoo.core.text import read_yaml
 from zoo.data.datamodule import DataSettings
@@ -29,12 +29,6 @@ class Recipe(Settings):
     optimizer: Optimization = Optimization()
     compile: bool = False
     trainer: dict[str, Any] = Field(default_factory=dict)
-
-
-def shipped_recipes() -> dict[str, Path]:
-    """Name, such as `scattnet_v2/dlrsd` → file."""
-    paths = (path for path in sorted(RECIPES.rglob("*.yaml")) if path.parent.name != "datasets")
-    return {path.relative_to(RECIPES).with_suffix("").as_posix(): path for path in paths}
 
 
 def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Recipe]:

@@ -1,0 +1,54 @@
+"""The `zoo` command. Each subcommand's file parses, calls and prints, and imports torch only once it runs."""
+
+import argparse
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from zoo import __version__
+from zoo.cli import demo, evaluate, fit, listing, predict
+from zoo.core.errors import ZooError, ZooWarning
+
+_COMMANDS = {"demo": demo, "list": listing, "predict": predict, "fit": fit, "evaluate": evaluate}
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="zoo", description="Segment aerial and satellite imagery.")
+    parser.add_argument("--version", action="version", version=f"nadir-zoo {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
+
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        overrides = fit.take_overrides(words) if words[:1] == ["fit"] else {}
+        args = parser.parse_args(words, argparse.Namespace(overrides=overrides))
+        with _plain_messages():
+            _COMMANDS[args.command].run(args)
+    except ZooError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+@contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Our notes and all warnings go to stderr, as one line each."""
+    log, handler = logging.getLogger("zoo"), logging.StreamHandler(sys.stderr)
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ZooWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

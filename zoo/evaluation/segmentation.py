@@ -1,0 +1,80 @@
+"""Scoring a model on a split: each image is mapped whole, as `zoo predict` maps it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike
+from zoo.core.info import NODATA, ModelInfo
+from zoo.core.progress import progress
+from zoo.core.settings import check_keys
+from zoo.data.description import Description, find_description
+from zoo.data.pairs import Pair
+from zoo.data.samples import find_samples, require_split
+from zoo.hub.loading import load
+from zoo.inference.predictor import Options, Predictor
+from zoo.metrics.confusion import Confusion, Scores, score
+from zoo.models.segmenter import Segmenter
+
+
+def evaluate(
+    model: Segmenter | PathLike, data: PathLike, dataset: PathLike | None = None, split: str = "test", **options: Any
+) -> Scores:
+    """Score a model on every labelled pixel of a split, with one confusion matrix.
+
+    Args:
+        model: A model, or anything that `zoo.load` takes.
+        data: The dataset's folder.
+        dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
+            or else the description that the model was trained with.
+        split: "train", "val" or "test".
+        **options: `tile`, `overlap`, `tta`, `device`, `batch_size` and `precision`, as for `predict`. The
+            precision defaults to "fp32", so that a score does not depend on the machine.
+
+    Returns:
+        `.miou`, `.mean_f1` and `.overall_accuracy` in percent, `.classes` by name, and `.confusion`.
+    """
+    check_keys(options, Options.model_fields.keys() - {"bands", "value_range", "resolution"}, "evaluate")
+    loaded = model if isinstance(model, Segmenter) else load(model)
+    root = Path(data)
+    run = None if isinstance(model, Segmenter) else Path(model)
+    description = _for_bands(find_description(root, dataset, loaded.info.dataset, run), loaded.info)
+    to_dataset = _class_lookup(description, loaded.info)
+    samples = require_split(root, find_samples(root, description), split)
+    settings = {"precision": "fp32", "resolution": description.resolution, **options}
+    predictor = Predictor(loaded, Options.parse(settings, "evaluate"))
+
+    confusion = Confusion(len(description.classes))
+    for sample in progress(samples, desc=f"Scoring {split}", unit="image"):
+        with Pair(sample, description) as pair:
+            for block in predictor.blocks(pair.scene):
+                confusion.update(torch.from_numpy(to_dataset[block.labels]), torch.from_numpy(pair.labels(block.window)))
+    if not confusion.counts.any():
+        raise ZooError(f"{root}: every pixel of the {split} masks is ignored. Check the description.")
+    return score(confusion.counts, description.class_names, description.unscored)
+
+
+def _class_lookup(description: Description, info: ModelInfo) -> np.ndarray:
+    """The dataset's class index for each value of the model's maps. Classes match by name."""
+    names = description.class_names
+    if set(names) != set(info.classes):
+        raise ZooError(
+            f"{description.name}: has the classes {', '.join(names)}, and the model {', '.join(info.classes)}. "
+            "Score a model that was trained for these, or name the right description with --dataset."
+        )
+    lookup = np.full(NODATA + 1, NODATA, np.uint8)
+    lookup[: len(names)] = [names.index(name) for name in info.classes]
+    return lookup
+
+
+def _for_bands(description: Description, info: ModelInfo) -> Description:
+    """The description, made to read just the model's bands."""
+    if description.bands == info.bands:
+        return description
+    if missing := [band for band in info.bands if band not in description.bands]:
+        raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")
+    numbers = description.band_numbers and [description.band_numbers[description.bands.index(b)] for b in info.bands]
+    return description.model_copy(update={"bands": info.bands, "band_numbers": numbers})

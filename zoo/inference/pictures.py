@@ -1,0 +1,95 @@
+"""Pictures of a map: a preview with a legend, and per-class heatmaps."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from zoo.core.info import NODATA, RGB, ModelInfo, to_rgb
+from zoo.inference.blending import Block
+
+_MOST_CLASSES_SHOWN = 24
+# Class names are users' text, so a dollar sign in one starts no formula.
+_STYLE: Any = {"text.parse_math": False, "text.usetex": False}
+
+
+class Thumbnail:
+    """Every n-th pixel of a scene and its map, gathered block by block, at most `side` pixels a side."""
+
+    def __init__(self, shape: tuple[int, int], info: ModelInfo, side: int, with_logits: bool = False) -> None:
+        self._step = math.ceil(max(shape) / side)
+        small = tuple(math.ceil(size / self._step) for size in shape)
+        is_color = set(RGB) <= set(info.bands)
+        self._bands = [info.bands.index(band) if is_color else i % len(info.bands) for i, band in enumerate(RGB)]
+        self.image = np.zeros((*small, 3), np.float32)
+        self.labels = np.full(small, NODATA, np.uint8)
+        self.logits = np.zeros((*small, len(info.classes) if with_logits else 0), np.float32)
+
+    def add(self, block: Block) -> None:
+        step, spans = self._step, block.window.toslices()
+        source = tuple(slice(-span.start % step, None, step) for span in spans)
+        target = tuple(slice(math.ceil(span.start / step), math.ceil(span.stop / step)) for span in spans)
+        self.image[target] = block.pixels[self._bands].transpose(1, 2, 0)[source]
+        self.labels[target] = block.labels[source]
+        self.logits[target] = block.logits.numpy()[source][..., : self.logits.shape[2]]
+
+    def picture(self) -> np.ndarray:
+        """The image as RGBA, transparent where there is no data."""
+        return np.dstack([self.image, self.labels != NODATA])
+
+    def panel_size(self, inches: float) -> tuple[float, float]:
+        """Width and height of a panel for the image, whose longer side is `inches`."""
+        height, width = (max(side / max(self.labels.shape), 0.3) * inches for side in self.labels.shape)
+        return width, height
+
+
+@matplotlib.rc_context(_STYLE)
+def draw_preview(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
+    """The image beside its map, with a legend of the classes found and their shares of the `counts`."""
+    palette = np.zeros((NODATA + 1, 4), np.uint8)
+    palette[: len(info.colors)] = [(*to_rgb(color), 255) for color in info.colors]
+    shown = [index for index in np.argsort(-counts, kind="stable")[:_MOST_CLASSES_SHOWN] if counts[index]]
+    width, height = thumbnail.panel_size(5.5)
+    figure = Figure(figsize=(2 * width + 2.4, max(height, 0.24 * len(shown)) + 0.2), layout="constrained")
+    for axes, picture in zip(figure.subplots(1, 2), (thumbnail.picture(), palette[thumbnail.labels]), strict=True):
+        axes.imshow(picture)
+        axes.set_axis_off()
+    handles = [Patch(facecolor=info.colors[index], edgecolor="0.3", linewidth=0.5) for index in shown]
+    # The share comes first, as matplotlib hides a label that starts with an underscore.
+    labels = [f"{counts[index] / counts.sum():.1%}  {info.classes[index]:.40}" for index in shown]
+    figure.legend(handles, labels, loc="outside right center", frameon=False)
+    _save(figure, path)
+
+
+@matplotlib.rc_context(_STYLE)
+def draw_heatmaps(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
+    """Each class's logits, from before the softmax, over the image: Figure 3 of the SCAttNet paper."""
+    shown = sorted(np.argsort(-counts, kind="stable")[:_MOST_CLASSES_SHOWN])
+    columns = math.ceil(math.sqrt(1.5 * (len(shown) + 1)))
+    rows = math.ceil((len(shown) + 1) / columns)
+    width, height = thumbnail.panel_size(2.2)
+    figure = Figure(figsize=(columns * width + 1, rows * (height + 0.3)), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes in panels:
+        axes.set_axis_off()
+    panels[0].imshow(thumbnail.picture())
+    valid = thumbnail.labels != NODATA
+    low, high = np.percentile(thumbnail.logits[valid], [5, 99.9]) if valid.any() else (0, 1)
+    for axes, index in zip(panels[1:], shown, strict=False):
+        axes.imshow(thumbnail.picture())
+        logits = np.where(valid, thumbnail.logits[..., index], np.nan)
+        heat = axes.imshow(logits, cmap="turbo", vmin=low, vmax=high, alpha=0.65)
+        axes.set_title(f"{info.classes[index]:.24}", fontsize=10)
+    figure.colorbar(heat, ax=panels, label="logit", shrink=0.6)
+    _save(figure, path)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(path, dpi=110, facecolor="white")

@@ -1,0 +1,174 @@
+"""Mapping scenes with a model."""
+
+import logging
+import math
+import os
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import rasterio
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from zoo.core.errors import ZooError, warn
+from zoo.core.files import PathLike
+from zoo.core.progress import progress
+from zoo.core.settings import Settings, check_keys
+from zoo.data.rasters import open_raster
+from zoo.data.scene import Scene
+from zoo.inference.blending import Block, blocks
+from zoo.inference.outputs import Outputs
+from zoo.inference.resolution import choose_zoom
+from zoo.inference.runtime import Precision, Runtime
+from zoo.inference.tiling import Axis
+
+log = logging.getLogger(__name__)
+
+MOST_BYTES_IN_MEMORY = 4 * 2**30
+_GDAL_CACHE_BYTES = 256 * 2**20
+
+
+class Options(Settings):
+    """How to read a scene and run the network on it. `docs/predicting.md` explains each."""
+
+    bands: list[int] | None = None
+    value_range: tuple[float, float] | None = None
+    resolution: float | None = Field(None, gt=0, allow_inf_nan=False)
+    tile: int | None = Field(None, ge=32, le=4096)
+    overlap: NonNegativeInt | None = None
+    tta: bool = False
+    device: str = "auto"
+    batch_size: PositiveInt = 4
+    precision: Precision = "auto"
+
+
+class Area(NamedTuple):
+    """How much of a map one class covers. `square_metres` is None if the size of a pixel is unknown."""
+
+    pixels: int
+    share: float
+    square_metres: float | None
+
+
+class Prediction:
+    """The map of one scene.
+
+    Attributes:
+        classes: The names of the values in `labels`.
+        areas: Class name → its `.pixels`, its `.share` (0..1) of those that have data, and its `.square_metres`.
+    """
+
+    def __init__(self, classes: list[str], areas: dict[str, Area], outputs: Outputs) -> None:
+        self.classes, self.areas, self._outputs = classes, areas, outputs
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """Uint8 H×W indices into `classes`, with 255 for no data. A streamed map is read back on first use."""
+        return self._read("output")[0]
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        """Float32 K×H×W, with NaN for no data. A streamed map has them if they were given a file too."""
+        return self._read("probabilities")
+
+    def _read(self, kind: str) -> np.ndarray:
+        if kind not in self._outputs.paths:
+            raise ZooError(f"{self._outputs.output}: was streamed without its {kind}. Pass {kind}='file.tif' too.")
+        with open_raster(self._outputs.paths[kind]) as dataset:
+            return dataset.read()
+
+
+class Predictor:
+    """A model, prepared once, and the options with which it maps scene after scene."""
+
+    def __init__(self, model: Any, options: Options) -> None:
+        self._options, self._info = options, model.info
+        self._tile = options.tile or model.info.tile
+        self._overlap = self._tile // 8 if options.overlap is None else options.overlap
+        if self._overlap > self._tile * 3 // 4:
+            raise ZooError(f"An overlap of {self._overlap} is over ¾ of the tile of {self._tile}. Lower --overlap.")
+        self._runtime = Runtime(model, options.device, options.precision, options.tta)
+
+    def blocks(self, scene: Scene) -> Iterator[Block]:
+        """The map of an open scene, block by block."""
+        pixel_size, trained = self._pixel_size(scene), self._info.resolution
+        zoom = choose_zoom(pixel_size, trained, scene.name)
+        if pixel_size and zoom != (1, 1):
+            size = math.sqrt(math.prod(pixel_size))
+            seen = size / math.sqrt(math.prod(zoom))
+            log.info("%s: %.3g m pixels, resampled to %.3g m for the network", scene.name, size, seen)
+        rows, columns = (
+            Axis(size, factor, self._tile, self._overlap, self._runtime.stride)
+            for size, factor in zip(scene.shape, zoom, strict=True)
+        )
+        return blocks(scene, self._runtime, rows, columns, self._options.batch_size)
+
+    def predict(self, image: PathLike | np.ndarray, outputs: Outputs) -> Prediction:
+        """Map an image to outputs that have been checked. With no `output` among them, also into memory."""
+        options, classes = self._options, self._info.classes
+        with (
+            rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES),
+            Scene(image, self._info.bands, options.bands, options.value_range) as scene,
+        ):
+            self._report(scene)
+            stream = _with_progress(self.blocks(scene), scene)
+            arrays = {} if outputs.output else _allocate(scene, len(classes))
+            counts = outputs.write(_keep(stream, **arrays) if arrays else stream, scene, self._info)
+        if not counts.any():
+            warn(f"{scene.name}: has no data in any pixel, so its map is empty. Check its nodata value and mask.")
+        pixel_size = self._pixel_size(scene)
+        areas = {
+            name: Area(count, count / max(int(counts.sum()), 1), count * math.prod(pixel_size) if pixel_size else None)
+            for name, count in zip(classes, counts.tolist(), strict=True)
+        }
+        prediction = Prediction(classes, areas, outputs)
+        vars(prediction).update(arrays)
+        return prediction
+
+    def _pixel_size(self, scene: Scene) -> tuple[float, float] | None:
+        if given := self._options.resolution:
+            return given, given
+        return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
+
+    def _report(self, scene: Scene) -> None:
+        bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, self._info.bands, strict=True))
+        log.info("%s: band %s; values %g..%g as 0..1", scene.name, bands, *scene.value_range)
+        if scene.dtype != "uint8" and not self._options.value_range and not log.isEnabledFor(logging.INFO):
+            low, high = scene.value_range
+            warn(f"{scene.name}: its {scene.dtype} values {low:g}..{high:g} are taken as 0..1. Else give value_range.")
+        if self._info.resolution and not self._pixel_size(scene):
+            log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, self._info.resolution)
+
+
+def predict(model: Any, image: PathLike | np.ndarray, output: PathLike | None, **given: Any) -> Prediction:
+    """Map one image; `given` holds the fields of `Options` and `Outputs`."""
+    check_keys(given, [*Options.model_fields, *Outputs.model_fields], "predict")
+    wanted = {key: given.pop(key) for key in Outputs.model_fields.keys() & given}
+    outputs = Outputs.parse({"output": output, **wanted}, "predict")
+    if not isinstance(image, str | os.PathLike):
+        image = np.asanyarray(image)
+    outputs.check(set() if isinstance(image, np.ndarray) else {Path(image).resolve()})
+    return Predictor(model, Options.parse(given, "predict")).predict(image, outputs)
+
+
+def _allocate(scene: Scene, classes: int) -> dict[str, np.ndarray]:
+    needed = math.prod(scene.shape) * (4 * classes + 1)
+    if needed > MOST_BYTES_IN_MEMORY:
+        raise ZooError(f"{scene.name}: its result would take {needed / 2**30:.0f} GiB of memory. Pass output='map.tif'.")
+    return {"labels": np.empty(scene.shape, np.uint8), "probabilities": np.empty((classes, *scene.shape), np.float32)}
+
+
+def _keep(stream: Iterable[Block], labels: np.ndarray, probabilities: np.ndarray) -> Iterator[Block]:
+    for block in stream:
+        rows, columns = block.window.toslices()
+        labels[rows, columns], probabilities[:, rows, columns] = block.labels, block.probabilities()
+        yield block
+
+
+def _with_progress(stream: Iterable[Block], scene: Scene) -> Iterator[Block]:
+    with progress(desc=Path(scene.name).name, total=math.prod(scene.shape), unit="px", unit_scale=True) as bar:
+        for block in stream:
+            yield block
+            bar.update(block.labels.size)

@@ -1,0 +1,54 @@
+"""Running a network on batches of tiles."""
+
+import copy
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from zoo.core.info import ModelInfo
+from zoo.inference.hardware import choose_device, gains_from_bf16
+
+Precision = Literal["auto", "fp32", "bf16", "fp16"]
+_DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+
+
+class Runtime:
+    """A private copy of a model, prepared for one device and precision.
+
+    Called on float32 B×C×H×W tiles in 0..1, with H and W multiples of `stride`, it returns float32
+    B×K×(H/stride)×(W/stride) logits on the CPU.
+
+    Args:
+        model: A module with `info`, `stride` and `coarse_logits`.
+        tta: Average the logits over the eight flips and turns of each tile.
+    """
+
+    def __init__(self, model: Any, device: str, precision: Precision, tta: bool) -> None:
+        self.info: ModelInfo = model.info
+        self.stride: int = model.stride
+        self._device, self._tta = choose_device(device), tta
+        if precision == "auto":
+            precision = "bf16" if gains_from_bf16(self._device) else "fp32"
+        self._dtype = _DTYPES[precision]
+        self._layout = torch.channels_last if self._device.type in ("cpu", "cuda") else torch.contiguous_format
+        self._model = copy.deepcopy(model).eval().to(self._device, torch.float32, memory_format=self._layout)
+        for module in self._model.modules():
+            if isinstance(module, nn.Conv2d | nn.Linear):
+                module.to(self._dtype)  # once, where autocast would do it for every batch
+
+    @torch.inference_mode()
+    def __call__(self, tiles: Tensor) -> Tensor:
+        tiles = tiles.to(self._device)
+        if not self._tta:
+            return self._logits(tiles).cpu()
+        views = []
+        for turns in range(4):
+            turned = tiles.rot90(turns, (2, 3))
+            for logits in (self._logits(turned), self._logits(turned.flip(3)).flip(3)):
+                views.append(logits.rot90(-turns, (2, 3)))
+        return torch.stack(views).mean(dim=0).cpu()
+
+    def _logits(self, tiles: Tensor) -> Tensor:
+        with torch.autocast(self._device.type, self._dtype, enabled=self._dtype != torch.float32):
+            return self._model.coarse_logits(tiles.contiguous(memory_format=self._layout)).float()

@@ -1,0 +1,26 @@
+"""Any architecture of segmentation-models-pytorch, behind our interface."""
+
+from zoo.models.segmenter import Segmenter
+from zoo.models.smp_baseline.network import SmpNetwork
+from zoo.registry import register
+
+
+@register("smp")
+class Smp(Segmenter):
+    """A baseline: any segmentation-models-pytorch architecture and encoder.
+
+    Args:
+        num_classes: Number of classes.
+        in_channels: Number of bands.
+        architecture: Such as "unet", "fpn", "deeplabv3plus" or "segformer".
+        encoder: One of that library's encoders, or "tu-" and the name of one of timm's.
+    """
+
+    citation = "P. Iakubovskii. Segmentation Models Pytorch. 2019."
+
+    def __init__(
+        self, num_classes: int = 6, in_channels: int = 3, architecture: str = "unet", encoder: str = "tu-resnet18"
+    ) -> None:
+        super().__init__(num_classes, in_channels)
+        self.save_hyperparameters()
+        self.network = SmpNetwork(num_classes, in_channels, architecture, encoder)
