@@ -24,6 +24,7 @@ class Augmentation(Settings):
         tint: Largest change of gain in each band by itself, as from one camera to another.
         blur: Share of crops blurred, as coarser imagery is once it has been enlarged.
         noise: Standard deviation of the noise that is added to a quarter of the crops.
+        mix: Share of crops that get a rectangle, with its labels, from another crop of the batch (CutMix).
     """
 
     flips: bool = True
@@ -36,6 +37,7 @@ class Augmentation(Settings):
     tint: float = Field(0.0, ge=0, lt=1)
     blur: float = Field(0.0, ge=0, le=1)
     noise: NonNegativeFloat = 0.0
+    mix: float = Field(0.0, ge=0, le=1)
 
     def draw_geometry(self, random: np.random.Generator) -> np.ndarray:
         """A 2×2 matrix that takes an (x, y) step in the crop to a step in the image."""
@@ -80,6 +82,20 @@ class _Exposure(nn.Module):
         images = torch.lerp(images.mean(dim=1, keepdim=True), images, factor(settings.saturation))
         images = torch.lerp(images.mean(dim=(1, 2, 3), keepdim=True), images, factor(settings.contrast))
         return images * (factor(settings.brightness) * factor(settings.tint, images.shape[1]))
+
+
+def cut_mix(images: Tensor, masks: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """Give `share` of B×C×H×W `images` and B×H×W `masks` a rectangle from the one before them in the batch."""
+
+    def band(side: int) -> Tensor:
+        length, position = torch.rand(2, len(images), 1, device=images.device)
+        length = 0.4 + 0.4 * length
+        offsets = torch.linspace(0, 1, side, device=images.device) - position * (1 - length)
+        return (offsets >= 0) & (offsets < length)
+
+    chosen = torch.rand(len(images), 1, 1, device=images.device) < share
+    pasted = chosen & band(masks.shape[1])[:, :, None] & band(masks.shape[2])[:, None, :]
+    return torch.where(pasted[:, None], images.roll(1, 0), images), torch.where(pasted, masks.roll(1, 0), masks)
 
 
 def warp(pixels: Tensor, labels: Tensor, to_crop: np.ndarray, size: int) -> tuple[Tensor, Tensor]:

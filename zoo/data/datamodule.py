@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.core.settings import OneOrMore, Settings
-from zoo.data.augmentation import Augmentation
+from zoo.data.augmentation import Augmentation, cut_mix
 from zoo.data.chips import Chips
 from zoo.data.crops import ChipNumbers, CropNumbers, Crops
 from zoo.data.description import Split, find_description
@@ -100,7 +100,9 @@ class DataModule(lightning.LightningDataModule):
         return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
 
     def on_after_batch_transfer(self, batch: dict[str, Tensor], dataloader_idx: int) -> dict[str, Tensor]:
-        images = batch["image"]
+        images, masks = batch["image"], batch["mask"]
         if self.trainer and self.trainer.training:
+            if self.settings.augment.mix:
+                images, masks = cut_mix(images, masks, self.settings.augment.mix)
             images = self._appearance(images)
-        return batch | {"image": images.contiguous(memory_format=torch.channels_last)}
+        return batch | {"image": images.contiguous(memory_format=torch.channels_last), "mask": masks}
