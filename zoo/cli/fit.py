@@ -45,5 +45,7 @@ def run(args: argparse.Namespace) -> None:
     dataset = {"data.dataset": args.dataset} if args.dataset else {}
     model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, **args.overrides | dataset)
     for split, scores in model.info.scores.items():
-        print(f"{split}: mIoU {scores['miou']:.2f}, mean F1 {scores['mean_f1']:.2f}, OA {scores['overall_accuracy']:.2f}")
+        print(
+            f"{split}: mIoU {scores['miou']:.2f}, mean F1 {scores['mean_f1']:.2f}, OA {scores['overall_accuracy']:.2f}"
+        )
     print(f"model: {args.output}")

@@ -15,7 +15,10 @@ _SQUARE_METRES_PER_HECTARE = 10_000
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--model", metavar="M", default=DEFAULT_MODEL, help="a name from `zoo list`, or a run folder (default: %(default)s)"
+        "--model",
+        metavar="M",
+        default=DEFAULT_MODEL,
+        help="a name from `zoo list`, or a run folder (default: %(default)s)",
     )
 
 

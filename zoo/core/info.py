@@ -36,7 +36,7 @@ class ModelInfo(Settings):
     colors: list[Color]
     bands: list[str] = Field(min_length=1, max_length=MAX_BANDS)
     resolution: PositiveFloat | None = None
-    tile: int = Field(256, ge=32)
+    tile: int = Field(default=256, ge=32)
     summary: str = ""
     scores: dict[str, dict[str, float]] = Field(default_factory=dict)
     recipe: str = ""

@@ -28,16 +28,16 @@ class Augmentation(Settings):
     """
 
     flips: bool = True
-    rotate: float = Field(0.0, ge=0, le=1)
+    rotate: float = Field(default=0.0, ge=0, le=1)
     zoom: tuple[PositiveFloat, PositiveFloat] = (1.0, 1.0)
-    brightness: float = Field(0.0, ge=0, lt=1)
-    contrast: float = Field(0.0, ge=0, lt=1)
-    gamma: float = Field(0.0, ge=0, lt=1)
-    saturation: float = Field(0.0, ge=0, lt=1)
-    tint: float = Field(0.0, ge=0, lt=1)
-    blur: float = Field(0.0, ge=0, le=1)
+    brightness: float = Field(default=0.0, ge=0, lt=1)
+    contrast: float = Field(default=0.0, ge=0, lt=1)
+    gamma: float = Field(default=0.0, ge=0, lt=1)
+    saturation: float = Field(default=0.0, ge=0, lt=1)
+    tint: float = Field(default=0.0, ge=0, lt=1)
+    blur: float = Field(default=0.0, ge=0, le=1)
     noise: NonNegativeFloat = 0.0
-    mix: float = Field(0.0, ge=0, le=1)
+    mix: float = Field(default=0.0, ge=0, le=1)
 
     def draw_geometry(self, random: np.random.Generator) -> np.ndarray:
         """A 2×2 matrix that takes an (x, y) step in the crop to a step in the image."""

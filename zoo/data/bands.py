@@ -59,9 +59,7 @@ def choose_bands(
     numbers = [number for number in dataset.indexes if number != alpha]
     described = {band_name(dataset.descriptions[number - 1] or ""): number for number in reversed(numbers)}
     tagged = {dataset.colorinterp[number - 1].name: number for number in reversed(numbers)}
-    numbered = {
-        int(match[1]): number for text, number in described.items() if (match := re.search(r"\bb(\d+)$", text))
-    }
+    numbered = {int(match[1]): number for text, number in described.items() if (match := re.search(r"\bb(\d+)$", text))}
     names = [band_name(band) for band in wanted]
     if all(band in described for band in names):
         return [described[band] for band in names]

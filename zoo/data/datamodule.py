@@ -34,9 +34,9 @@ class DataSettings(Settings):
 
     dataset: str | None = None
     batch_size: PositiveInt = 16
-    crop_size: OneOrMore[Annotated[int, Field(ge=32)]] = Field([256], min_length=1)
+    crop_size: OneOrMore[Annotated[int, Field(ge=32)]] = Field(default=[256], min_length=1)
     epoch_size: PositiveInt | None = None
-    balance: float = Field(0.0, ge=0, le=1)
+    balance: float = Field(default=0.0, ge=0, le=1)
     augment: Augmentation = Augmentation()
     workers: NonNegativeInt = 0
     cache_mb: NonNegativeFloat = 1024

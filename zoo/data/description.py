@@ -38,10 +38,10 @@ class Description(Settings):
     name: str = ""
     credit: str = ""
     terms: str = ""
-    images: OneOrMore[str] = Field(["{split}/images/{name}", "images/{name}"])
-    masks: OneOrMore[str] = Field(["{split}/masks/{name}", "masks/{name}"])
+    images: OneOrMore[str] = Field(default=["{split}/images/{name}", "images/{name}"])
+    masks: OneOrMore[str] = Field(default=["{split}/masks/{name}", "masks/{name}"])
     splits: dict[Split, OneOrMore[str]] = Field(default_factory=dict)
-    bands: list[str] = Field(list(RGB), min_length=1)
+    bands: list[str] = Field(default=list(RGB), min_length=1)
     band_numbers: list[PositiveInt] | None = None
     resolution: PositiveFloat | None = None
     resize_images: bool = False
@@ -83,7 +83,9 @@ class Description(Settings):
         }
 
 
-def find_description(root: Path, dataset: PathLike | None, trained_on: str = "", run: Path | None = None) -> Description:
+def find_description(
+    root: Path, dataset: PathLike | None, trained_on: str = "", run: Path | None = None
+) -> Description:
     """The description named by `dataset`, else the folder's own, else a model's: in its `run`, or shipped."""
     if not root.is_dir():
         raise ZooError(f"{root}: no such folder. Give the folder that holds the dataset.")

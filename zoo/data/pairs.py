@@ -3,7 +3,6 @@
 from contextlib import ExitStack
 
 import numpy as np
-from PIL import Image
 from rasterio.windows import Window
 
 from zoo.core.errors import ZooError
@@ -11,7 +10,7 @@ from zoo.core.info import NODATA
 from zoo.data.description import Description
 from zoo.data.georeference import Georeference
 from zoo.data.masks import read_mask
-from zoo.data.rasters import open_raster
+from zoo.data.rasters import open_raster, resample
 from zoo.data.samples import Sample
 from zoo.data.scene import Scene
 
@@ -23,7 +22,9 @@ class Pair(ExitStack):
         value_range: The scene's scaling, if an earlier opening has already worked it out.
     """
 
-    def __init__(self, sample: Sample, description: Description, value_range: tuple[float, float] | None = None) -> None:
+    def __init__(
+        self, sample: Sample, description: Description, value_range: tuple[float, float] | None = None
+    ) -> None:
         super().__init__()
         self._sample, self._description = sample, description
         with ExitStack() as opened:
@@ -70,4 +71,4 @@ class Pair(ExitStack):
 def _resize(scene: Scene, shape: tuple[int, int]) -> np.ndarray:
     pixels, valid = scene.read()
     pixels[:, ~valid] = np.nan
-    return np.dstack([Image.fromarray(band).resize(shape[::-1], Image.Resampling.BILINEAR) for band in pixels])
+    return resample(pixels, shape).transpose(1, 2, 0)

@@ -99,6 +99,14 @@ def palette_of(dataset: Dataset) -> np.ndarray | None:
     return table
 
 
+def resample(
+    pixels: np.ndarray, shape: tuple[int, int], box: tuple[float, float, float, float] | None = None
+) -> np.ndarray:
+    """Float32 C×h×w `pixels`, or their `box` (x0, y0, x1, y1), resized to `shape` without aliasing."""
+    resized = (Image.fromarray(band).resize(shape[::-1], Image.Resampling.BICUBIC, box) for band in pixels)
+    return np.stack([np.asarray(band) for band in resized])
+
+
 def windows(height: int, width: int, side: int) -> Iterator[Window]:
     """Windows of at most `side` pixels a side that cover a raster row by row."""
     for top in range(0, height, side):

@@ -51,7 +51,9 @@ def evaluate(
     for sample in progress(samples, desc=f"Scoring {split}", unit="image"):
         with Pair(sample, description) as pair:
             for block in predictor.blocks(pair.scene):
-                confusion.update(torch.from_numpy(to_dataset[block.labels]), torch.from_numpy(pair.labels(block.window)))
+                confusion.update(
+                    torch.from_numpy(to_dataset[block.labels]), torch.from_numpy(pair.labels(block.window))
+                )
     if not confusion.counts.any():
         raise ZooError(f"{root}: every pixel of the {split} masks is ignored. Check the description.")
     return score(confusion.counts, description.class_names, description.unscored)

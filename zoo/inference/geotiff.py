@@ -41,7 +41,14 @@ def _create(path: Path, scene: Scene, **options: Any) -> Dataset:
     height, width = scene.shape
     layout = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "compress": "deflate", "bigtiff": "if_safer"}
     return open_dataset(
-        path.absolute(), "w", driver="GTiff", height=height, width=width, **scene.georeference.profile, **layout, **options
+        path.absolute(),
+        "w",
+        driver="GTiff",
+        height=height,
+        width=width,
+        **scene.georeference.profile,
+        **layout,
+        **options,
     )
 
 

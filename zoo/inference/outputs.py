@@ -85,7 +85,9 @@ def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: 
     counts = np.zeros(NODATA + 1, np.int64)
     with ExitStack() as files:
         creators = {"output": geotiff.class_map, "probabilities": geotiff.probability_map}
-        rasters = {kind: files.enter_context(creators[kind](paths[kind], scene, info)) for kind in creators.keys() & paths}
+        rasters = {
+            kind: files.enter_context(creators[kind](paths[kind], scene, info)) for kind in creators.keys() & paths
+        }
         for block in blocks:
             counts += np.bincount(block.labels.ravel(), minlength=len(counts))
             for kind, raster in rasters.items():

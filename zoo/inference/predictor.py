@@ -35,8 +35,8 @@ class Options(Settings):
 
     bands: list[int] | None = None
     value_range: tuple[float, float] | None = None
-    resolution: float | None = Field(None, gt=0, allow_inf_nan=False)
-    tile: int | None = Field(None, ge=32, le=4096)
+    resolution: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    tile: int | None = Field(default=None, ge=32, le=4096)
     overlap: NonNegativeInt | None = None
     tta: bool = False
     device: str = "auto"
@@ -156,7 +156,9 @@ def predict(model: Any, image: PathLike | np.ndarray, output: PathLike | None, *
 def _allocate(scene: Scene, classes: int) -> dict[str, np.ndarray]:
     needed = math.prod(scene.shape) * (4 * classes + 1)
     if needed > MOST_BYTES_IN_MEMORY:
-        raise ZooError(f"{scene.name}: its result would take {needed / 2**30:.0f} GiB of memory. Pass output='map.tif'.")
+        raise ZooError(
+            f"{scene.name}: its result would take {needed / 2**30:.0f} GiB of memory. Pass output='map.tif'."
+        )
     return {"labels": np.empty(scene.shape, np.uint8), "probabilities": np.empty((classes, *scene.shape), np.float32)}
 
 

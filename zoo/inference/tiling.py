@@ -7,10 +7,10 @@ scene is resampled; and the *cells* of its logits, each `stride` working pixels 
 import math
 
 import numpy as np
-from PIL import Image
 from rasterio.windows import Window
 from scipy import ndimage
 
+from zoo.data.rasters import resample
 from zoo.data.scene import Scene
 
 
@@ -79,8 +79,7 @@ def read_tile(scene: Scene, rows: Axis, columns: Axis, top: int, left: int) -> n
     if not valid.all():
         pixels = fill_gaps(pixels, valid)
     if (rows.zoom, columns.zoom) != (1, 1):
-        bands = (Image.fromarray(band) for band in pixels)
-        pixels = np.stack([band.resize((width, height), Image.Resampling.BICUBIC, (x0, y0, x1, y1)) for band in bands])
+        pixels = resample(pixels, (height, width), (x0, y0, x1, y1))
     below, right = rows.length * rows.stride - height, columns.length * columns.stride - width
     return np.pad(pixels.clip(0, 1), ((0, 0), (0, below), (0, right)), mode="edge")
 

@@ -27,11 +27,11 @@ class Optimization(Settings):
 
     lr: PositiveFloat = 1e-3
     encoder_lr: PositiveFloat | None = None
-    layer_decay: float = Field(1.0, gt=0, le=1)
+    layer_decay: float = Field(default=1.0, gt=0, le=1)
     frozen_blocks: NonNegativeInt = 0
     weight_decay: NonNegativeFloat = 0.0
     schedule: Literal["constant", "cosine", "linear"] = "constant"
-    warmup: float = Field(0.0, ge=0, lt=1)
+    warmup: float = Field(default=0.0, ge=0, lt=1)
     clip_norm: PositiveFloat | None = None
 
     def freeze(self, encoder: nn.Module) -> None:

@@ -1,6 +1,7 @@
 """Small pieces that encoders and decoders are made of."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch.nn.functional as F
@@ -40,9 +41,7 @@ class TopDownPath(nn.Module):
     def __init__(self, channels: Sequence[int], widths: Sequence[int]) -> None:
         super().__init__()
         self.lateral = nn.ModuleList(conv_bn_relu(c, w, 1) for c, w in zip(channels, widths, strict=True))
-        self.narrow = nn.ModuleList(
-            nn.Conv2d(coarse, fine, 1, bias=False) for fine, coarse in zip(widths, widths[1:], strict=False)
-        )
+        self.narrow = nn.ModuleList(nn.Conv2d(coarse, fine, 1, bias=False) for fine, coarse in pairwise(widths))
         self.mix = nn.ModuleList(conv_bn_relu(width, width) for width in widths[:-1])
 
     def forward(self, features: Sequence[Tensor]) -> Tensor:

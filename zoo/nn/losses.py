@@ -21,10 +21,10 @@ class SegmentationLoss(Settings):
         edge_weight: How many times as much a pixel counts within two pixels of a class boundary.
     """
 
-    dice: float = Field(0.0, ge=0)
-    label_smoothing: float = Field(0.0, ge=0, lt=1)
-    pixel_share: float = Field(1.0, gt=0, le=1)
-    edge_weight: float = Field(1.0, gt=0)
+    dice: float = Field(default=0.0, ge=0)
+    label_smoothing: float = Field(default=0.0, ge=0, lt=1)
+    pixel_share: float = Field(default=1.0, gt=0, le=1)
+    edge_weight: float = Field(default=1.0, gt=0)
 
     def __call__(self, logits: Tensor, masks: Tensor, stride: int = 1) -> Tensor:
         """The loss of B×K×⌈H/stride⌉×⌈W/stride⌉ `logits` against B×H×W `masks`, with 255 ignored."""

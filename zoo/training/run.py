@@ -132,4 +132,6 @@ def _trainer(plan: Recipe, name: str, folder: Path) -> lightning.Trainer:
     try:
         return lightning.Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
-        raise ZooError(f"{name}: Lightning refuses the trainer settings ({first_line(error)}). Correct them.") from error
+        raise ZooError(
+            f"{name}: Lightning refuses the trainer settings ({first_line(error)}). Correct them."
+        ) from error

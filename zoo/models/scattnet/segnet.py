@@ -72,7 +72,7 @@ class ResNetEncoder(PoolingEncoder):
 
     def _create(self, **options: Any) -> tuple[nn.ModuleList, tuple[int, ...]]:
         resnet: Any = timm.create_model(self.name, in_chans=self.in_channels, **options)
-        if not isinstance(resnet, timm.models.ResNet):
+        if not issubclass(type(resnet), timm.models.ResNet):
             raise ZooError(f"SCAttNet V1 cannot unpool {self.name!r}. Use 'vgg16' or a ResNet such as 'resnet18'.")
         layers = nn.ModuleList([resnet.layer1, resnet.layer2, resnet.layer3])
         for module in layers.modules():
@@ -100,5 +100,5 @@ class UnpoolingDecoder(nn.Module):
 
     def forward(self, features: Tensor, indices: Sequence[Tensor]) -> Tensor:
         for stage, where in zip(self.stages[::-1], indices[::-1], strict=True):
-            features = stage(F.max_unpool2d(features, where, 2))
+            features = stage(F.max_unpool2d(features, where, (2, 2)))
         return features

@@ -1,0 +1,34 @@
+"""Store a run's model in the package as int8, with the scores of the stored file.
+
+python tools/ship_weights.py runs/dlrsd --data ucm --tag dlrsd
+"""
+
+import argparse
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import zoo
+from zoo.hub.catalog import SHIPPED
+from zoo.hub.config import read_config
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path)
+    parser.add_argument("--data", required=True)
+    parser.add_argument("--tag", required=True)
+    args = parser.parse_args()
+    target = SHIPPED / read_config(args.run).model / args.tag
+    if target.exists():
+        parser.error(f"{target} exists, and a released tag never changes its weights. Choose another tag.")
+
+    model = zoo.load(args.run)
+    with TemporaryDirectory() as trial:
+        stored = zoo.load(zoo.save(model, trial, int8=True))
+    scores = {split: zoo.evaluate(stored, args.data, split=split).headline() for split in ("val", "test")}
+    model.info = model.info.replace(scores=scores)
+    print(zoo.save(model, target, int8=True), scores)
+
+
+if __name__ == "__main__":
+    main()
