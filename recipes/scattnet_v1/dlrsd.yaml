@@ -1,7 +1,7 @@
 format: 1
 summary: "SCAttNet V1, a small SegNet on ResNet-18's first stages, for 17 land-cover classes at 0.3 m."
 model: scattnet_v1
-arguments: {encoder: resnet18.a1_in1k, width: 48}
+arguments: {encoder: resnet18.a1_in1k, width: 64}
 pretrained_encoder: true
 seed: 0
 data:

@@ -40,12 +40,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.data.rasters import open_raster
     from zoo.inference.outputs import Outputs
     from zoo.inference.predictor import Options, Predictor
 
     options = Options.parse(given(args, ["bands", "value_range", "resolution", *RUN_OPTIONS]), "zoo predict")
     taken, jobs = {image.resolve() for image in args.images}, []
     for image in args.images:
+        open_raster(image).close()  # a mistyped name stops the command now, and not after hours of other images
         places = given(args, _ENDINGS)
         paths = {kind: _destination(place, image, kind, len(args.images)) for kind, place in places.items()}
         outputs = Outputs(overwrite=args.overwrite, **paths)

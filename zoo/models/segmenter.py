@@ -1,7 +1,7 @@
 """The LightningModule that every model builds on."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import lightning
@@ -59,6 +59,7 @@ class Segmenter(lightning.LightningModule):
         self.register_buffer("mean", statistics[:, 0].reshape(1, -1, 1, 1).clone())
         self.register_buffer("std", statistics[:, 1].reshape(1, -1, 1, 1).clone())
         self.loss = SegmentationLoss()
+        self.extra_loss: Callable[[Tensor, Tensor], Tensor] | None = None  # of the images and their coarse logits
         self.optimization = Optimization(encoder_lr=1e-4)
         self.unscored_classes: Sequence[str] = ()
         self.confusion = Confusion(num_classes)
@@ -133,9 +134,10 @@ class Segmenter(lightning.LightningModule):
             self.optimization.freeze(self.pretrainable)
 
     def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
-        loss = self.loss(self.coarse_logits(batch["image"]), self._masks(batch), self.stride)
+        logits = self.coarse_logits(batch["image"])
+        loss = self.loss(logits, self._masks(batch), self.stride)
         self.log("loss", loss, prog_bar=True)
-        return loss
+        return loss + self.extra_loss(batch["image"], logits) if self.extra_loss else loss
 
     def validation_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
         self.confusion.update(self(batch["image"]).max(dim=1).indices, self._masks(batch))

@@ -13,6 +13,7 @@ from zoo.core.text import read_yaml
 from zoo.data.datamodule import DataSettings
 from zoo.models.optimization import Optimization
 from zoo.nn.losses import SegmentationLoss
+from zoo.training.distillation import Teacher
 
 
 class Recipe(Settings):
@@ -27,6 +28,7 @@ class Recipe(Settings):
     data: DataSettings = DataSettings()
     loss: SegmentationLoss = SegmentationLoss()
     optimizer: Optimization = Optimization()
+    teacher: Teacher | None = None
     compile: bool = False
     trainer: dict[str, Any] = Field(default_factory=dict)
 

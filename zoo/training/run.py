@@ -22,6 +22,7 @@ from zoo.hub.loading import build, load
 from zoo.inference.hardware import describe_device, gains_from_bf16
 from zoo.models.segmenter import Segmenter
 from zoo.training.callbacks import CompileTraining, KeepBest, Progress
+from zoo.training.distillation import Distillation
 from zoo.training.recipe import Recipe, read_recipe
 
 RECIPE_FILE = "recipe.yaml"
@@ -128,7 +129,8 @@ def _trainer(plan: Recipe, name: str, folder: Path) -> lightning.Trainer:
     )
     progress = [Progress()] if options.get("enable_progress_bar", True) else []
     compiler = [CompileTraining()] if plan.compile else []
-    options["callbacks"] = [KeepBest(folder), checkpoint, *progress, *compiler, *options.get("callbacks", [])]
+    teacher = [Distillation(plan.teacher)] if plan.teacher else []
+    options["callbacks"] = [KeepBest(folder), checkpoint, *progress, *teacher, *compiler, *options.get("callbacks", [])]
     try:
         return lightning.Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:

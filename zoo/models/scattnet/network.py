@@ -35,7 +35,8 @@ class SCAttNetV1Network(nn.Module):
         self.stride = self.encoder.feature_info.strides[0] // 2
 
     def forward(self, images: Tensor) -> Tensor:
-        features, indices = self.encoder.encode(images)
+        indices: list[Tensor] = []
+        features = self.encoder(images, indices)
         return self.head(self.decoder(features[-1], indices))
 
 

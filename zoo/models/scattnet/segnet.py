@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 import timm
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -14,11 +15,17 @@ from zoo.nn.encoders import check_encoder_name
 from zoo.nn.pretrained import pretrained_options
 
 _VGG16_DEPTHS = (2, 2, 3, 3, 3)
-_RESNET_STAGES = 3
 
 
 def _convolutions(channels: Sequence[int]) -> nn.Sequential:
     return nn.Sequential(*(conv_bn_relu(before, after) for before, after in pairwise(channels)))
+
+
+@torch.no_grad()
+def _start_smooth(kernels: Tensor) -> None:
+    """Unpooled maps are three quarters zeros. Random 3×3 kernels turn that into noise; bilinear ones fill it in."""
+    tent = kernels.new_tensor([0.5, 1, 0.5])
+    kernels.copy_(0.1 * torch.randn_like(kernels[..., :1, :1]) * tent.outer(tent))
 
 
 class PoolingEncoder(nn.Module):
@@ -29,17 +36,15 @@ class PoolingEncoder(nn.Module):
     depths: Sequence[int]
     """Convolutions in the decoder's counterpart of each stage."""
 
-    def encode(self, images: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The pooled maps and their pools' indices, fine to coarse."""
-        features, indices = [], []
+    def forward(self, images: Tensor, indices: list[Tensor] | None = None) -> list[Tensor]:
+        """The pooled maps, fine to coarse. Their pools' indices are appended to `indices`."""
+        features = []
         for stage in self.stages:
             images, where = F.max_pool2d(stage(images), 2, return_indices=True)
             features.append(images)
-            indices.append(where)
-        return features, indices
-
-    def forward(self, images: Tensor) -> list[Tensor]:
-        return self.encode(images)[0]
+            if indices is not None:
+                indices.append(where)
+        return features
 
 
 class VggEncoder(PoolingEncoder):
@@ -67,8 +72,8 @@ class ResNetEncoder(PoolingEncoder):
         check_encoder_name(name)
         self.name, self.in_channels = name, in_channels
         self.stages, channels = self._create()
-        self.depths = (1, 2, 2, 2)
-        self.feature_info = FeatureInfo(channels, (4, 8, 16, 32))
+        self.depths = (1, 1, 2)
+        self.feature_info = FeatureInfo(channels, (8, 16, 32))
 
     def _create(self, **options: Any) -> tuple[nn.ModuleList, tuple[int, ...]]:
         resnet: Any = timm.create_model(self.name, in_chans=self.in_channels, **options)
@@ -78,9 +83,9 @@ class ResNetEncoder(PoolingEncoder):
         for module in layers.modules():
             if isinstance(module, nn.Conv2d):
                 module.stride = (1, 1)
-        stem = nn.Sequential(resnet.conv1, resnet.bn1, resnet.act1)
-        channels = tuple(level["num_chs"] for level in resnet.feature_info[: _RESNET_STAGES + 1])
-        return nn.ModuleList([stem, *layers]), channels
+        channels = tuple(level["num_chs"] for level in resnet.feature_info[1 : len(layers) + 1])
+        layers[0] = nn.Sequential(resnet.conv1, resnet.bn1, resnet.act1, resnet.maxpool, layers[0])
+        return layers, channels
 
     def load_pretrained(self) -> None:
         self.stages.load_state_dict(self._create(**pretrained_options(self.name))[0].state_dict())
@@ -97,6 +102,8 @@ class UnpoolingDecoder(nn.Module):
                 pairwise((width, *encoder.feature_info.channels)), encoder.depths, strict=True
             )
         )
+        for stage in self.stages:
+            _start_smooth(stage.get_parameter("0.0.weight"))
 
     def forward(self, features: Tensor, indices: Sequence[Tensor]) -> Tensor:
         for stage, where in zip(self.stages[::-1], indices[::-1], strict=True):

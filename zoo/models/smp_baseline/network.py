@@ -53,4 +53,10 @@ class SmpNetwork(nn.Module):
         self.decoder, self.head = model.decoder, model.segmentation_head
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.head(self.decoder(self.encoder.body(images)))
+        levels = dict(zip(self.encoder.levels, self.encoder(images), strict=True))
+        # The decoder counts on smp's placeholders: the input, and a map with no channels for each missing level.
+        features = [
+            levels.get(level, images[:, :channels, :: 2**level, :: 2**level])
+            for level, channels in enumerate(self.encoder.body.out_channels)
+        ]
+        return self.head(self.decoder(features))

@@ -1,0 +1,56 @@
+import pytest
+import torch
+
+import zoo
+from tests.support import SMALL, write_dataset
+from zoo.cli import main
+from zoo.core.text import dump_yaml
+
+torch.set_num_threads(1)  # on tensors this small, more threads only wait for each other
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def dataset(tmp_path_factory):
+    """A small folder in the users' layout. Do not change it."""
+    return write_dataset(tmp_path_factory.mktemp("colours"))
+
+
+@pytest.fixture(scope="session")
+def recipe(tmp_path_factory):
+    content = {
+        "model": "scattnet_v2",
+        "arguments": SMALL["scattnet_v2"],
+        "data": {"batch_size": 4, "crop_size": 64, "epoch_size": 60},
+        "optimizer": {"lr": 0.01, "schedule": "cosine"},
+        "trainer": {"max_epochs": 3, "precision": "32-true", "accelerator": "cpu"},
+    }
+    path = tmp_path_factory.mktemp("recipe") / "small.yaml"
+    path.write_text(dump_yaml(content))
+    return path
+
+
+@pytest.fixture(scope="session")
+def run(tmp_path_factory, recipe, dataset):
+    """The folder of a finished run of `recipe` on `dataset`. Do not change it."""
+    folder = tmp_path_factory.mktemp("runs") / "colours"
+    zoo.fit(recipe, dataset, folder)
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a `zoo` command, checks its exit status, and returns its `.out` and `.err`."""
+
+    def call(*words, status=0):
+        capsys.readouterr()
+        found = main([str(word) for word in words])
+        printed = capsys.readouterr()
+        assert found == status, printed.err
+        return printed
+
+    return call

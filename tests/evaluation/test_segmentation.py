@@ -1,0 +1,35 @@
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import zoo
+
+
+def test_scores_match_a_count_by_hand_at_any_batch_size(run, dataset):
+    model, counts = zoo.load(run), np.zeros((3, 3), int)
+    for path in (dataset / "test" / "images").iterdir():
+        truth = np.asarray(Image.open(dataset / "test" / "masks" / path.name))
+        np.add.at(counts, (truth, model.predict(path, tile=32, precision="fp32").labels), 1)
+    for batch_size in (1, 5):
+        assert zoo.evaluate(model, dataset, tile=32, batch_size=batch_size).confusion == counts.tolist()
+
+
+def test_validation_in_training_scores_as_evaluate_does(run, dataset):
+    assert zoo.evaluate(run, dataset, split="val").headline() == pytest.approx(zoo.load(run).info.scores["val"], abs=0.02)
+
+
+def test_classes_match_by_name(run, dataset, tmp_path):
+    description = tmp_path / "other.yaml"
+    description.write_text("classes: [{name: blue, value: 2}, {name: red, value: 0}, {name: green, value: 1}]")
+    assert zoo.evaluate(run, dataset, description).classes == zoo.evaluate(run, dataset).classes
+    description.write_text("classes: [a, b, c]")
+    with pytest.raises(zoo.ZooError, match="has the classes a, b, c, and the model red"):
+        zoo.evaluate(run, dataset, description)
+
+
+def test_a_missing_split_is_named(run, dataset, tmp_path):
+    copy = shutil.copytree(dataset, tmp_path / "copy", ignore=shutil.ignore_patterns("test"))
+    with pytest.raises(zoo.ZooError, match=r"no 'test' split \(it has: train, val\)"):
+        zoo.evaluate(run, copy)

@@ -1,0 +1,49 @@
+import socket
+
+import pytest
+
+import zoo
+from tests.support import REAL_DATA, ROOT, needs_real_data
+from zoo.core.files import shipped_recipes
+from zoo.hub.catalog import SHIPPED, resolve
+from zoo.hub.config import read_config
+from zoo.training.recipe import read_recipe
+
+NAMES = zoo.list_models(pretrained=True)
+
+
+@pytest.fixture
+def offline(monkeypatch):
+    monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("tried the network"))
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: pytest.fail("tried the network"))
+
+
+def test_a_tag_never_changes_its_weights():
+    pinned = dict(line.split() for line in (ROOT / "tests" / "stored" / "checksums.txt").read_text().splitlines())
+    assert {name: read_config(resolve(name)).sha256 for name in NAMES} == pinned
+
+
+def test_all_fit_into_one_wheel():
+    assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 95e6
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_loads_offline_and_knows_its_origin(name, offline):
+    model = zoo.load(name)
+    assert [key for key, value in model.info if not value and value != 0] == []
+    assert model.info.recipe in shipped_recipes()
+    recipe = read_recipe(model.info.recipe, {})[1]
+    assert recipe.arguments.items() <= model.hparams.items()
+    assert (recipe.seed, recipe.summary) == (model.info.seed, model.info.summary)
+
+
+@pytest.mark.parametrize("name", zoo.list_models())
+def test_an_untrained_model_downloads_nothing(name, offline):
+    assert zoo.load(name, weights=None, num_classes=2).info.scores == {}
+
+
+@needs_real_data
+@pytest.mark.parametrize("name", NAMES)
+def test_the_stated_score_is_the_stored_files(name):
+    model = zoo.load(name)
+    assert zoo.evaluate(model, REAL_DATA / "ucm").headline() == pytest.approx(model.info.scores["test"], abs=0.03)

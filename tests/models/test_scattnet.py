@@ -1,0 +1,54 @@
+import pytest
+import torch
+
+import zoo
+from tests.support import small_model
+
+
+def parameters(module):
+    return sum(parameter.numel() for parameter in module.parameters())
+
+
+def test_v2_defaults_to_resnet50_at_stride_8():
+    model = zoo.load("scattnet_v2", weights=None)
+    assert (model.stride, model.feature_info.channels[-1]) == (8, 2048)
+    assert parameters(model.network.encoder) == 23_508_032  # ResNet-50 without its classifier
+
+
+def test_v1_defaults_to_segnet():
+    model = zoo.load("scattnet_v1", pretrained=False)
+    convolutions = [m for m in model.network.encoder.modules() if isinstance(m, torch.nn.Conv2d)]
+    assert [conv.out_channels for conv in convolutions] == [64] * 2 + [128] * 2 + [256] * 3 + [512] * 6
+    assert parameters(model) == pytest.approx(29.45e6, rel=0.005)
+
+
+@pytest.mark.parametrize(("name", "channels"), [("scattnet_v1", 8), ("scattnet_v2", 16)])
+def test_each_attention_can_be_switched_off(name, channels):
+    whole = parameters(small_model(name))
+    assert whole - parameters(small_model(name, channel_attention=False)) == channels**2 // 4
+    assert whole - parameters(small_model(name, spatial_attention=False)) == 98
+
+
+@pytest.mark.parametrize(
+    "encoder", ["test_efficientnet", "test_convnext", "test_vit", "mobilenetv3_small_050", "swin_tiny_patch4_window7_224"]
+)
+def test_v2_takes_other_timm_families(encoder):
+    model = zoo.load("scattnet_v2", weights=None, encoder=encoder, decoder_widths=[8, 8], in_channels=4)
+    assert model(torch.rand(1, 4, 50, 70)).shape == (1, 6, 50, 70)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "message"),
+    [
+        ("scattnet_v2", {"encoder": "resnet18x"}, "Did you mean 'resnet18"),
+        ("scattnet_v2", {"encoder": "hf-hub:someone/model"}, "no encoder named"),
+        ("scattnet_v2", {"decoder_widths": [8] * 9}, "at most that many"),
+        ("scattnet_v2", {"num_class": 2}, "Did you mean 'num_classes'"),
+        ("scattnet_v2", {"num_classes": 256}, "from 1 to 255"),
+        ("scattnet_v1", {"encoder": "test_vit"}, "cannot unpool"),
+        ("smp", {"architecture": "unett"}, "Did you mean 'unet'"),
+    ],
+)
+def test_bad_arguments(name, arguments, message):
+    with pytest.raises(zoo.ZooError, match=message):
+        small_model(name, **arguments)

@@ -1,0 +1,116 @@
+"""Made-up imagery and stand-in models that the tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import torch
+import torch.nn.functional as F
+from PIL import Image
+
+import zoo
+from zoo.core.info import ModelInfo
+from zoo.data.rasters import open_dataset
+from zoo.inference.predictor import predict
+
+ROOT = Path(__file__).resolve().parents[1]
+STORED = ROOT / "tests" / "stored"
+REAL_DATA = Path(os.environ.get("ZOO_DATA", ROOT.parent / "shared" / "data"))
+needs_real_data = pytest.mark.skipif(not (REAL_DATA / "ucm").is_dir(), reason="ZOO_DATA names no folder of datasets")
+
+UTM = {"crs": "EPSG:32611", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.3, 4_000_000)}
+CLASSES = ["red", "green", "blue"]
+# Arguments that make a model small. One that is not listed is tested with its defaults.
+SMALL = {
+    "scattnet_v1": {"width": 8},
+    "scattnet_v2": {"encoder": "test_resnet", "output_stride": None, "decoder_widths": [16, 16, 16, 16]},
+    "smp": {"encoder": "tu-test_resnet"},
+}
+
+
+def small_model(name="scattnet_v2", **arguments):
+    return zoo.load(name, weights=None, **SMALL.get(name, {}) | arguments)
+
+
+def patches(height=64, width=64, seed=0, side=16):
+    """Uint8 H×W×3 squares that are mostly red, green or blue, and H×W labels that say which."""
+    random = np.random.default_rng(seed)
+    labels = random.integers(3, size=(height // side + 1, width // side + 1), dtype=np.uint8)
+    labels = labels.repeat(side, 0).repeat(side, 1)[:height, :width]
+    return (np.eye(3)[labels] * 140 + random.integers(20, 70, (height, width, 3))).astype(np.uint8), labels
+
+
+def write_raster(path, array, *, descriptions=None, colorinterp=None, mask=None, driver="GTiff", **profile):
+    """Write an H×W×C or H×W array."""
+    bands = np.atleast_3d(array).transpose(2, 0, 1)
+    count, height, width = bands.shape
+    path.parent.mkdir(parents=True, exist_ok=True)
+    shape = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
+    with open_dataset(path, "w", driver=driver, **shape, **profile) as dataset:
+        if colorinterp:
+            dataset.colorinterp = [rasterio.enums.ColorInterp[name] for name in colorinterp]
+        if descriptions:
+            dataset.descriptions = descriptions
+        dataset.write(bands)
+        if mask is not None:
+            dataset.write_mask(mask)
+    return path
+
+
+def write_picture(path, array, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(array).save(path, **options)
+    return path
+
+
+def write_dataset(root, counts=(("train", 6), ("val", 3), ("test", 2)), size=64):
+    seeds = iter(range(1000))
+    for split, count in counts:
+        for number in range(count):
+            image, labels = patches(size, size, next(seeds))
+            write_picture(root / split / "images" / f"{number}.png", image)
+            write_picture(root / split / "masks" / f"{number}.png", labels)
+    (root / "dataset.yaml").write_text("classes: [red, green, blue]\n")
+    return root
+
+
+class Brightest(torch.nn.Module):
+    """Calls each place by its brightest band, so the right map of any scene is known."""
+
+    def __init__(self, stride=1, blur=1, **info):
+        super().__init__()
+        self.stride, self.blur = stride, blur
+        self.info = ModelInfo(**{"classes": CLASSES, "colors": ["#ff0000", "#00ff00", "#0000ff"], "bands": CLASSES} | info)
+
+    def coarse_logits(self, images):
+        images = F.avg_pool2d(images, self.blur, 1, self.blur // 2, count_include_pad=False)
+        return 10 * F.avg_pool2d(images, self.stride, ceil_mode=True)
+
+    def predict(self, image, output=None, **options):
+        return predict(self, image, output, **{"precision": "fp32", "device": "cpu"} | options)
+
+
+def python(*words, cwd=None, **environment):
+    """Run Python in a new process, where `zoo` is this checkout's."""
+    variables = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"} | environment
+    command = [sys.executable, *map(str, words)]
+    return subprocess.run(command, cwd=cwd, env=variables, capture_output=True, text=True, timeout=600, check=False)
+
+
+def write_isprs(root, city):
+    """Made-up tiles in the layout in which ISPRS gives them out, with each class's colour as a stripe."""
+    colors = [(1, 1, 1), (0, 0, 1), (0, 1, 1), (0, 1, 0), (1, 1, 0), (1, 0, 0), (0, 0, 0)]
+    mask = np.uint8(255) * np.array(colors, np.uint8)[np.indices((64, 64))[0] // 9 % 7]
+    if city == "vaihingen":
+        for area in (1, 3, 5, 7, 11, 13, 15, 17, 21, 23, 26, 28, 30, 32, 34, 37):
+            write_raster(root / "top" / f"top_mosaic_09cm_area{area}.tif", patches(seed=area)[0])
+            write_raster(root / "gts_for_participants" / f"top_mosaic_09cm_area{area}.tif", mask)
+    else:
+        for row, column in ((row, column) for row in range(2, 8) for column in range(10 if row < 6 else 7, 14)):
+            write_raster(root / "2_Ortho_RGB" / f"top_potsdam_{row}_{column}_RGB.tif", patches(seed=row)[0])
+            write_raster(root / "5_Labels_all" / f"top_potsdam_{row}_{column}_label.tif", mask)
+    return root

@@ -1,0 +1,47 @@
+import pytest
+import torch
+
+import zoo
+from tests.support import write_isprs
+from zoo.core.files import shipped_recipes
+from zoo.training.recipe import read_recipe
+
+FEW_STEPS = {"trainer.max_steps": 2, "data.batch_size": 2, "data.crop_size": 64}
+
+
+@pytest.mark.parametrize("name", [name for name in shipped_recipes() if "/paper_" in name])
+def test_the_papers_recipes_train_the_papers_networks(name, tmp_path):
+    model_name, city = name.split("/paper_")
+    model = zoo.fit(name, write_isprs(tmp_path / "data", city), tmp_path / "run", **FEW_STEPS)
+    assert repr(model) == repr(zoo.load(model_name, weights=None))
+    assert model.network.head.classifier.weight.isfinite().all()
+    assert {int(value) for key, value in model.state_dict().items() if key.endswith("batches_tracked")} == {2}
+
+
+@pytest.mark.parametrize("name", [name for name in shipped_recipes() if "/dlrsd" in name])
+def test_our_recipes_take_a_step(name, dataset, tmp_path):
+    elsewhere = {"data.dataset": None, "pretrained_encoder": False, "compile": False, "teacher": None}
+    model = zoo.fit(name, dataset, tmp_path, **FEW_STEPS | elsewhere)
+    assert model(torch.rand(1, 3, 32, 32)).isfinite().all()
+
+
+def test_overrides_change_single_keys(recipe):
+    plan = read_recipe(recipe, {"data": {"batch_size": 9}, "data.augment.blur": 0.5, "seed": 3})[1]
+    assert (plan.data.batch_size, plan.data.epoch_size, plan.data.augment.blur, plan.seed) == (9, 60, 0.5, 3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"data.batchsize": 2}, "Did you mean 'batch_size'"),
+        ({"trainer.max_epoch": 2}, "Did you mean 'max_epochs'"),
+        ({"optimizer.lr": "fast"}, "optimizer.lr.*number"),
+        ({"model": "unet"}, "no model named 'unet'"),
+        ({"format": 9}, "Upgrade"),
+        ({"trainer.precision": "12"}, "Lightning refuses"),
+    ],
+)
+def test_a_bad_recipe_is_refused_before_the_run_folder_exists(recipe, dataset, tmp_path, settings, message):
+    with pytest.raises(zoo.ZooError, match=message):
+        zoo.fit(recipe, dataset, tmp_path / "run", **settings)
+    assert not (tmp_path / "run").exists()
