@@ -11,8 +11,8 @@ data:
   dataset: dlrsd
   batch_size: 12
   # Small crops show more places per minute. The last epochs fit the attention's pools to whole tiles.
-  crop_size: [160, 160, 160, 160, 160, 160, 160, 160, 160, 160, 160, 160, 256]
-  epoch_size: 4560
+  crop_size: [128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 224]
+  epoch_size: 2400
   balance: 0.6
   augment:
     rotate: 0.4
@@ -27,5 +27,6 @@ data:
     mix: 0.3
 loss: {dice: 1.0, pixel_share: 0.125, edge_weight: 2.0}
 optimizer: {lr: 3e-3, encoder_lr: 1e-3, weight_decay: 0.05, schedule: linear, warmup: 0.03}
+teacher: {model: "scattnet_v2:dlrsd_dinov2", classes: 1.0, relations: 0.5, from_epoch: 10}
 compile: true
-trainer: {max_epochs: 14, check_val_every_n_epoch: 2}
+trainer: {max_epochs: 25, check_val_every_n_epoch: 5}
