@@ -3,18 +3,23 @@
 import os
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import pytest
 import rasterio
+import shapely.affinity
 import torch
 import torch.nn.functional as F
 from PIL import Image
 
 import zoo
 from zoo.core.info import ModelInfo
+from zoo.data.pairs import Pair
 from zoo.data.rasters import open_dataset
+from zoo.data.samples import find_samples
 from zoo.inference.predictor import predict
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -84,7 +89,9 @@ class Brightest(torch.nn.Module):
     def __init__(self, stride=1, blur=1, **info):
         super().__init__()
         self.stride, self.blur = stride, blur
-        self.info = ModelInfo(**{"classes": CLASSES, "colors": ["#ff0000", "#00ff00", "#0000ff"], "bands": CLASSES} | info)
+        self.info = ModelInfo(
+            **{"classes": CLASSES, "colors": ["#ff0000", "#00ff00", "#0000ff"], "bands": CLASSES} | info
+        )
 
     def coarse_logits(self, images):
         images = F.avg_pool2d(images, self.blur, 1, self.blur // 2, count_include_pad=False)
@@ -94,11 +101,42 @@ class Brightest(torch.nn.Module):
         return predict(self, image, output, **{"precision": "fp32", "device": "cpu"} | options)
 
 
-def python(*words, cwd=None, **environment):
-    """Run Python in a new process, where `zoo` is this checkout's."""
+def start_python(*words, cwd=None, **environment):
+    """Start Python in a new process, where `zoo` is this checkout's."""
     variables = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"} | environment
-    command = [sys.executable, *map(str, words)]
-    return subprocess.run(command, cwd=cwd, env=variables, capture_output=True, text=True, timeout=600, check=False)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, words)], cwd=cwd, env=variables, **pipes)
+
+
+def python(*words, **options):
+    process = start_python(*words, **options)
+    try:
+        printed = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    return subprocess.CompletedProcess(words, process.returncode, *printed)
+
+
+def write_polygons(path, shapes, crs=UTM["crs"], layer=None, **fields):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    columns = [np.array(values, object if isinstance(values[0], str) else None) for values in fields.values()]
+    outlines = shapely.to_wkb(np.array(shapes, object))
+    pyogrio.raw.write(str(path), outlines, columns, list(fields), crs=crs, layer=layer, geometry_type="Unknown")
+    return path
+
+
+def on_map(shape):
+    """A shape in the pixels of a `UTM` raster, in its metres."""
+    return shapely.affinity.affine_transform(shape, UTM["transform"].to_shapely())
+
+
+def read_labels(root, **settings):
+    """The module of a dataset, and all of its images' labels by id."""
+    module, labels = zoo.DataModule(root, **settings), {}
+    for sample in find_samples(root, module.description):
+        with Pair(sample, module.description) as pair:
+            labels[sample.id] = pair.read()[1]
+    return module, labels
 
 
 def write_isprs(root, city):
@@ -110,7 +148,7 @@ def write_isprs(root, city):
             write_raster(root / "top" / f"top_mosaic_09cm_area{area}.tif", patches(seed=area)[0])
             write_raster(root / "gts_for_participants" / f"top_mosaic_09cm_area{area}.tif", mask)
     else:
-        for row, column in ((row, column) for row in range(2, 8) for column in range(10 if row < 6 else 7, 14)):
+        for row, column in [*product(range(2, 8), range(10, 14)), *product((6, 7), (7, 8, 9))]:
             write_raster(root / "2_Ortho_RGB" / f"top_potsdam_{row}_{column}_RGB.tif", patches(seed=row)[0])
             write_raster(root / "5_Labels_all" / f"top_potsdam_{row}_{column}_label.tif", mask)
     return root

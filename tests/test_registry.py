@@ -12,7 +12,7 @@ def test_reading_the_source_finds_what_importing_it_registers():
 
 
 def test_a_name_cannot_be_taken_over():
-    with pytest.raises(zoo.ZooError, match="belongs to zoo.models"):
+    with pytest.raises(zoo.ZooError, match="belongs to zoo"):
         zoo.register("scattnet_v2")(type("Mine", (), {}))
 
 

@@ -28,7 +28,9 @@ def test_demo_finds_the_forest_and_the_road(cli, tmp_path):
     assert "NEON" in printed
     assert "m²" in shares["trees"]
     assert "m²" in shares["pavement"]
-    assert all(str(tmp_path / name) in printed and (tmp_path / name).is_file() for name in ("demo_map.tif", "demo_preview.png"))
+    assert all(
+        str(tmp_path / name) in printed and (tmp_path / name).is_file() for name in ("demo_map.tif", "demo_preview.png")
+    )
 
 
 def test_predict_several_images_into_a_folder(cli, run, tmp_path):
@@ -36,7 +38,12 @@ def test_predict_several_images_into_a_folder(cli, run, tmp_path):
     paths = [write_raster(tmp_path / f"{stem}.tif", image[..., ::-1] * np.uint16(16), **UTM) for stem in ("a", "b.v2")]
     out = tmp_path / "out"
     printed = cli("predict", *paths, "-o", out, "--model", run, "--bands", "3,2,1", "--polygons", out)
-    assert sorted(path.name for path in out.glob("*.[tg]??*") if path.suffix != ".xml") == ["a.gpkg", "a.tif", "b.v2.gpkg", "b.v2.tif"]
+    assert sorted(path.name for path in out.glob("*.[tg]??*") if path.suffix != ".xml") == [
+        "a.gpkg",
+        "a.tif",
+        "b.v2.gpkg",
+        "b.v2.tif",
+    ]
     assert "3 as red" in printed.err
     assert "0..4095" in printed.err
     with rasterio.open(out / "a.tif") as found:

@@ -113,7 +113,8 @@ def test_one_black_band_is_not_nodata(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("mode", "name"), [("L", "a.png"), ("1", "a.png"), ("P", "a.png"), ("P", "a.tif"), ("CMYK", "a.jpg"), ("CMYK", "a.tif")]
+    ("mode", "name"),
+    [("L", "a.png"), ("1", "a.png"), ("P", "a.png"), ("P", "a.tif"), ("CMYK", "a.jpg"), ("CMYK", "a.tif")],
 )
 @pytest.mark.filterwarnings("ignore:.*grey picture")
 def test_pictures_read_as_a_viewer_shows_them(tmp_path, mode, name):

@@ -17,7 +17,9 @@ def test_scores_match_a_count_by_hand_at_any_batch_size(run, dataset):
 
 
 def test_validation_in_training_scores_as_evaluate_does(run, dataset):
-    assert zoo.evaluate(run, dataset, split="val").headline() == pytest.approx(zoo.load(run).info.scores["val"], abs=0.02)
+    assert zoo.evaluate(run, dataset, split="val").headline() == pytest.approx(
+        zoo.load(run).info.scores["val"], abs=0.02
+    )
 
 
 def test_classes_match_by_name(run, dataset, tmp_path):

@@ -46,6 +46,11 @@ def test_save_and_load(name, int8, tolerance, tmp_path):
     assert (loaded(images) - model(images)).abs().max() <= tolerance * model(images).abs().max()
 
 
+def test_a_pixel_path_joins_trained_weights_without_changing_them(name, tmp_path):
+    model, images = small_model(name), torch.rand(1, 3, 45, 40)
+    torch.testing.assert_close(zoo.load(zoo.save(model, tmp_path), pixel_width=4)(images), model(images))
+
+
 def test_an_image_does_not_depend_on_its_batch(name):
     model, images = small_model(name), torch.rand(3, 3, 32, 32)
     torch.testing.assert_close(model(images)[1:2], model(images[1:2]), atol=1e-4, rtol=1e-3)
@@ -70,5 +75,5 @@ def test_predict_agrees_with_forward(name):
 
 @pytest.mark.parametrize("images", [torch.zeros(1, 4, 8, 8), torch.zeros(3, 8, 8), torch.zeros(1, 3, 8, 8).byte()])
 def test_wrong_input_is_explained(name, images):
-    with pytest.raises(zoo.ZooError, match="floats in 0..1 of shape B×3×H×W"):
+    with pytest.raises(zoo.ZooError, match=r"floats in 0\.\.1 of shape B×3×H×W"):
         small_model(name)(images)

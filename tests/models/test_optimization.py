@@ -5,18 +5,21 @@ from zoo.models.optimization import Optimization
 
 
 @pytest.mark.parametrize(
-    ("schedule", "factors"), [("constant", [0.1, 1, 1, 1]), ("linear", [0.1, 1, 0.75, 0]), ("cosine", [0.1, 1, 0.854, 0])]
+    ("schedule", "factors"),
+    [("constant", [0.1, 1, 1, 1]), ("linear", [0.1, 1, 0.75, 0]), ("cosine", [0.1, 1, 0.854, 0])],
 )
 def test_schedules(schedule, factors):
     settings = Optimization(schedule=schedule, warmup=0.2)
-    assert [settings.lr_factor(step, 50) for step in (0, 10, 20, 50)] == pytest.approx(factors, abs=1e-3)
+    assert [settings.lr_factor(done) for done in (0.02, 0.2, 0.4, 1)] == pytest.approx(factors, abs=1e-3)
 
 
 def test_rates_fall_block_by_block_and_frozen_blocks_have_none():
     model = small_model(encoder="test_vit", decoder_widths=[8])
     settings = Optimization(lr=1, encoder_lr=0.1, layer_decay=0.5, frozen_blocks=2, weight_decay=0.3)
     settings.freeze(model.pretrainable)
-    groups = {p: group for group in settings.optimizer(model, model.pretrainable, False).param_groups for p in group["params"]}
+    groups = {
+        p: group for group in settings.optimizer(model, model.pretrainable, False).param_groups for p in group["params"]
+    }
     blocks, head = model.pretrainable.model.blocks, model.network.head.classifier
     assert blocks[0].mlp.fc1.weight not in groups
     assert [groups[blocks[index].mlp.fc1.weight]["lr"] for index in (-2, -1)] == [0.05, 0.1]

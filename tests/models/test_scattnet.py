@@ -30,7 +30,8 @@ def test_each_attention_can_be_switched_off(name, channels):
 
 
 @pytest.mark.parametrize(
-    "encoder", ["test_efficientnet", "test_convnext", "test_vit", "mobilenetv3_small_050", "swin_tiny_patch4_window7_224"]
+    "encoder",
+    ["test_efficientnet", "test_convnext", "test_vit", "mobilenetv3_small_050", "swin_tiny_patch4_window7_224"],
 )
 def test_v2_takes_other_timm_families(encoder):
     model = zoo.load("scattnet_v2", weights=None, encoder=encoder, decoder_widths=[8, 8], in_channels=4)

@@ -7,7 +7,13 @@ import zoo
 
 @pytest.mark.parametrize(
     ("architecture", "encoder"),
-    [("unet", "resnet18"), ("fpn", "tu-test_resnet"), ("deeplabv3plus", "resnet18"), ("segformer", "mit_b0"), ("unet", "mit_b0")],
+    [
+        ("unet", "resnet18"),
+        ("fpn", "tu-test_resnet"),
+        ("deeplabv3plus", "resnet18"),
+        ("segformer", "mit_b0"),
+        ("unet", "mit_b0"),
+    ],
 )
 def test_computes_what_the_library_does(architecture, encoder):
     ours = zoo.load("smp", weights=None, architecture=architecture, encoder=encoder)

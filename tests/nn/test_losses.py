@@ -22,6 +22,15 @@ def test_cross_entropy_and_dice_match_peers(case):
     torch.testing.assert_close(SegmentationLoss(dice=2)(logits, masks, 4), entropy + 2 * dice)
 
 
+def test_class_weights_match_torchs(case):
+    logits, masks = case
+    loss = SegmentationLoss(rare_weight=0.5)
+    weights = loss.class_weights(torch.tensor([64, 16, 16, 4]))
+    assert (weights / weights[0]).tolist() == pytest.approx([1, 2, 2, 4])
+    expected = F.cross_entropy(F.interpolate(logits, scale_factor=4, mode="bilinear"), masks, weights, ignore_index=255)
+    torch.testing.assert_close(loss(logits, masks, 4, weights), expected)
+
+
 def test_drawn_pixels_estimate_the_whole_loss(case):
     whole, drawn = (SegmentationLoss(dice=1, edge_weight=3, pixel_share=share) for share in (1, 0.25))
     assert sum(drawn(*case, 4).item() for _ in range(50)) / 50 == pytest.approx(whole(*case, 4).item(), rel=0.005)

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from zoo import __version__
-from zoo.cli import demo, evaluate, fit, listing, predict
+from zoo.cli import demo, evaluate, fit, inspect, listing, predict
 from zoo.core.errors import ZooError, ZooWarning
 
-_COMMANDS = {"demo": demo, "list": listing, "predict": predict, "fit": fit, "evaluate": evaluate}
+_COMMANDS = {"demo": demo, "list": listing, "predict": predict, "inspect": inspect, "fit": fit, "evaluate": evaluate}
 _INTERRUPTED = 130
 
 
@@ -31,8 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ZooError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interruption:
+        print(f"Interrupted. {interruption}".strip(), file=sys.stderr)
         return _INTERRUPTED
     return 0
 

@@ -5,13 +5,16 @@ import dataclasses
 import json
 
 import zoo
-from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, given, print_table
+from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, given
+from zoo.core.text import table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add_dataset(parser)
-    parser.add_argument("--split", choices=["train", "val", "test"], default="test", help="(default: %(default)s)")
+    parser.add_argument(
+        "--split", choices=["train", "val", "test", "all"], default="test", help="(default: %(default)s)"
+    )
     parser.add_argument("--json", action="store_true", help="print the scores and the confusion matrix as JSON")
     add_run_options(parser, precision="fp32")
 
@@ -25,5 +28,5 @@ def run(args: argparse.Namespace) -> None:
     for name, own in scores.classes.items():
         cells = ("-" if value is None else f"{value:.2f}" for value in (own.iou, own.f1, own.precision, own.recall))
         rows.append((name, *cells, f"{own.pixels:,}"))
-    print_table(rows, "<>>>>>")
+    print(table(rows, "<>>>>>"))
     print(f"\nmIoU {scores.miou:.2f}   mean F1 {scores.mean_f1:.2f}   overall accuracy {scores.overall_accuracy:.2f}")

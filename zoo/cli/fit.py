@@ -1,25 +1,32 @@
 """Train a model from a recipe, into a run folder."""
 
 import argparse
-import logging
+from pathlib import Path
 from typing import Any
 
 import zoo
-from zoo.cli.shared import add_dataset
+from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, given
 from zoo.core.errors import ZooError
 from zoo.core.files import shipped_recipes
 from zoo.core.settings import check_keys
 from zoo.core.text import parse_yaml
 
-_OWN_FLAGS = ("--data", "--dataset", "--output", "--resume", "--help")
+_OWN_FLAGS = {
+    f"--{name}" for name in ("data", "output", "from", "minutes", "resume", "overwrite", "help", *DESCRIPTION_OPTIONS)
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recipe", metavar="RECIPE", help=f"a YAML file, or one of: {', '.join(shipped_recipes())}")
-    add_dataset(parser)
-    parser.add_argument("-o", "--output", metavar="RUN", required=True, help="a new folder for the model and its logs")
-    parser.add_argument("--resume", action="store_true", help="carry on the run in RUN from its last finished epoch")
-    parser.epilog = "Any key of the recipe is a flag too: --seed 1 --trainer.max_epochs 5 --data.batch_size 8"
+    add_dataset(parser, overrides=True)
+    parser.add_argument(
+        "-o", "--output", metavar="RUN", required=True, help="a new folder for the model and its report"
+    )
+    parser.add_argument("--from", dest="start_from", metavar="M", help="start from this model: a name or a run folder")
+    parser.add_argument("--minutes", metavar="N", type=float, help="fit the whole run into this time")
+    parser.add_argument("--resume", action="store_true", help="carry on the run in RUN from its last checkpoint")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run in RUN")
+    parser.epilog = "Any key of the recipe is a flag too: --seed 1 --trainer.devices 2 --data.batch_size 8"
 
 
 def take_overrides(words: list[str]) -> dict[str, Any]:
@@ -37,15 +44,15 @@ def take_overrides(words: list[str]) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.training.folder import REPORT_FILE
     from zoo.training.recipe import Recipe
+    from zoo.training.run import is_first_process
 
     check_keys({key.partition(".")[0] for key in args.overrides}, Recipe.model_fields, "zoo fit")
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    dataset = {"data.dataset": args.dataset} if args.dataset else {}
-    model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, **args.overrides | dataset)
-    for split, scores in model.info.scores.items():
-        print(
-            f"{split}: mIoU {scores['miou']:.2f}, mean F1 {scores['mean_f1']:.2f}, OA {scores['overall_accuracy']:.2f}"
-        )
-    print(f"model: {args.output}")
+    settings = args.overrides | given(args, ["start_from", "minutes"])
+    settings |= {f"data.{key}": value for key, value in given(args, DESCRIPTION_OPTIONS).items()}
+    model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, overwrite=args.overwrite, **settings)
+    if is_first_process():
+        for split, scores in model.info.scores.items():
+            print("{}: mIoU {miou:.2f}, mean F1 {mean_f1:.2f}, accuracy {overall_accuracy:.2f}".format(split, **scores))
+        print(f"model: {args.output}\nreport: {Path(args.output, REPORT_FILE)}")

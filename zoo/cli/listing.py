@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from zoo import registry
-from zoo.cli.shared import print_table
+from zoo.core.text import table
 from zoo.hub.catalog import shipped_weights
 from zoo.hub.config import WEIGHTS_FILE, read_config
 
@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
             rows.append((name, f"{miou:.1f}" if miou else "", f"{weights['bytes'] / 1e6:.1f}", weights["summary"]))
         if not model["weights"]:
             rows.append((model["name"], "", "", f"{model['summary']} Untrained."))
-    print_table(rows, "<>><")
+    print(table(rows, "<>><"))
     print("\n* what the name alone stands for")
 
 

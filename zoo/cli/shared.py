@@ -1,15 +1,17 @@
 """Flags and printing that several commands have in common."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from zoo.core.text import table
 from zoo.hub.catalog import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     from zoo.inference.predictor import Prediction
 
 RUN_OPTIONS = ("tile", "overlap", "tta", "device", "batch_size", "precision")
+DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside")
 _SQUARE_METRES_PER_HECTARE = 10_000
 
 
@@ -22,9 +24,24 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_dataset(parser: argparse.ArgumentParser) -> None:
+def add_dataset(parser: argparse.ArgumentParser, overrides: bool = False) -> None:
     parser.add_argument("--data", metavar="DIR", required=True, help="the dataset's folder")
+    add_description(parser, overrides)
+
+
+def add_description(parser: argparse.ArgumentParser, overrides: bool) -> None:
     parser.add_argument("--dataset", metavar="NAME", help="a shipped description, such as dlrsd, or a YAML file")
+    if overrides:
+        group = parser.add_argument_group("reading the labels")
+        group.add_argument("--ignore", metavar="0,255", type=_codes, help="values or #rrggbb colours that are no class")
+        group.add_argument("--stray", choices=["refuse", "snap", "ignore"], help="what to do with other values")
+        group.add_argument("--field", metavar="NAME", help="the attribute that holds a polygon's class")
+        group.add_argument("--outside", metavar="CLASS", help="what lies outside the polygons: a class, or unlabelled")
+
+
+def _codes(text: str) -> list[int | str]:
+    words = [word.strip() for word in text.split(",")]
+    return [int(word) if word.removeprefix("-").isdecimal() else word for word in words]
 
 
 def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
@@ -46,14 +63,6 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def print_table(rows: Sequence[Sequence[str]], align: str) -> None:
-    """Print rows in columns; `align` has a `<` or a `>` for each."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        cells = (f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True))
-        print("  ".join(cells).rstrip())
-
-
 def print_areas(prediction: "Prediction") -> None:
     rows = [("class", "share", "area")]
     for name, area in sorted(prediction.areas.items(), key=lambda item: -item[1].pixels):
@@ -65,4 +74,4 @@ def print_areas(prediction: "Prediction") -> None:
             size = f"{area.square_metres / _SQUARE_METRES_PER_HECTARE:,.1f} ha"
         if area.pixels:
             rows.append((name, f"{area.share:.1%}", size))
-    print_table(rows, "<>>")
+    print(table(rows, "<>>"))

@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _MOST_CHOICES = 20
 
@@ -25,6 +25,11 @@ def suggest(word: object, known: Iterable[str]) -> str:
     if nearest := difflib.get_close_matches(str(word), choices, n=1):
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(choices[:_MOST_CHOICES])}{' and more' * (len(choices) > _MOST_CHOICES)}."
+
+
+def some(names: Sequence[object], most: int = 5) -> str:
+    """The first few of a list, for a message."""
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def first_line(error: BaseException) -> str:

@@ -3,7 +3,7 @@
 import colorsys
 from typing import Annotated, Any
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
 from zoo.core.settings import Settings
 
@@ -14,6 +14,8 @@ MAX_BANDS = 512
 RGB = ("red", "green", "blue")
 
 Color = Annotated[str, Field(pattern=r"^#[0-9a-fA-F]{6}$")]
+ValueRanges = list[tuple[FiniteFloat, FiniteFloat]]
+"""For each band, the pixel values that stand for 0 and 1."""
 
 
 class ModelInfo(Settings):
@@ -24,9 +26,11 @@ class ModelInfo(Settings):
         colors: One `#rrggbb` per class, for maps.
         bands: Band names, in the order of the input channels.
         resolution: Metres per pixel of the training imagery, if known.
+        value_range: For each band, the values of the training imagery that stood for 0 and 1. None for 8 bits.
         tile: Side of the window, in pixels, in which scenes are mapped by default.
         scores: Percentages by split, such as `scores["test"]["miou"]`.
         recipe: The recipe that trained the weights, and `seed`, `training_minutes` and `hardware` its run.
+        started_from: The weights that it started from, if they were not an encoder's alone.
         dataset: The training data, and `data_credit` who made it.
         license: The terms of the weights.
         citation: The paper behind the architecture.
@@ -36,6 +40,7 @@ class ModelInfo(Settings):
     colors: list[Color]
     bands: list[str] = Field(min_length=1, max_length=MAX_BANDS)
     resolution: PositiveFloat | None = None
+    value_range: ValueRanges | None = None
     tile: int = Field(default=256, ge=32)
     summary: str = ""
     scores: dict[str, dict[str, float]] = Field(default_factory=dict)
@@ -43,15 +48,18 @@ class ModelInfo(Settings):
     seed: int | None = None
     training_minutes: float | None = None
     hardware: str = ""
+    started_from: str = ""
     dataset: str = ""
     data_credit: str = ""
     license: str = ""
     citation: str = ""
 
     @model_validator(mode="after")
-    def _check_colors(self) -> "ModelInfo":
+    def _check_lengths(self) -> "ModelInfo":
         if len(self.colors) != len(self.classes):
             raise ValueError("give one colour for each class.")
+        if self.value_range and len(self.value_range) != len(self.bands):
+            raise ValueError("give one value_range for each band.")
         return self
 
     def replace(self, **changes: Any) -> "ModelInfo":

@@ -1,7 +1,8 @@
-"""Reading YAML and JSON as their authors meant them."""
+"""Reading YAML and JSON as their authors meant them, and writing YAML and tables."""
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,4 +69,13 @@ def dump_yaml(content: Any) -> str:
         # Quote whatever either we or a YAML 1.1 reader would take for something other than text.
         yaml_implicit_resolvers = yaml.SafeDumper.yaml_implicit_resolvers | _Loader.yaml_implicit_resolvers
 
-    return yaml.dump(content, Dumper=Dumper, sort_keys=False, allow_unicode=True)
+    return yaml.dump(content, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def table(rows: Sequence[Sequence[str]], align: str) -> str:
+    """Rows in columns; `align` has a `<` or a `>` for each."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip()
+        for row in rows
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from zoo.core.errors import ZooError, warn
-from zoo.core.info import RGB
+from zoo.core.info import RGB, default_bands
 from zoo.data.rasters import Dataset, sample_windows
 
 _NAME_PATTERNS = {
@@ -43,6 +43,25 @@ def alpha_band(dataset: Dataset) -> int | None:
     return number if not visible.size or np.mean(visible == visible.max()) >= 0.25 else None
 
 
+def name_bands(dataset: Dataset, alpha: int | None) -> tuple[list[str], bool]:
+    """A distinct name for each band but `alpha`, and whether calling some red, green and blue is a guess."""
+    numbers = [number for number in dataset.indexes if number != alpha]
+    described = [band_name(dataset.descriptions[number - 1] or "") for number in numbers]
+    if all(described) and len(set(described)) == len(numbers):
+        by_number = {f"b{zero}{number}": color for color, number in _NUMBERED_RGB.items() for zero in ("", "0")}
+        colors = [by_number.get(name.split()[-1], name) for name in described]
+        if len(set(colors)) == len(numbers) and set(RGB) <= set(colors):
+            return colors, colors != described
+        if set(described) & set(_NAME_PATTERNS) or len(numbers) > 1:
+            return described, False
+    # What is tagged as alpha and is none is, as in NAIP files, near-infrared.
+    known = {color: color for color in RGB} | {"alpha": "nir"}
+    tagged = [known.get(dataset.colorinterp[number - 1].name, f"band{number}") for number in numbers]
+    if len(set(tagged)) == len(numbers) and set(RGB) <= set(tagged):
+        return tagged, False
+    return default_bands(len(numbers)), len(numbers) >= len(RGB)
+
+
 def choose_bands(
     dataset: Dataset, wanted: Sequence[str], given: Sequence[int] | None, alpha: int | None, name: str
 ) -> list[int]:
@@ -63,6 +82,8 @@ def choose_bands(
     names = [band_name(band) for band in wanted]
     if all(band in described for band in names):
         return [described[band] for band in names]
+    if list(wanted) == name_bands(dataset, alpha)[0]:
+        return numbers
     if len(numbers) == 1 and set(names) <= set(RGB):
         warn(f"{name}: has one band, which is read as a grey picture. The model was trained on colour.")
         return numbers * len(wanted)

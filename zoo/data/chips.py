@@ -1,26 +1,34 @@
-"""A split as a grid of chips, read by window and kept in memory up to a budget."""
+"""A split as a grid of chips, each decoded when it is first needed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import torch
 from rasterio.windows import Window
 from torch import Tensor
 
-from zoo.core.info import NODATA
+from zoo.core.errors import ZooError
+from zoo.core.info import NODATA, ValueRanges
 from zoo.core.progress import progress
 from zoo.data.description import Description
 from zoo.data.pairs import Pair
-from zoo.data.rasters import windows
+from zoo.data.rasters import small_gdal_cache, windows
 from zoo.data.samples import Sample
+from zoo.data.spool import Spool
 
-_CHIP = 256
+CHIP = 256
+# This much is decoded at the start, so that a damaged file in a small dataset stops a run before it begins.
+_EAGER_BYTES = 2**29
 
 
 class Chips:
     """Reads windows of a split's samples, and knows how many pixels of each class each chip holds.
 
-    No file stays open between reads, so loader workers never share a handle.
+    No raster stays open between reads, so loader workers never share a handle.
+
+    Args:
+        problems: A list to collect the errors of unusable samples in, which are then skipped.
 
     Attributes:
         chips: The index of each chip's sample, and its window there.
@@ -28,41 +36,111 @@ class Chips:
         shapes: Height and width of each sample.
     """
 
-    def __init__(self, samples: Sequence[Sample], description: Description, cache_mb: float, title: str) -> None:
-        self._samples, self._description = samples, description
-        self._ranges: list[tuple[float, float]] = []
-        self._cache: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    def __init__(
+        self,
+        samples: Sequence[Sample],
+        description: Description,
+        cache_mb: float,
+        title: str,
+        problems: list[str] | None = None,
+    ) -> None:
+        self.samples, self._description = samples, description
+        self._spool = Spool(cache_mb * 2**20)
+        self._ranges: dict[int, ValueRanges] = {}
+        self.shapes: dict[int, tuple[int, int]] = {}
         self.chips: list[tuple[int, Window]] = []
-        self.shapes: list[tuple[int, int]] = []
-        counts, room = [], cache_mb * 2**20
-        for index, sample in enumerate(progress(samples, desc=f"Reading {title}", unit="image")):
-            with Pair(sample, description) as pair:
+        counts = []
+        for index in progress(range(len(samples)), desc=f"Reading {title}", unit="image"):
+            try:
+                found = list(self._survey(index))
+            except ZooError as error:
+                if problems is None:
+                    raise
+                problems.append(str(error))
+                continue
+            self.chips += [(index, window) for window, _ in found]
+            counts += [own for _, own in found]
+        self.counts = np.array(counts, np.int64).reshape(len(self.chips), len(description.classes))
+
+    def _survey(self, index: int) -> Iterator[tuple[Window, np.ndarray]]:
+        with small_gdal_cache(), Pair(self.samples[index], self._description) as pair:
+            self._ranges[index], self.shapes[index] = pair.value_range, pair.scene.shape
+            for window in windows(*pair.scene.shape, CHIP):
+                is_eager = self._spool.size < min(self._spool.budget, _EAGER_BYTES)
+                labels = self._decode(pair, index, window) if is_eager else pair.labels(window)
+                yield window, count_classes(labels, self._description)
+
+    def _decode(self, pair: Pair, index: int, chip: Window) -> np.ndarray:
+        """Spool a chip, as integers with its labels for a last band, and return the labels."""
+        pixels, labels = pair.read(chip)
+        dtype = np.uint8 if pair.scene.dtype == "uint8" else np.uint16
+        stored = np.concatenate([(pixels * np.iinfo(dtype).max + 0.5).astype(dtype), labels[None]])
+        self._spool[index, chip.row_off, chip.col_off] = stored
+        return labels
+
+    def _chip(self, index: int, top: int, left: int) -> np.ndarray:
+        if (index, top, left) not in self._spool:
+            self._spool.make_room()
+            with small_gdal_cache(), Pair(self.samples[index], self._description, self._ranges[index]) as pair:
+                # A striped file or a PNG decodes the neighbours anyway, so keep them too.
+                tall, wide = (max(side, CHIP) for side in pair.reading_unit)
                 height, width = pair.scene.shape
-                self._ranges.append(pair.value_range)
-                self.shapes.append((height, width))
-                size = height * width * (2 * len(description.bands) + 1)
-                if size <= min(room, 2**26):
-                    pixels, labels = pair.read()
-                    self._cache[index] = pixels.astype(np.float16), labels
-                    room -= size
-                for window in windows(height, width, _CHIP):
-                    labels = self._cache[index][1][window.toslices()] if index in self._cache else pair.labels(window)
-                    self.chips.append((index, window))
-                    counts.append(np.bincount(labels.ravel(), minlength=NODATA)[: len(description.classes)])
-        self.counts = np.array(counts)
+                rows = [row for row in range(0, height, CHIP) if row // tall == top // tall]
+                columns = [column for column in range(0, width, CHIP) if column // wide == left // wide]
+                for row, column in product(rows, columns):
+                    self._decode(pair, index, Window(column, row, min(CHIP, width - column), min(CHIP, height - row)))
+        return self._spool[index, top, left]
+
+    def _stored(self, index: int, window: Window) -> np.ndarray:
+        (top, bottom), (left, right) = window.toranges()
+        with self._spool.lock:
+            return np.block(
+                [
+                    [
+                        self._chip(index, row, column)[
+                            :, max(top - row, 0) : bottom - row, max(left - column, 0) : right - column
+                        ]
+                        for column in range(left // CHIP * CHIP, right, CHIP)
+                    ]
+                    for row in range(top // CHIP * CHIP, bottom, CHIP)
+                ]
+            )
+
+    def labels(self, index: int, window: Window) -> np.ndarray:
+        return self._stored(index, window)[-1]
 
     def read(self, index: int, window: Window) -> tuple[Tensor, Tensor]:
         """Float32 C×h×w pixels in 0..1 and uint8 h×w labels, from a window inside sample `index`."""
-        if index in self._cache:
-            pixels, labels = (array[(..., *window.toslices())] for array in self._cache[index])
-        else:
-            with Pair(self._samples[index], self._description, self._ranges[index]) as pair:
-                pixels, labels = pair.read(window)
-        return torch.from_numpy(pixels).float(), torch.from_numpy(labels)
+        stored = self._stored(index, window)
+        pixels = stored[:-1] / np.float32(np.iinfo(stored.dtype).max)
+        return torch.from_numpy(pixels), torch.from_numpy(stored[-1].astype(np.uint8))
+
+    def spread(self, most: int | None) -> list[int]:
+        """The numbers of up to `most` labelled chips from all over the split, with each class's richest first."""
+        labelled = np.flatnonzero(self.counts.any(axis=1))
+        if most is None or len(labelled) <= most:
+            return labelled.tolist()
+        richest = self.counts.argmax(axis=0)[self.counts.any(axis=0)]
+        return list(dict.fromkeys([*richest.tolist(), *np.random.default_rng(0).permutation(labelled).tolist()]))[:most]
+
+    def name(self, number: int) -> str:
+        """A chip's file, and in a larger image its column and row."""
+        index, window = self.chips[number]
+        sample = self.samples[index]
+        region = sample.region or Window(0, 0, 0, 0)
+        place = f" @{region.col_off + window.col_off},{region.row_off + window.row_off}"
+        return sample.image.name + place * (bool(sample.region) or max(self.shapes[index]) > CHIP)
 
     def __len__(self) -> int:
         return len(self.chips)
 
-    def __getitem__(self, number: int) -> dict[str, Tensor]:
+    def __getitem__(self, number: int | None) -> dict[str, Tensor]:
+        """A chip; for None, a blank one that counts for nothing."""
+        if number is None:
+            return {"image": torch.zeros(len(self._description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
         pixels, labels = self.read(*self.chips[number])
         return {"image": pixels, "mask": labels.long()}
+
+
+def count_classes(labels: np.ndarray, description: Description) -> np.ndarray:
+    return np.bincount(labels.ravel(), minlength=NODATA)[: len(description.classes)].copy()

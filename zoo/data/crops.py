@@ -1,11 +1,11 @@
 """Random training crops."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from rasterio.windows import Window
 from torch import Tensor
-from torch.utils.data import Dataset, DistributedSampler
+from torch.utils.data import Dataset
 
 from zoo.data.augmentation import Augmentation, warp
 from zoo.data.chips import Chips
@@ -60,31 +60,7 @@ class Crops(Dataset[dict[str, Tensor]]):
         """A sample's index, and the (x, y) of a labelled pixel in it."""
         label = random.choice(len(self._class_odds), p=self._class_odds)
         index, window = self._chips.chips[random.choice(len(self._chips), p=self._chip_odds[:, label])]
-        labels = self._chips.read(index, window)[1].numpy()
+        labels = self._chips.labels(index, window)
         places = np.flatnonzero(labels == label)
         row, column = divmod(random.choice(places) if places.size else 0, window.width)
         return index, np.array([window.col_off + column, window.row_off + row])
-
-
-class CropNumbers(DistributedSampler[int]):
-    """This process's share of the current epoch's crop numbers."""
-
-    def __init__(self, crops: Crops, processes: int, rank: int) -> None:
-        super().__init__(crops, num_replicas=processes, rank=rank, shuffle=False)
-        self._epoch_size = len(crops)
-
-    def __iter__(self) -> Iterator[int]:
-        return (self.epoch * self._epoch_size + number for number in super().__iter__())
-
-
-class ChipNumbers(DistributedSampler[int]):
-    """This process's share of the chips. Unlike its base class it repeats none to even the shares out."""
-
-    def __init__(self, count: int, processes: int, rank: int) -> None:
-        self._numbers = range(rank, count, processes)
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._numbers)
-
-    def __len__(self) -> int:
-        return len(self._numbers)

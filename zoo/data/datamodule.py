@@ -1,9 +1,11 @@
 """A described dataset as a LightningDataModule."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import lightning
+import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 from torch import Tensor
@@ -14,9 +16,14 @@ from zoo.core.files import PathLike
 from zoo.core.settings import OneOrMore, Settings
 from zoo.data.augmentation import Augmentation, cut_mix
 from zoo.data.chips import Chips
-from zoo.data.crops import ChipNumbers, CropNumbers, Crops
-from zoo.data.description import Split, find_description
-from zoo.data.samples import find_samples, require_split
+from zoo.data.crops import Crops
+from zoo.data.description import Split, Stray, read_description
+from zoo.data.discovery import discover
+from zoo.data.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
+from zoo.data.samples import require_split
+from zoo.data.summary import summarize
+
+DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside")
 
 
 class DataSettings(Settings):
@@ -24,22 +31,29 @@ class DataSettings(Settings):
 
     Attributes:
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
+        ignore: Together with `stray`, `field` and `outside`, it overrides the description's key of that name.
         batch_size: Crops per step, in each process.
         crop_size: Their side in pixels, or a list with one side per epoch, whose last holds from then on.
         epoch_size: Crops per epoch. None for as many as cover the labelled pixels once.
         balance: From 0, which draws each class as often as it occurs, to 1, which draws all equally often.
-        workers: Loader processes.
-        cache_mb: Memory for decoded images, per split. What does not fit is read by window.
+        val_chips: Most chips of 256² pixels to validate on. None for all.
+        workers: Loader processes. With none, a thread reads ahead.
+        cache_mb: Temporary disk space for decoded imagery, for each split in each process.
     """
 
     dataset: str | None = None
+    ignore: OneOrMore[int | str] | None = None
+    stray: Stray | None = None
+    field: str | None = None
+    outside: str | None = None
     batch_size: PositiveInt = 16
     crop_size: OneOrMore[Annotated[int, Field(ge=32)]] = Field(default=[256], min_length=1)
     epoch_size: PositiveInt | None = None
     balance: float = Field(default=0.0, ge=0, le=1)
     augment: Augmentation = Augmentation()
+    val_chips: PositiveInt | None = None
     workers: NonNegativeInt = 0
-    cache_mb: NonNegativeFloat = 1024
+    cache_mb: NonNegativeFloat = 4096
 
 
 class DataModule(lightning.LightningDataModule):
@@ -51,6 +65,7 @@ class DataModule(lightning.LightningDataModule):
     Args:
         root: The dataset's folder.
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
+            What no description says is worked out from the files.
         seed: Decides the crops.
         **settings: The other keys of a recipe's `data` section, such as `batch_size` and `crop_size`.
 
@@ -62,21 +77,32 @@ class DataModule(lightning.LightningDataModule):
         super().__init__()
         self.root, self.seed = Path(root), seed
         self.settings = DataSettings.parse(settings, "DataModule")
-        self.description = find_description(self.root, dataset)
+        given = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
+        description = read_description(self.root, dataset).updated(**given)
+        self.description, self.samples, self._notes = discover(self.root, description)
         self.classes = self.description.class_names
-        self.samples = find_samples(self.root, self.description)
         self._appearance = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
 
-    def chips(self, split: Split) -> Chips:
-        """The chips of a split. The first call reads and checks every mask."""
+    def chips(self, split: Split, problems: list[str] | None = None) -> Chips:
+        """The chips of a split. The first call checks every label, and raises or collects the `problems`."""
         if split not in self._chips:
             samples = require_split(self.root, self.samples, split)
-            chips = Chips(samples, self.description, self.settings.cache_mb, split)
-            if not chips.counts.any():
-                raise ZooError(f"{self.root}: every pixel of the {split} masks is ignored. Check the description.")
+            chips = Chips(samples, self.description, self.settings.cache_mb, split, problems)
+            if not chips.counts.any() and not problems:
+                raise ZooError(f"{self.root}: no pixel of the {split} split has a label. Check the description.")
             self._chips[split] = chips
         return self._chips[split]
+
+    def summary(self, splits: Sequence[Split] = ("train", "val"), problems: list[str] | None = None) -> str:
+        """What was found in those of these splits that exist, as text."""
+        chips = {split: self.chips(split, problems) for split in splits if split == "train" or self.samples[split]}
+        if np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
+            raise ZooError(
+                f"{self.root}: the training labels hold one class only, so there is nothing to tell apart. "
+                "Check that the labels lie on the images, and what the description ignores."
+            )
+        return summarize(self.description, chips, self._notes)
 
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         settings, chips = self.settings, self.chips("train")
@@ -84,17 +110,18 @@ class DataModule(lightning.LightningDataModule):
         epoch_size = settings.epoch_size or covering_batches * settings.batch_size
         crops = Crops(chips, epoch_size, settings.crop_size, settings.balance, settings.augment, self.seed)
         sampler = CropNumbers(crops, *self._processes())
-        return DataLoader(crops, settings.batch_size, sampler=sampler, num_workers=settings.workers)
+        return ReadAhead(crops, settings.batch_size, sampler=sampler, **worker_options(settings.workers))
 
     def val_dataloader(self) -> Any:
-        return self._chip_loader("val") if self.samples["val"] else []
+        return self._chip_loader("val", self.settings.val_chips) if self.samples["val"] else []
 
     def test_dataloader(self) -> DataLoader[dict[str, Tensor]]:
-        return self._chip_loader("test")
+        return self._chip_loader("test", None)
 
-    def _chip_loader(self, split: Split) -> DataLoader[dict[str, Tensor]]:
+    def _chip_loader(self, split: Split, most: int | None) -> DataLoader[dict[str, Tensor]]:
         chips: Any = self.chips(split)
-        return DataLoader(chips, sampler=ChipNumbers(len(chips), *self._processes()), num_workers=self.settings.workers)
+        sampler = ChipNumbers(chips.spread(most), *self._processes())
+        return DataLoader(chips, sampler=sampler, **worker_options(self.settings.workers))
 
     def _processes(self) -> tuple[int, int]:
         return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)

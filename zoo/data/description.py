@@ -3,17 +3,21 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from zoo.core.errors import ZooError, suggest
 from zoo.core.files import PathLike, shipped_descriptions
-from zoo.core.info import MAX_CLASSES, RGB, Color, default_color
+from zoo.core.info import MAX_BANDS, MAX_CLASSES, RGB, Color, ValueRanges, default_color
 from zoo.core.settings import OneOrMore, Settings
-from zoo.core.text import read_yaml
+from zoo.core.text import dump_yaml, read_yaml
 
 FILE_NAME = "dataset.yaml"
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
+Stray = Literal["refuse", "snap", "ignore"]
+Box = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
+BACKGROUND = "background"
+UNLABELLED = ("unlabelled", "unlabeled")
 
 
 class LabelClass(Settings):
@@ -31,6 +35,10 @@ class LabelClass(Settings):
         return {"name": given} if isinstance(given, str | int) else given
 
 
+def _usual_places(folder: str) -> list[str]:
+    return [f"{{split}}/{folder}/{{name}}", f"{folder}/{{split}}/{{name}}", f"{folder}/{{name}}"]
+
+
 class Description(Settings):
     """The contents of a `dataset.yaml`. `docs/datasets.md` explains each key."""
 
@@ -38,16 +46,40 @@ class Description(Settings):
     name: str = ""
     credit: str = ""
     terms: str = ""
-    images: OneOrMore[str] = Field(default=["{split}/images/{name}", "images/{name}"])
-    masks: OneOrMore[str] = Field(default=["{split}/masks/{name}", "masks/{name}"])
-    splits: dict[Split, OneOrMore[str]] = Field(default_factory=dict)
-    bands: list[str] = Field(default=list(RGB), min_length=1)
+    images: OneOrMore[str] = _usual_places("images")
+    masks: OneOrMore[str] = _usual_places("masks")
+    labels: OneOrMore[str] = _usual_places("labels")
+    bands: list[str] = Field(default=list(RGB), min_length=1, max_length=MAX_BANDS)
     band_numbers: list[PositiveInt] | None = None
+    value_range: tuple[FiniteFloat, FiniteFloat] | ValueRanges | None = None
     resolution: PositiveFloat | None = None
     resize_images: bool = False
-    classes: list[LabelClass] = Field(min_length=1, max_length=MAX_CLASSES)
-    ignore: OneOrMore[int | Color] = Field(default_factory=list)
-    stray: Literal["refuse", "snap", "ignore"] = "refuse"
+    classes: list[LabelClass] = Field(default_factory=list, max_length=MAX_CLASSES)
+    ignore: OneOrMore[int | str] = Field(default_factory=list)
+    stray: Stray = "refuse"
+    layer: str | None = None
+    field: str | None = None
+    outside: str = BACKGROUND
+    splits: dict[Split, OneOrMore[str]] = Field(default_factory=dict)
+    regions: dict[Literal["val", "test"], dict[str, Box]] = Field(default_factory=dict)
+    skip: OneOrMore[str] = Field(default_factory=list)
+
+    def says(self, key: str) -> bool:
+        """Whether the key was given, as opposed to left for us to work out."""
+        return key in self.model_fields_set
+
+    def updated(self, **changes: object) -> "Description":
+        return self.parse(self.model_dump(exclude_unset=True) | changes, self.name)
+
+    def to_yaml(self) -> str:
+        content = self.model_dump(mode="json", include={"format", *self.model_fields_set})
+        content["classes"] = [label.model_dump(exclude_defaults=True) for label in self.classes]
+        return dump_yaml(content)
+
+    @property
+    def ranges(self) -> ValueRanges | None:
+        """`value_range`, for each band."""
+        return [self.value_range] * len(self.bands) if isinstance(self.value_range, tuple) else self.value_range
 
     @model_validator(mode="after")
     def _check_classes(self) -> "Description":
@@ -59,6 +91,10 @@ class Description(Settings):
                 raise ValueError(f"{repeated[0]} stands twice among classes and ignore. Keep one of them.")
         if len({label.value is None for label in self.classes}) > 1:
             raise ValueError("some classes have a value and some have none. Give each one.")
+        if len(set(self.bands)) < len(self.bands):
+            raise ValueError("two bands have one name. Give each its own.")
+        if self.says("bands") and self.ranges and len(self.ranges) != len(self.bands):
+            raise ValueError("value_range does not fit bands. Give one [low, high], or one for each band.")
         return self
 
     @property
@@ -83,25 +119,17 @@ class Description(Settings):
         }
 
 
-def find_description(
-    root: Path, dataset: PathLike | None, trained_on: str = "", run: Path | None = None
-) -> Description:
-    """The description named by `dataset`, else the folder's own, else a model's: in its `run`, or shipped."""
+def read_description(root: Path, dataset: PathLike | None, fallback: Path | None = None) -> Description:
+    """What `dataset` says, else the folder's own file, else a `fallback` file, else nothing but the name."""
     if not root.is_dir():
         raise ZooError(f"{root}: no such folder. Give the folder that holds the dataset.")
-    shipped = shipped_descriptions()
+    path = next((path for path in (root / FILE_NAME, fallback) if path and path.is_file()), None)
     if dataset is not None:
+        shipped = shipped_descriptions()
         path = shipped.get(str(dataset), Path(dataset))
         if not path.is_file():
             raise ZooError(f"{dataset}: is neither a known dataset nor a file. {suggest(dataset, shipped)}")
-    elif (root / FILE_NAME).is_file():
-        path = root / FILE_NAME
-    elif run and (run / FILE_NAME).is_file():
-        path = run / FILE_NAME
-    elif trained_on in shipped:
-        path = shipped[trained_on]
-    else:
-        raise ZooError(
-            f"{root}: has no {FILE_NAME} to name its classes. Write one, or give --dataset: {', '.join(shipped)}."
-        )
-    return Description.parse({"name": root.resolve().name} | read_yaml(path), path)
+    content = {"name": root.resolve().name} | (read_yaml(path) if path else {})
+    if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
+        content = earlier | content  # what a run worked out about this very dataset still holds
+    return Description.parse(content, path)

@@ -11,6 +11,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 from rasterio.transform import from_gcps
+from rasterio.windows import Window
 
 from zoo.data.rasters import Dataset
 
@@ -42,10 +43,25 @@ class Georeference:
             return cls(None, dataset.transform, profile | {"crs": dataset.crs})
         return cls(dataset.crs, dataset.transform, profile | {"crs": dataset.crs, "transform": dataset.transform})
 
+    @classmethod
+    def of_pixels(cls) -> "Georeference":
+        return cls(None, Affine.identity(), {})
+
     @property
     def matrix(self) -> np.ndarray:
         """`transform` as a 3×3 matrix."""
         return np.reshape(tuple(self.transform), (3, 3))
+
+    def window_transform(self, window: Window) -> Affine:
+        shifted = self.matrix @ [[1, 0, window.col_off], [0, 1, window.row_off], [0, 0, 1]]
+        return Affine(*shifted[:2].ravel())
+
+    def outline(self, window: Window, crs: CRS | str | None = None) -> np.ndarray:
+        """N×2 (x, y) points around a window, in `crs` or else the raster's own."""
+        steps = np.linspace(0, 1, 8, endpoint=False)
+        across = np.concatenate([steps, np.ones(8), 1 - steps, np.zeros(8)])
+        pixels = [window.col_off + across * window.width, window.row_off + np.roll(across, 8) * window.height]
+        return reproject_points((self.matrix @ [*pixels, np.ones(32)])[:2].T, self.crs, crs)
 
     def pixel_size(self, column: float, row: float) -> tuple[float, float] | None:
         """Height and width of the pixel at this place, in metres on the ground; None if there is no telling.
@@ -64,6 +80,16 @@ class Georeference:
             east, north = (xs - xs[0]) * metres, (ys - ys[0]) * metres
         _, height, width = np.hypot(east, north)
         return (float(height), float(width)) if 0 < height * width < math.inf else None
+
+
+def reproject_points(points: np.ndarray, source: CRS | str | None, target: CRS | str | None) -> np.ndarray:
+    """N×2 (x, y) points in another system. NaN if they have no place there; unchanged if either is unknown."""
+    if not (source and target and len(points)) or source == target:
+        return points
+    try:
+        return np.column_stack(warp.transform(source, target, *points.T))
+    except (CRSError, CPLE_BaseError):
+        return np.full_like(points, np.nan)
 
 
 def _to_ground(longitudes: list[float], latitudes: list[float]) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ Dataset = Any
 
 SUFFIXES = frozenset({".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".bmp", ".webp", ".gif"})
 _UPRIGHT = 1
+_GDAL_CACHE_BYTES = 128 * 2**20
 _GDAL_OPTIONS = {
     # By default a truncated JPEG reads as grey, and a truncated PNG as whatever the buffer held.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
@@ -43,6 +44,11 @@ def reading(name: object) -> Iterator[None]:
             f"{name}: cannot be read as an image ({first_line(cause)}). If it is one, it is truncated or "
             "damaged: copy or export it again."
         ) from error
+
+
+def small_gdal_cache() -> rasterio.Env:
+    """GDAL otherwise keeps decoded blocks until they fill a twentieth of the machine's memory."""
+    return rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES)
 
 
 def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Dataset:
@@ -97,6 +103,11 @@ def palette_of(dataset: Dataset) -> np.ndarray | None:
     for value, color in dataset.colormap(1).items():
         table[value] = color
     return table
+
+
+def reading_unit(dataset: Dataset) -> tuple[int, int]:
+    """Height and width of the least that can be decoded: a tile, a strip of rows, or the whole picture."""
+    return dataset.shape if dataset.driver in ("PNG", "JPEG", "WEBP", "GIF") else dataset.block_shapes[0]
 
 
 def resample(

@@ -1,74 +1,178 @@
-"""Finding a dataset's files, pairing them by name, and splitting them."""
+"""Finding a dataset's files, pairing them by name, and sorting them into splits."""
 
+import fnmatch
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from zoo.core.errors import ZooError, warn
-from zoo.data.description import SPLITS, Description, Split
-from zoo.data.rasters import SUFFIXES
+from rasterio.windows import Window, intersect
 
+from zoo.core.errors import ZooError, some, warn
+from zoo.data.description import SPLITS, Description, Split
+from zoo.data.rasters import SUFFIXES, open_raster
+
+POLYGON_SUFFIXES = frozenset({".geojson", ".json", ".gpkg", ".shp", ".fgb"})
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
+_SPLIT_FOLDERS: dict[str, Split] = {
+    "train": "train",
+    "training": "train",
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+    "test": "test",
+    "testing": "test",
+}
+_ROLE = re.compile(r"(?<![a-z])(images?|img|sat|rgb|masks?|msk|labels?|lbl|gt|seg)(?![a-z])")
+_SIDECAR = re.compile(r"^\.|\.aux\.|\.ovr\.", re.IGNORECASE)
+
+Samples = dict[Split, list["Sample"]]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """An image and its mask. `id` is what the pattern's placeholders matched, joined by slashes."""
+    """An image and its mask or polygons.
+
+    Attributes:
+        id: What the placeholders in the image's pattern matched, joined by slashes.
+        shared: Whether other images have the same file of labels.
+        region: The part of the image that belongs to the split; None for all of it.
+    """
 
     id: str
     image: Path
-    mask: Path
+    labels: Path
+    shared: bool = False
+    region: Window | None = None
+
+    @property
+    def has_polygons(self) -> bool:
+        return self.labels.suffix.lower() in POLYGON_SUFFIXES
 
 
-def find_samples(root: Path, description: Description) -> dict[Split, list[Sample]]:
-    """Every pair of image and mask under `root`, by split and in the order of their ids."""
-    images, masks = _match(root, description.images), _match(root, description.masks)
-    for kind, found, patterns in (("images", images, description.images), ("masks", masks, description.masks)):
+def find_samples(root: Path, description: Description) -> list[Sample]:
+    """Every image under `root` that has labels, in the order of their ids."""
+    label_patterns = [*description.masks, *description.labels]
+    images = _match(root, description.images, SUFFIXES)
+    labels = _match(root, label_patterns, SUFFIXES | POLYGON_SUFFIXES)
+    for kind, found, patterns in (("images", images, description.images), ("labels", labels, label_patterns)):
         if not found:
             raise ZooError(
-                f"{root}: holds no {kind} like {' or '.join(patterns)}, where {description.name!r} has them. "
-                "Check the folder, or name its description with --dataset."
+                f"{root}: holds no {kind} like {' or '.join(patterns)}. Give a folder with images/ and masks/ "
+                "or labels/, or name a description of this layout with --dataset."
             )
-    splits: dict[Split, list[Sample]] = {split: [] for split in SPLITS}
-    unpaired = []
-    for key in sorted(images | masks):
-        if not (split := _split_of(key, description)):
-            continue
-        if key in images and key in masks:
-            splits[split].append(Sample(key, images[key], masks[key]))
-        else:
-            unpaired.append(str((images.get(key) or masks[key]).relative_to(root)))
+    samples = _pair(images, labels)
+    used = {path for sample in samples for path in (sample.image, sample.labels)}
+    split_of = _split_chooser(description)
+    unpaired = [
+        path.relative_to(root) for key, path in (*images.items(), *labels.items()) if path not in used and split_of(key)
+    ]
+    if not samples:
+        raise ZooError(f"{root}: no image has labels of the same name: {some(unpaired)}. Name them a.tif and a.png.")
     if unpaired:
-        more = f" and {len(unpaired) - 5} more" if len(unpaired) > 5 else ""
-        warn(f"{root}: skipped for want of a matching image or mask: {', '.join(unpaired[:5])}{more}.")
+        warn(f"{root}: skipped for want of a matching image or labels: {some(unpaired)}.")
+    return samples
+
+
+def split_samples(samples: Sequence[Sample], description: Description) -> Samples:
+    splits: Samples = {split: [] for split in SPLITS}
+    split_of = _split_chooser(description)
+    for sample in samples:
+        if split := split_of(sample.id):
+            for own_split, part in _parts(sample, split, description):
+                splits[own_split].append(part)
     return splits
 
 
-def require_split(root: Path, splits: dict[Split, list[Sample]], split: str) -> list[Sample]:
-    for name, samples in splits.items():
-        if name == split and samples:
-            return samples
+def require_split(root: Path, splits: Samples, split: str) -> list[Sample]:
+    """The samples of one split, or of "all"."""
+    if samples := [sample for name, own in splits.items() if split in (name, "all") for sample in own]:
+        return samples
     present = ", ".join(name for name, samples in splits.items() if samples) or "none"
-    raise ZooError(f"{root}: has no {split!r} split (it has: {present}). Add one, or choose another.")
+    raise ZooError(f"{root}: has no {split!r} split (it has: {present}). Add one, or choose another with --split.")
 
 
-def _split_of(key: str, description: Description) -> Split | None:
-    """By the description's lists, if it has any, else by folder. The rest trains, unless `train` is listed."""
-    for split in reversed(SPLITS):
-        patterns = description.splits.get(split, []) if description.splits else [f"{split}/*"]
-        if any(fnmatchcase(key, pattern) for pattern in patterns):
-            return split
-    return None if "train" in description.splits else "train"
+def _split_chooser(description: Description) -> Callable[[str], Split | None]:
+    """An id's split: by the description's lists, else by its folder. The rest trains, unless `train` is listed."""
+
+    def matcher(patterns: Sequence[str]) -> Callable[[str], bool]:
+        ids, globs = set(patterns), [pattern for pattern in patterns if re.search(r"[*?[]", pattern)]
+        return lambda key: key in ids or any(fnmatch.fnmatchcase(key, glob) for glob in globs)
+
+    lists = [(None, matcher(description.skip))] + [
+        (split, matcher(description.splits[split])) for split in reversed(SPLITS) if split in description.splits
+    ]
+
+    def choose(key: str) -> Split | None:
+        by_folder = _SPLIT_FOLDERS.get(key.partition("/")[0], "train") if "/" in key else "train"
+        unlisted = None if by_folder == "train" and "train" in description.splits else by_folder
+        return next((split for split, matches in lists if matches(key)), unlisted)
+
+    return choose
 
 
-def _match(root: Path, patterns: Sequence[str]) -> dict[str, Path]:
+def _parts(sample: Sample, split: Split, description: Description) -> Iterator[tuple[Split, Sample]]:
+    """The regions of an image that are held out, and what is left of it."""
+    boxes = {name: own[sample.id] for name, own in description.regions.items() if sample.id in own}
+    if not boxes:
+        yield split, sample
+        return
+    with open_raster(sample.labels if description.resize_images and not sample.has_polygons else sample.image) as image:
+        height, width = image.shape
+    rest, held = [Window(0, 0, width, height)], list[Window]()
+    for name, (x0, y0, x1, y1) in boxes.items():
+        fits = x0 < x1 <= width and y0 < y1 <= height
+        if not fits or any(intersect(Window(x0, y0, x1 - x0, y1 - y0), other) for other in held):
+            raise ZooError(
+                f"{sample.image}: its {name} region {[x0, y0, x1, y1]} is not inside its {width}×{height} pixels, "
+                "or overlaps another. Correct it in the description, as [x0, y0, x1, y1]."
+            )
+        held.append(Window(x0, y0, x1 - x0, y1 - y0))
+        rest = [piece for window in rest for piece in _without(window, held[-1])]
+        yield name, replace(sample, region=held[-1])
+    yield from ((split, replace(sample, region=window)) for window in rest)
+
+
+def _without(window: Window, hole: Window) -> list[Window]:
+    if not intersect(window, hole):
+        return [window]
+    (top, bottom), (left, right) = window.toranges()
+    (y0, y1), (x0, x1) = window.intersection(hole).toranges()
+    boxes = [(left, top, right, y0), (left, y1, right, bottom), (left, y0, x0, y1), (x1, y0, right, y1)]
+    return [Window(a, b, c - a, d - b) for a, b, c, d in boxes if a < c and b < d]
+
+
+def _pair(images: dict[str, Path], labels: dict[str, Path]) -> list[Sample]:
+    """By name; then by name without words such as "mask"; then one file of labels for all, if it has a place."""
+    spare_images, spare_labels = _by_plain_name(images.keys() - labels), _by_plain_name(labels.keys() - images)
+    partners = {key: key for key in images.keys() & labels}
+    partners |= {spare_images[name]: spare_labels[name] for name in spare_images.keys() & spare_labels}
+    if not partners and len(labels) == 1:
+        (only,) = labels.values()
+        if len(images) == 1 or only.suffix.lower() in POLYGON_SUFFIXES or _is_georeferenced(only):
+            return [Sample(key, images[key], only, shared=len(images) > 1) for key in sorted(images)]
+    return [Sample(key, images[key], labels[partners[key]]) for key in sorted(partners)]
+
+
+def _by_plain_name(keys: Collection[str]) -> dict[str, str]:
+    """Each id under its name without case, separators and role words. Names that then clash are left out."""
+    groups: dict[str, list[str]] = {}
+    for key in keys:
+        groups.setdefault(" ".join(re.findall(r"[^\W_]+", _ROLE.sub(" ", key.lower()))), []).append(key)
+    return {name: group[0] for name, group in groups.items() if len(group) == 1}
+
+
+def _is_georeferenced(path: Path) -> bool:
+    with open_raster(path) as dataset:
+        return not dataset.transform.is_identity
+
+
+def _match(root: Path, patterns: Sequence[str], suffixes: Collection[str]) -> dict[str, Path]:
     """Id → file, for the first of the patterns that matches anything."""
     for pattern in patterns:
         expression, found = _expression(pattern), dict[str, Path]()
         for path in sorted(root.glob(_PLACEHOLDER.sub("*", pattern).rstrip("*") + "*")):
-            if path.suffix.lower() not in SUFFIXES or path.name.startswith("."):
+            if path.suffix.lower() not in suffixes or _SIDECAR.search(path.name):
                 continue
             if match := expression.fullmatch(path.relative_to(root).with_suffix("").as_posix()):
                 key = "/".join(match.groups())
@@ -83,7 +187,7 @@ def _match(root: Path, patterns: Sequence[str]) -> dict[str, Path]:
 def _expression(pattern: str) -> re.Pattern[str]:
     def translate(token: re.Match[str]) -> str:
         if token[0] == "{split}":
-            return f"({'|'.join(SPLITS)})"
+            return f"({'|'.join(_SPLIT_FOLDERS)})"
         if _PLACEHOLDER.fullmatch(token[0]):
             return "([^/]+)"
         return {"**/": "(?:.*/)?", "*": "[^/]*"}.get(token[0], re.escape(token[0]))

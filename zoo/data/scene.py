@@ -1,6 +1,5 @@
 """Imagery as a model takes it: the right bands, in 0..1, with no data marked."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,11 +9,11 @@ from rasterio.windows import Window
 
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
-from zoo.core.info import MAX_BANDS, RGB
-from zoo.data.bands import alpha_band, choose_bands
+from zoo.core.info import MAX_BANDS, RGB, ValueRanges
+from zoo.data.bands import alpha_band, choose_bands, name_bands
 from zoo.data.georeference import Georeference
-from zoo.data.rasters import open_array, open_raster, palette_of, reading, sample_windows
-from zoo.data.scaling import estimate_range
+from zoo.data.rasters import open_array, open_raster, palette_of, reading, reading_unit, sample_windows
+from zoo.data.scaling import estimate_ranges
 
 
 class Scene:
@@ -22,35 +21,35 @@ class Scene:
 
     Args:
         image: A raster file, or an H×W×C or H×W array.
-        wanted: The names of the bands to read.
+        wanted: The names of the bands to read; None for all.
         bands: Their numbers in the file, counted from 1. By default they are found by name.
-        value_range: The pixel values that stand for 0 and 1. By default 0..255 for 8 bits, else estimated.
+        value_range: The pixel values that stand for 0 and 1: one pair, or one for each band. By default 0..255
+            for 8 bits, else estimated.
     """
 
     def __init__(
         self,
         image: PathLike | np.ndarray,
-        wanted: Sequence[str] = RGB,
+        wanted: Sequence[str] | None = RGB,
         bands: Sequence[int] | None = None,
-        value_range: tuple[float, float] | None = None,
+        value_range: tuple[float, float] | ValueRanges | None = None,
     ) -> None:
         if isinstance(image, np.ndarray):
             self.name = f"The {'×'.join(map(str, image.shape))} array"
-            if image.ndim == 3 and image.shape[0] == len(wanted) < image.shape[2] and not bands and image.shape[2] > 16:
+            if image.ndim == 3 and not bands and len(image) == len(wanted or RGB) < 16 < image.shape[2]:
                 raise ZooError(f"{self.name} seems to have its bands first. Give it as H×W×C.")
             self._dataset = open_array(image)
         else:
             self.name, self._dataset = str(image), open_raster(Path(image))
         try:
             with reading(self.name):
-                self._inspect(wanted, bands, value_range)
+                self._inspect(wanted, bands)
+            self.value_range = self._checked(value_range) if value_range else self._find_range()
         except BaseException:
             self._dataset.close()
             raise
 
-    def _inspect(
-        self, wanted: Sequence[str], bands: Sequence[int] | None, value_range: tuple[float, float] | None
-    ) -> None:
+    def _inspect(self, wanted: Sequence[str] | None, bands: Sequence[int] | None) -> None:
         dataset = self._dataset
         self.dtype: str = dataset.dtypes[0]
         if "complex" in self.dtype:
@@ -61,60 +60,81 @@ class Scene:
             raise ZooError(f"{self.name}: has {dataset.count} bands, and the limit is {MAX_BANDS}. Select fewer.")
         self.shape: tuple[int, int] = dataset.shape
         self.georeference = Georeference.of(dataset)
+        self.reading_unit = reading_unit(dataset)
+        self._origin = Window(0, 0, *self.shape[::-1])
         self._palette = palette_of(dataset)
         if self._palette is not None:
             self._alpha, self.dtype = None, "uint8"
+            self.band_names, self.guessed_names = list(wanted or RGB), False
             with open_array(self._palette[None, :1, :3]) as colors:
-                self.bands = choose_bands(colors, wanted, bands, None, self.name)
+                self.bands = choose_bands(colors, self.band_names, bands, None, self.name)
         else:
             alpha = alpha_band(dataset)
-            self.bands = choose_bands(dataset, wanted, bands, alpha, self.name)
+            self.band_names, self.guessed_names = (list(wanted), False) if wanted else name_bands(dataset, alpha)
+            self.bands = choose_bands(dataset, self.band_names, bands, alpha, self.name)
             self._alpha = None if alpha in self.bands else alpha
         flags = dataset.mask_flag_enums[0]
         self._has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
 
-        self.value_range = value_range or self._find_range()
-        if not -math.inf < self.value_range[0] < self.value_range[1] < math.inf:
-            raise ZooError(f"{self.name}: cannot be scaled by the range {value_range}. Give a low, then a high.")
+    def _checked(self, given: tuple[float, float] | ValueRanges) -> ValueRanges:
+        pairs = np.reshape(given, (-1, 2))
+        if len(pairs) not in (1, len(self.bands)) or not (np.isfinite(pairs).all() and (np.diff(pairs) > 0).all()):
+            raise ZooError(
+                f"{self.name}: cannot be scaled by the range {given}. Give a low, then a high: once, or for each band."
+            )
+        return [(low, high) for low, high in np.broadcast_to(pairs, (len(self.bands), 2)).tolist()]
 
-    def _find_range(self) -> tuple[float, float]:
-        if self.dtype == "uint8":
-            bits = 8 if self._palette is not None else self._dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 8)
-            return 0.0, 2.0 ** int(bits) - 1
+    def _find_range(self) -> ValueRanges:
+        if self.dtype != "uint8":
+            return estimate_ranges(self.sample(), self.band_names)
+        bits = 8 if self._palette is not None else self._dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 8)
+        return [(0.0, 2.0 ** int(bits) - 1)] * len(self.bands)
+
+    def sample(self) -> np.ndarray:
+        """C×N stored values of valid pixels from all over the scene."""
         # A sparse sample can miss a narrow strip of data, so look closer until it holds some.
-        for most in (8, 32, max(self.shape)):
-            sample = []
-            for window in sample_windows(*self.shape, most=most, side=128 if most < max(self.shape) else 1024):
+        for side, most in ((128, 8), (128, 32), (1024, max(self.shape))):
+            parts = []
+            for window in sample_windows(*self.shape, side, most):
                 values, valid = self._read_stored(window)
-                sample.append(values[:, valid][:, :: max(valid.sum() // 2**18, 1)].ravel())
-            if sum(part.size for part in sample):
+                parts.append(values[:, valid][:, :: max(valid.sum() // 2**18, 1)])
+            if any(part.size for part in parts):
                 break
-        return estimate_range(np.concatenate(sample))
+        return np.concatenate(parts, axis=1)
+
+    def restrict(self, region: Window) -> None:
+        """From now on, be only this part of the file. `georeference` stays that of the whole."""
+        self._origin, self.shape = region, (region.height, region.width)
+
+    def in_file(self, window: Window | None) -> Window:
+        """A window of the scene, or all of it, as a window of its file."""
+        origin = self._origin
+        if window is None:
+            return origin
+        return Window(origin.col_off + window.col_off, origin.row_off + window.row_off, window.width, window.height)
 
     def read(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Float32 C×h×w pixels in 0..1, with 0 where there is no data, and bool h×w for where there is."""
-        with reading(self.name):
-            values, valid = self._read_stored(window)
-        low, high = self.value_range
-        if values.dtype != np.uint8:
-            values = values.astype(np.promote_types(values.dtype, np.float32)).clip(low, high)
-        pixels = ((values.astype(np.float32) - np.float32(low)) / np.float32(high - low)).clip(0, 1)
+        values, valid = self._read_stored(window)
+        low, high = np.array(self.value_range, np.float32).T[..., None, None]
+        pixels = (values.clip(low, high).astype(np.float32, copy=False) - low) / (high - low)
         if not valid.all():
             pixels[:, ~valid] = 0
         return pixels, valid
 
     def _read_stored(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
-        dataset = self._dataset
-        if self._palette is not None:
-            colors = self._palette[dataset.read(1, window=window)].transpose(2, 0, 1)
-            values, valid = colors[np.subtract(self.bands, 1)], colors[3] > 0
-        else:
-            values = dataset.read(self.bands, window=window)
-            valid = _holds_data(values, [dataset.nodatavals[number - 1] for number in self.bands])
-        if self._alpha:
-            valid &= dataset.read(self._alpha, window=window) > 0
-        if self._has_mask:
-            valid &= dataset.read_masks(1, window=window) > 0
+        dataset, window = self._dataset, self.in_file(window)
+        with reading(self.name):
+            if self._palette is not None:
+                colors = self._palette[dataset.read(1, window=window)].transpose(2, 0, 1)
+                values, valid = colors[np.subtract(self.bands, 1)], colors[3] > 0
+            else:
+                values = dataset.read(self.bands, window=window)
+                valid = _holds_data(values, [dataset.nodatavals[number - 1] for number in self.bands])
+            if self._alpha:
+                valid &= dataset.read(self._alpha, window=window) > 0
+            if self._has_mask:
+                valid &= dataset.read_masks(1, window=window) > 0
         return values, valid
 
     def __enter__(self) -> "Scene":

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 
 from zoo.core.errors import ZooError
-from zoo.core.files import PathLike
+from zoo.core.files import PathLike, shipped_descriptions
 from zoo.core.info import NODATA, ModelInfo
 from zoo.core.progress import progress
 from zoo.core.settings import check_keys
-from zoo.data.description import Description, find_description
+from zoo.data.description import FILE_NAME, Description, read_description
+from zoo.data.discovery import discover
 from zoo.data.pairs import Pair
-from zoo.data.samples import find_samples, require_split
+from zoo.data.rasters import small_gdal_cache
+from zoo.data.samples import require_split
+from zoo.data.scaling import in_same_units
 from zoo.hub.loading import load
 from zoo.inference.predictor import Options, Predictor
 from zoo.metrics.confusion import Confusion, Scores, score
@@ -30,7 +33,7 @@ def evaluate(
         data: The dataset's folder.
         dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
             or else the description that the model was trained with.
-        split: "train", "val" or "test".
+        split: "train", "val", "test" or "all".
         **options: `tile`, `overlap`, `tta`, `device`, `batch_size` and `precision`, as for `predict`. The
             precision defaults to "fp32", so that a score does not depend on the machine.
 
@@ -40,16 +43,17 @@ def evaluate(
     check_keys(options, Options.model_fields.keys() - {"bands", "value_range", "resolution"}, "evaluate")
     loaded = model if isinstance(model, Segmenter) else load(model)
     root = Path(data)
-    run = None if isinstance(model, Segmenter) else Path(model)
-    description = _for_bands(find_description(root, dataset, loaded.info.dataset, run), loaded.info)
+    of_run = None if isinstance(model, Segmenter) else Path(model, FILE_NAME)
+    fallback = of_run if of_run and of_run.is_file() else shipped_descriptions().get(loaded.info.dataset)
+    description, splits, _ = discover(root, read_description(root, dataset, fallback), split in ("train", "val"))
+    description, samples = _as_model_reads(description, loaded.info), require_split(root, splits, split)
     to_dataset = _class_lookup(description, loaded.info)
-    samples = require_split(root, find_samples(root, description), split)
     settings = {"precision": "fp32", "resolution": description.resolution, **options}
     predictor = Predictor(loaded, Options.parse(settings, "evaluate"))
 
     confusion = Confusion(len(description.classes))
     for sample in progress(samples, desc=f"Scoring {split}", unit="image"):
-        with Pair(sample, description) as pair:
+        with small_gdal_cache(), Pair(sample, description) as pair:
             for block in predictor.blocks(pair.scene):
                 confusion.update(
                     torch.from_numpy(to_dataset[block.labels]), torch.from_numpy(pair.labels(block.window))
@@ -72,11 +76,13 @@ def _class_lookup(description: Description, info: ModelInfo) -> np.ndarray:
     return lookup
 
 
-def _for_bands(description: Description, info: ModelInfo) -> Description:
-    """The description, made to read just the model's bands."""
-    if description.bands == info.bands:
-        return description
+def _as_model_reads(description: Description, info: ModelInfo) -> Description:
+    """The description, made to read just the model's bands, with the model's scaling if it is in those units."""
     if missing := [band for band in info.bands if band not in description.bands]:
         raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")
-    numbers = description.band_numbers and [description.band_numbers[description.bands.index(b)] for b in info.bands]
-    return description.model_copy(update={"bands": info.bands, "band_numbers": numbers})
+    places = [description.bands.index(band) for band in info.bands]
+    numbers = description.band_numbers and [description.band_numbers[place] for place in places]
+    ranges = description.ranges and [description.ranges[place] for place in places]
+    if ranges and info.value_range and in_same_units(ranges, info.value_range):
+        ranges = info.value_range
+    return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges)

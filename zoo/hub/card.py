@@ -16,6 +16,7 @@ def render_card(config: Config) -> str:
         "Training data": info.dataset,
         "Data credit": info.data_credit,
         "Recipe": info.recipe,
+        "Started from": info.started_from,
         "Seed": "" if info.seed is None else str(info.seed),
         "Training time": "" if minutes is None else f"{minutes:g} minutes on {info.hardware}",
         "Terms": info.license,

@@ -26,7 +26,8 @@ def adapt_info(
     if same_classes and list(bands) == trained.bands:
         return trained
     colors = trained.colors if same_classes else fresh.colors
-    return trained.replace(classes=classes, colors=colors, bands=bands, scores={}, summary="")
+    ranges = trained.value_range if list(bands) == trained.bands else None
+    return trained.replace(classes=classes, colors=colors, bands=bands, value_range=ranges, scores={}, summary="")
 
 
 def transfer(trained: Segmenter, model: Segmenter) -> None:
@@ -35,7 +36,7 @@ def transfer(trained: Segmenter, model: Segmenter) -> None:
     head = _depending_on(trained, "num_classes") if trained.info.classes != model.info.classes else set()
     stem = _depending_on(trained, "in_channels") if trained.info.bands != model.info.bands else set()
     for name, tensor in new.items():
-        if name in head:
+        if name in head or (name.startswith("pixel_path.") and not trained.pixel_path):
             continue
         if name in stem and old[name].ndim > 1 and old[name].shape[1] == len(trained.info.bands):
             new[name] = _rearrange(old[name], tensor, trained.info.bands, model.info.bands, name in _STATISTICS)

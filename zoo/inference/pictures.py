@@ -2,8 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import matplotlib
 import numpy as np
@@ -13,9 +14,22 @@ from matplotlib.patches import Patch
 from zoo.core.info import NODATA, RGB, ModelInfo, to_rgb
 from zoo.inference.blending import Block
 
-_MOST_CLASSES_SHOWN = 24
+MOST_CLASSES_SHOWN = 24
 # Class names are users' text, so a dollar sign in one starts no formula.
-_STYLE: Any = {"text.parse_math": False, "text.usetex": False}
+STYLE: Any = {"text.parse_math": False, "text.usetex": False}
+
+
+def as_picture(pixels: np.ndarray, bands: Sequence[str]) -> np.ndarray:
+    """C×h×w pixels as h×w×3: in true colour if they have it, else by their first bands."""
+    is_color = set(RGB) <= set(bands)
+    return pixels[[bands.index(band) if is_color else i % len(bands) for i, band in enumerate(RGB)]].transpose(1, 2, 0)
+
+
+def label_palette(colors: Sequence[str]) -> np.ndarray:
+    """Uint8 256×4 RGBA for each value of a map, transparent where there is no class."""
+    palette = np.zeros((NODATA + 1, 4), np.uint8)
+    palette[: len(colors)] = [(*to_rgb(color), 255) for color in colors]
+    return palette
 
 
 class Thumbnail:
@@ -24,8 +38,7 @@ class Thumbnail:
     def __init__(self, shape: tuple[int, int], info: ModelInfo, side: int, with_logits: bool = False) -> None:
         self._step = math.ceil(max(shape) / side)
         small = tuple(math.ceil(size / self._step) for size in shape)
-        is_color = set(RGB) <= set(info.bands)
-        self._bands = [info.bands.index(band) if is_color else i % len(info.bands) for i, band in enumerate(RGB)]
+        self._bands = info.bands
         self.image = np.zeros((*small, 3), np.float32)
         self.labels = np.full(small, NODATA, np.uint8)
         self.logits = np.zeros((*small, len(info.classes) if with_logits else 0), np.float32)
@@ -34,7 +47,7 @@ class Thumbnail:
         step, spans = self._step, block.window.toslices()
         source = tuple(slice(-span.start % step, None, step) for span in spans)
         target = tuple(slice(math.ceil(span.start / step), math.ceil(span.stop / step)) for span in spans)
-        self.image[target] = block.pixels[self._bands].transpose(1, 2, 0)[source]
+        self.image[target] = as_picture(block.pixels[:, source[0], source[1]], self._bands)
         self.labels[target] = block.labels[source]
         self.logits[target] = block.logits.numpy()[source][..., : self.logits.shape[2]]
 
@@ -48,12 +61,11 @@ class Thumbnail:
         return width, height
 
 
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(STYLE)
 def draw_preview(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
     """The image beside its map, with a legend of the classes found and their shares of the `counts`."""
-    palette = np.zeros((NODATA + 1, 4), np.uint8)
-    palette[: len(info.colors)] = [(*to_rgb(color), 255) for color in info.colors]
-    shown = [index for index in np.argsort(-counts, kind="stable")[:_MOST_CLASSES_SHOWN] if counts[index]]
+    palette = label_palette(info.colors)
+    shown = [index for index in np.argsort(-counts, kind="stable")[:MOST_CLASSES_SHOWN] if counts[index]]
     width, height = thumbnail.panel_size(5.5)
     figure = Figure(figsize=(2 * width + 2.4, max(height, 0.24 * len(shown)) + 0.2), layout="constrained")
     for axes, picture in zip(figure.subplots(1, 2), (thumbnail.picture(), palette[thumbnail.labels]), strict=True):
@@ -63,13 +75,13 @@ def draw_preview(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.n
     # The share comes first, as matplotlib hides a label that starts with an underscore.
     labels = [f"{counts[index] / counts.sum():.1%}  {info.classes[index]:.40}" for index in shown]
     figure.legend(handles, labels, loc="outside right center", frameon=False)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(STYLE)
 def draw_heatmaps(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
     """Each class's logits, from before the softmax, over the image: Figure 3 of the SCAttNet paper."""
-    shown = sorted(np.argsort(-counts, kind="stable")[:_MOST_CLASSES_SHOWN])
+    shown = sorted(np.argsort(-counts, kind="stable")[:MOST_CLASSES_SHOWN])
     columns = math.ceil(math.sqrt(1.5 * (len(shown) + 1)))
     rows = math.ceil((len(shown) + 1) / columns)
     width, height = thumbnail.panel_size(2.2)
@@ -86,10 +98,11 @@ def draw_heatmaps(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.
         heat = axes.imshow(logits, cmap="turbo", vmin=low, vmax=high, alpha=0.65)
         axes.set_title(f"{info.classes[index]:.24}", fontsize=10)
     figure.colorbar(heat, ax=panels, label="logit", shrink=0.6)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
-def _save(figure: Figure, path: Path) -> None:
+@matplotlib.rc_context(STYLE)
+def save_figure(figure: Figure, path: Path | IO[bytes]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(path, dpi=110, facecolor="white")

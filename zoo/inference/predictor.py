@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import rasterio
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
 from zoo.core.progress import progress
 from zoo.core.settings import Settings, check_keys
-from zoo.data.rasters import open_raster
+from zoo.data.rasters import open_raster, small_gdal_cache
+from zoo.data.scaling import describe_ranges, in_same_units
 from zoo.data.scene import Scene
 from zoo.inference.blending import Block, blocks
 from zoo.inference.outputs import Outputs
@@ -27,7 +27,6 @@ from zoo.inference.tiling import Axis
 log = logging.getLogger(__name__)
 
 MOST_BYTES_IN_MEMORY = 4 * 2**30
-_GDAL_CACHE_BYTES = 256 * 2**20
 
 
 class Options(Settings):
@@ -109,9 +108,10 @@ class Predictor:
         """Map an image to outputs that have been checked. With no `output` among them, also into memory."""
         options, classes = self._options, self._info.classes
         with (
-            rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES),
+            small_gdal_cache(),
             Scene(image, self._info.bands, options.bands, options.value_range) as scene,
         ):
+            self._scale_as_in_training(scene)
             self._report(scene)
             stream = _with_progress(self.blocks(scene), scene)
             arrays = {} if outputs.output else _allocate(scene, len(classes))
@@ -132,12 +132,22 @@ class Predictor:
             return given, given
         return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
 
+    def _scale_as_in_training(self, scene: Scene) -> None:
+        trained = self._info.value_range
+        if self._options.value_range or scene.dtype == "uint8":
+            return
+        if trained and in_same_units(trained, scene.value_range):
+            scene.value_range = trained
+        elif trained or not log.isEnabledFor(logging.INFO):
+            unlike = f", as they are unlike the model's {describe_ranges(trained)}" if trained else ""
+            warn(
+                f"{scene.name}: its {scene.dtype} values {describe_ranges(scene.value_range)} are taken as "
+                f"0..1{unlike}. If that is wrong, give --value-range."
+            )
+
     def _report(self, scene: Scene) -> None:
         bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, self._info.bands, strict=True))
-        log.info("%s: band %s; values %g..%g as 0..1", scene.name, bands, *scene.value_range)
-        if scene.dtype != "uint8" and not self._options.value_range and not log.isEnabledFor(logging.INFO):
-            low, high = scene.value_range
-            warn(f"{scene.name}: its {scene.dtype} values {low:g}..{high:g} are taken as 0..1. Else give value_range.")
+        log.info("%s: band %s; values %s as 0..1", scene.name, bands, describe_ranges(scene.value_range))
         if self._info.resolution and not self._pixel_size(scene):
             log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, self._info.resolution)
 

@@ -10,6 +10,8 @@ from torch import nn
 
 from zoo.core.settings import Settings
 
+_FIRST_FACTOR = 0.01
+
 
 class Optimization(Settings):
     """AdamW, which is Adam when `weight_decay` is 0.
@@ -17,8 +19,10 @@ class Optimization(Settings):
     Attributes:
         lr: Learning rate.
         encoder_lr: Learning rate of the encoder's last block; None for `lr`.
+        transformer_lr: Takes the place of `encoder_lr` for a vision transformer, which bears far less.
         layer_decay: Factor on the learning rate from each encoder block to the one before it.
         frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
+        frozen_encoder: Whether all of the encoder stays fixed, with its batch statistics.
         weight_decay: Applies to matrices and kernels, not to biases and norms.
         schedule: How the learning rate falls to zero over the run, if at all.
         warmup: Share of the run over which it first rises from zero.
@@ -27,8 +31,10 @@ class Optimization(Settings):
 
     lr: PositiveFloat = 1e-3
     encoder_lr: PositiveFloat | None = None
+    transformer_lr: PositiveFloat | None = None
     layer_decay: float = Field(default=1.0, gt=0, le=1)
     frozen_blocks: NonNegativeInt = 0
+    frozen_encoder: bool = False
     weight_decay: NonNegativeFloat = 0.0
     schedule: Literal["constant", "cosine", "linear"] = "constant"
     warmup: float = Field(default=0.0, ge=0, lt=1)
@@ -40,8 +46,10 @@ class Optimization(Settings):
                 parameter.requires_grad_(False)
 
     def optimizer(self, network: nn.Module, encoder: nn.Module, fused: bool) -> torch.optim.Optimizer:
+        is_transformer = any(name.endswith("attn") for name, _ in encoder.named_modules())
+        last = (self.transformer_lr if is_transformer else None) or self.encoder_lr or self.lr
         rates = {
-            parameter: (self.encoder_lr or self.lr) * self.layer_decay**depth
+            parameter: last * self.layer_decay**depth
             for depth, block in enumerate(reversed(_blocks(encoder)))
             for parameter in block
         }
@@ -55,12 +63,11 @@ class Optimization(Settings):
             fused=fused or None,
         )
 
-    def lr_factor(self, step: int, total_steps: float) -> float:
-        """The factor on every learning rate at `step`, counted from 0."""
-        warmup_steps = self.warmup * total_steps
-        if step < warmup_steps:
-            return min((step + 1) / warmup_steps, 1.0)
-        done = min((step - warmup_steps) / (total_steps - warmup_steps), 1.0)
+    def lr_factor(self, share_done: float) -> float:
+        """The factor on every learning rate when `share_done` (0..1) of the run is over."""
+        if share_done < self.warmup:
+            return max(share_done / self.warmup, _FIRST_FACTOR)
+        done = min((share_done - self.warmup) / (1 - self.warmup), 1.0)
         return {"constant": 1.0, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}[self.schedule]
 
 

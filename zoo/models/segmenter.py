@@ -14,7 +14,7 @@ from zoo.core.files import PathLike
 from zoo.core.info import MAX_BANDS, MAX_CLASSES, NODATA, RGB, ModelInfo, default_bands, default_color
 from zoo.metrics.confusion import Confusion, score
 from zoo.models.optimization import Optimization
-from zoo.nn.blocks import FeatureInfo, resize
+from zoo.nn.blocks import FeatureInfo, PixelPath, resize
 from zoo.nn.losses import SegmentationLoss
 
 if TYPE_CHECKING:
@@ -35,6 +35,9 @@ class Segmenter(lightning.LightningModule):
     H and W multiples of 32, to B×K×(H/stride)×(W/stride) logits. The network has the attributes `stride`, and
     `encoder`, which maps the same images to feature maps and has a `feature_info`.
 
+    Args:
+        pixel_width: Channels of a `PixelPath`, whose logits are added to the network's. 0 for none.
+
     Attributes:
         info: Classes, bands, resolution, scores and provenance.
     """
@@ -44,7 +47,7 @@ class Segmenter(lightning.LightningModule):
     mean: Tensor
     std: Tensor
 
-    def __init__(self, num_classes: int, in_channels: int) -> None:
+    def __init__(self, num_classes: int, in_channels: int, pixel_width: int = 0) -> None:
         super().__init__()
         for name, value, most in (("num_classes", num_classes, MAX_CLASSES), ("in_channels", in_channels, MAX_BANDS)):
             if not isinstance(value, int) or not 1 <= value <= most:
@@ -58,7 +61,10 @@ class Segmenter(lightning.LightningModule):
         statistics = torch.tensor([_IMAGENET_STATISTICS.get(band, _OTHER_STATISTICS) for band in self.info.bands])
         self.register_buffer("mean", statistics[:, 0].reshape(1, -1, 1, 1).clone())
         self.register_buffer("std", statistics[:, 1].reshape(1, -1, 1, 1).clone())
+        self.pixel_path = PixelPath(in_channels, pixel_width, num_classes) if pixel_width else None
         self.loss = SegmentationLoss()
+        self.class_weights: Tensor | None = None
+        self.share_done: float | None = None  # set by a run that goes by the clock, and not by steps
         self.extra_loss: Callable[[Tensor, Tensor], Tensor] | None = None  # of the images and their coarse logits
         self.optimization = Optimization(encoder_lr=1e-4)
         self.unscored_classes: Sequence[str] = ()
@@ -72,7 +78,7 @@ class Segmenter(lightning.LightningModule):
     @property
     def stride(self) -> int:
         """Pixels per cell of `coarse_logits`."""
-        return self.network.stride
+        return 1 if self.pixel_path else self.network.stride
 
     @property
     def pretrainable(self) -> nn.Module:
@@ -91,7 +97,11 @@ class Segmenter(lightning.LightningModule):
 
     def coarse_logits(self, images: Tensor) -> Tensor:
         """As `forward`, before the bilinear upsampling: B×K×⌈H/stride⌉×⌈W/stride⌉."""
-        return _crop(self.network(self._prepare(images)), images, self.stride)
+        prepared = self._prepare(images)
+        logits = self.network(prepared)
+        if self.pixel_path:
+            logits = resize(logits, prepared.shape[-2:]) + self.pixel_path(prepared)
+        return _crop(logits, images, self.stride)
 
     def features(self, images: Tensor) -> list[Tensor]:
         """Images as for `forward` → the encoder's maps, fine to coarse, each B×c×⌈H/stride⌉×⌈W/stride⌉."""
@@ -132,10 +142,21 @@ class Segmenter(lightning.LightningModule):
         if stage == "fit":
             self.train()  # Lightning keeps the mode that it finds, and loaded models are in eval mode
             self.optimization.freeze(self.pretrainable)
+            if self.optimization.frozen_encoder:
+                self.network.encoder.requires_grad_(False).eval()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["info"] = self.info.model_dump()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = ModelInfo.parse(checkpoint["info"], "The checkpoint")
+        if self.info.recipe and (stored.classes, stored.bands) != (self.info.classes, self.info.bands):
+            raise ZooError("The checkpoint has other classes or bands than the data. Start a new run, with --from.")
+        self.info = stored
 
     def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
         logits = self.coarse_logits(batch["image"])
-        loss = self.loss(logits, self._masks(batch), self.stride)
+        loss = self.loss(logits, self._masks(batch), self.stride, self.class_weights)
         self.log("loss", loss, prog_bar=True)
         return loss + self.extra_loss(batch["image"], logits) if self.extra_loss else loss
 
@@ -174,10 +195,12 @@ class Segmenter(lightning.LightningModule):
         optimizer = settings.optimizer(self, self.pretrainable, fused)
         if settings.schedule == "constant" and not settings.warmup:
             return optimizer
-        total = self.trainer.estimated_stepping_batches
-        if not 0 < total < math.inf:
+        steps = self.trainer.estimated_stepping_batches
+        if self.share_done is None and not 0 < steps < math.inf:
             raise ZooError("A learning-rate schedule needs an end. Set the trainer's max_epochs or max_steps.")
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: settings.lr_factor(step, total))
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: settings.lr_factor(step / steps if self.share_done is None else self.share_done)
+        )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

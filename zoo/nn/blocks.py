@@ -30,6 +30,18 @@ def resize(maps: Tensor, size: Sequence[int]) -> Tensor:
     return F.interpolate(maps, size=tuple(size), mode="bilinear", align_corners=False)
 
 
+class PixelPath(nn.Sequential):
+    """Logits from each pixel's own bands, for what is finer than a network's stride or shows only in a spectrum.
+
+    It starts out adding nothing, so it can join a trained network.
+    """
+
+    def __init__(self, in_channels: int, width: int, num_classes: int) -> None:
+        last = nn.Conv2d(width, num_classes, 1, bias=False)
+        nn.init.zeros_(last.weight)
+        super().__init__(conv_bn_relu(in_channels, width, 1), conv_bn_relu(width, width, 1), last)
+
+
 class TopDownPath(nn.Module):
     """Carries the coarsest of some feature maps down to the finest, adding each one on the way.
 

@@ -9,6 +9,8 @@ from zoo.core.info import NODATA
 from zoo.core.settings import Settings
 from zoo.nn.blocks import resize
 
+_RAREST_SHARE = 1e-3
+
 
 class SegmentationLoss(Settings):
     """Cross-entropy, plus optional terms. The defaults give plain cross-entropy over every labelled pixel.
@@ -18,15 +20,22 @@ class SegmentationLoss(Settings):
         label_smoothing: As in `torch.nn.functional.cross_entropy`.
         pixel_share: Share of the pixels that are drawn and scored. Below 1, the logits are never upsampled
             whole, which otherwise takes a large part of a small network's step.
+        rare_weight: From 0, where all pixels count alike in the cross-entropy, to 1, where all classes do.
         edge_weight: How many times as much a pixel counts within two pixels of a class boundary.
     """
 
     dice: float = Field(default=0.0, ge=0)
     label_smoothing: float = Field(default=0.0, ge=0, lt=1)
     pixel_share: float = Field(default=1.0, gt=0, le=1)
+    rare_weight: float = Field(default=0.0, ge=0, le=1)
     edge_weight: float = Field(default=1.0, gt=0)
 
-    def __call__(self, logits: Tensor, masks: Tensor, stride: int = 1) -> Tensor:
+    def class_weights(self, counts: Tensor) -> Tensor | None:
+        """K weights for classes with these pixel counts. None where they would all be equal."""
+        shares = (counts / counts.sum()).clamp(min=_RAREST_SHARE)
+        return shares**-self.rare_weight if self.rare_weight else None
+
+    def __call__(self, logits: Tensor, masks: Tensor, stride: int = 1, class_weights: Tensor | None = None) -> Tensor:
         """The loss of B×K×⌈H/stride⌉×⌈W/stride⌉ `logits` against B×H×W `masks`, with 255 ignored."""
         weights = (masks != NODATA).float()
         if self.edge_weight != 1:
@@ -35,7 +44,8 @@ class SegmentationLoss(Settings):
         labels = labels.masked_fill(labels == NODATA, 0)
 
         entropy = F.cross_entropy(logits, labels, reduction="none", label_smoothing=self.label_smoothing)
-        loss = (entropy * weights).sum() / weights.sum().clamp(min=1e-6)
+        shares = weights if class_weights is None else weights * class_weights.to(weights)[labels]
+        loss = (entropy * shares).sum() / shares.sum().clamp(min=1e-6)
         if self.dice:
             loss = loss + self.dice * _soft_dice(logits.softmax(dim=1), labels, weights)
         return loss

@@ -1,7 +1,6 @@
-"""What a run does beside training: it shows progress, compiles, and keeps the best model."""
+"""What a run does beside training: it shows progress, compiles, and keeps its curves and its best model."""
 
 import math
-import time
 from pathlib import Path
 from typing import Any
 
@@ -11,31 +10,45 @@ from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
 from zoo.core.progress import refresh_seconds
+from zoo.hub.config import CONFIG_FILE, read_config
 from zoo.hub.saving import save
+from zoo.training.pacing import Clock
+
+Points = dict[str, list[tuple[int, float]]]
+"""For "loss" and "val_miou", pairs of step and value."""
+_STEPS_PER_POINT = 10
 
 
 class Progress(ProgressBar):
     """One bar for the whole run, on stderr. Lightning's own write to stdout, and flood a log file."""
 
-    def __init__(self) -> None:
+    def __init__(self, minutes: float | None) -> None:
         super().__init__()
+        self._seconds = minutes and 60 * minutes
         self._bar: Any = None
+
+    def _position(self, trainer: lightning.Trainer) -> float:
+        model: Any = trainer.lightning_module
+        return min(model.share_done, 1) * self._seconds if self._seconds else trainer.global_step
 
     def on_train_start(self, trainer: lightning.Trainer, model: Any) -> None:
         self._bar = tqdm(
             desc="Training",
-            total=trainer.estimated_stepping_batches,
-            initial=trainer.global_step,
+            total=self._seconds or trainer.estimated_stepping_batches,
+            initial=self._position(trainer),
             unit="step",
+            bar_format="{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]" if self._seconds else None,
             mininterval=refresh_seconds(),
             maxinterval=math.inf,
+            miniters=0,
             dynamic_ncols=True,
             disable=not trainer.is_global_zero,
         )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        self._bar.set_postfix(epoch=trainer.current_epoch + 1, **trainer.progress_bar_metrics, refresh=False)
-        self._bar.update(trainer.global_step - self._bar.n)
+        place = {"step": str(trainer.global_step)} if self._seconds else {"epoch": trainer.current_epoch + 1}
+        self._bar.set_postfix(place | trainer.progress_bar_metrics, refresh=False)
+        self._bar.update(self._position(trainer) - self._bar.n)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
@@ -61,39 +74,56 @@ class CompileTraining(lightning.Callback):
         torch.compiler.set_stance("default")
 
 
-class KeepBest(lightning.Callback):
-    """Saves the model into the run folder whenever it beats its best validation mIoU.
+class History(lightning.Callback):
+    """Keeps the curves for the report, whichever loggers the run has."""
 
-    With no validation data, the last epoch's model is the one that stays.
+    def __init__(self) -> None:
+        self.points: Points = {"loss": [], "val_miou": []}
+        self._losses: list[float] = []
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self._losses.append(float(trainer.callback_metrics["loss"]))
+        if len(self._losses) >= _STEPS_PER_POINT or not self.points["loss"]:
+            self.points["loss"].append((trainer.global_step, sum(self._losses) / len(self._losses)))
+            self._losses.clear()
+
+    def on_validation_end(self, trainer: lightning.Trainer, model: Any) -> None:
+        if not trainer.sanity_checking:
+            self.points["val_miou"].append((trainer.global_step, float(trainer.callback_metrics["val_miou"])))
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.points
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.points = state
+
+
+class KeepBest(lightning.Callback):
+    """Saves the model into the run folder whenever it matches or beats its best validation mIoU.
+
+    Until there is such a score, it saves the latest model with each checkpoint.
+
+    Args:
+        carry_on: The score to beat is that of the model in the folder, which may be newer than the checkpoint.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._best = -1.0
-        self._started = time.monotonic()
-
-    @property
-    def minutes(self) -> float:
-        return (time.monotonic() - self._started) / 60
+    def __init__(self, folder: Path, clock: Clock, carry_on: bool) -> None:
+        self._folder, self._clock = folder, clock
+        scores = read_config(folder).info.scores if carry_on and (folder / CONFIG_FILE).is_file() else {}
+        self._best = scores.get("val", {}).get("miou", -1)
 
     def on_validation_end(self, trainer: lightning.Trainer, model: Any) -> None:
         logged = trainer.callback_metrics
         scores = {name[4:]: round(float(logged[name]), 2) for name in logged if name.startswith("val_")}
-        if not trainer.sanity_checking and scores.get("miou", -1) > self._best:
+        if not trainer.sanity_checking and scores["miou"] >= self._best:
             self._best = scores["miou"]
             self._save(trainer, model, {"val": scores})
 
-    def on_train_epoch_end(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_save_checkpoint(self, trainer: lightning.Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
         if self._best < 0:
             self._save(trainer, model, {})
 
     def _save(self, trainer: lightning.Trainer, model: Any, scores: dict[str, dict[str, float]]) -> None:
-        model.info = model.info.replace(scores=scores, training_minutes=round(self.minutes, 1))
+        model.info = model.info.replace(scores=scores, training_minutes=round(self._clock.seconds / 60, 1))
         if trainer.is_global_zero:
             save(model, self._folder, overwrite=True)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"best": self._best, "minutes": self.minutes}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._best, self._started = state["best"], time.monotonic() - 60 * state["minutes"]

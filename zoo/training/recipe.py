@@ -1,5 +1,6 @@
 """Recipes: everything that decides a training run, apart from where the data is."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,12 @@ class Recipe(Settings):
 
     format: int = 1
     summary: str = ""
-    model: str
+    model: str | None = None
+    start_from: str | None = None
     arguments: dict[str, Any] = Field(default_factory=dict)
     pretrained_encoder: bool = False
     seed: NonNegativeInt = 0
+    minutes: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     data: DataSettings = DataSettings()
     loss: SegmentationLoss = SegmentationLoss()
     optimizer: Optimization = Optimization()
@@ -41,15 +44,16 @@ def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Re
         raise ZooError(f"{source}: is neither a shipped recipe nor a file. {suggest(source, shipped)}")
     content = read_yaml(path)
     recipe = Recipe.parse(content, path)
-    if overrides:
-        for key, value in overrides.items():
-            _override(content, key.split("."), value)
-        recipe = Recipe.parse(content, f"{source} with your settings")
-
-    # A description's path is relative to the recipe that names it.
     if recipe.data.dataset and (beside := path.parent / recipe.data.dataset).is_file():
-        recipe = recipe.model_copy(update={"data": recipe.data.model_copy(update={"dataset": str(beside)})})
-    return str(source) if str(source) in shipped else path.name, recipe
+        content["data"]["dataset"] = str(beside)  # a description's path is relative to the recipe that names it
+    changes: dict[str, Any] = {}
+    for key, value in overrides.items():
+        _override(changes, key.split("."), value)
+    if isinstance(changes.get("trainer"), dict) and changes["trainer"].keys() & {"max_epochs", "max_steps"}:
+        content["minutes"] = None  # the user's own end outranks the recipe's
+    for key, value in changes.items():
+        _override(content, [key], value)
+    return str(source) if str(source) in shipped else path.name, Recipe.parse(content, f"{source} with your settings")
 
 
 def _override(section: dict[str, Any], keys: list[str], value: Any) -> None:
@@ -60,4 +64,4 @@ def _override(section: dict[str, Any], keys: list[str], value: Any) -> None:
         for inner_keys, item in [(inner, value)] if inner else [([name], item) for name, item in value.items()]:
             _override(section[key], inner_keys, item)
     else:
-        section[key] = value
+        section[key] = os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -23,6 +23,7 @@ class SCAttNetV1(Segmenter):
         width: Channels under the attention, and in the first stage of "vgg16".
         channel_attention: Whether to apply the paper's equation 1.
         spatial_attention: Whether to apply the paper's equation 2.
+        pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
     """
 
     citation = _CITATION
@@ -35,8 +36,9 @@ class SCAttNetV1(Segmenter):
         width: int = 64,
         channel_attention: bool = True,
         spatial_attention: bool = True,
+        pixel_width: int = 0,
     ) -> None:
-        super().__init__(num_classes, in_channels)
+        super().__init__(num_classes, in_channels, pixel_width)
         self.save_hyperparameters()
         self.network = SCAttNetV1Network(
             num_classes,
@@ -61,6 +63,7 @@ class SCAttNetV2(Segmenter):
             Empty, as in the paper, for none.
         channel_attention: Whether to apply the paper's equation 1.
         spatial_attention: Whether to apply the paper's equation 2.
+        pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
     """
 
     citation = _CITATION
@@ -74,8 +77,9 @@ class SCAttNetV2(Segmenter):
         decoder_widths: Sequence[int] = (),
         channel_attention: bool = True,
         spatial_attention: bool = True,
+        pixel_width: int = 0,
     ) -> None:
-        super().__init__(num_classes, in_channels)
+        super().__init__(num_classes, in_channels, pixel_width)
         self.save_hyperparameters()
         self.network = SCAttNetV2Network(
             num_classes,

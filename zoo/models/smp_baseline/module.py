@@ -14,13 +14,19 @@ class Smp(Segmenter):
         in_channels: Number of bands.
         architecture: Such as "unet", "fpn", "deeplabv3plus" or "segformer".
         encoder: One of that library's encoders, or "tu-" and the name of one of timm's.
+        pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
     """
 
     citation = "P. Iakubovskii. Segmentation Models Pytorch. 2019."
 
     def __init__(
-        self, num_classes: int = 6, in_channels: int = 3, architecture: str = "unet", encoder: str = "tu-resnet18"
+        self,
+        num_classes: int = 6,
+        in_channels: int = 3,
+        architecture: str = "unet",
+        encoder: str = "tu-resnet18",
+        pixel_width: int = 0,
     ) -> None:
-        super().__init__(num_classes, in_channels)
+        super().__init__(num_classes, in_channels, pixel_width)
         self.save_hyperparameters()
         self.network = SmpNetwork(num_classes, in_channels, architecture, encoder)

@@ -1,0 +1,42 @@
+"""Show what training would find in a dataset: classes, split, problems, and a contact sheet."""
+
+import argparse
+from pathlib import Path
+
+from zoo.cli.shared import DESCRIPTION_OPTIONS, add_description, given
+from zoo.core.errors import ZooError
+from zoo.core.files import write_text
+
+_MOST_LINES = 20
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DIR", type=Path, help="the dataset's folder")
+    parser.add_argument(
+        "--preview", metavar="F", type=Path, default="zoo-inspect.png", help="the contact sheet (default: %(default)s)"
+    )
+    parser.add_argument("--save", metavar="F", type=Path, help="write what was found as a description to edit")
+    add_description(parser, overrides=True)
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.inference.outputs import Outputs
+    from zoo.training.inspection import inspect
+
+    Outputs(preview=args.preview, overwrite=args.preview == Path("zoo-inspect.png")).check(set())
+    if args.save and args.save.exists():
+        raise ZooError(f"{args.save}: exists. Choose another name.")
+    found = inspect(args.data, args.preview, **given(args, DESCRIPTION_OPTIONS))
+    print(found.summary)
+    for kind, lines in (("warning", found.doubts), ("problem", found.problems)):
+        for line in lines[:_MOST_LINES]:
+            print(f"{kind}: {line}")
+        if len(lines) > _MOST_LINES:
+            print(f"and {len(lines) - _MOST_LINES} more {kind}s")
+    if args.preview.exists():
+        print(f"\ncontact sheet: {args.preview}")
+    if args.save:
+        write_text(args.save, found.description.to_yaml())
+        print(f"description: {args.save}")
+    if found.problems:
+        raise ZooError(f"{args.data}: has {len(found.problems)} problem(s) that would stop a run. Mend them first.")

@@ -1,0 +1,35 @@
+"""Working out whatever a dataset's description leaves unsaid."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from zoo.data.description import Description
+from zoo.data.discovery.imagery import find_imagery
+from zoo.data.discovery.mask_classes import find_mask_classes
+from zoo.data.discovery.split import find_split
+from zoo.data.samples import Samples, find_samples, split_samples
+
+
+class Discovery(NamedTuple):
+    """A whole description, its samples by split, and notes for the user on each guess."""
+
+    description: Description
+    samples: Samples
+    notes: list[str]
+
+
+def discover(root: Path, description: Description, hold_out: bool = True) -> Discovery:
+    """Complete a description from the files. With `hold_out`, data that has no split gets one for validation."""
+    samples, notes = find_samples(root, description), list[str]()
+    description = description.updated(**find_imagery(samples, description, notes))
+    if samples[0].has_polygons:
+        from zoo.data.discovery.polygon_classes import find_polygon_classes  # pyogrio loads a second GDAL
+
+        description = description.updated(**find_polygon_classes(samples, description, notes))
+    elif not description.classes:
+        description = description.updated(**find_mask_classes(samples, description, notes))
+    splits = split_samples(samples, description)
+    if hold_out and not (splits["val"] or description.says("splits") or description.says("regions")):
+        description = description.updated(**find_split(splits["train"], description, notes))
+        splits = split_samples(samples, description)
+    return Discovery(description, splits, notes)

@@ -1,0 +1,45 @@
+"""Telling the user what was found in a dataset."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from zoo.core.errors import some
+from zoo.core.text import table
+from zoo.data.chips import Chips
+from zoo.data.description import Description, Split
+from zoo.data.scaling import describe_ranges
+
+
+def summarize(description: Description, chips: Mapping[Split, Chips], notes: list[str]) -> str:
+    """The imagery, each class's code and share in each split, and the notes on what was guessed."""
+    totals = {split: own.counts.sum(axis=0) for split, own in chips.items()}
+    images = [f"{len({sample.id for sample in own.samples})} {split}" for split, own in chips.items()]
+    facts = [
+        ("dataset", description.name),
+        ("images", ", ".join(images)),
+        ("bands", ", ".join(description.bands)),
+        ("values", describe_ranges(description.ranges) if description.ranges else "by each image's bit depth"),
+        ("pixel size", f"{description.resolution:g} m" if description.resolution else "unknown"),
+        ("ignored", ", ".join(map(str, description.ignore)) or "nothing"),
+    ]
+    if description.field:
+        facts.append(("class field", description.field))
+    codes = {index: str(value) for value, index in description.values.items()}
+    in_masks = not any(own.samples[0].has_polygons for own in chips.values())
+    rows = [("map value", "class", "in masks" * in_masks, *totals)]
+    for index, label in enumerate(description.classes):
+        shares = (f"{own[index] / max(own.sum(), 1):.2%}" for own in totals.values())
+        rows.append((str(index), label.name, codes.get(index, str(label.color)) * in_masks, *shares))
+    rows.append(("", "labelled pixels", "", *(f"{own.sum():,}" for own in totals.values())))
+    absences = [
+        f"The {split} split has no {some(np.array(description.class_names)[own == 0].tolist())}."
+        for split, own in totals.items()
+        if not own.all()
+    ]
+    parts = [
+        table(facts, "<<"),
+        table(rows, "><<" + ">" * len(totals)),
+        "\n".join(f"note: {n}" for n in notes + absences),
+    ]
+    return "\n\n".join(filter(None, parts))

@@ -1,0 +1,123 @@
+"""When a run validates, saves a checkpoint, and stops."""
+
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+
+_CHECKPOINT_SECONDS = 15
+_MOST_VALIDATIONS = 8
+# Validating, and likewise saving, may take one part in this many of a run.
+_OVERHEAD = 15
+_REPORT_SECONDS = 3
+_NEVER = 10**9
+
+
+class InterruptionError(Exception):
+    """Ends a run that was told to stop and has saved. Lightning would turn a KeyboardInterrupt into an exit."""
+
+
+class Clock(lightning.Callback):
+    """Counts a run's seconds, across resumes. Given `minutes`, it fits the schedule and the validations into them.
+
+    Args:
+        started: The `time.monotonic()` at which the user began to wait.
+    """
+
+    def __init__(self, minutes: float | None, started: float) -> None:
+        self._budget, self._started = minutes and 60 * minutes, started
+        self._training_from: float | None = None
+        self._validated_at = self._validation_seconds = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def setup(self, trainer: lightning.Trainer, model: Any, stage: str) -> None:
+        model.share_done = 0.0 if self._budget else None
+
+    def on_train_start(self, trainer: lightning.Trainer, model: Any) -> None:
+        if self._training_from is None:
+            self._training_from = self._validated_at = self.seconds
+        if self._budget:
+            model.share_done = self._share_done()
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, model: Any, *_: Any) -> None:
+        if self._budget:
+            gap = max(self._budget / _MOST_VALIDATIONS, _OVERHEAD * self._validation_seconds)
+            model.share_done, is_due = trainer.strategy.broadcast(
+                (self._share_done(), self.seconds - self._validated_at > gap)
+            )
+            trainer.check_val_every_n_epoch = 1 if is_due else _NEVER
+        if (model.share_done or 0) >= 1 or trainer.global_step == trainer.max_steps:
+            trainer.should_stop = True
+        if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
+            trainer.check_val_every_n_epoch = 1  # the last model is always judged
+
+    def _share_done(self) -> float:
+        budget, start = self._budget or 0, self._training_from or 0
+        # The last validation and the report need their time, but slow reading never takes more than half.
+        available = max(budget - start - 2 * self._validation_seconds - _REPORT_SECONDS, budget / 2)
+        return (self.seconds - start) / available
+
+    def on_validation_start(self, *_: Any) -> None:
+        self._validated_at = self.seconds
+
+    def on_validation_end(self, *_: Any) -> None:
+        self._validation_seconds = self.seconds - self._validated_at
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seconds": self.seconds, "training_from": self._training_from, "validation": self._validation_seconds}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._started, self._validated_at = time.monotonic() - state["seconds"], state["seconds"]
+        self._training_from, self._validation_seconds = state["training_from"], state["validation"]
+
+
+class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
+    """Saves the whole state of training every so often, at the end, and on Ctrl-C or SIGTERM.
+
+    A signal takes effect after the current step, so all processes stop at one place. A second Ctrl-C stops at once.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._told_to_stop = path, False
+        self._handlers: dict[signal.Signals, Any] = {}
+
+    def on_train_start(self, *_: Any) -> None:
+        self._due = time.monotonic() + _CHECKPOINT_SECONDS / 3
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def _note(self, *_: Any) -> None:
+        self._told_to_stop = True
+        signal.signal(signal.SIGINT, self._handlers[signal.SIGINT])
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, model: Any, *_: Any) -> None:
+        wishes = torch.tensor([self._told_to_stop, time.monotonic() > self._due], device=model.device)
+        stop, save = trainer.strategy.reduce(wishes.int(), reduce_op="sum")
+        if stop or save:
+            self._save(trainer)
+        if stop:
+            raise InterruptionError
+
+    def on_train_end(self, trainer: lightning.Trainer, model: Any) -> None:
+        self._save(trainer)
+
+    def _save(self, trainer: lightning.Trainer) -> None:
+        start, partial = time.monotonic(), self._path.with_suffix(".partial")
+        trainer.save_checkpoint(partial, weights_only=False)
+        if trainer.is_global_zero:
+            partial.replace(self._path)
+        self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, _OVERHEAD * (time.monotonic() - start))
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+    def on_exception(self, *_: Any) -> None:
+        self.teardown()

@@ -1,0 +1,77 @@
+"""The model that a run starts from."""
+
+from pathlib import Path
+
+import torch
+
+from zoo import registry
+from zoo.core.errors import ZooError, first_line
+from zoo.data.datamodule import DataModule
+from zoo.hub.loading import build, load
+from zoo.models.segmenter import Segmenter
+from zoo.training.recipe import Recipe
+
+
+def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpoint: bool) -> tuple[Segmenter, Recipe]:
+    """The model, with the dataset's info, and the recipe with its model and arguments spelled out.
+
+    Args:
+        from_checkpoint: Load no weights, since a checkpoint is going to replace them.
+    """
+    description = datamodule.description
+    counts = {"num_classes": len(description.classes), "in_channels": len(description.bands)}
+    credits, terms = [description.credit], [description.terms]
+    if plan.start_from and not from_checkpoint:
+        model = load(plan.start_from, classes=description.class_names, bands=description.bands, **plan.arguments)
+        if plan.model not in (None, registry.name_of(type(model))):
+            raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
+        credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
+    elif plan.model:
+        model = build(plan.model, plan.arguments | counts, name)
+        if plan.pretrained_encoder and not from_checkpoint:
+            _load_encoder(model, name)
+    else:
+        raise ZooError(f"{name}: names no model. Set `model`, or give --from.")
+
+    is_folder = plan.start_from not in (None, *registry.entries()) and Path(str(plan.start_from)).is_dir()
+    source = Path(str(plan.start_from)).resolve() if is_folder else None
+    model.info = model.info.replace(
+        classes=description.class_names,
+        colors=description.display_colors,
+        bands=description.bands,
+        value_range=description.ranges,
+        resolution=description.resolution,
+        summary=plan.summary,
+        scores={},
+        recipe=name,
+        seed=plan.seed,
+        started_from=source.name if source else plan.start_from or "",
+        dataset=description.name,
+        data_credit=_joined(credits),
+        license=_joined(terms),
+    )
+    model.loss, model.optimization, model.unscored_classes = plan.loss, plan.optimizer, description.unscored
+    model.class_weights = plan.loss.class_weights(torch.from_numpy(datamodule.chips("train").counts.sum(axis=0)))
+    model.to(memory_format=torch.channels_last)
+    resolved = {
+        "model": registry.name_of(type(model)),
+        "arguments": {key: value for key, value in model.hparams.items() if key not in counts},
+        "start_from": str(source) if source else plan.start_from,
+    }
+    return model, plan.model_copy(update=resolved)
+
+
+def _joined(texts: list[str]) -> str:
+    """The dataset's text, then that of the weights which the run starts from."""
+    own, *earlier = texts
+    return " ".join(filter(None, [own, *(f"Earlier weights: {text}" for text in earlier if text and text != own)]))
+
+
+def _load_encoder(model: Segmenter, name: str) -> None:
+    try:
+        model.load_pretrained_encoder()
+    except (OSError, RuntimeError) as error:
+        raise ZooError(
+            f"{name}: the pretrained encoder could not be fetched ({first_line(error)}). "
+            "Check the network, or train from scratch with --pretrained_encoder false."
+        ) from error
