@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 
 from zoo.core.files import write_text
-from zoo.core.info import ModelInfo
+from zoo.core.info import NODATA, ModelInfo
 from zoo.data.chips import Chips
 from zoo.data.datamodule import DataModule
 from zoo.inference.pictures import as_picture, save_figure
@@ -41,9 +41,10 @@ def write_report(path: Path, model: Segmenter, data: DataModule, points: Points,
     numbers = chips.spread(data.settings.val_chips if validated else _TRAINING_CHIPS)
     runtime, total, accuracies = Runtime(model, device, "auto", tta=False), Confusion(len(info.classes)), {}
     for number in numbers:
-        counts = total(*_map_chip(runtime, chips, number)[1:])
-        accuracies[number] = float(100 * counts.trace() / counts.sum().clamp(min=1))
-    scores = score(total.compute(), info.classes, data.description.unscored)
+        _, predicted, truth = _map_chip(runtime, chips, number)
+        total.update(predicted, truth)
+        accuracies[number] = 100 * int((predicted == truth).sum()) / max(int((truth != NODATA).sum()), 1)
+    scores = score(total.counts, info.classes, data.description.unscored)
 
     # A sliver with a few labels is trivially best or worst.
     sizes = chips.counts[numbers].sum(axis=1)

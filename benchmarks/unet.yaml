@@ -1,0 +1,8 @@
+# The peer of finetune_accuracy.py.
+format: 1
+model: smp
+arguments: {architecture: unet, encoder: tu-resnet18.a1_in1k}
+pretrained_encoder: true
+data: {batch_size: 8, crop_size: 256, epoch_size: 64, val_chips: 96}
+optimizer: {lr: 1e-3}
+trainer: {precision: 32-true}

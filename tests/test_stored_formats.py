@@ -1,0 +1,33 @@
+"""What users stored with a release opens in every later one. The examples are never edited."""
+
+import shutil
+
+import pytest
+import torch
+
+import zoo
+from tests.support import STORED
+
+
+@pytest.mark.parametrize("folder", ["run_1", "int8_model_1"])
+def test_saved_models_give_the_scores_that_they_gave(folder, dataset):
+    model = zoo.load(STORED / folder)
+    assert zoo.evaluate(model, dataset, split="val").headline() == pytest.approx(model.info.scores["val"], abs=0.05)
+
+
+def test_a_run_resumes(dataset, tmp_path):
+    folder = shutil.copytree(STORED / "run_1", tmp_path / "run")
+    zoo.fit("finetune", dataset, folder, resume=True, trainer={"max_epochs": 4})
+    assert torch.load(folder / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 60
+
+
+def test_a_recipe_and_its_description_train(dataset, tmp_path):
+    model = zoo.fit(STORED / "run_1" / "recipe.yaml", dataset, tmp_path, trainer={"max_epochs": 1})
+    assert (model.info.classes, model.hparams["width"]) == (["red", "green", "blue"], 1)
+
+
+def test_a_description_with_every_key(dataset):
+    module = zoo.DataModule(dataset, STORED / "description_1.yaml")
+    assert {split: len(samples) for split, samples in module.samples.items()} == {"train": 4, "val": 5, "test": 2}
+    assert (module.description.unscored, module.description.display_colors) == (["other"], ["#D7301F", "#00FF00"])
+    assert module.chips("test")[0]["mask"].unique().tolist() == [0, 1, 255]
