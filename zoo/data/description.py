@@ -17,6 +17,7 @@ SPLITS: tuple[Split, ...] = ("train", "val", "test")
 Stray = Literal["refuse", "snap", "ignore"]
 Box = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
 BACKGROUND = "background"
+_GREY = "#DDDDDD"
 UNLABELLED = ("unlabelled", "unlabeled")
 
 
@@ -107,7 +108,10 @@ class Description(Settings):
 
     @property
     def display_colors(self) -> list[str]:
-        return [label.display or label.color or default_color(i) for i, label in enumerate(self.classes)]
+        return [
+            label.display or label.color or (_GREY if label.name == BACKGROUND else default_color(index))
+            for index, label in enumerate(self.classes)
+        ]
 
     @property
     def values(self) -> dict[int, int]:

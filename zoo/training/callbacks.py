@@ -50,6 +50,9 @@ class Progress(ProgressBar):
         self._bar.set_postfix(place | trainer.progress_bar_metrics, refresh=False)
         self._bar.update(self._position(trainer) - self._bar.n)
 
+    def on_train_end(self, trainer: lightning.Trainer, model: Any) -> None:
+        self.on_train_batch_end(trainer)  # to show the last validation's score
+
     def teardown(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
             self._bar.close()
