@@ -70,7 +70,7 @@ def test_cut_mix_moves_labels_with_their_pixels(dataset):
 
 @pytest.mark.parametrize("bands", [1, 3, 7])
 def test_appearance_takes_any_band_count_and_stays_in_range(bands):
-    changes = dict.fromkeys(["brightness", "contrast", "gamma", "saturation", "tint", "blur", "noise"], 0.5)
+    changes = dict.fromkeys(["brightness", "contrast", "gamma", "saturation", "tint", "haze", "blur", "noise"], 0.5)
     images = torch.rand(8, bands, 32, 32)
     changed = Augmentation(**changes).appearance()(images)
     assert changed.shape == images.shape

@@ -7,7 +7,8 @@ import zoo
 from zoo.cli.shared import print_areas
 from zoo.core.files import PACKAGE
 
-IMAGE = PACKAGE / "assets" / "demo.tif"
+IMAGE = PACKAGE / "assets" / "demo.jpg"
+_METRES_PER_PIXEL = 0.1
 _CREDIT = "NEON (National Ecological Observatory Network) airborne imagery"
 
 
@@ -20,7 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     # Names that no file of the user's is likely to have, since a second run replaces them.
     class_map, preview = args.output / "demo_map.tif", args.output / "demo_preview.png"
-    prediction = zoo.load().predict(IMAGE, class_map, preview=preview, overwrite=True, device="auto")
+    prediction = zoo.load().predict(
+        IMAGE, class_map, preview=preview, resolution=_METRES_PER_PIXEL, overwrite=True, device="auto"
+    )
     print(f"image: {_CREDIT}")
     print_areas(prediction)
     print(f"map: {class_map}\npreview: {preview}")

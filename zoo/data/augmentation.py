@@ -22,6 +22,7 @@ class Augmentation(Settings):
         zoom: Least and greatest magnification.
         brightness: Largest change of gain, and likewise of `contrast`, `gamma` and `saturation`.
         tint: Largest change of gain in each band by itself, as from one camera to another.
+        haze: Most by which black is raised, in each band by another amount, in a third of the crops.
         blur: Share of crops blurred, as coarser imagery is once it has been enlarged.
         noise: Standard deviation of the noise that is added to a quarter of the crops.
         mix: Share of crops that get a rectangle, with its labels, from another crop of the batch (CutMix).
@@ -35,6 +36,7 @@ class Augmentation(Settings):
     gamma: float = Field(default=0.0, ge=0, lt=1)
     saturation: float = Field(default=0.0, ge=0, lt=1)
     tint: float = Field(default=0.0, ge=0, lt=1)
+    haze: float = Field(default=0.0, ge=0, lt=1)
     blur: float = Field(default=0.0, ge=0, le=1)
     noise: NonNegativeFloat = 0.0
     mix: float = Field(default=0.0, ge=0, le=1)
@@ -60,7 +62,7 @@ class Augmentation(Settings):
             steps.append(K.RandomGaussianBlur(7, (0.4, 1.6), p=self.blur))
         if self.gamma:
             steps.append(K.RandomGamma(around_one(self.gamma), p=0.5))
-        if self.brightness or self.contrast or self.saturation or self.tint:
+        if self.brightness or self.contrast or self.saturation or self.tint or self.haze:
             steps.append(_Exposure(self))
         if self.noise:
             steps.append(K.RandomGaussianNoise(std=self.noise, p=0.25))
@@ -81,6 +83,9 @@ class _Exposure(nn.Module):
         settings = self.settings
         images = torch.lerp(images.mean(dim=1, keepdim=True), images, factor(settings.saturation))
         images = torch.lerp(images.mean(dim=(1, 2, 3), keepdim=True), images, factor(settings.contrast))
+        if settings.haze:
+            thickness = (3 * factor(1) - 4).clamp(min=0) / 2 * settings.haze * factor(0.5, images.shape[1]) / 1.5
+            images = images + thickness * (1 - images)
         return images * (factor(settings.brightness) * factor(settings.tint, images.shape[1]))
 
 

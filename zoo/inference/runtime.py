@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from zoo.core.info import ModelInfo
 from zoo.inference.hardware import choose_device, gains_from_bf16
+from zoo.nn.blocks import mirror_to_multiple
 
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
@@ -16,8 +17,8 @@ _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 class Runtime:
     """A private copy of a model, prepared for one device and precision.
 
-    Called on float32 B×C×H×W tiles in 0..1, with H and W multiples of `stride`, it returns float32
-    B×K×(H/stride)×(W/stride) logits on the CPU.
+    Called on float32 B×C×H×W tiles in 0..1, it returns float32
+    B×K×⌈H/stride⌉×⌈W/stride⌉ logits on the CPU.
 
     Args:
         model: A module with `info`, `stride` and `coarse_logits`.
@@ -42,7 +43,7 @@ class Runtime:
         tiles = tiles.to(self._device)
         if not self._tta:
             return self._logits(tiles).cpu()
-        views = []
+        views, tiles = [], mirror_to_multiple(tiles, self.stride)  # or the cells of a flipped tile would shift
         for turns in range(4):
             turned = tiles.rot90(turns, (2, 3))
             for logits in (self._logits(turned), self._logits(turned.flip(3)).flip(3)):

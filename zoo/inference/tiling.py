@@ -80,7 +80,8 @@ def read_tile(scene: Scene, rows: Axis, columns: Axis, top: int, left: int) -> n
         pixels = fill_gaps(pixels, valid)
     if (rows.zoom, columns.zoom) != (1, 1):
         pixels = resample(pixels, (height, width), (x0, y0, x1, y1))
-    below, right = rows.length * rows.stride - height, columns.length * columns.stride - width
+    # The last of several tiles may end within a cell, and a batch has one size.
+    below, right = (min(a.length * a.stride, a.working) - side for a, side in ((rows, height), (columns, width)))
     return np.pad(pixels.clip(0, 1), ((0, 0), (0, below), (0, right)), mode="edge")
 
 

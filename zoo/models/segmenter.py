@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import lightning
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from zoo.core.errors import ZooError
@@ -14,7 +13,7 @@ from zoo.core.files import PathLike
 from zoo.core.info import MAX_BANDS, MAX_CLASSES, NODATA, RGB, ModelInfo, default_bands, default_color
 from zoo.metrics.confusion import Confusion, score
 from zoo.models.optimization import Optimization
-from zoo.nn.blocks import FeatureInfo, PixelPath, resize
+from zoo.nn.blocks import FeatureInfo, PixelPath, mirror_to_multiple, resize
 from zoo.nn.losses import SegmentationLoss
 
 if TYPE_CHECKING:
@@ -115,10 +114,7 @@ class Segmenter(lightning.LightningModule):
                 f"Got {images.dtype} images of shape {tuple(images.shape)}. Give floats in 0..1 of shape "
                 f"B×{len(bands)}×H×W ({', '.join(bands)}), or pass an H×W×C array to model.predict."
             )
-        below, right = (-side % _SIZE_MULTIPLE for side in images.shape[-2:])
-        if below or right:
-            images = F.pad(images, (0, right, 0, below), mode="replicate")
-        return (images - self.mean) / self.std
+        return (mirror_to_multiple(images, _SIZE_MULTIPLE) - self.mean) / self.std
 
     def predict(self, image: "PathLike | np.ndarray", output: PathLike | None = None, **options: Any) -> "Prediction":
         """Map a scene of any size.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -28,6 +29,16 @@ def resize(maps: Tensor, size: Sequence[int]) -> Tensor:
     if tuple(maps.shape[-2:]) == tuple(size):
         return maps
     return F.interpolate(maps, size=tuple(size), mode="bilinear", align_corners=False)
+
+
+def mirror_to_multiple(images: Tensor, multiple: int) -> Tensor:
+    """Pad B×C×H×W images of any size below and to the right. Repeating their edge would draw stripes like roads."""
+    for dim in (2, 3):
+        side = images.shape[dim]
+        if side % multiple:
+            places = torch.arange(side + -side % multiple, device=images.device) % (2 * side)
+            images = images.index_select(dim, torch.minimum(places, 2 * side - 1 - places))
+    return images
 
 
 class PixelPath(nn.Sequential):
