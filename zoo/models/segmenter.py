@@ -90,17 +90,15 @@ class Segmenter(lightning.LightningModule):
 
     def forward(self, images: Tensor) -> Tensor:
         """Float B×C×H×W images in 0..1, of any height and width → B×K×H×W logits."""
-        logits = self.coarse_logits(images)
-        logits = resize(logits, [side * self.stride for side in logits.shape[-2:]])
-        return logits[..., : images.shape[-2], : images.shape[-1]]
+        return _to_pixels(self.coarse_logits(images), images, self.stride)
 
     def coarse_logits(self, images: Tensor) -> Tensor:
         """As `forward`, before the bilinear upsampling: B×K×⌈H/stride⌉×⌈W/stride⌉."""
         prepared = self._prepare(images)
-        logits = self.network(prepared)
+        logits = _crop(self.network(prepared), images, self.network.stride)
         if self.pixel_path:
-            logits = resize(logits, prepared.shape[-2:]) + self.pixel_path(prepared)
-        return _crop(logits, images, self.stride)
+            logits = _to_pixels(logits, images, self.network.stride) + self.pixel_path(_crop(prepared, images, 1))
+        return logits
 
     def features(self, images: Tensor) -> list[Tensor]:
         """Images as for `forward` → the encoder's maps, fine to coarse, each B×c×⌈H/stride⌉×⌈W/stride⌉."""
@@ -202,6 +200,10 @@ class Segmenter(lightning.LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.optimization.clip_norm:
             nn.utils.clip_grad_norm_(self.parameters(), self.optimization.clip_norm)
+
+
+def _to_pixels(logits: Tensor, images: Tensor, stride: int) -> Tensor:
+    return _crop(resize(logits, [side * stride for side in logits.shape[-2:]]), images, 1)
 
 
 def _crop(maps: Tensor, images: Tensor, stride: int) -> Tensor:
