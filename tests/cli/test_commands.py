@@ -1,3 +1,4 @@
+import io
 import json
 
 import numpy as np
@@ -6,6 +7,7 @@ import rasterio
 
 import zoo
 from tests.support import REAL_DATA, UTM, needs_real_data, patches, python, write_raster
+from zoo.cli import main
 
 
 @pytest.mark.parametrize("words", [["--help"], ["list"], ["list", "--json"], ["fit", "--help"], ["predict", "-h"]])
@@ -14,6 +16,14 @@ def test_help_and_list_import_no_torch(words):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0
     assert imported & {"zoo.cli", "torch", "rasterio"} == {"zoo.cli"}
+
+
+def test_square_metres_in_an_ascii_locale(run, tmp_path, monkeypatch):
+    scene, printed = write_raster(tmp_path / "a.tif", patches()[0], **UTM), io.TextIOWrapper(io.BytesIO(), "ascii")
+    monkeypatch.setattr("sys.stdout", printed)
+    assert main(["predict", str(scene), "-o", str(tmp_path / "map.tif"), "--model", str(run)]) == 0
+    printed.seek(0)
+    assert " m?" in printed.read()
 
 
 def test_list(cli):

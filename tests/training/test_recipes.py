@@ -25,6 +25,11 @@ def test_our_recipes_take_a_step(name, dataset, tmp_path):
     assert model(torch.rand(1, 3, 32, 32)).isfinite().all()
 
 
+def test_the_users_end_replaces_the_recipes(recipe):
+    assert "max_epochs" not in read_recipe(recipe, {"minutes": 2})[1].trainer
+    assert read_recipe("finetune", {"trainer.max_steps": 5})[1].minutes is None
+
+
 def test_overrides_change_single_keys(recipe):
     plan = read_recipe(recipe, {"data": {"batch_size": 9}, "data.augment.blur": 0.5, "seed": 3})[1]
     assert (plan.data.batch_size, plan.data.epoch_size, plan.data.augment.blur, plan.seed) == (9, 60, 0.5, 3)

@@ -1,6 +1,7 @@
 """The `zoo` command. Each subcommand's file parses, calls and prints, and imports torch only once it runs."""
 
 import argparse
+import io
 import logging
 import sys
 import warnings
@@ -22,6 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, module in _COMMANDS.items():
         module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a class name must not fail a finished job in an ASCII locale
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         overrides = fit.take_overrides(words) if words[:1] == ["fit"] else {}

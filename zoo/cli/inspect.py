@@ -8,14 +8,16 @@ from zoo.core.errors import ZooError
 from zoo.core.files import write_text
 
 _MOST_LINES = 20
+_OWN_PICTURE = Path("zoo-inspect.png")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DIR", type=Path, help="the dataset's folder")
     parser.add_argument(
-        "--preview", metavar="F", type=Path, default="zoo-inspect.png", help="the contact sheet (default: %(default)s)"
+        "--preview", metavar="F", type=Path, default=_OWN_PICTURE, help="the contact sheet (default: %(default)s)"
     )
     parser.add_argument("--save", metavar="F", type=Path, help="write what was found as a description to edit")
+    parser.add_argument("--overwrite", action="store_true", help="replace those two files if they exist")
     add_description(parser, overrides=True)
 
 
@@ -23,9 +25,9 @@ def run(args: argparse.Namespace) -> None:
     from zoo.inference.outputs import Outputs
     from zoo.training.inspection import inspect
 
-    Outputs(preview=args.preview, overwrite=args.preview == Path("zoo-inspect.png")).check(set())
-    if args.save and args.save.exists():
-        raise ZooError(f"{args.save}: exists. Choose another name.")
+    Outputs(preview=args.preview, overwrite=args.overwrite or args.preview == _OWN_PICTURE).check(set())
+    if args.save and args.save.exists() and not args.overwrite:
+        raise ZooError(f"{args.save}: exists. Choose another name, or replace it with --overwrite.")
     found = inspect(args.data, args.preview, **given(args, DESCRIPTION_OPTIONS))
     print(found.summary)
     for kind, lines in (("warning", found.doubts), ("problem", found.problems)):

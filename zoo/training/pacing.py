@@ -44,13 +44,13 @@ class Clock(lightning.Callback):
         if self._training_from is None:
             self._training_from = self._validated_at = self.seconds
         if self._budget:
-            model.share_done = self._share_done()
+            model.share_done = self._share_done(trainer)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, model: Any, *_: Any) -> None:
         if self._budget:
             gap = max(self._budget / _MOST_VALIDATIONS, _OVERHEAD * self._validation_seconds)
             model.share_done, is_due = trainer.strategy.broadcast(
-                (self._share_done(), self.seconds - self._validated_at > gap)
+                (self._share_done(trainer), self.seconds - self._validated_at > gap)
             )
             trainer.check_val_every_n_epoch = 1 if is_due else _NEVER
         if (model.share_done or 0) >= 1 or trainer.global_step == trainer.max_steps:
@@ -58,11 +58,11 @@ class Clock(lightning.Callback):
         if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
             trainer.check_val_every_n_epoch = 1  # the last model is always judged
 
-    def _share_done(self) -> float:
+    def _share_done(self, trainer: lightning.Trainer) -> float:
         budget, start = self._budget or 0, self._training_from or 0
         # The last validation and the report need their time, but slow reading never takes more than half.
         available = max(budget - start - 2 * self._validation_seconds - _REPORT_SECONDS, budget / 2)
-        return (self.seconds - start) / available
+        return max((self.seconds - start) / available, trainer.global_step / trainer.estimated_stepping_batches)
 
     def on_validation_start(self, *_: Any) -> None:
         self._validated_at = self.seconds

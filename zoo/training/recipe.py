@@ -16,6 +16,8 @@ from zoo.models.optimization import Optimization
 from zoo.nn.losses import SegmentationLoss
 from zoo.training.distillation import Teacher
 
+_ENDS = {"max_epochs", "max_steps"}
+
 
 class Recipe(Settings):
     """The contents of a recipe file. `docs/training.md` explains each key."""
@@ -49,8 +51,12 @@ def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Re
     changes: dict[str, Any] = {}
     for key, value in overrides.items():
         _override(changes, key.split("."), value)
-    if isinstance(changes.get("trainer"), dict) and changes["trainer"].keys() & {"max_epochs", "max_steps"}:
-        content["minutes"] = None  # the user's own end outranks the recipe's
+    if changes.get("minutes") or (isinstance(changes.get("trainer"), dict) and changes["trainer"].keys() & _ENDS):
+        # The user's own end takes the place of the recipe's.
+        content |= {
+            "minutes": None,
+            "trainer": {key: recipe.trainer[key] for key in recipe.trainer if key not in _ENDS},
+        }
     for key, value in changes.items():
         _override(content, [key], value)
     return str(source) if str(source) in shipped else path.name, Recipe.parse(content, f"{source} with your settings")

@@ -31,7 +31,7 @@ def make_trainer(plan: Recipe, name: str, folder: Path, callbacks: list[lightnin
         on_gpu = torch.cuda.is_available() and options.get("accelerator") != "cpu"
         options["precision"] = "bf16-mixed" if gains_from_bf16(torch.device("cuda" if on_gpu else "cpu")) else "32-true"
     if plan.minutes:
-        options |= {"max_epochs": -1, "max_steps": -1}
+        options.setdefault("max_epochs", -1)
     elif not (options.get("max_epochs") or options.get("max_steps")):
         raise ZooError(f"{name}: the run has no end. Set minutes, trainer.max_epochs or trainer.max_steps.")
     options["callbacks"] = [
