@@ -1,5 +1,6 @@
 """Layers that the papers share."""
 
 from zoo.nn.attention import ChannelAttention, SpatialAttention
+from zoo.nn.crf import DenseCRF
 
-__all__ = ["ChannelAttention", "SpatialAttention"]
+__all__ = ["ChannelAttention", "DenseCRF", "SpatialAttention"]

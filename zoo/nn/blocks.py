@@ -41,6 +41,17 @@ def mirror_to_multiple(images: Tensor, multiple: int) -> Tensor:
     return images
 
 
+def crop_padding(maps: Tensor, images: Tensor, stride: int) -> Tensor:
+    """Drop the cells of `maps` that cover only the padding of `images`."""
+    height, width = (-(-side // stride) for side in images.shape[-2:])
+    return maps[..., :height, :width]
+
+
+def to_pixels(maps: Tensor, images: Tensor, stride: int) -> Tensor:
+    """Upsample `maps`, with one cell per `stride` pixels, to the size of `images`."""
+    return crop_padding(resize(maps, [side * stride for side in maps.shape[-2:]]), images, 1)
+
+
 class PixelPath(nn.Sequential):
     """Logits from each pixel's own bands, for what is finer than a network's stride or shows only in a spectrum.
 

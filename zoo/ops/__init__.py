@@ -1,0 +1,1 @@
+"""Array kernels. Those that need numba are imported only when they run."""

@@ -1,0 +1,128 @@
+"""Mean-field inference on the CPU, in float32, with its gradient written out.
+
+Classes are mixed on the vertices, which are far fewer than the points. What one iteration hands to the next is then
+a *field*: a table for each lattice, whose slices add up to every point's message.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from zoo.ops import lanes
+from zoo.ops.compiling import in_threads
+from zoo.ops.lattice import passes
+from zoo.ops.lattice.building import Lattice, build, spans
+from zoo.ops.lattice.passes import Part, Tables
+
+
+def mean_field(unary: Tensor, features: Sequence[Tensor], mixes: Tensor, valid: Tensor, iterations: int) -> Tensor:
+    lattices = [build(_array(own.float()), _array(valid)) for own in features]
+    return _MeanField.apply(unary.flatten(0, 1), mixes, lattices, iterations).view(unary.shape)
+
+
+class _MeanField(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, unary: Tensor, mixes: Tensor, lattices: list[Lattice], iterations: int) -> Tensor:
+        values, matrices, sweep = _array(unary), _padded(mixes), _Sweeps(lattices, *unary.shape)
+        fields, history = sweep.no_tables, []
+
+        def spread(span: slice, parts: tuple[Part, ...], sums: Tables) -> None:
+            passes.spread_beliefs(values[span], parts, _own_rows(parts, fields), sums)
+
+        def send(index: int, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            blurred = passes.blur(sums, lattices[index].neighbours, False)
+            return blurred, passes.mix(blurred, matrices[index])
+
+        for _ in range(iterations):
+            blurred, following = zip(*sweep.gather(spread, send), strict=True)
+            if any(context.needs_input_grad):
+                history.append((fields, blurred))
+            fields = following
+
+        logits = np.empty_like(values)
+
+        def finish(span: slice, parts: tuple[Part, ...]) -> None:
+            logits[span] = values[span]
+            passes.add_sliced(logits[span], parts, _own_rows(parts, fields))
+
+        sweep.each(finish)
+        context.save_for_backward(unary, mixes)
+        context.sweep, context.history = sweep, history
+        return torch.from_numpy(logits)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, by_logits: Tensor) -> Any:
+        (unary, mixes), sweep = context.saved_tensors, context.sweep
+        values, matrices, classes = _array(unary), _padded(mixes.mT), unary.shape[1]
+        by_unary, by_mixes = np.array(by_logits.numpy(), order="C"), torch.zeros_like(mixes)
+
+        def spread(span: slice, parts: tuple[Part, ...], by_fields: Tables) -> None:
+            earlier = _own_rows(parts, fields), _own_rows(parts, by_sums)
+            passes.spread_gradients(values[span], parts, *earlier, by_unary[span], by_fields)
+
+        def send(index: int, by_field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return by_field, passes.blur(passes.mix(by_field, matrices[index]), sweep.lattices[index].neighbours, True)
+
+        sent = sweep.gather(lambda span, parts, tables: passes.splat(by_unary[span], parts, tables), send)
+        products = []
+        for fields, blurred in reversed(context.history):  # noqa: B007 (`spread` reads the fields)
+            by_fields, by_sums = zip(*sent, strict=True)
+            products.append((blurred, by_fields))
+            sent = sweep.gather(spread, send)
+        for tables in products:  # only now, since torch's threads spin for a while after their work
+            for index, (left, right) in enumerate(zip(*tables, strict=True)):
+                by_mixes[index] += (torch.from_numpy(left).T @ torch.from_numpy(right))[:classes, :classes]
+        return torch.from_numpy(by_unary), by_mixes, None, None
+
+
+class _Sweeps:
+    """Runs a job on each span of points, with that span's part of every lattice."""
+
+    def __init__(self, lattices: list[Lattice], points: int, classes: int) -> None:
+        self.lattices, self._width = lattices, classes + -classes % lanes.WIDTH
+        self._work = list(zip(spans(points), zip(*(lattice.parts for lattice in lattices), strict=True), strict=True))
+        self.no_tables: Tables = tuple(self._table(0) for _ in lattices)
+
+    def _table(self, rows: int) -> np.ndarray:
+        return np.zeros((rows, self._width), np.float32)
+
+    def each(self, job: Callable[[slice, tuple[Part, ...]], Any]) -> list[Any]:
+        return in_threads(lambda work: job(*work), self._work)
+
+    def gather(
+        self, job: Callable[[slice, tuple[Part, ...], Tables], None], then: Callable[[int, np.ndarray], Any]
+    ) -> list[Any]:
+        """Let `job` splat into its parts' tables, and call `then` with each lattice's index and whole table."""
+
+        def splatted(span: slice, parts: tuple[Part, ...]) -> Tables:
+            tables = tuple(self._table(len(part.vertices)) for part in parts)
+            job(span, parts, tables)
+            return tables
+
+        def merged(index: int) -> Any:
+            table = self._table(self.lattices[index].neighbours.shape[1])
+            for part, tables in zip(self.lattices[index].parts, by_span, strict=True):
+                passes.merge(tables[index], part.vertices, table)
+            return then(index, table)
+
+        by_span = self.each(splatted)
+        return in_threads(merged, range(len(self.lattices)))
+
+
+def _own_rows(parts: tuple[Part, ...], tables: Tables) -> Tables:
+    pairs = zip(parts, tables, strict=True)
+    return tuple(table.take(part.vertices, axis=0) if len(table) else table for part, table in pairs)
+
+
+def _padded(matrices: Tensor) -> np.ndarray:
+    return _array(F.pad(matrices, (0, -matrices.shape[-1] % lanes.WIDTH)))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
