@@ -31,6 +31,7 @@ UTM = {"crs": "EPSG:32611", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.
 CLASSES = ["red", "green", "blue"]
 # Arguments that make a model small. One that is not listed is tested with its defaults.
 SMALL = {
+    "crfas": {"encoder": "test_resnet", "decoder_widths": [8, 8, 8, 8], "discriminator_width": 4},
     "scattnet_v1": {"width": 8},
     "scattnet_v2": {"encoder": "test_resnet", "output_stride": None, "decoder_widths": [16, 16, 16, 16]},
     "smp": {"encoder": "tu-test_resnet"},

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import zoo
 from tests.support import REAL_DATA, needs_real_data, write_isprs
@@ -45,3 +46,12 @@ def test_real_datasets_open_with_every_class(name, folder, sizes):
     module = zoo.DataModule(REAL_DATA / folder, name, cache_mb=0)
     assert [len(samples) for samples in module.samples.values()] == sizes
     assert np.all(module.chips("val").counts.sum(axis=0) > 0)
+
+
+@needs_real_data
+def test_the_polsf_folds_test_each_pixel_once_and_train_on_the_rest():
+    with Image.open(REAL_DATA / "polsf" / "SF-AIRSAR-label2d.png") as labels:
+        whole = np.bincount(np.ravel(labels))[1:]
+    modules = [zoo.DataModule(REAL_DATA / "polsf", f"polsf_fold{fold}") for fold in (1, 2, 3, 4)]
+    train, test = (np.array([each.chips(split).counts.sum(axis=0) for each in modules]) for split in ("train", "test"))
+    assert (test.sum(axis=0) == whole).all() and (train + test == whole).all() and train.all()

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 import zoo
+from tests.support import patches, write_picture
 
 
 def test_scores_match_a_count_by_hand_at_any_batch_size(run, dataset):
@@ -14,6 +15,21 @@ def test_scores_match_a_count_by_hand_at_any_batch_size(run, dataset):
         np.add.at(counts, (truth, model.predict(path, tile=32, precision="fp32").labels), 1)
     for batch_size in (1, 5):
         assert zoo.evaluate(model, dataset, tile=32, batch_size=batch_size).confusion == counts.tolist()
+
+
+def test_the_boundary_score_counts_pixels_near_an_edge_across_blocks(run, tmp_path):
+    image, truth = patches(40, 300, side=17)
+    truth[:5] = 255
+    write_picture(tmp_path / "test" / "images" / "a.png", image)
+    write_picture(tmp_path / "test" / "masks" / "a.png", truth)
+    (tmp_path / "dataset.yaml").write_text("classes: [red, green, blue]\nignore: 255")
+    predicted, counts = zoo.load(run).predict(image, precision="fp32").labels, np.zeros((3, 3), int)
+    for y, x in np.argwhere(truth != 255):
+        counts[truth[y, x], predicted[y, x]] += (truth[y - 3 : y + 4, max(x - 3, 0) : x + 4] != truth[y, x]).any()
+    scores = zoo.evaluate(run, tmp_path)
+    assert scores.boundary_confusion == counts.tolist()
+    ious = counts.diagonal() / (counts.sum(axis=0) + counts.sum(axis=1) - counts.diagonal())
+    assert scores.boundary_miou == pytest.approx(100 * ious.mean())
 
 
 def test_validation_in_training_scores_as_evaluate_does(run, dataset):

@@ -63,6 +63,7 @@ def test_runs_in_the_callers_precision(name, dtype):
 
 def test_makes_no_tensor_on_another_device(name):
     model = small_model(name).to("meta")
+    model.crf = None  # the size of a lattice depends on the pixels' values, so the CRF has a test of its own
     assert model(torch.empty(1, 3, 40, 40, device="meta")).device.type == "meta"
 
 

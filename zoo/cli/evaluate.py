@@ -30,3 +30,5 @@ def run(args: argparse.Namespace) -> None:
         rows.append((name, *cells, f"{own.pixels:,}"))
     print(table(rows, "<>>>>>"))
     print(f"\nmIoU {scores.miou:.2f}   mean F1 {scores.mean_f1:.2f}   overall accuracy {scores.overall_accuracy:.2f}")
+    if scores.boundary_miou is not None:
+        print(f"boundary mIoU {scores.boundary_miou:.2f}")

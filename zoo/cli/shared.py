@@ -10,7 +10,7 @@ from zoo.hub.catalog import DEFAULT_MODEL
 if TYPE_CHECKING:
     from zoo.inference.predictor import Prediction
 
-RUN_OPTIONS = ("tile", "overlap", "tta", "device", "batch_size", "precision")
+RUN_OPTIONS = ("tile", "overlap", "tta", "crf", "device", "batch_size", "precision")
 DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside")
 _SQUARE_METRES_PER_HECTARE = 10_000
 
@@ -49,6 +49,7 @@ def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
     group.add_argument("--tile", metavar="N", type=int, help="window size in pixels (default: the model's)")
     group.add_argument("--overlap", metavar="N", type=int, help="pixels that windows share (default: tile / 8)")
     group.add_argument("--tta", action="store_true", help="average over eight flips and turns, in 8 times the time")
+    group.add_argument("--crf", action="store_true", help="fit the map to the image's edges with a dense CRF")
     group.add_argument("--device", metavar="D", help="cpu, cuda, cuda:1 or mps (default: the best present)")
     group.add_argument("--batch-size", metavar="N", type=int, help="windows at a time (default: 4)")
     group.add_argument(

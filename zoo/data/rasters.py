@@ -136,3 +136,14 @@ def sample_windows(height: int, width: int, side: int = 128, most: int = 8) -> I
     for rows in spans(height):
         for columns in spans(width):
             yield Window.from_slices(rows, columns)
+
+
+def widen(window: Window, margin: int, shape: tuple[int, int]) -> Window:
+    """A window with a margin on all sides, as far as an image of this height and width reaches."""
+    ranges = zip(window.toranges(), shape, strict=True)
+    return Window.from_slices(*((max(start - margin, 0), min(stop + margin, size)) for (start, stop), size in ranges))
+
+
+def inside(window: Window, outer: Window) -> tuple[slice, slice]:
+    """The rows and columns of `window` in an array of `outer`."""
+    return Window(window.col_off - outer.col_off, window.row_off - outer.row_off, *window.flatten()[2:]).toslices()

@@ -14,11 +14,12 @@ from zoo.core.settings import check_keys
 from zoo.data.description import FILE_NAME, Description, read_description
 from zoo.data.discovery import discover
 from zoo.data.pairs import Pair
-from zoo.data.rasters import small_gdal_cache
+from zoo.data.rasters import inside, small_gdal_cache, widen
 from zoo.data.samples import require_split
 from zoo.data.scaling import in_same_units
 from zoo.hub.loading import load
 from zoo.inference.predictor import Options, Predictor
+from zoo.metrics.boundary import REACH, boundary_band
 from zoo.metrics.confusion import Confusion, Scores, score
 from zoo.models.segmenter import Segmenter
 
@@ -34,11 +35,11 @@ def evaluate(
         dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
             or else the description that the model was trained with.
         split: "train", "val", "test" or "all".
-        **options: `tile`, `overlap`, `tta`, `device`, `batch_size` and `precision`, as for `predict`. The
-            precision defaults to "fp32", so that a score does not depend on the machine.
+        **options: `tile`, `overlap`, `tta`, `crf`, `device`, `batch_size` and `precision`, as for `predict`.
+            The precision defaults to "fp32", so that a score does not depend on the machine.
 
     Returns:
-        `.miou`, `.mean_f1` and `.overall_accuracy` in percent, `.classes` by name, and `.confusion`.
+        `.miou`, `.mean_f1`, `.overall_accuracy` and `.boundary_miou` in percent, `.classes` by name, and `.confusion`.
     """
     check_keys(options, Options.model_fields.keys() - {"bands", "value_range", "resolution"}, "evaluate")
     loaded = model if isinstance(model, Segmenter) else load(model)
@@ -51,16 +52,19 @@ def evaluate(
     settings = {"precision": "fp32", "resolution": description.resolution, **options}
     predictor = Predictor(loaded, Options.parse(settings, "evaluate"))
 
-    confusion = Confusion(len(description.classes))
+    confusion, boundary = (Confusion(len(description.classes)) for _ in range(2))
     for sample in progress(samples, desc=f"Scoring {split}", unit="image"):
         with small_gdal_cache(), Pair(sample, description) as pair:
             for block in predictor.blocks(pair.scene):
-                confusion.update(
-                    torch.from_numpy(to_dataset[block.labels]), torch.from_numpy(pair.labels(block.window))
-                )
+                wider = widen(block.window, REACH, pair.scene.shape)
+                around, own = pair.labels(wider), inside(block.window, wider)
+                predicted, truth = torch.from_numpy(to_dataset[block.labels]), torch.from_numpy(around[own])
+                near_edge = torch.from_numpy(boundary_band(around)[own])
+                confusion.update(predicted, truth)
+                boundary.update(predicted[near_edge], truth[near_edge])
     if not confusion.counts.any():
         raise ZooError(f"{root}: every pixel of the {split} masks is ignored. Check the description.")
-    return score(confusion.counts, description.class_names, description.unscored)
+    return score(confusion.counts, description.class_names, description.unscored, boundary.counts)
 
 
 def _class_lookup(description: Description, info: ModelInfo) -> np.ndarray:

@@ -27,7 +27,11 @@ def save(model: Segmenter, folder: PathLike, *, int8: bool = False, overwrite: b
     for name in (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE):
         if (folder / name).exists() and not overwrite:
             raise ZooError(f"{folder / name}: exists. Choose another folder, or pass overwrite=True.")
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}
+    tensors = {
+        name: tensor.detach().cpu().contiguous()
+        for name, tensor in model.state_dict().items()
+        if not name.startswith(model.training_only)
+    }
     weights = safetensors.torch.save(quantize(tensors) if int8 else tensors)
     config = Config(
         model=registry.name_of(type(model)),

@@ -36,7 +36,8 @@ def transfer(trained: Segmenter, model: Segmenter) -> None:
     head = _depending_on(trained, "num_classes") if trained.info.classes != model.info.classes else set()
     stem = _depending_on(trained, "in_channels") if trained.info.bands != model.info.bands else set()
     for name, tensor in new.items():
-        if name in head or (name.startswith("pixel_path.") and not trained.pixel_path):
+        is_new_part = getattr(trained, name.partition(".")[0]) is None  # such as a pixel path or a CRF
+        if name in head or is_new_part:
             continue
         if name in stem and old[name].ndim > 1 and old[name].shape[1] == len(trained.info.bands):
             new[name] = _rearrange(old[name], tensor, trained.info.bands, model.info.bands, name in _STATISTICS)

@@ -11,7 +11,9 @@ from rasterio.windows import Window
 from torch import Tensor
 
 from zoo.core.info import NODATA
+from zoo.data.rasters import inside, widen
 from zoo.data.scene import Scene
+from zoo.inference.refining import Refiner
 from zoo.inference.runtime import Runtime
 from zoo.inference.tiling import Axis, read_tile
 
@@ -42,31 +44,35 @@ class Block:
         return np.where(self.labels == NODATA, np.nan, self.logits.softmax(dim=2).permute(2, 0, 1).numpy())
 
 
-def blocks(scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, batch_size: int) -> Iterator[Block]:
+def blocks(
+    scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, batch_size: int, refiner: Refiner | None = None
+) -> Iterator[Block]:
     """Map a scene. The blocks cover it once."""
-    stripe = max(round(_STRIPE_WORKING_PIXELS / columns.zoom / BLOCK), 1) * BLOCK
+    side, margin = (refiner.side, refiner.margin) if refiner else (BLOCK, 0)
+    stripe = max(round(_STRIPE_WORKING_PIXELS / columns.zoom / side), 1) * side
     for left in range(0, columns.size, stripe):
-        spans = list(product(_spans(0, rows.size), _spans(left, min(left + stripe, columns.size))))
+        spans = list(product(_spans(0, rows.size, side), _spans(left, min(left + stripe, columns.size), side)))
+        wider = [widen(Window.from_slices(*span), margin, scene.shape).toslices() for span in spans]
         needs = [
             list(product(rows.tiles_over(rows.cells_under(down)), columns.tiles_over(columns.cells_under(across))))
-            for down, across in spans
+            for down, across in wider
         ]
         uses = Counter(tile for tiles in needs for tile in tiles)
         coming = _run_tiles(scene, runtime, rows, columns, list(uses), batch_size)
         ready: dict[Tile, Tensor | None] = {}
-        for (down, across), tiles in zip(spans, needs, strict=True):
+        for span, (down, across), tiles in zip(spans, wider, needs, strict=True):
             while not all(tile in ready for tile in tiles):
                 ready.update(next(coming))
             logits = _blend({tile: ready[tile] for tile in tiles}, rows, columns, down, across, runtime)
-            yield _finish(scene, Window.from_slices(down, across), logits)
+            yield _finish(scene, Window.from_slices(*span), Window.from_slices(down, across), logits, refiner)
             uses.subtract(tiles)
             for tile in tiles:
                 if not uses[tile]:
                     del ready[tile]
 
 
-def _spans(start: int, stop: int) -> list[slice]:
-    return [slice(first, min(first + BLOCK, stop)) for first in range(start, stop, BLOCK)]
+def _spans(start: int, stop: int, side: int) -> list[slice]:
+    return [slice(first, min(first + side, stop)) for first in range(start, stop, side)]
 
 
 def _run_tiles(
@@ -111,8 +117,12 @@ def _interpolate(values: Tensor, positions: np.ndarray, dim: int) -> Tensor:
     return before.lerp_(after, places.frac().float().view(-1, *[1] * (values.ndim - 1 - dim)))
 
 
-def _finish(scene: Scene, window: Window, logits: Tensor) -> Block:
-    pixels, valid = scene.read(window)
-    labels = logits.numpy().argmax(axis=2).astype(np.uint8)
-    labels[~valid] = NODATA
-    return Block(window, pixels, logits, labels)
+def _finish(scene: Scene, window: Window, wider: Window, logits: Tensor, refiner: Refiner | None) -> Block:
+    """The block in `window`, from the logits of a `wider` one."""
+    pixels, valid = scene.read(wider)
+    if refiner:
+        logits = refiner(logits, pixels, valid, wider)
+    rows, columns = inside(window, wider)
+    labels = logits[rows, columns].numpy().argmax(axis=2).astype(np.uint8)
+    labels[~valid[rows, columns]] = NODATA
+    return Block(window, pixels[:, rows, columns], logits[rows, columns], labels)

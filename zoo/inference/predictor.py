@@ -20,6 +20,7 @@ from zoo.data.scaling import describe_ranges, in_same_units
 from zoo.data.scene import Scene
 from zoo.inference.blending import Block, blocks
 from zoo.inference.outputs import Outputs
+from zoo.inference.refining import Refiner
 from zoo.inference.resolution import choose_zoom
 from zoo.inference.runtime import Precision, Runtime
 from zoo.inference.tiling import Axis
@@ -38,6 +39,7 @@ class Options(Settings):
     tile: int | None = Field(default=None, ge=32, le=4096)
     overlap: NonNegativeInt | None = None
     tta: bool = False
+    crf: bool = False
     device: str = "auto"
     batch_size: PositiveInt = 4
     precision: Precision = "auto"
@@ -89,6 +91,7 @@ class Predictor:
         if self._overlap > self._tile * 3 // 4:
             raise ZooError(f"An overlap of {self._overlap} is over ¾ of the tile of {self._tile}. Lower --overlap.")
         self._runtime = Runtime(model, options.device, options.precision, options.tta)
+        self._refiner = Refiner(len(model.info.classes), self._runtime.device) if options.crf else None
 
     def blocks(self, scene: Scene) -> Iterator[Block]:
         """The map of an open scene, block by block."""
@@ -102,7 +105,7 @@ class Predictor:
             Axis(size, factor, self._tile, self._overlap, self._runtime.stride)
             for size, factor in zip(scene.shape, zoom, strict=True)
         )
-        return blocks(scene, self._runtime, rows, columns, self._options.batch_size)
+        return blocks(scene, self._runtime, rows, columns, self._options.batch_size, self._refiner)
 
     def predict(self, image: PathLike | np.ndarray, outputs: Outputs) -> Prediction:
         """Map an image to outputs that have been checked. With no `output` among them, also into memory."""

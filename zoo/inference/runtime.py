@@ -28,19 +28,19 @@ class Runtime:
     def __init__(self, model: Any, device: str, precision: Precision, tta: bool) -> None:
         self.info: ModelInfo = model.info
         self.stride: int = model.stride
-        self._device, self._tta = choose_device(device), tta
+        self.device, self._tta = choose_device(device), tta
         if precision == "auto":
-            precision = "bf16" if gains_from_bf16(self._device) else "fp32"
+            precision = "bf16" if gains_from_bf16(self.device) else "fp32"
         self._dtype = _DTYPES[precision]
-        self._layout = torch.channels_last if self._device.type in ("cpu", "cuda") else torch.contiguous_format
-        self._model = copy.deepcopy(model).eval().to(self._device, torch.float32, memory_format=self._layout)
+        self._layout = torch.channels_last if self.device.type in ("cpu", "cuda") else torch.contiguous_format
+        self._model = copy.deepcopy(model).eval().to(self.device, torch.float32, memory_format=self._layout)
         for module in self._model.modules():
-            if isinstance(module, nn.Conv2d | nn.Linear):
+            if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | nn.Linear):
                 module.to(self._dtype)  # once, where autocast would do it for every batch
 
     @torch.inference_mode()
     def __call__(self, tiles: Tensor) -> Tensor:
-        tiles = tiles.to(self._device)
+        tiles = tiles.to(self.device)
         if not self._tta:
             return self._logits(tiles).cpu()
         views, tiles = [], mirror_to_multiple(tiles, self.stride)  # or the cells of a flipped tile would shift
@@ -51,5 +51,5 @@ class Runtime:
         return torch.stack(views).mean(dim=0).cpu()
 
     def _logits(self, tiles: Tensor) -> Tensor:
-        with torch.autocast(self._device.type, self._dtype, enabled=self._dtype != torch.float32):
+        with torch.autocast(self.device.type, self._dtype, enabled=self._dtype != torch.float32):
             return self._model.coarse_logits(tiles.contiguous(memory_format=self._layout)).float()

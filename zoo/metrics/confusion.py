@@ -45,7 +45,8 @@ class ClassScores:
 class Scores:
     """Percentages. The means leave out unscored classes, and those absent from both truth and prediction.
 
-    `confusion` holds pixel counts, with truth in rows and prediction in columns.
+    `confusion` holds pixel counts, with truth in rows and prediction in columns. `boundary_miou` is the mIoU of
+    the pixels near an edge in the truth, or None if there is none, and `boundary_confusion` holds their counts.
     """
 
     miou: float
@@ -53,12 +54,16 @@ class Scores:
     overall_accuracy: float
     classes: dict[str, ClassScores]
     confusion: list[list[int]]
+    boundary_miou: float | None = None
+    boundary_confusion: list[list[int]] | None = None
 
     def headline(self) -> dict[str, float]:
         return {name: round(getattr(self, name), 2) for name in ("miou", "mean_f1", "overall_accuracy")}
 
 
-def score(counts: Tensor, classes: Sequence[str], unscored: Collection[str] = ()) -> Scores:
+def score(
+    counts: Tensor, classes: Sequence[str], unscored: Collection[str] = (), boundary: Tensor | None = None
+) -> Scores:
     matrix = counts.cpu().numpy()
     right, truth, predicted = matrix.diagonal(), matrix.sum(axis=1), matrix.sum(axis=0)
     per_class = {
@@ -78,6 +83,8 @@ def score(counts: Tensor, classes: Sequence[str], unscored: Collection[str] = ()
         overall_accuracy=_percent(right.sum(), truth.sum()) or 0.0,
         classes=per_class,
         confusion=matrix.tolist(),
+        boundary_miou=score(boundary, classes, unscored).miou if boundary is not None and boundary.any() else None,
+        boundary_confusion=None if boundary is None else boundary.tolist(),
     )
 
 

@@ -2,7 +2,8 @@
 
 import math
 import re
-from typing import Literal
+from collections.abc import Iterable
+from typing import Annotated, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
@@ -11,6 +12,7 @@ from torch import nn
 from zoo.core.settings import Settings
 
 _FIRST_FACTOR = 0.01
+_Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
 class Optimization(Settings):
@@ -23,6 +25,7 @@ class Optimization(Settings):
         layer_decay: Factor on the learning rate from each encoder block to the one before it.
         frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
         frozen_encoder: Whether all of the encoder stays fixed, with its batch statistics.
+        betas: Adam's decay rates of the gradient's mean and of its square.
         weight_decay: Applies to matrices and kernels, not to biases and norms.
         schedule: How the learning rate falls to zero over the run, if at all.
         warmup: Share of the run over which it first rises from zero.
@@ -35,17 +38,22 @@ class Optimization(Settings):
     layer_decay: float = Field(default=1.0, gt=0, le=1)
     frozen_blocks: NonNegativeInt = 0
     frozen_encoder: bool = False
+    betas: tuple[_Beta, _Beta] = (0.9, 0.999)
     weight_decay: NonNegativeFloat = 0.0
     schedule: Literal["constant", "cosine", "linear"] = "constant"
     warmup: float = Field(default=0.0, ge=0, lt=1)
     clip_norm: PositiveFloat | None = None
+
+    @property
+    def has_schedule(self) -> bool:
+        return self.schedule != "constant" or self.warmup > 0
 
     def freeze(self, encoder: nn.Module) -> None:
         for block in _blocks(encoder)[: self.frozen_blocks]:
             for parameter in block:
                 parameter.requires_grad_(False)
 
-    def optimizer(self, network: nn.Module, encoder: nn.Module, fused: bool) -> torch.optim.Optimizer:
+    def optimizer(self, parameters: Iterable[nn.Parameter], encoder: nn.Module, fused: bool) -> torch.optim.Optimizer:
         is_transformer = any(name.endswith("attn") for name, _ in encoder.named_modules())
         last = (self.transformer_lr if is_transformer else None) or self.encoder_lr or self.lr
         rates = {
@@ -54,12 +62,13 @@ class Optimization(Settings):
             for parameter in block
         }
         groups: dict[tuple[float, float], list[nn.Parameter]] = {}
-        for parameter in network.parameters():
+        for parameter in parameters:
             if parameter.requires_grad:
                 decay = self.weight_decay if parameter.ndim > 1 else 0.0
                 groups.setdefault((rates.get(parameter, self.lr), decay), []).append(parameter)
         return torch.optim.AdamW(
             [{"params": group, "lr": lr, "weight_decay": decay} for (lr, decay), group in groups.items()],
+            betas=self.betas,
             fused=fused or None,
         )
 

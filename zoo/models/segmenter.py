@@ -13,7 +13,7 @@ from zoo.core.files import PathLike
 from zoo.core.info import MAX_BANDS, MAX_CLASSES, NODATA, RGB, ModelInfo, default_bands, default_color
 from zoo.metrics.confusion import Confusion, score
 from zoo.models.optimization import Optimization
-from zoo.nn.blocks import FeatureInfo, PixelPath, mirror_to_multiple, resize
+from zoo.nn.blocks import FeatureInfo, PixelPath, crop_padding, mirror_to_multiple, to_pixels
 from zoo.nn.losses import SegmentationLoss
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ class Segmenter(lightning.LightningModule):
     """
 
     citation: ClassVar[str] = ""
+    training_only: ClassVar[tuple[str, ...]] = ()  # prefixes of tensors that a saved model leaves out
     network: Any
     mean: Tensor
     std: Tensor
@@ -90,20 +91,22 @@ class Segmenter(lightning.LightningModule):
 
     def forward(self, images: Tensor) -> Tensor:
         """Float B×C×H×W images in 0..1, of any height and width → B×K×H×W logits."""
-        return _to_pixels(self.coarse_logits(images), images, self.stride)
+        return to_pixels(self.coarse_logits(images), images, self.stride)
 
     def coarse_logits(self, images: Tensor) -> Tensor:
         """As `forward`, before the bilinear upsampling: B×K×⌈H/stride⌉×⌈W/stride⌉."""
         prepared = self._prepare(images)
-        logits = _crop(self.network(prepared), images, self.network.stride)
+        logits = crop_padding(self.network(prepared), images, self.network.stride)
         if self.pixel_path:
-            logits = _to_pixels(logits, images, self.network.stride) + self.pixel_path(_crop(prepared, images, 1))
+            detail = self.pixel_path(crop_padding(prepared, images, 1))
+            logits = to_pixels(logits, images, self.network.stride) + detail
         return logits
 
     def features(self, images: Tensor) -> list[Tensor]:
         """Images as for `forward` → the encoder's maps, fine to coarse, each B×c×⌈H/stride⌉×⌈W/stride⌉."""
         levels = self.network.encoder(self._prepare(images))
-        return [_crop(level, images, stride) for level, stride in zip(levels, self.feature_info.strides, strict=True)]
+        strides = self.feature_info.strides
+        return [crop_padding(level, images, stride) for level, stride in zip(levels, strides, strict=True)]
 
     def _prepare(self, images: Tensor) -> Tensor:
         bands = self.info.bands
@@ -122,8 +125,8 @@ class Segmenter(lightning.LightningModule):
             output: A GeoTIFF to stream the map to. Without it, the result is held in memory.
             **options: The flags of `zoo predict`: further files (`probabilities`, `polygons`, `preview`,
                 `heatmaps`) and `overwrite`; how to read the image (`bands`, counted from 1, `value_range`,
-                `resolution` in metres); and how to run (`tile`, `overlap`, `tta`, `device`, `batch_size`,
-                `precision`). The device defaults to the model's own.
+                `resolution` in metres); and how to run (`tile`, `overlap`, `tta`, `crf`, `device`,
+                `batch_size`, `precision`). The device defaults to the model's own.
 
         Returns:
             `.labels` (uint8 H×W, 255 for no data), `.probabilities` (float32 K×H×W) and `.areas`.
@@ -183,30 +186,29 @@ class Segmenter(lightning.LightningModule):
         return masks
 
     def configure_optimizers(self) -> Any:
-        settings = self.optimization
+        settings, optimizer = self.optimization, self._optimizer()
+        if not settings.has_schedule:
+            return optimizer
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: settings.lr_factor(self._share_at(step)))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _optimizer(self) -> torch.optim.Optimizer:
         # Fusing saves a tenth of a CPU step, but Lightning's own gradient clipping refuses it.
         fused = self.device.type == "cpu" and not self.trainer.gradient_clip_val
-        optimizer = settings.optimizer(self, self.pretrainable, fused)
-        if settings.schedule == "constant" and not settings.warmup:
-            return optimizer
-        steps = self.trainer.estimated_stepping_batches
-        if self.share_done is None and not 0 < steps < math.inf:
+        kept = [tensor for name, tensor in self.named_parameters() if not name.startswith(self.training_only)]
+        return self.optimization.optimizer(kept, self.pretrainable, fused)
+
+    def _share_at(self, step: int) -> float:
+        """How much of the run is over, from 0 to 1: by the clock if it has one, or else by this step."""
+        if self.share_done is not None:
+            return self.share_done
+        if 0 < (steps := self.trainer.estimated_stepping_batches) < math.inf:
+            return step / steps
+        if self.optimization.has_schedule:
             raise ZooError("A learning-rate schedule needs an end. Set the trainer's max_epochs or max_steps.")
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: settings.lr_factor(step / steps if self.share_done is None else self.share_done)
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return 0.0
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.optimization.clip_norm:
-            nn.utils.clip_grad_norm_(self.parameters(), self.optimization.clip_norm)
-
-
-def _to_pixels(logits: Tensor, images: Tensor, stride: int) -> Tensor:
-    return _crop(resize(logits, [side * stride for side in logits.shape[-2:]]), images, 1)
-
-
-def _crop(maps: Tensor, images: Tensor, stride: int) -> Tensor:
-    """Drop the cells of `maps` that cover only the padding of `images`."""
-    height, width = (-(-side // stride) for side in images.shape[-2:])
-    return maps[..., :height, :width]
+            own = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+            nn.utils.clip_grad_norm_(own, self.optimization.clip_norm)

@@ -13,6 +13,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from zoo.core.errors import ZooError, first_line
@@ -98,6 +99,8 @@ def fit(
         trainer.fit(model, datamodule, ckpt_path=checkpoint, weights_only=True)
     except InterruptionError:
         raise KeyboardInterrupt(f"{folder} is saved. Add --resume to the same command to carry on.") from None
+    except MisconfigurationException as error:
+        raise ZooError(f"{name}: Lightning refuses the settings ({first_line(error)}). Correct them.") from error
     trainer.strategy.barrier()
     if not trainer.is_global_zero:
         return model.eval()  # on another machine, the folder need not exist

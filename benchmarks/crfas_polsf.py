@@ -1,0 +1,45 @@
+"""Train CRFAS on each of four folds of the PolSF scene, and score the held-out strips together.
+
+    python benchmarks/crfas_polsf.py --data polsf [--alone]
+
+No strip holds every class, so the score to quote is that of the summed confusion matrices.
+"""
+
+import argparse
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+
+import zoo
+from zoo.metrics.confusion import Scores, score
+
+FOLDS = [f"polsf_fold{number}" for number in range(1, 5)]
+
+
+def show(name: str, scores: Scores) -> None:
+    print(f"{name}: mIoU {scores.miou:.1f}, boundary {scores.boundary_miou:.1f}, OA {scores.overall_accuracy:.1f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", required=True)
+    parser.add_argument("--alone", action="store_true", help="with no CRF and no discriminator")
+    args = parser.parse_args()
+
+    switches = {"crf": not args.alone, "adversarial": not args.alone}
+    folds = []
+    for fold in FOLDS:
+        dataset: dict[str, Any] = {"data.dataset": fold}
+        with TemporaryDirectory() as run:
+            model = zoo.fit("crfas/polsf", args.data, run, arguments=switches, **dataset)
+        folds.append(zoo.evaluate(model, args.data, fold))
+        show(fold, folds[-1])
+    counts = torch.tensor([[fold.confusion, fold.boundary_confusion] for fold in folds]).sum(dim=0)
+    whole = score(counts[0], list(folds[0].classes), boundary=counts[1])
+    show("The whole scene", whole)
+    print(", ".join(f"{name} {scores.iou:.1f}" for name, scores in whole.classes.items()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,19 @@
+# One of four upright strips is held out. In quadrants, two classes would each lie in one block alone.
+format: 1
+name: polsf_fold2
+credit: San Francisco by AIRSAR (NASA JPL), labelled by the IPIU team (PolSF).
+terms: Trained on data with no stated licence. Ask the makers of PolSF before commercial use.
+images: "**/SF-{sensor}-Pauli"
+masks: "**/SF-{sensor}-label2d"
+bands: [double_bounce, volume, surface]
+band_numbers: [1, 2, 3]
+classes:
+  - {name: bare soil, value: 1, display: "#C9A66B"}
+  - {name: mountain, value: 2, display: "#7A5C3E"}
+  - {name: water, value: 3, display: "#3C8DDB"}
+  - {name: urban, value: 4, display: "#D7301F"}
+  - {name: vegetation, value: 5, display: "#3E9B4F"}
+ignore: 0
+splits: {train: AIRSAR}
+regions:
+  test: {AIRSAR: [256, 0, 512, 900]}

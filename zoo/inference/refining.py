@@ -1,0 +1,30 @@
+"""Refining a map with the dense CRF, block by block."""
+
+import numpy as np
+import torch
+from rasterio.windows import Window
+from torch import Tensor
+
+from zoo.nn.crf import DenseCRF
+
+_SETTINGS = {"appearance_weight": 3.0, "smoothness_weight": 1.0, "theta_alpha": 20.0, "theta_beta": 13.0}
+
+
+class Refiner:
+    """All blocks share one lattice, and each is seen with a margin that no message crosses with any force.
+
+    Attributes:
+        side: Of a block, in the scene's pixels, as is the `margin`.
+    """
+
+    side, margin = 512, 96
+
+    def __init__(self, num_classes: int, device: torch.device) -> None:
+        self.crf, self._device = DenseCRF(num_classes, iterations=5, **_SETTINGS).to(device), device
+
+    @torch.inference_mode()
+    def __call__(self, logits: Tensor, pixels: np.ndarray, valid: np.ndarray, window: Window) -> Tensor:
+        """The h×w×K logits of a window → refined ones, given its C×h×w pixels and which of them are valid."""
+        maps = logits.permute(2, 0, 1), torch.from_numpy(pixels), torch.from_numpy(valid)
+        refined = self.crf(*(each[None].to(self._device) for each in maps), origin=(window.col_off, window.row_off))
+        return refined[0].permute(1, 2, 0).cpu()

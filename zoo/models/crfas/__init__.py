@@ -1,0 +1,1 @@
+"""CRFAS: a GAN whose generator ends in a fully connected CRF."""

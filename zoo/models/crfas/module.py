@@ -1,0 +1,153 @@
+"""The registered CRFAS, and its alternating training."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from zoo.core.errors import ZooError
+from zoo.core.info import NODATA
+from zoo.models.crfas.network import PatchDiscriminator, SkipConnectedNetwork
+from zoo.models.segmenter import Segmenter
+from zoo.nn.blocks import to_pixels
+from zoo.nn.crf import DenseCRF
+from zoo.registry import register
+
+# Section 2.5.
+_DISCRIMINATOR_ADAM: dict[str, Any] = {"lr": 2e-4, "betas": (0.5, 0.99)}
+# The layer's own defaults would drown an untrained network's logits.
+_FIRST_CRF_WEIGHTS = {"appearance_weight": 2.0, "smoothness_weight": 1.0}
+
+
+@register("crfas")
+class CRFAS(Segmenter):
+    """A skip-connected encoder-decoder and a dense CRF, trained end to end against a patch discriminator.
+
+    Args:
+        num_classes: Number of classes.
+        in_channels: Number of bands.
+        encoder: "plain", as in the paper, or a timm architecture.
+        decoder_widths: Channels of the decoding layers, fine to coarse. A shallower encoder takes the last ones.
+        crf: Whether the generator ends in the CRF.
+        crf_arguments: Further arguments of `zoo.nn.DenseCRF`, such as `iterations` and `theta_alpha`.
+        adversarial: Whether a discriminator takes part in training. It is never part of a saved model.
+        adversarial_weight: The paper's λ.
+        l1_weight: The paper's γ.
+        discriminator_width: Channels of the discriminator's first layers.
+        alone: Share of a run, from 0 to 1, in which the encoder-decoder first trains with neither.
+        pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+    """
+
+    citation = (
+        "C. He, P. Fang, Z. Zhang, D. Xiong and M. Liao. An End-to-End Conditional Random Fields and Skip-Connected "
+        "Generative Adversarial Segmentation Network for Remote Sensing Images. Remote Sensing, 2019."
+    )
+    training_only = ("discriminator.",)
+
+    def __init__(
+        self,
+        num_classes: int = 5,
+        in_channels: int = 3,
+        encoder: str = "plain",
+        decoder_widths: Sequence[int] = (64, 128, 256, 512),
+        crf: bool = True,
+        crf_arguments: Mapping[str, Any] | None = None,
+        adversarial: bool = True,
+        adversarial_weight: float = 0.01,
+        l1_weight: float = 1.0,
+        discriminator_width: int = 32,
+        alone: float = 0.0,
+        pixel_width: int = 0,
+    ) -> None:
+        super().__init__(num_classes, in_channels, pixel_width)
+        self.save_hyperparameters()
+        if not (0 <= alone <= 1 and adversarial_weight >= 0 and l1_weight >= 0 and discriminator_width >= 1):
+            raise ZooError("Give `alone` from 0 to 1, no negative weight, and a discriminator_width from 1 up.")
+        self.automatic_optimization = False
+        self.network = SkipConnectedNetwork(num_classes, in_channels, encoder, decoder_widths)
+        self.crf = DenseCRF(num_classes, **{**_FIRST_CRF_WEIGHTS, **(crf_arguments or {})}) if crf else None
+        self.discriminator: PatchDiscriminator | None = None
+
+    @property
+    def stride(self) -> int:
+        return 1
+
+    def unary(self, images: Tensor) -> Tensor:
+        """As `forward`, before the CRF."""
+        return to_pixels(super().coarse_logits(images), images, super().stride)
+
+    def coarse_logits(self, images: Tensor) -> Tensor:
+        return self.crf(self.unary(images), images) if self.crf else self.unary(images)
+
+    def configure_model(self) -> None:
+        if self.hparams["adversarial"] and self.discriminator is None:
+            sizes = (self.hparams[name] for name in ("in_channels", "num_classes", "discriminator_width"))
+            self.discriminator = PatchDiscriminator(*sizes).to(self.mean)
+
+    def configure_optimizers(self) -> Any:
+        optimizers = [self._optimizer()]
+        if self.discriminator:
+            optimizers.append(torch.optim.Adam(self.discriminator.parameters(), **_DISCRIMINATOR_ADAM))
+        for optimizer in optimizers:
+            for group in optimizer.param_groups:
+                group["initial_lr"] = group["lr"]
+        return optimizers
+
+    def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
+        images, masks, share_done = batch["image"], self._masks(batch), self._share_at(self.global_step)
+        for optimizer in self.trainer.optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = group["initial_lr"] * self.optimization.lr_factor(share_done)
+        is_alone = share_done < self.hparams["alone"]
+
+        logits = self.unary(images) if is_alone else self.coarse_logits(images)
+        truth, generated = label_maps(masks, logits)
+        distance = (truth - generated).abs().sum() / truth.sum().clamp(min=1)
+        loss = self.loss(logits, masks, 1, self.class_weights) + self.hparams["l1_weight"] * distance
+        self.log("loss", loss, prog_bar=True)
+        if self.extra_loss:
+            loss = loss + self.extra_loss(images, logits)
+        if self.discriminator and not is_alone:
+            condition = (images - self.mean) / self.std
+            self._train_discriminator(self.discriminator, condition, truth, generated.detach())
+            # Equation 7, with the non-saturating term of section 2.5.
+            adversarial = _cross_entropy(self.discriminator.requires_grad_(False)(condition, generated), 1)
+            self.discriminator.requires_grad_(True)
+            self.log("adversarial_loss", adversarial)
+            loss = loss + self.hparams["adversarial_weight"] * adversarial
+
+        optimizers: Any = self.optimizers()
+        self._backward(loss)
+        (optimizers[0] if self.discriminator else optimizers).step()
+        return loss.detach()
+
+    def _train_discriminator(
+        self, discriminator: PatchDiscriminator, images: Tensor, truth: Tensor, generated: Tensor
+    ) -> None:
+        """Equation 6, halved."""
+        loss = (
+            _cross_entropy(discriminator(images, truth), 1) + _cross_entropy(discriminator(images, generated), 0)
+        ) / 2
+        self.log("discriminator_loss", loss)
+        self._backward(loss)
+        # Not through `self.optimizers()`, which would count a second step against the run's limit.
+        self.trainer.strategy.optimizer_step(self.trainer.optimizers[1], lambda: None)
+
+    def _backward(self, loss: Tensor) -> None:
+        if self.trainer.world_size > 1:  # in each backward pass, DDP waits for a gradient of every parameter
+            loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters() if parameter.requires_grad)
+        self.zero_grad()
+        self.manual_backward(loss)
+
+
+def label_maps(masks: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
+    """The true and the generated B×K×H×W map. Both are 0 where there is no label, or that would give them away."""
+    classes = torch.arange(logits.shape[1], device=masks.device)[:, None, None]
+    generated = logits.softmax(dim=1, dtype=torch.promote_types(logits.dtype, torch.float32))
+    return (masks[:, None] == classes).to(generated), generated * (masks[:, None] != NODATA)
+
+
+def _cross_entropy(logits: Tensor, target: int) -> Tensor:
+    return F.binary_cross_entropy_with_logits(logits, torch.full_like(logits, target))
