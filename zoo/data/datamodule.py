@@ -17,8 +17,9 @@ from zoo.core.settings import OneOrMore, Settings
 from zoo.data.augmentation import Augmentation, cut_mix
 from zoo.data.chips import Chips
 from zoo.data.crops import Crops
-from zoo.data.description import Split, Stray, read_description
+from zoo.data.description import SPLITS, Split, Stray, read_description
 from zoo.data.discovery import discover
+from zoo.data.joined import JoinedChips, join_descriptions
 from zoo.data.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
 from zoo.data.samples import require_split
 from zoo.data.summary import summarize
@@ -31,6 +32,7 @@ class DataSettings(Settings):
 
     Attributes:
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
+        folders: To train on several datasets at once: each one's folder under the root → its `dataset`.
         ignore: Together with `stray`, `field` and `outside`, it overrides the description's key of that name.
         batch_size: Crops per step, in each process.
         crop_size: Their side in pixels, or a list with one side per epoch, whose last holds from then on.
@@ -42,6 +44,7 @@ class DataSettings(Settings):
     """
 
     dataset: str | None = None
+    folders: dict[str, str | None] | None = None
     ignore: OneOrMore[int | str] | None = None
     stray: Stray | None = None
     field: str | None = None
@@ -78,8 +81,16 @@ class DataModule(lightning.LightningDataModule):
         self.root, self.seed = Path(root), seed
         self.settings = DataSettings.parse(settings, "DataModule")
         given = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
-        description = read_description(self.root, dataset).updated(**given)
-        self.description, self.samples, self._notes = discover(self.root, description)
+        self._parts = [
+            DataModule(self.root / folder, name, cache_mb=self.settings.cache_mb, **given)
+            for folder, name in (self.settings.folders or {}).items()
+        ]
+        if self._parts:
+            self.description = join_descriptions([part.description for part in self._parts])
+            self.samples = {split: [own for part in self._parts for own in part.samples[split]] for split in SPLITS}
+        else:
+            description = read_description(self.root, dataset).updated(**given)
+            self.description, self.samples, self._notes = discover(self.root, description)
         self.classes = self.description.class_names
         self._appearance = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
@@ -88,7 +99,10 @@ class DataModule(lightning.LightningDataModule):
         """The chips of a split. The first call checks every label, and raises or collects the `problems`."""
         if split not in self._chips:
             samples = require_split(self.root, self.samples, split)
-            chips = Chips(samples, self.description, self.settings.cache_mb, split, problems)
+            if parts := [part.chips(split, problems) for part in self._parts if part.samples[split]]:
+                chips: Chips = JoinedChips(parts, self.description)
+            else:
+                chips = Chips(samples, self.description, self.settings.cache_mb, split, problems)
             if not chips.counts.any() and not problems:
                 raise ZooError(f"{self.root}: no pixel of the {split} split has a label. Check the description.")
             self._chips[split] = chips
@@ -96,6 +110,8 @@ class DataModule(lightning.LightningDataModule):
 
     def summary(self, splits: Sequence[Split] = ("train", "val"), problems: list[str] | None = None) -> str:
         """What was found in those of these splits that exist, as text."""
+        if self._parts:
+            return "\n\n".join(part.summary(splits, problems) for part in self._parts)
         chips = {split: self.chips(split, problems) for split in splits if split == "train" or self.samples[split]}
         if np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
             raise ZooError(

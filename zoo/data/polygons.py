@@ -131,8 +131,8 @@ def _labels(path: Path, layer: Layer, description: Description, outside: int) ->
     if description.field not in layer.fields:
         raise ZooError(f"{path}: has no field {description.field!r}. {suggest(description.field, layer.fields)}")
 
-    known = {str(label.value): index for index, label in enumerate(description.classes) if label.value is not None}
-    known |= {name: index for index, name in enumerate(description.class_names)}
+    known = {name: index for index, name in enumerate(description.class_names)}
+    known |= {str(label.value): index for index, label in enumerate(description.classes) if label.value is not None}
     known |= dict.fromkeys(["", *map(str, description.ignore)], NODATA)
     texts = layer.fields[description.field]
     counts = Counter(texts)

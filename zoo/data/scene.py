@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from rasterio.enums import MaskFlags
+from rasterio.enums import MaskFlags, Resampling
 from rasterio.windows import Window
 
 from zoo.core.errors import ZooError
@@ -14,6 +14,8 @@ from zoo.data.bands import alpha_band, choose_bands, name_bands
 from zoo.data.georeference import Georeference
 from zoo.data.rasters import open_array, open_raster, palette_of, reading, reading_unit, sample_windows
 from zoo.data.scaling import estimate_ranges
+
+_MOST_AVERAGED = 8
 
 
 class Scene:
@@ -113,28 +115,33 @@ class Scene:
             return origin
         return Window(origin.col_off + window.col_off, origin.row_off + window.row_off, window.width, window.height)
 
-    def read(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Float32 C×h×w pixels in 0..1, with 0 where there is no data, and bool h×w for where there is."""
-        values, valid = self._read_stored(window)
+    def read(self, window: Window | None = None, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Float32 C×h×w pixels in 0..1, with 0 where there is no data, and bool h×w for where there is.
+
+        Args:
+            step: Shrink the window this many times, rounding its sides up. The file's overviews serve, if any.
+        """
+        values, valid = self._read_stored(window, step)
         low, high = np.array(self.value_range, np.float32).T[..., None, None]
         pixels = (values.clip(low, high).astype(np.float32, copy=False) - low) / (high - low)
         if not valid.all():
             pixels[:, ~valid] = 0
         return pixels, valid
 
-    def _read_stored(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
+    def _read_stored(self, window: Window | None, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
         dataset, window = self._dataset, self.in_file(window)
+        part = {"window": window, "out_shape": (-(-window.height // step), -(-window.width // step))}
         with reading(self.name):
             if self._palette is not None:
-                colors = self._palette[dataset.read(1, window=window)].transpose(2, 0, 1)
+                colors = self._palette[dataset.read(1, **part)].transpose(2, 0, 1)
                 values, valid = colors[np.subtract(self.bands, 1)], colors[3] > 0
             else:
-                values = dataset.read(self.bands, window=window)
+                values = dataset.read(self.bands, **part, resampling=_resampling(step))
                 valid = _holds_data(values, [dataset.nodatavals[number - 1] for number in self.bands])
             if self._alpha:
-                valid &= dataset.read(self._alpha, window=window) > 0
+                valid &= dataset.read(self._alpha, **part) > 0
             if self._has_mask:
-                valid &= dataset.read_masks(1, window=window) > 0
+                valid &= dataset.read_masks(1, **part) > 0
         return values, valid
 
     def __enter__(self) -> "Scene":
@@ -142,6 +149,11 @@ class Scene:
 
     def __exit__(self, *_: object) -> None:
         self._dataset.close()
+
+
+def _resampling(step: int) -> Resampling:
+    """Far out, an average costs many times as much as picking pixels."""
+    return Resampling.average if 1 < step <= _MOST_AVERAGED else Resampling.nearest
 
 
 def _holds_data(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from zoo.core.errors import ZooError
 from zoo.core.info import ModelInfo
 from zoo.core.settings import Settings
@@ -15,13 +17,18 @@ CARD_FILE = "README.md"
 
 
 class Config(Settings):
-    """A registered model's name, its constructor's arguments, its info, and the checksum of its weights."""
+    """A registered model's name, its constructor's arguments, its info, and the checksum of its weights.
+
+    Attributes:
+        shares: The `name:tag` of shipped weights, which hold the tensors that this model's file leaves out.
+    """
 
     format: int = 1
     model: str
     arguments: dict[str, Any]
     info: ModelInfo
     sha256: str
+    shares: str | None = Field(default=None, pattern=r"^\w+:\w+$")
 
 
 def read_config(folder: Path) -> Config:

@@ -7,6 +7,7 @@ from typing import Any
 
 import safetensors.torch
 from safetensors import SafetensorError
+from torch import Tensor
 
 from zoo import registry
 from zoo.core.errors import ZooError, first_line
@@ -74,19 +75,29 @@ def build(name: str, arguments: Mapping[str, Any], source: object) -> Segmenter:
 
 
 def read_model(folder: Path) -> Segmenter:
-    config, path = read_config(folder), folder / WEIGHTS_FILE
-    if not path.is_file():
-        raise ZooError(f"{path}: is missing. Copy the model's whole folder.")
-    weights = path.read_bytes()
-    if hashlib.sha256(weights).hexdigest() != config.sha256:
-        raise ZooError(f"{path}: is damaged, as its checksum is not the one in {CONFIG_FILE}. Copy it again.")
+    config, tensors = read_config(folder), read_tensors(folder)
     model = build(config.model, config.arguments, folder / CONFIG_FILE)
     misfit = f"{folder / CONFIG_FILE}: does not fit the weights beside it"
     if (len(config.info.classes), len(config.info.bands)) != (len(model.info.classes), len(model.info.bands)):
         raise ZooError(f"{misfit} (it names another number of classes or bands). Restore the original.")
     try:
-        model.load_state_dict(dequantize(safetensors.torch.load(weights)))
-    except (RuntimeError, SafetensorError) as error:
+        shared = read_tensors(Path(resolve(config.shares))) if config.shares else {}
+        model.load_state_dict({name: shared[name] for name in shared.keys() & model.state_dict()} | tensors)
+    except RuntimeError as error:
         raise ZooError(f"{misfit} ({first_line(error)}). Restore the original.") from error
     model.info = config.info
     return model
+
+
+def read_tensors(folder: Path) -> dict[str, Tensor]:
+    """Those in a saved model's own file, as floats."""
+    path = folder / WEIGHTS_FILE
+    if not path.is_file():
+        raise ZooError(f"{path}: is missing. Copy the model's whole folder.")
+    weights = path.read_bytes()
+    if hashlib.sha256(weights).hexdigest() != read_config(folder).sha256:
+        raise ZooError(f"{path}: is damaged, as its checksum is not the one in {CONFIG_FILE}. Copy it again.")
+    try:
+        return dequantize(safetensors.torch.load(weights))
+    except SafetensorError as error:
+        raise ZooError(f"{path}: holds no tensors ({first_line(error)}). Restore the original.") from error

@@ -9,7 +9,9 @@ from zoo import registry
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, staged
 from zoo.hub.card import render_card
+from zoo.hub.catalog import resolve
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config
+from zoo.hub.loading import read_tensors
 from zoo.hub.quantization import quantize
 from zoo.models.segmenter import Segmenter
 
@@ -23,14 +25,19 @@ def save(model: Segmenter, folder: PathLike, *, int8: bool = False, overwrite: b
         int8: Store the large tensors as per-channel int8, in a quarter of the space.
         overwrite: Replace those three files if they exist.
     """
-    folder = Path(folder)
+    return write_model(model, Path(folder), int8, overwrite)
+
+
+def write_model(model: Segmenter, folder: Path, int8: bool, overwrite: bool, shares: str | None = None) -> Path:
+    """As `save`, but leave out each tensor that the shipped weights `shares` (`name:tag`) hold too."""
+    shared = read_tensors(Path(resolve(shares))) if shares else {}
     for name in (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE):
         if (folder / name).exists() and not overwrite:
             raise ZooError(f"{folder / name}: exists. Choose another folder, or pass overwrite=True.")
     tensors = {
         name: tensor.detach().cpu().contiguous()
         for name, tensor in model.state_dict().items()
-        if not name.startswith(model.training_only)
+        if not name.startswith(model.training_only) and not (name in shared and shared[name].equal(tensor.cpu()))
     }
     weights = safetensors.torch.save(quantize(tensors) if int8 else tensors)
     config = Config(
@@ -38,9 +45,10 @@ def save(model: Segmenter, folder: PathLike, *, int8: bool = False, overwrite: b
         arguments=dict(model.hparams),
         info=model.info,
         sha256=hashlib.sha256(weights).hexdigest(),
+        shares=shares,
     )
     with staged(folder / CONFIG_FILE) as path:
         path.with_name(WEIGHTS_FILE).write_bytes(weights)
         path.with_name(CARD_FILE).write_text(render_card(config), encoding="utf-8")
-        path.write_text(config.model_dump_json(indent=2) + "\n", encoding="utf-8")
+        path.write_text(config.model_dump_json(indent=2, exclude=None if shares else {"shares"}) + "\n", encoding="utf-8")
     return folder

@@ -42,6 +42,7 @@ class Segmenter(lightning.LightningModule):
     """
 
     citation: ClassVar[str] = ""
+    task: ClassVar[str] = "semantic"  # or "interactive", for a model that selects one object of any class
     training_only: ClassVar[tuple[str, ...]] = ()  # prefixes of tensors that a saved model leaves out
     network: Any
     mean: Tensor

@@ -27,7 +27,7 @@ class Recipe(Settings):
     model: str | None = None
     start_from: str | None = None
     arguments: dict[str, Any] = Field(default_factory=dict)
-    pretrained_encoder: bool = False
+    pretrained_encoder: bool | str = False
     seed: NonNegativeInt = 0
     minutes: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     data: DataSettings = DataSettings()

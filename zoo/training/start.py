@@ -7,6 +7,8 @@ import torch
 from zoo import registry
 from zoo.core.errors import ZooError, first_line
 from zoo.data.datamodule import DataModule
+from zoo.hub.catalog import resolve
+from zoo.hub.config import read_config
 from zoo.hub.loading import build, load
 from zoo.models.segmenter import Segmenter
 from zoo.training.recipe import Recipe
@@ -19,25 +21,26 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         from_checkpoint: Load no weights, since a checkpoint is going to replace them.
     """
     description = datamodule.description
-    counts = {"num_classes": len(description.classes), "in_channels": len(description.bands)}
+    is_semantic = _task(plan, name) == "semantic"
+    classes = description.class_names if is_semantic else None
+    counts = {"in_channels": len(description.bands)} | ({"num_classes": len(classes)} if classes else {})
     credits, terms = [description.credit], [description.terms]
     if plan.start_from and not from_checkpoint:
-        model = load(plan.start_from, classes=description.class_names, bands=description.bands, **plan.arguments)
+        model = load(plan.start_from, classes=classes, bands=description.bands, **plan.arguments)
         if plan.model not in (None, registry.name_of(type(model))):
             raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
         credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
-    elif plan.model:
-        model = build(plan.model, plan.arguments | counts, name)
-        if plan.pretrained_encoder and not from_checkpoint:
-            _load_encoder(model, name)
     else:
-        raise ZooError(f"{name}: names no model. Set `model`, or give --from.")
+        model = build(str(plan.model), plan.arguments | counts, name)
+        if isinstance(plan.pretrained_encoder, str) and not from_checkpoint:
+            _copy_encoder(model, plan.pretrained_encoder, name)
+        elif plan.pretrained_encoder and not from_checkpoint:
+            _load_encoder(model, name)
 
     is_folder = plan.start_from not in (None, *registry.entries()) and Path(str(plan.start_from)).is_dir()
     source = Path(str(plan.start_from)).resolve() if is_folder else None
     model.info = model.info.replace(
-        classes=description.class_names,
-        colors=description.display_colors,
+        **({"classes": classes, "colors": description.display_colors} if classes else {}),
         bands=description.bands,
         value_range=description.ranges,
         resolution=description.resolution,
@@ -59,6 +62,27 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         "start_from": str(source) if source else plan.start_from,
     }
     return model, plan.model_copy(update=resolved)
+
+
+def _task(plan: Recipe, name: str) -> str:
+    if not (plan.model or plan.start_from):
+        raise ZooError(f"{name}: names no model. Set `model`, or give --from.")
+    model = plan.model or read_config(Path(resolve(str(plan.start_from)))).model
+    try:
+        task = registry.model_class(model).task
+    except ZooError as error:
+        raise ZooError(f"{name}: {error}") from None
+    if task != "semantic" and not plan.model:
+        raise ZooError(f"{plan.start_from}: maps no classes, as {name} needs. Use the recipe `{model}/finetune`.")
+    return task
+
+
+def _copy_encoder(model: Segmenter, source: str, name: str) -> None:
+    trained = load(source, bands=model.info.bands)
+    try:
+        model.network.encoder.load_state_dict(trained.network.encoder.state_dict())
+    except RuntimeError:
+        raise ZooError(f"{name}: {source} has another encoder. Set `arguments.encoder` to that model's.") from None
 
 
 def _joined(texts: list[str]) -> str:

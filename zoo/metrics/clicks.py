@@ -1,0 +1,81 @@
+"""The click protocol: which objects are selected, where a simulated user clicks, and what that scores."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from skimage.measure import label
+
+from zoo.core.info import NODATA
+
+MOST_CLICKS = 20
+GOOD_IOU = 85.0
+_OBJECTS_PER_TILE, _LEAST_SHARE, _MOST_SHARE = 2, 0.01, 0.6
+
+
+@dataclass(frozen=True)
+class ClickScores:
+    """Means over objects, with IoU in percent.
+
+    Attributes:
+        noc85: Clicks to reach an IoU of 85, capped at 20.
+        iou_by_clicks: After 1, 2, … clicks.
+        marks_iou: With the paper's simulated clicks and scribbles, all given at once.
+    """
+
+    objects: int
+    noc85: float
+    iou_by_clicks: list[float]
+    marks_iou: float
+
+    def headline(self) -> dict[str, float]:
+        return {"noc85": round(self.noc85, 2), "marks_iou": round(self.marks_iou, 2)}
+
+
+def components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """H×W numbers of the 4-connected regions of one class, and each number's area. 0 is unlabelled, with no area."""
+    numbers = label(labels.astype(np.int32), background=NODATA, connectivity=1)
+    areas = np.bincount(numbers.ravel())
+    areas[0] = 0
+    return numbers, areas
+
+
+def scored_objects(labels: np.ndarray) -> list[np.ndarray]:
+    """The two largest regions of a tile that cover 1% to 60% of it, each as bool H×W."""
+    numbers, areas = components(labels)
+    fitting = np.flatnonzero((areas >= _LEAST_SHARE * labels.size) & (areas <= _MOST_SHARE * labels.size))
+    return [numbers == number for number in fitting[np.argsort(-areas[fitting], kind="stable")][:_OBJECTS_PER_TILE]]
+
+
+def depth(region: np.ndarray) -> np.ndarray:
+    """How far each pixel lies inside a bool H×W region. The image's edge bounds the region too."""
+    depths = np.zeros(region.shape, np.float32)
+    for box in ndimage.find_objects(region.view(np.uint8)):
+        depths[box] = ndimage.distance_transform_edt(np.pad(region[box], 1))[1:-1, 1:-1]
+    return depths
+
+
+def error_depth(truth: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return depth(truth & ~mask) + depth(mask & ~truth)
+
+
+def iou(truth: np.ndarray, mask: np.ndarray) -> float:
+    return 100 * np.count_nonzero(truth & mask) / np.count_nonzero(truth | mask)
+
+
+def corrective_clicks(session: Any, truth: np.ndarray, clicks: int) -> Iterator[np.ndarray]:
+    """The mask after each click on the deepest point of the error. `session` needs only `click(x, y, positive)`."""
+    mask = np.zeros_like(truth)
+    for _ in range(clicks):
+        if (mask != truth).any():
+            row, column = divmod(int(error_depth(truth, mask).argmax()), truth.shape[1])
+            mask = session.click(column, row, bool(truth[row, column]))
+        yield mask
+
+
+def clicks_needed(curves: np.ndarray) -> float:
+    """NoC@85, from each object's (row's) IoU after each click."""
+    good = curves >= GOOD_IOU
+    return float(np.where(good.any(axis=1), good.argmax(axis=1) + 1, curves.shape[1]).mean())

@@ -1,0 +1,68 @@
+"""The pixels that a click or a scribble marks."""
+
+import math
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zoo.core.errors import ZooError
+
+# Three pixels wide. Being over √2, it takes in the pixel of every point on the line.
+_RADIUS = 1.4567
+_PIECE = 32
+
+
+class Stroke(NamedTuple):
+    """N×2 (row, column) pixels, and for each 1 if it is on the object, or -1."""
+
+    pixels: np.ndarray
+    signs: np.ndarray
+
+    @classmethod
+    def of(cls, pixels: np.ndarray, positive: bool) -> "Stroke":
+        return cls(pixels, np.full(len(pixels), 1 if positive else -1, np.int8))
+
+
+def click_pixels(x: float, y: float, shape: tuple[int, int], name: str) -> np.ndarray:
+    ((x, y),) = _as_points([(x, y)], name).tolist()
+    if not (0 <= x < shape[1] and 0 <= y < shape[0]):
+        raise ZooError(f"{name}: the click at x={x:g}, y={y:g} is off the image. {_ranges(shape)}")
+    return np.array([[math.floor(y), math.floor(x)]])
+
+
+def scribble_pixels(points: Any, shape: tuple[int, int], name: str) -> np.ndarray:
+    """The pixels near the line through (x, y) points, which is the same line however many points lie on it."""
+    corners = _as_points(points, name)[:, ::-1]
+    if np.abs(corners).max() > 10 * max(*shape, 1000):
+        raise ZooError(f"{name}: the scribble runs far off the image. {_ranges(shape)}")
+    found = []
+    for start, end in pairwise([corners[0], *corners]):
+        pieces = np.linspace(start, end, 2 + int(np.abs(end - start).max()) // _PIECE)
+        found += [_near_segment(*piece, shape) for piece in pairwise(pieces)]
+    pixels = np.unique(np.concatenate(found), axis=0)
+    if not len(pixels):
+        raise ZooError(f"{name}: the scribble is off the image. {_ranges(shape)}")
+    return pixels
+
+
+def _near_segment(start: np.ndarray, end: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    low = np.ceil(np.minimum(start, end) - _RADIUS).clip(0, shape).astype(int)
+    high = np.ceil(np.maximum(start, end) + _RADIUS).clip(0, shape).astype(int)
+    pixels = np.indices(high - low).reshape(2, -1).T + low
+    along = ((pixels - start) @ (end - start) / max(np.square(end - start).sum(), 1e-12)).clip(0, 1)
+    return pixels[np.linalg.norm(pixels - start - along[:, None] * (end - start), axis=1) < _RADIUS]
+
+
+def _as_points(points: Any, name: str) -> np.ndarray:
+    try:
+        array = np.array(points, float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 2 or array.shape[1] != 2 or not array.size or not np.isfinite(array).all():
+        raise ZooError(f"{name}: cannot be marked at {points!r:.60}. Give finite (x, y) pixels.")
+    return array
+
+
+def _ranges(shape: tuple[int, int]) -> str:
+    return f"Give x from 0 to {shape[1] - 1}, and y from 0 to {shape[0] - 1}."
