@@ -10,6 +10,9 @@ from tempfile import TemporaryDirectory
 import zoo
 from zoo.hub.catalog import SHIPPED
 from zoo.hub.config import read_config
+from zoo.hub.saving import write_model
+from zoo.training.folder import RECIPE_FILE
+from zoo.training.recipe import read_recipe
 
 
 def main() -> None:
@@ -17,6 +20,7 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     parser.add_argument("--data", required=True)
     parser.add_argument("--tag", required=True)
+    parser.add_argument("--shares", metavar="NAME:TAG", help="shipped weights whose tensors need not be stored again")
     args = parser.parse_args()
     target = SHIPPED / read_config(args.run).model / args.tag
     if target.exists():
@@ -24,10 +28,15 @@ def main() -> None:
 
     model = zoo.load(args.run)
     with TemporaryDirectory() as trial:
-        stored = zoo.load(zoo.save(model, trial, int8=True))
-    scores = {split: zoo.evaluate(stored, args.data, split=split).headline() for split in ("val", "test")}
+        stored = zoo.load(write_model(model, Path(trial), True, False, args.shares))
+    folders = read_recipe(args.run / RECIPE_FILE, {})[1].data.folders or {"": None}
+    scores = {
+        f"{dataset or ''} {split}".strip(): zoo.evaluate(stored, Path(args.data, folder), dataset, split).headline()
+        for folder, dataset in folders.items()
+        for split in ("val", "test")
+    }
     model.info = model.info.replace(scores=scores)
-    print(zoo.save(model, target, int8=True), scores)
+    print(write_model(model, target, True, False, args.shares), scores)
 
 
 if __name__ == "__main__":

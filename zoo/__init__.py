@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from zoo import nn
     from zoo.core.errors import ZooError, ZooWarning
     from zoo.data.datamodule import DataModule
-    from zoo.evaluation.segmentation import evaluate
+    from zoo.evaluation.protocols import evaluate
     from zoo.hub.catalog import list_models
     from zoo.hub.loading import load
     from zoo.hub.saving import save
@@ -39,7 +39,7 @@ _HOMES = {
     "Segmenter": "zoo.models.segmenter",
     "ZooError": "zoo.core.errors",
     "ZooWarning": "zoo.core.errors",
-    "evaluate": "zoo.evaluation.segmentation",
+    "evaluate": "zoo.evaluation.protocols",
     "fit": "zoo.training.run",
     "list_models": "zoo.hub.catalog",
     "load": "zoo.hub.loading",

@@ -9,10 +9,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from zoo import __version__
-from zoo.cli import demo, evaluate, fit, inspect, listing, predict
+from zoo.cli import annotate, demo, evaluate, fit, inspect, listing, predict, select
 from zoo.core.errors import ZooError, ZooWarning
 
-_COMMANDS = {"demo": demo, "list": listing, "predict": predict, "inspect": inspect, "fit": fit, "evaluate": evaluate}
+_COMMANDS = {
+    "demo": demo,
+    "list": listing,
+    "predict": predict,
+    "inspect": inspect,
+    "fit": fit,
+    "evaluate": evaluate,
+    "select": select,
+    "annotate": annotate,
+}
 _INTERRUPTED = 130
 
 

@@ -3,10 +3,15 @@
 import argparse
 import dataclasses
 import json
+from typing import TYPE_CHECKING
 
 import zoo
 from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, given
 from zoo.core.text import table
+
+if TYPE_CHECKING:
+    from zoo.metrics.clicks import ClickScores
+    from zoo.metrics.confusion import Scores
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +28,19 @@ def run(args: argparse.Namespace) -> None:
     scores = zoo.evaluate(args.model, args.data, args.dataset, args.split, **given(args, RUN_OPTIONS))
     if args.json:
         print(json.dumps({"model": args.model, "split": args.split, **dataclasses.asdict(scores)}))
-        return
+    elif hasattr(scores, "noc85"):
+        _print_clicks(scores)
+    else:
+        _print_classes(scores)
+
+
+def _print_clicks(scores: "ClickScores") -> None:
+    rows = [(str(clicks), f"{scores.iou_by_clicks[clicks - 1]:.2f}") for clicks in (1, 2, 3, 5, 10, 20)]
+    print(table([("clicks", "IoU"), *rows], ">>"))
+    print(f"\nNoC@85 {scores.noc85:.2f}   IoU with the paper's marks {scores.marks_iou:.2f}   {scores.objects} objects")
+
+
+def _print_classes(scores: "Scores") -> None:
     rows: list[tuple[str, ...]] = [("class", "IoU", "F1", "precision", "recall", "pixels")]
     for name, own in scores.classes.items():
         cells = ("-" if value is None else f"{value:.2f}" for value in (own.iou, own.f1, own.precision, own.recall))

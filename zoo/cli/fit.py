@@ -14,6 +14,7 @@ from zoo.core.text import parse_yaml
 _OWN_FLAGS = {
     f"--{name}" for name in ("data", "output", "from", "minutes", "resume", "overwrite", "help", *DESCRIPTION_OPTIONS)
 }
+_SCORES = {"miou": "mIoU", "mean_f1": "mean F1", "overall_accuracy": "accuracy"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -54,5 +55,6 @@ def run(args: argparse.Namespace) -> None:
     model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, overwrite=args.overwrite, **settings)
     if is_first_process():
         for split, scores in model.info.scores.items():
-            print("{}: mIoU {miou:.2f}, mean F1 {mean_f1:.2f}, accuracy {overall_accuracy:.2f}".format(split, **scores))
+            shown = (f"{title} {scores[key]:.2f}" for key, title in _SCORES.items() if key in scores)
+            print(f"{split}: {', '.join(shown)}")
         print(f"model: {args.output}\nreport: {Path(args.output, REPORT_FILE)}")

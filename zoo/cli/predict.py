@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 import zoo
-from zoo.cli.shared import RUN_OPTIONS, add_model, add_run_options, given, print_areas
+from zoo.cli.shared import RUN_OPTIONS, add_model, add_reading, add_run_options, given, print_areas
 from zoo.core.errors import ZooError
 
 # What each product is called in a folder, after the input's stem.
@@ -30,11 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     more.add_argument("--polygons", metavar="F", help="a .gpkg or .geojson file")
     more.add_argument("--preview", metavar="F", help="a picture of the image and its map, with a legend")
     more.add_argument("--heatmaps", metavar="F", help="a picture of each class's logits over the image")
-    reading = parser.add_argument_group("reading the image")
-    reading.add_argument("--bands", metavar="3,2,1", type=_band_numbers, help="the model's bands, counted from 1")
-    reading.add_argument(
-        "--value-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help="the values that stand for black and white"
-    )
+    reading = add_reading(parser)
     reading.add_argument("--resolution", metavar="METRES", type=float, help="the size of its pixels on the ground")
     add_run_options(parser, precision="auto")
 
@@ -68,10 +64,3 @@ def _destination(place: str, image: Path, kind: str, images: int) -> Path:
     if images > 1:
         raise ZooError(f"{path}: is one file, and there are {images} images. Give a folder.")
     return path
-
-
-def _band_numbers(text: str) -> list[int]:
-    try:
-        return [int(number) for number in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is no list of band numbers, such as 3,2,1") from None

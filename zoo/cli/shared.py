@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from zoo.core.errors import ZooError
 from zoo.core.text import table
 from zoo.hub.catalog import DEFAULT_MODEL
 
@@ -15,13 +16,29 @@ DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside")
 _SQUARE_METRES_PER_HECTARE = 10_000
 
 
-def add_model(parser: argparse.ArgumentParser) -> None:
+def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL) -> None:
     parser.add_argument(
         "--model",
         metavar="M",
-        default=DEFAULT_MODEL,
+        default=default,
         help="a name from `zoo list`, or a run folder (default: %(default)s)",
     )
+
+
+def add_reading(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+    reading = parser.add_argument_group("reading the image")
+    reading.add_argument("--bands", metavar="3,2,1", type=_band_numbers, help="the model's bands, counted from 1")
+    reading.add_argument(
+        "--value-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help="the values that stand for black and white"
+    )
+    return reading
+
+
+def _band_numbers(text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of band numbers, such as 3,2,1") from None
 
 
 def add_dataset(parser: argparse.ArgumentParser, overrides: bool = False) -> None:
@@ -44,13 +61,27 @@ def _codes(text: str) -> list[int | str]:
     return [int(word) if word.removeprefix("-").isdecimal() else word for word in words]
 
 
+def add_device(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument("--device", metavar="D", help="cpu, cuda, cuda:1 or mps (default: the best present)")
+
+
+def load_interactive(args: argparse.Namespace) -> Any:
+    from zoo.hub.loading import load
+    from zoo.inference.hardware import choose_device
+
+    model = load(args.model)
+    if model.task != "interactive":
+        raise ZooError(f"{args.model}: takes no clicks. Give --model agmsseg, or a run of the recipe agmsseg/finetune.")
+    return model.to(choose_device(args.device or "auto"))
+
+
 def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
     group = parser.add_argument_group("running the network")
     group.add_argument("--tile", metavar="N", type=int, help="window size in pixels (default: the model's)")
     group.add_argument("--overlap", metavar="N", type=int, help="pixels that windows share (default: tile / 8)")
     group.add_argument("--tta", action="store_true", help="average over eight flips and turns, in 8 times the time")
     group.add_argument("--crf", action="store_true", help="fit the map to the image's edges with a dense CRF")
-    group.add_argument("--device", metavar="D", help="cpu, cuda, cuda:1 or mps (default: the best present)")
+    add_device(group)
     group.add_argument("--batch-size", metavar="N", type=int, help="windows at a time (default: 4)")
     group.add_argument(
         "--precision",

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -24,6 +24,17 @@ def shipped_recipes() -> dict[str, Path]:
 def shipped_descriptions() -> dict[str, Path]:
     """Dataset name → file."""
     return {path.stem: path for path in sorted(RECIPES.glob("datasets/*.yaml"))}
+
+
+def check_output(path: Path, kind: str, suffixes: Sequence[str], taken: set[Path], overwrite: bool) -> None:
+    """Refuse a place that cannot hold this kind of output or that is `taken`, and else take it."""
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise ZooError(f"{path}: cannot hold the {kind}. Name a file ending in {' or '.join(suffixes)}.")
+    if path.resolve() in taken:
+        raise ZooError(f"{path}: is also an input or another output. Choose another name or folder.")
+    if path.exists() and not overwrite:
+        raise ZooError(f"{path}: exists. Choose another name, or replace it with --overwrite.")
+    taken.add(path.resolve())
 
 
 @contextmanager

@@ -44,7 +44,7 @@ class Chips:
         title: str,
         problems: list[str] | None = None,
     ) -> None:
-        self.samples, self._description = samples, description
+        self.samples, self.description = samples, description
         self._spool = Spool(cache_mb * 2**20)
         self._ranges: dict[int, ValueRanges] = {}
         self.shapes: dict[int, tuple[int, int]] = {}
@@ -63,12 +63,12 @@ class Chips:
         self.counts = np.array(counts, np.int64).reshape(len(self.chips), len(description.classes))
 
     def _survey(self, index: int) -> Iterator[tuple[Window, np.ndarray]]:
-        with small_gdal_cache(), Pair(self.samples[index], self._description) as pair:
+        with small_gdal_cache(), Pair(self.samples[index], self.description) as pair:
             self._ranges[index], self.shapes[index] = pair.value_range, pair.scene.shape
             for window in windows(*pair.scene.shape, CHIP):
                 is_eager = self._spool.size < min(self._spool.budget, _EAGER_BYTES)
                 labels = self._decode(pair, index, window) if is_eager else pair.labels(window)
-                yield window, count_classes(labels, self._description)
+                yield window, count_classes(labels, self.description)
 
     def _decode(self, pair: Pair, index: int, chip: Window) -> np.ndarray:
         """Spool a chip, as integers with its labels for a last band, and return the labels."""
@@ -81,7 +81,7 @@ class Chips:
     def _chip(self, index: int, top: int, left: int) -> np.ndarray:
         if (index, top, left) not in self._spool:
             self._spool.make_room()
-            with small_gdal_cache(), Pair(self.samples[index], self._description, self._ranges[index]) as pair:
+            with small_gdal_cache(), Pair(self.samples[index], self.description, self._ranges[index]) as pair:
                 # A striped file or a PNG decodes the neighbours anyway, so keep them too.
                 tall, wide = (max(side, CHIP) for side in pair.reading_unit)
                 height, width = pair.scene.shape
@@ -137,7 +137,7 @@ class Chips:
     def __getitem__(self, number: int | None) -> dict[str, Tensor]:
         """A chip; for None, a blank one that counts for nothing."""
         if number is None:
-            return {"image": torch.zeros(len(self._description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
+            return {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
         pixels, labels = self.read(*self.chips[number])
         return {"image": pixels, "mask": labels.long()}
 

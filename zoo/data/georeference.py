@@ -52,6 +52,14 @@ class Georeference:
         """`transform` as a 3×3 matrix."""
         return np.reshape(tuple(self.transform), (3, 3))
 
+    def to_map(self, points: np.ndarray) -> np.ndarray:
+        """N×2 (column, row) → (x, y)."""
+        return points @ self.matrix[:2, :2].T + self.matrix[:2, 2]
+
+    def to_pixels(self, points: np.ndarray) -> np.ndarray:
+        """N×2 (x, y) → (column, row)."""
+        return (points - self.matrix[:2, 2]) @ np.linalg.inv(self.matrix[:2, :2]).T
+
     def window_transform(self, window: Window) -> Affine:
         shifted = self.matrix @ [[1, 0, window.col_off], [0, 1, window.row_off], [0, 0, 1]]
         return Affine(*shifted[:2].ravel())

@@ -33,12 +33,12 @@ class JoinedChips(Chips):
     """The chips of all parts, with the labels of the joined `description`."""
 
     def __init__(self, parts: Sequence[Chips], description: Description) -> None:
-        self._description, self.shapes, self.chips = description, {}, []
+        self.description, self.shapes, self.chips = description, {}, []
         self.samples = [sample for part in parts for sample in part.samples]
         self._sources: list[tuple[Chips, int, np.ndarray]] = []
         counts = []
         for part in parts:
-            first, places = len(self._sources), list(map(description.class_names.index, part._description.class_names))
+            first, places = len(self._sources), list(map(description.class_names.index, part.description.class_names))
             lookup = np.full(NODATA + 1, NODATA, np.uint8)
             lookup[: len(places)] = places
             self._sources += [(part, index, lookup) for index in range(len(part.samples))]

@@ -50,6 +50,10 @@ class Sample:
         return self.labels.suffix.lower() in POLYGON_SUFFIXES
 
 
+def is_raster(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES and not _SIDECAR.search(path.name)
+
+
 def find_samples(root: Path, description: Description) -> list[Sample]:
     """Every image under `root` that has labels, in the order of their ids."""
     label_patterns = [*description.masks, *description.labels]

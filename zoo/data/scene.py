@@ -63,6 +63,7 @@ class Scene:
         self.shape: tuple[int, int] = dataset.shape
         self.georeference = Georeference.of(dataset)
         self.reading_unit = reading_unit(dataset)
+        self.has_overviews = bool(dataset.overviews(1))
         self._origin = Window(0, 0, *self.shape[::-1])
         self._palette = palette_of(dataset)
         if self._palette is not None:
@@ -144,11 +145,14 @@ class Scene:
                 valid &= dataset.read_masks(1, **part) > 0
         return values, valid
 
+    def close(self) -> None:
+        self._dataset.close()
+
     def __enter__(self) -> "Scene":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._dataset.close()
+        self.close()
 
 
 def _resampling(step: int) -> Resampling:

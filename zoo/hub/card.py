@@ -5,8 +5,10 @@ import re
 
 from zoo.hub.config import Config
 
+_USES = {"semantic": 'predict("scene.tif", output="map.tif")', "interactive": 'session("scene.tif").click(x=120, y=80)'}
 
-def render_card(config: Config) -> str:
+
+def render_card(config: Config, task: str) -> str:
     info = config.info
     minutes = info.training_minutes
     facts = {
@@ -25,10 +27,10 @@ def render_card(config: Config) -> str:
     lines = [f"# {config.model}", ""]
     if info.summary:
         lines += [_as_text(info.summary), ""]
-    lines += ["```python", "import zoo", "", 'zoo.load("path/to/this/folder").predict("scene.tif", output="map.tif")']
+    lines += ["```python", "import zoo", "", f'zoo.load("path/to/this/folder").{_USES[task]}']
     lines += ["```", "", *(f"- **{title}:** {_as_text(value)}" for title, value in facts.items() if value)]
     if info.scores:
-        lines += ["", "| Split | Score | % |", "| --- | --- | --- |"]
+        lines += ["", "| Split | Score | Value |", "| --- | --- | --- |"]
         lines += [
             f"| {_as_text(split)} | {_as_text(name)} | {value:.2f} |"
             for split, scores in info.scores.items()

@@ -49,6 +49,8 @@ def write_model(model: Segmenter, folder: Path, int8: bool, overwrite: bool, sha
     )
     with staged(folder / CONFIG_FILE) as path:
         path.with_name(WEIGHTS_FILE).write_bytes(weights)
-        path.with_name(CARD_FILE).write_text(render_card(config), encoding="utf-8")
-        path.write_text(config.model_dump_json(indent=2, exclude=None if shares else {"shares"}) + "\n", encoding="utf-8")
+        path.with_name(CARD_FILE).write_text(render_card(config, model.task), encoding="utf-8")
+        path.write_text(
+            config.model_dump_json(indent=2, exclude=None if shares else {"shares"}) + "\n", encoding="utf-8"
+        )
     return folder

@@ -9,7 +9,7 @@ import numpy as np
 from rasterio.errors import RasterioError
 
 from zoo.core.errors import ZooError, first_line
-from zoo.core.files import staged
+from zoo.core.files import check_output, staged
 from zoo.core.info import NODATA, ModelInfo
 from zoo.core.settings import Settings
 from zoo.data.scene import Scene
@@ -47,13 +47,7 @@ class Outputs(Settings):
             taken: The resolved paths of the inputs and of other outputs. Ours are added.
         """
         for kind, path in self.paths.items():
-            if path.suffix.lower() not in SUFFIXES[kind] or path.is_dir():
-                raise ZooError(f"{path}: cannot hold the {kind}. Name a file ending in {' or '.join(SUFFIXES[kind])}.")
-            if path.resolve() in taken:
-                raise ZooError(f"{path}: is also an input or another output. Choose another name or folder.")
-            if path.exists() and not self.overwrite:
-                raise ZooError(f"{path}: exists. Choose another name, or replace it with --overwrite.")
-            taken.add(path.resolve())
+            check_output(path, kind, SUFFIXES[kind], taken, self.overwrite)
 
     def write(self, blocks: Iterable[Block], scene: Scene, info: ModelInfo) -> np.ndarray:
         """Write the files from the blocks, and return the number of pixels of each class."""

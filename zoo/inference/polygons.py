@@ -31,10 +31,13 @@ def write_polygons(path: Path, class_map: Path, classes: Sequence[str], place: G
         ]
     polygons = np.array([polygon for polygon, _ in regions], dtype=object)
     if "gcps" in place.profile:  # such a map is traced in pixels
-        matrix = place.matrix
-        polygons = shapely.transform(polygons, lambda points: points @ matrix[:2, :2].T + matrix[:2, 2])
+        polygons = shapely.transform(polygons, place.to_map)
     values = np.array([value for _, value in regions], np.int32)
+    write_layer(path, polygons, {"class": np.array(classes, dtype=object)[values], "value": values}, place)
 
+
+def write_layer(path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray], place: Georeference) -> None:
+    """Write polygons that are in the coordinates of `place`."""
     driver = DRIVERS[path.suffix.lower()]
     on_earth = place.crs and (place.crs.is_projected or place.crs.is_geographic)
     # Nine decimals of a degree are 0.1 mm. The default of seven would bend the edges of centimetre pixels.
@@ -44,8 +47,8 @@ def write_polygons(path: Path, class_map: Path, classes: Sequence[str], place: G
         pyogrio.raw.write(
             str(path),
             shapely.to_wkb(polygons),
-            [np.array(classes, dtype=object)[values], values],
-            ["class", "value"],
+            list(fields.values()),
+            list(fields),
             layer="classes",
             driver=driver,
             geometry_type="Polygon",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
+from rasterio.windows import Window
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
@@ -85,7 +86,9 @@ class Predictor:
     """A model, prepared once, and the options with which it maps scene after scene."""
 
     def __init__(self, model: Any, options: Options) -> None:
-        self._options, self._info = options, model.info
+        if getattr(model, "task", "semantic") != "semantic":
+            raise ZooError("This model selects objects, and maps no classes. Use `zoo select` or `zoo annotate`.")
+        self._options, self.info = options, model.info
         self._tile = options.tile or model.info.tile
         self._overlap = self._tile // 8 if options.overlap is None else options.overlap
         if self._overlap > self._tile * 3 // 4:
@@ -95,7 +98,7 @@ class Predictor:
 
     def blocks(self, scene: Scene) -> Iterator[Block]:
         """The map of an open scene, block by block."""
-        pixel_size, trained = self._pixel_size(scene), self._info.resolution
+        pixel_size, trained = self._pixel_size(scene), self.info.resolution
         zoom = choose_zoom(pixel_size, trained, scene.name)
         if pixel_size and zoom != (1, 1):
             size = math.sqrt(math.prod(pixel_size))
@@ -109,16 +112,16 @@ class Predictor:
 
     def predict(self, image: PathLike | np.ndarray, outputs: Outputs) -> Prediction:
         """Map an image to outputs that have been checked. With no `output` among them, also into memory."""
-        options, classes = self._options, self._info.classes
+        options, classes = self._options, self.info.classes
         with (
             small_gdal_cache(),
-            Scene(image, self._info.bands, options.bands, options.value_range) as scene,
+            Scene(image, self.info.bands, options.bands, options.value_range) as scene,
         ):
             self._scale_as_in_training(scene)
             self._report(scene)
             stream = _with_progress(self.blocks(scene), scene)
             arrays = {} if outputs.output else _allocate(scene, len(classes))
-            counts = outputs.write(_keep(stream, **arrays) if arrays else stream, scene, self._info)
+            counts = outputs.write(_keep(stream, **arrays) if arrays else stream, scene, self.info)
         if not counts.any():
             warn(f"{scene.name}: has no data in any pixel, so its map is empty. Check its nodata value and mask.")
         pixel_size = self._pixel_size(scene)
@@ -130,13 +133,23 @@ class Predictor:
         vars(prediction).update(arrays)
         return prediction
 
+    def map_window(self, image: Path, window: Window) -> np.ndarray:
+        """The uint8 h×w labels of a part of an image, which is scaled as the whole would be."""
+        with Scene(image, self.info.bands, self._options.bands, self._options.value_range) as scene:
+            self._scale_as_in_training(scene)
+            scene.restrict(window)
+            labels = np.empty(scene.shape, np.uint8)
+            for block in self.blocks(scene):
+                labels[block.window.toslices()] = block.labels
+        return labels
+
     def _pixel_size(self, scene: Scene) -> tuple[float, float] | None:
         if given := self._options.resolution:
             return given, given
         return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
 
     def _scale_as_in_training(self, scene: Scene) -> None:
-        trained = self._info.value_range
+        trained = self.info.value_range
         if self._options.value_range or scene.dtype == "uint8":
             return
         if trained and in_same_units(trained, scene.value_range):
@@ -149,10 +162,10 @@ class Predictor:
             )
 
     def _report(self, scene: Scene) -> None:
-        bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, self._info.bands, strict=True))
+        bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, self.info.bands, strict=True))
         log.info("%s: band %s; values %s as 0..1", scene.name, bands, describe_ranges(scene.value_range))
-        if self._info.resolution and not self._pixel_size(scene):
-            log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, self._info.resolution)
+        if self.info.resolution and not self._pixel_size(scene):
+            log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, self.info.resolution)
 
 
 def predict(model: Any, image: PathLike | np.ndarray, output: PathLike | None, **given: Any) -> Prediction:

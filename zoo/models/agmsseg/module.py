@@ -1,7 +1,7 @@
 """The registered AGMSSeg, and its training on simulated users."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torchmetrics import MeanMetric
 
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
-from zoo.metrics.clicks import corrective_clicks, iou, scored_objects
+from zoo.metrics.clicks import corrective_clicks, iou
 from zoo.models.agmsseg.guidance import Guidance, coarsen
 from zoo.models.agmsseg.network import AGMSSegNetwork, Encoded
 from zoo.models.agmsseg.simulation import Random, corrected, draw_objects, paper_marks
@@ -122,16 +122,10 @@ class AGMSSeg(Segmenter):
             value_range: The pixel values that stand for black and white.
         """
         from zoo.data.scene import Scene  # rasterio is not needed until here
+        from zoo.models.agmsseg.selection import Selection
         from zoo.models.agmsseg.session import Session
 
-        return Session(self, Scene(image, self.info.bands, bands, value_range))
-
-    def session_on(self, pixels: Tensor) -> "Session":
-        """As `session`, for C×H×W pixels that are already the model's bands, in 0..1."""
-        return self.session(pixels.permute(1, 2, 0).float().cpu().numpy(), range(1, len(pixels) + 1), (0, 1))
-
-    def coarse_logits(self, images: Tensor) -> NoReturn:
-        raise ZooError("agmsseg needs clicks. Use model.session(image), `zoo select` or `zoo annotate`.")
+        return Session(Selection(self, Scene(image, self.info.bands, bands, value_range)))
 
     def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
         random = np.random.default_rng([int(torch.randint(2**31, ())), self.global_rank])
@@ -178,22 +172,18 @@ class AGMSSeg(Segmenter):
         return loss
 
     def validation_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
-        for image, labels in zip(batch["image"], batch["mask"].cpu().numpy(), strict=True):
-            if objects := scored_objects(labels):
-                with self.session_on(image) as session:
-                    for truth in objects:
-                        session.reset()
-                        for mask in corrective_clicks(session, truth, _VALIDATION_CLICKS):
-                            self.mean_iou.update(iou(truth, mask))
+        from zoo.models.agmsseg.session import Session
+        from zoo.models.agmsseg.trials import trials
+
+        for trial in trials(self, zip(batch["image"].float().cpu().numpy(), batch["mask"].cpu().numpy(), strict=True)):
+            for mask in corrective_clicks(Session(trial.selection), trial.truth, _VALIDATION_CLICKS):
+                self.mean_iou.update(iou(trial.truth, mask))
 
     def _log_scores(self, split: str) -> None:
         """The mean IoU of objects, over their first five clicks."""
         self.mean_iou.update(0, weight=1e-9)  # a split may have no objects
         self.log(f"{split}_miou", self.mean_iou.compute(), prog_bar=True, sync_dist=True)
         self.mean_iou.reset()
-
-    def predict(self, *_: Any, **__: Any) -> NoReturn:
-        self.coarse_logits(self.mean)
 
 
 def soft_jaccard_loss(probabilities: Tensor, targets: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The pixels that a click or a scribble marks."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -22,6 +23,18 @@ class Stroke(NamedTuple):
     @classmethod
     def of(cls, pixels: np.ndarray, positive: bool) -> "Stroke":
         return cls(pixels, np.full(len(pixels), 1 if positive else -1, np.int8))
+
+
+class Mark(NamedTuple):
+    """A click, which has one (x, y) point, or a scribble."""
+
+    points: Sequence[tuple[float, float]]
+    positive: bool
+
+    def stroke(self, shape: tuple[int, int], name: str) -> Stroke:
+        if len(self.points) == 1:
+            return Stroke.of(click_pixels(*self.points[0], shape, name), self.positive)
+        return Stroke.of(scribble_pixels(self.points, shape, name), self.positive)
 
 
 def click_pixels(x: float, y: float, shape: tuple[int, int], name: str) -> np.ndarray:

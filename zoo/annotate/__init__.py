@@ -1,0 +1,1 @@
+"""Labelling by clicks: from the shell, and in a browser."""

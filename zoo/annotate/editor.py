@@ -1,0 +1,205 @@
+"""What the page can ask for, and what each request does. Positions are (x, y) pixels of the image."""
+
+import math
+import secrets
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import shapely
+from PIL import Image
+from pydantic import Field, NonNegativeInt
+from rasterio.windows import Window
+
+from zoo.annotate.labels import Labels, Region
+from zoo.annotate.project import Project
+from zoo.annotate.tiles import TILE, ImageTiles, label_tile, top_level
+from zoo.core.errors import ZooError
+from zoo.core.info import NODATA, Color
+from zoo.core.settings import Settings
+from zoo.data.scene import Scene
+from zoo.data.tracing import trace
+from zoo.inference.predictor import Options, Predictor
+from zoo.models.agmsseg.selection import Selection
+from zoo.models.agmsseg.strokes import Mark
+
+ACTIONS = ("open", "mark", "undo", "clear", "accept", "erase", "rest", "predict", "set_class")
+_OPEN_IMAGES = 4
+_MOST_PREDICTED_SIDE = 2048
+_ERASER_RADIUS = 10  # on the screen
+
+Position = Annotated[float, Field(ge=-1e7, le=1e7)]
+
+
+class Request(Settings):
+    """The arguments of all actions.
+
+    Attributes:
+        image: Its place in the list of images.
+        step: The image's pixels per pixel of the screen.
+        view: (x0, y0, x1, y1) of what the screen shows.
+        value: A class's.
+    """
+
+    image: NonNegativeInt = 0
+    points: list[tuple[Position, Position]] = Field(default_factory=list, max_length=5000)
+    positive: bool = True
+    step: float = Field(default=1, gt=0, le=1e5)
+    view: tuple[Position, Position, Position, Position] = (0, 0, 0, 0)
+    value: NonNegativeInt | None = None
+    crf: bool = False
+    name: str = ""
+    color: Color | None = None
+
+
+class _Sheet:
+    """An open image, its labels, and the marks for the next object."""
+
+    def __init__(self, editor: "Editor", path: Path) -> None:
+        self.path, self._model = path, editor.model
+        reading = editor.model.info.bands, editor.options.bands
+        self.scene = Scene(path, *reading, editor.options.value_range)
+        self.tiles = ImageTiles(Scene(path, *reading, self.scene.value_range))
+        self.labels = Labels(editor.project.labels_of(path), self.scene.georeference, editor.names)
+        self.marks: list[Mark] = []
+
+    @cached_property
+    def selection(self) -> Selection:
+        return Selection(self._model, self.scene)
+
+    def window(self, view: tuple[float, ...]) -> Window:
+        (left, right), (top, bottom) = np.clip([view[::2], view[1::2]], 0, np.c_[self.scene.shape[::-1]]).round()
+        if left >= right or top >= bottom:
+            raise ZooError("None of the image is in view. Press F to bring it back.")
+        return Window(int(left), int(top), int(right - left), int(bottom - top))
+
+
+class Editor:
+    """Actions run one at a time. Tiles may be asked for from any thread."""
+
+    def __init__(self, project: Project, model: Any, predictor: Predictor | None, options: Options) -> None:
+        self.project, self.model, self._predictor, self.options = project, model, predictor, options
+        self.names = {label.value or 0: label.name for label in project.classes}
+        self._predicted = [self._value_of(name) for name in predictor.info.classes] if predictor else []
+        self._labelled = [project.labels_of(image).exists() for image in project.images]
+        self._version = ""
+        self._sheet = lru_cache(_OPEN_IMAGES)(self._open_sheet)
+        self._sheet(0).selection  # noqa: B018 (a bad file stops the command now, and the first click is quick)
+
+    def _open_sheet(self, number: int) -> _Sheet:
+        if number >= len(self.project.images):
+            raise ZooError(f"There is no image {number}. Reload the page.")
+        return _Sheet(self, self.project.images[number])
+
+    def _value_of(self, name: str) -> int:
+        return next(value for value, own in self.names.items() if own == name)
+
+    def act(self, action: str, request: Request) -> dict[str, Any]:
+        """Do one of the `ACTIONS`, and return all that the page shows."""
+        sheet = self._sheet(request.image)
+        before = sheet.labels.regions
+        getattr(self, f"_{action}")(sheet, request)
+        if saved := sheet.labels.regions is not before:
+            self._labelled[request.image], self._version = True, secrets.token_hex(4)
+        return self._state(sheet) | {"image": request.image, "saved": saved}
+
+    def tile(self, kind: str, image: int, level: int, column: int, row: int) -> Image.Image:
+        sheet = self._sheet(image)
+        if level > top_level(sheet.scene.shape):
+            raise ZooError(f"There is no level {level}. Reload the page.")
+        if kind == "image":
+            return sheet.tiles.tile(level, column, row)
+        colors = {label.value or 0: str(label.display) for label in self.project.classes}
+        return label_tile(sheet.labels, colors, level, column, row)
+
+    def listing(self) -> dict[str, Any]:
+        names = [image.name for image in self.project.images]
+        return {"names": names, "labelled": self._labelled, "tile": TILE, "predicts": bool(self._predictor)}
+
+    def _state(self, sheet: _Sheet) -> dict[str, Any]:
+        areas, (height, width) = dict.fromkeys(self.names, 0.0), sheet.scene.shape
+        for region in sheet.labels.regions:
+            areas[region.value] += region.polygon.area / (height * width)
+        rings = shapely.get_rings(shapely.get_parts(sheet.selection.outline())) if sheet.marks else []
+        return {
+            "width": width,
+            "height": height,
+            "top": top_level(sheet.scene.shape),
+            "version": self._version,
+            "classes": [
+                {"value": own.value, "name": own.name, "color": own.display, "share": areas[own.value or 0]}
+                for own in self.project.classes
+            ],
+            "marks": [mark._asdict() for mark in sheet.marks],
+            "outline": [shapely.get_coordinates(ring).astype(int).tolist() for ring in rings],
+            "undoable": bool(sheet.marks) or sheet.labels.can_undo,
+        }
+
+    def _open(self, sheet: _Sheet, request: Request) -> None:
+        """Opening the sheet was all."""
+
+    def _mark(self, sheet: _Sheet, request: Request) -> None:
+        mark = Mark(request.points, request.positive)
+        # Someone who looks from afar means a large object.
+        sheet.selection.add(mark.stroke(sheet.scene.shape, sheet.path.name), least_step=request.step / 2)
+        sheet.marks.append(mark)
+
+    def _undo(self, sheet: _Sheet, request: Request) -> None:
+        if sheet.marks:
+            sheet.marks.pop()
+            sheet.selection.undo()
+        else:
+            sheet.labels.undo()
+
+    def _clear(self, sheet: _Sheet, request: Request) -> None:
+        sheet.marks.clear()
+        sheet.selection.reset()
+
+    def _accept(self, sheet: _Sheet, request: Request) -> None:
+        outline = sheet.selection.outline(request.crf)
+        if outline.is_empty or request.value not in self.names:
+            raise ZooError("There is nothing to accept. Choose a class, and click on an object.")
+        self.project.take_in(sheet.path)
+        sheet.labels.paint(outline, request.value)
+        self._clear(sheet, request)
+
+    def _erase(self, sheet: _Sheet, request: Request) -> None:
+        if len(request.points) > 1:
+            sheet.labels.erase(shapely.LineString(request.points).buffer(_ERASER_RADIUS * request.step, quad_segs=4))
+        elif request.points:
+            sheet.labels.erase(shapely.Point([math.floor(place) + 0.5 for place in request.points[0]]))
+
+    def _rest(self, sheet: _Sheet, request: Request) -> None:
+        if sheet.marks:
+            raise ZooError("An object is still selected. Accept or clear it first.")
+        box = _box(sheet.window(request.view))
+        self.project.take_in(sheet.path)
+        sheet.labels.fill([Region(box, 0, "rest")], box)
+
+    def _predict(self, sheet: _Sheet, request: Request) -> None:
+        window = sheet.window(request.view)
+        if not self._predictor:
+            raise ZooError("There is no model to predict with. Start `zoo annotate` with --from.")
+        if window.width * window.height > _MOST_PREDICTED_SIDE**2:
+            raise ZooError(f"The view holds over {_MOST_PREDICTED_SIDE}² pixels. Zoom in, and predict in parts.")
+        labels = self._predictor.map_window(sheet.path, window)
+        traced = trace(labels, labels != NODATA, window)
+        self.project.take_in(sheet.path)
+        sheet.labels.fill([Region(polygon, self._predicted[index], "model") for polygon, index in traced], _box(window))
+
+    def _set_class(self, sheet: _Sheet, request: Request) -> None:
+        value = self.project.set_class(request.value, request.name, request.color)
+        name = request.name.strip()
+        is_renamed, self.names[value] = self.names.get(value, name) != name, name
+        self._version = secrets.token_hex(4)
+        if is_renamed:
+            for image in self.project.labelled_images():
+                with Scene(image, None) as scene:
+                    labels = Labels(self.project.labels_of(image), scene.georeference, self.names)
+                    labels.save(labels.regions)
+
+
+def _box(window: Window) -> shapely.Polygon:
+    (top, bottom), (left, right) = window.toranges()
+    return shapely.box(left, top, right, bottom)

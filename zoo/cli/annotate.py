@@ -1,0 +1,46 @@
+"""Label images by clicking on them, in a browser."""
+
+import argparse
+import contextlib
+import webbrowser
+from pathlib import Path
+
+import zoo
+from zoo.cli.shared import add_device, add_model, add_reading, given, load_interactive
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", metavar="IMAGE|DIR", nargs="+", type=Path, help="images, or folders of them")
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", type=Path, required=True, help="the dataset to make, or to carry on with"
+    )
+    parser.add_argument("--classes", metavar="A,B", default="", help="class names; the page can add more")
+    parser.add_argument("--from", dest="start_from", metavar="M", help="a model whose prediction you want to correct")
+    parser.add_argument("--port", metavar="N", type=int, default=0, help="(default: any free one)")
+    parser.add_argument("--no-browser", action="store_true", help="only print the page's address")
+    add_model(parser, "agmsseg")
+    add_device(parser)
+    add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.annotate.editor import Editor
+    from zoo.annotate.project import Project
+    from zoo.annotate.server import Server
+    from zoo.inference.predictor import Options, Predictor
+
+    options = Options.parse(given(args, ["bands", "value_range", "device"]), "zoo annotate")
+    model, predictor, classes = load_interactive(args), None, {}
+    if args.start_from:
+        mapper = zoo.load(args.start_from)
+        predictor = Predictor(mapper, options)
+        classes = dict(zip(mapper.info.classes, mapper.info.colors, strict=True))
+    names = [name.strip() for name in args.classes.split(",") if name.strip()]
+    with Project(args.output, args.images, dict.fromkeys(names, "") | classes) as project:
+        editor = Editor(project, model, predictor, options)
+        with Server(editor, args.port) as server, contextlib.suppress(KeyboardInterrupt):
+            print(f"Open {server.url}\nEach accepted object is saved at once. Stop with Ctrl-C.", flush=True)
+            if not args.no_browser:
+                webbrowser.open(server.url)
+            server.serve_forever()
+    print(f"\nTrain on it with: zoo fit finetune --data {args.output} -o runs/mine")

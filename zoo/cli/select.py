@@ -1,0 +1,56 @@
+"""Outline one object from points inside and outside it."""
+
+import argparse
+import re
+from pathlib import Path
+
+from zoo.cli.shared import add_device, add_model, add_reading, load_interactive
+from zoo.core.files import check_output
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # or -117.2,33.1 is taken for a flag
+    parser.add_argument("image", metavar="IMAGE", type=Path)
+    for flag, text in (("--inside", "on the object"), ("--outside", "off it")):
+        text = f"clicks {text}; X,Y,X,Y,... is a scribble"
+        parser.add_argument(flag, metavar="X,Y", nargs="+", action="extend", type=_points, default=[], help=text)
+    parser.add_argument(
+        "--coordinates",
+        choices=["pixel", "map", "lonlat"],
+        default="pixel",
+        help="column and row, the image's own system, or degrees (default: %(default)s)",
+    )
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", type=Path, required=True, help="a mask (.tif, .png) or .gpkg or .geojson"
+    )
+    parser.add_argument("--preview", metavar="F", type=Path, help="a picture of the object and the marks")
+    parser.add_argument("--crf", action="store_true", help="fit the outline to the image's edges with a dense CRF")
+    parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    add_model(parser, "agmsseg")
+    add_device(parser)
+    add_reading(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.annotate import selecting
+    from zoo.data.scene import Scene
+    from zoo.inference.outputs import SUFFIXES
+
+    taken = {args.image.resolve()}
+    check_output(args.output, "object", selecting.SUFFIXES, taken, args.overwrite)
+    if args.preview:
+        check_output(args.preview, "preview", SUFFIXES["preview"], taken, args.overwrite)
+    model = load_interactive(args)
+    with Scene(args.image, model.info.bands, args.bands, args.value_range) as scene:
+        marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
+        found = selecting.select(model, scene, marks, args.crf)
+        found.write(args.output, args.preview)
+    print(f"object: {found.size()}\noutput: {args.output}" + (f"\npreview: {args.preview}" if args.preview else ""))
+
+
+def _points(text: str) -> list[tuple[float, float]]:
+    try:
+        numbers = [float(number) for number in text.split(",")]
+        return list(zip(numbers[::2], numbers[1::2], strict=True))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no point, such as 120,85") from None

@@ -1,0 +1,74 @@
+"""A run's report: one HTML page that needs no other file."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from zoo.core.files import write_text
+from zoo.core.info import NODATA, ModelInfo
+from zoo.data.chips import Chips
+from zoo.data.datamodule import DataModule
+from zoo.inference.pictures import as_picture, save_figure
+from zoo.inference.runtime import Runtime
+from zoo.inference.sheets import Panel, contact_sheet
+from zoo.metrics.confusion import Confusion, Scores, score
+from zoo.models.segmenter import Segmenter
+from zoo.nn.blocks import resize
+from zoo.training.callbacks import Points
+from zoo.training.report import classes, clicks
+from zoo.training.report.parts import image
+
+_FINDINGS = {"semantic": classes.findings, "interactive": clicks.findings}
+_TRAINING_CHIPS = 32
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 64rem; margin: 2rem auto;
+       padding: 0 1rem }
+img { max-width: 100% } section, pre { overflow-x: auto } pre { background: #f5f5f5; padding: 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+td, th { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e4e4e4 } th:first-child { text-align: left }
+i { display: inline-block; width: .8em; height: .8em; margin-right: .5em; border: 1px solid #777 }
+"""
+
+
+def write_report(path: Path, model: Segmenter, data: DataModule, points: Points, summary: str, device: str) -> None:
+    """Score the model on the chips that the run validated on, or else on some that it trained on, and show it."""
+    info, validated = model.info, bool(data.samples["val"])
+    chips = data.chips("val" if validated else "train")
+    numbers = chips.spread(data.settings.val_chips if validated else _TRAINING_CHIPS)
+    found = _FINDINGS[model.task](model, chips, numbers, device)
+    where = "validation chips" if validated else "chips that it was trained on, so expect less elsewhere"
+    sections = {
+        "Curves": image(_curves(points), "Training loss and validation mIoU"),
+        **found.sections,
+        "Data": f"<pre>{escape(summary)}</pre>",
+    }
+    title = escape(f"{info.dataset}: {info.recipe}")
+    origin = f", from {info.started_from}" if info.started_from else ""
+    run = (
+        f"The best model is that of minute {info.training_minutes}, on {info.hardware}, with seed {info.seed}{origin}."
+    )
+    page = [
+        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>',
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>',
+        f"<p>{found.headline} on {len(numbers)} {where}.<br>{escape(run)}</p>",
+        *(f"<section><h2>{heading}</h2>{body}</section>" for heading, body in sections.items()),
+        "</html>\n",
+    ]
+    write_text(path, "\n".join(page))
+
+
+def _curves(points: Points) -> Figure:
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    for axes, (key, title) in zip(
+        figure.subplots(1, 2), {"loss": "Training loss", "val_miou": "Validation mIoU"}.items(), strict=True
+    ):
+        axes.plot(*np.reshape(points[key], (-1, 2)).T, marker="o" if len(points[key]) < 20 else "")
+        axes.set(title=title, xlabel="step", xlim=(0, None))
+        axes.grid(alpha=0.3)
+    return figure
