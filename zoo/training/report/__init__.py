@@ -1,25 +1,14 @@
 """A run's report: one HTML page that needs no other file."""
 
-import base64
-import io
-from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 from zoo.core.files import write_text
-from zoo.core.info import NODATA, ModelInfo
-from zoo.data.chips import Chips
 from zoo.data.datamodule import DataModule
-from zoo.inference.pictures import as_picture, save_figure
-from zoo.inference.runtime import Runtime
-from zoo.inference.sheets import Panel, contact_sheet
-from zoo.metrics.confusion import Confusion, Scores, score
 from zoo.models.segmenter import Segmenter
-from zoo.nn.blocks import resize
 from zoo.training.callbacks import Points
 from zoo.training.report import classes, clicks
 from zoo.training.report.parts import image

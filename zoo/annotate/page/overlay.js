@@ -1,0 +1,35 @@
+// The selected object and its marks. Sizes are in pixels of the screen, so each is divided by the scale.
+
+const ON = "#22c55e";
+const OFF = "#ef4444";
+const ERASER_WIDTH = 20;
+
+function pathOf(lines) {
+  const path = new Path2D();
+  for (const [first, ...others] of lines) {
+    path.moveTo(...first);
+    for (const point of others.length ? others : [[first[0] + 1e-3, first[1]]]) path.lineTo(...point);
+  }
+  return path;
+}
+
+function stroke(context, path, color, width) {
+  Object.assign(context, { strokeStyle: color, lineWidth: width, lineCap: "round", lineJoin: "round" });
+  context.stroke(path);
+}
+
+export function drawObject(context, scale, rings, color) {
+  const path = pathOf(rings);
+  context.fillStyle = `${color}66`;
+  context.fill(path, "evenodd");
+  stroke(context, path, "#000a", 3.5 / scale);
+  stroke(context, path, "#fff", 1.5 / scale);
+}
+
+export function drawMark(context, scale, { points, positive, erases }) {
+  const path = pathOf([points]);
+  if (erases) return stroke(context, path, "#fff8", ERASER_WIDTH / scale);
+  const width = points.length > 1 ? 4 : 9;
+  stroke(context, path, "#fff", (width + 3) / scale);
+  stroke(context, path, positive ? ON : OFF, width / scale);
+}
