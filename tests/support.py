@@ -16,11 +16,13 @@ import torch.nn.functional as F
 from PIL import Image
 
 import zoo
+from zoo import registry
 from zoo.core.info import ModelInfo
 from zoo.data.pairs import Pair
 from zoo.data.rasters import open_dataset
 from zoo.data.samples import find_samples
 from zoo.inference.predictor import predict
+from zoo.models.agmsseg.module import AGMSSeg
 
 ROOT = Path(__file__).resolve().parents[1]
 STORED = ROOT / "tests" / "stored"
@@ -31,11 +33,25 @@ UTM = {"crs": "EPSG:32611", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.
 CLASSES = ["red", "green", "blue"]
 # Arguments that make a model small. One that is not listed is tested with its defaults.
 SMALL = {
+    "agmsseg": {
+        "encoder": "test_resnet",
+        "stride": 2,
+        "widths": [8, 8, 16],
+        "skips": True,
+        "feedback": True,
+        "affinity_width": 8,
+        "corrections": 1,
+        "cross_entropy_weight": 1.0,
+    },
     "crfas": {"encoder": "test_resnet", "decoder_widths": [8, 8, 8, 8], "discriminator_width": 4},
     "scattnet_v1": {"width": 8},
     "scattnet_v2": {"encoder": "test_resnet", "output_stride": None, "decoder_widths": [16, 16, 16, 16]},
     "smp": {"encoder": "tu-test_resnet"},
 }
+
+
+def maps_classes(name):
+    return registry.model_class(name.partition(":")[0]).task == "semantic"
 
 
 def small_model(name="scattnet_v2", **arguments):
@@ -153,3 +169,25 @@ def write_isprs(root, city):
             write_raster(root / "2_Ortho_RGB" / f"top_potsdam_{row}_{column}_RGB.tif", patches(seed=row)[0])
             write_raster(root / "5_Labels_all" / f"top_potsdam_{row}_{column}_label.tif", mask)
     return root
+
+
+class Flood(AGMSSeg):
+    """Stands in for trained weights, with an answer that is known: all of a flat colour around a positive mark."""
+
+    def __init__(self):
+        super().__init__(encoder="test_resnet", widths=(2, 2, 2))
+        self.eval()
+
+    def encode(self, images):
+        self.encodings = getattr(self, "encodings", 0) + 1
+
+    def respond(self, encoded, guidance, previous=None):
+        (on, off) = guidance[0].geodesic
+        return torch.from_numpy(np.where((on < 0.05) & (on < off), 9.0, -9.0))[None, None]
+
+
+def boxes(height=96, width=128):
+    """Uint8 H×W×3: on grey, a red box over x 10..50, y 20..60, and a blue one over x 70..110, y 30..80."""
+    image = np.full((height, width, 3), 120, np.uint8)
+    image[20:60, 10:50], image[30:80, 70:110] = (220, 40, 40), (40, 40, 220)
+    return image

@@ -3,7 +3,7 @@ import socket
 import pytest
 
 import zoo
-from tests.support import REAL_DATA, ROOT, needs_real_data
+from tests.support import REAL_DATA, ROOT, maps_classes, needs_real_data
 from zoo.core.files import shipped_recipes
 from zoo.hub.catalog import SHIPPED, resolve
 from zoo.hub.config import read_config
@@ -39,11 +39,11 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
 
 @pytest.mark.parametrize("name", zoo.list_models())
 def test_an_untrained_model_downloads_nothing(name, offline):
-    assert zoo.load(name, weights=None, num_classes=2).info.scores == {}
+    assert zoo.load(name, weights=None).info.scores == {}
 
 
 @needs_real_data
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", list(filter(maps_classes, NAMES)))
 def test_the_stated_score_is_the_stored_files(name):
     model = zoo.load(name)
     assert zoo.evaluate(model, REAL_DATA / "ucm").headline() == pytest.approx(model.info.scores["test"], abs=0.03)

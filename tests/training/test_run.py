@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import CSVLogger
 from PIL import Image
 
 import zoo
-from tests.support import UTM, patches, write_picture, write_raster
+from tests.support import UTM, maps_classes, patches, write_picture, write_raster
 from zoo.training import pacing
 
 ON_CPU = {"trainer.accelerator": "cpu", "trainer.precision": "32-true"}
@@ -102,7 +102,8 @@ def test_finetune_head_leaves_the_encoder_as_it_is(run, dataset, tmp_path):
 
 @pytest.mark.parametrize("name", zoo.list_models(pretrained=True))
 def test_any_shipped_model_can_be_fine_tuned(name, dataset, tmp_path):
-    model = zoo.fit("finetune", dataset, tmp_path, start_from=name, **QUICK | {"trainer.max_steps": 2})
+    recipe = "finetune" if maps_classes(name) else "agmsseg/finetune"
+    model = zoo.fit(recipe, dataset, tmp_path, start_from=name, **QUICK | {"trainer.max_steps": 2})
     assert model.info.started_from == name
     assert zoo.load(name).info.license in model.info.license
 

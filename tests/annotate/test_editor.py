@@ -1,0 +1,158 @@
+import io
+import shutil
+
+import numpy as np
+import pyogrio.raw
+import pytest
+import rasterio.shutil
+import shapely
+from PIL import Image
+from rasterio import Affine
+from rasterio.control import GroundControlPoint
+
+import zoo
+from tests.support import STORED, UTM, boxes, on_map, patches, read_labels, write_picture, write_raster
+
+ALL = [0, 0, 128, 96]
+
+
+def expected(red=255, blue=255, rest=255):
+    return np.select([boxes()[..., 0] == 220, boxes()[..., 2] == 220], [red, blue], rest)
+
+
+def stored(tmp_path, name="a"):
+    return read_labels(tmp_path / "out")[1][name]
+
+
+def test_the_folder_is_a_dataset_after_each_step(start, tmp_path):
+    page = start()
+    assert page.label(30, 40, 1)["saved"]
+    assert (stored(tmp_path) == expected(1)).all()
+    page.label(90, 50, 2)
+    page.act("rest", view=[-50, -50, 900, 900])
+    assert (stored(tmp_path) == expected(1, 2, 0)).all()
+    page.label(30, 40, 2)
+    page.act("erase", points=[[90, 50]])
+    assert (stored(tmp_path) == expected(2, 255, 0)).all()
+    for earlier in (expected(2, 2, 0), expected(1, 2, 0), expected(1, 2)):
+        page.act("undo")
+        assert (stored(tmp_path) == earlier).all()
+
+    meta, _, shapes, (names, _, sources) = pyogrio.raw.read(tmp_path / "out" / "labels" / "a.gpkg")
+    assert (meta["crs"], list(names), set(sources)) == (UTM["crs"], ["roof", "pool"], {"clicks"})
+    assert shapely.from_wkb(shapes[0]).hausdorff_distance(on_map(shapely.box(10, 20, 50, 60))) < 1e-6
+
+
+def test_finetune_takes_the_folder_as_it_is(start, run, tmp_path):
+    page = start()
+    for image in (0, 1):
+        page.label(30, 40, 1, image)
+        page.label(90, 50, 2, image)
+    settings = {"minutes": None, "trainer.max_steps": 2, "data.crop_size": 64}
+    model = zoo.fit("finetune", tmp_path / "out", tmp_path / "run", start_from=run, **settings)
+    assert model.info.classes == ["background", "roof", "pool"]
+
+
+PLACES = {
+    "rotated": {"crs": UTM["crs"], "transform": UTM["transform"] * Affine.rotation(31)},
+    "degrees": {"crs": "EPSG:4326", "transform": Affine(3e-6, 0, -117.2, 0, -3e-6, 33.1)},
+    "none": {},
+    "control points": {
+        "crs": UTM["crs"],
+        "gcps": [GroundControlPoint(y, x, 5e5 + x, 4e6 - y) for x, y in ((0, 0), (99, 0), (0, 99))],
+    },
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_work_carries_on_in_a_later_run(place, start, tmp_path):
+    image = write_raster(tmp_path / "a.tif", boxes(), **PLACES[place])
+    with start(image) as page:
+        page.label(30, 40, 1)
+    state = start(image, classes=()).act("rest", view=ALL)
+    assert [own["share"] * 96 * 128 for own in state["classes"]] == pytest.approx([96 * 128 - 1600, 1600, 0])
+    assert (stored(tmp_path) == expected(1, 0, 0)).all()
+
+
+@pytest.mark.parametrize("name", ["a.vrt", "a.png"])
+def test_an_image_brings_along_what_it_needs(name, start, images, tmp_path):
+    if name == "a.vrt":
+        rasterio.shutil.copy(images / "a.tif", images / name, driver="VRT")
+    else:
+        write_picture(images / name, boxes()).with_suffix(".pgw").write_text("2\n0\n0\n-2\n1001\n4999\n")
+    start(images / name).label(30, 40, 1)
+    assert (stored(tmp_path) == expected(1)).all()
+
+
+def test_the_eraser_rubs_out_along_a_line(start, tmp_path):
+    page = start()
+    page.label(30, 40, 1)
+    page.act("erase", points=[[0, 40], [60, 40]], step=0.5)
+    assert np.flatnonzero(stored(tmp_path)[20:60, 30] == 255).tolist() == list(range(15, 25))
+
+
+def test_a_prediction_fills_only_what_has_no_label(start, run, tmp_path):
+    mapper, image = zoo.load(run), write_raster(tmp_path / "a.tif", patches()[0], **UTM)
+    page = start(image, classes=(), mapper=mapper)
+    page.act("rest", view=[0, 0, 64, 10])
+    page.act("predict", view=ALL)
+    assert not stored(tmp_path)[:10].any()
+    assert (stored(tmp_path)[10:] == mapper.predict(image).labels[10:] + 1).all()
+
+
+def test_a_new_name_reaches_every_file(start, tmp_path):
+    page = start()
+    page.label(30, 40, 1, image=1)
+    page.act("set_class", value=1, name="no: 2", color="#102030")
+    assert "already" in page.act("set_class", 400, name="pool")["error"]
+    assert zoo.DataModule(tmp_path / "out").classes == ["background", "no: 2", "pool"]
+    assert pyogrio.raw.read(tmp_path / "out" / "labels" / "b & é.gpkg")[3][0].tolist() == ["no: 2"]
+
+
+def test_a_failed_save_loses_nothing(start, tmp_path, monkeypatch):
+    page = start()
+    page.label(30, 40, 1)
+    page.act("mark", points=[[90, 50]])
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", lambda _: open("/", "w"))  # noqa: PTH123, SIM115
+        assert "cannot be saved" in page.act("accept", 400, value=2)["error"]
+    assert (stored(tmp_path) == expected(1)).all()
+    page.act("accept", value=2)
+    assert (stored(tmp_path) == expected(1, 2)).all()
+
+
+def test_tiles_show_a_huge_image_from_afar_and_close_up(start, tmp_path):
+    profile = {"height": 20_000, "width": 20_000, "count": 3, "dtype": "uint8", "tiled": True, "sparse_ok": True}
+    with rasterio.open(tmp_path / "huge.tif", "w", **profile, **UTM) as huge:
+        huge.write(boxes().transpose(2, 0, 1), window=((19_200, 19_296), (10_240, 10_368)))
+    page = start(tmp_path / "huge.tif")
+    assert page.label(10_270, 19_240, 1)["top"] == 7
+
+    def tile(route):
+        return np.asarray(Image.open(io.BytesIO(page.ask(f"{route}.png")[1])))
+
+    assert (tile("image/0/0/40/75")[:96, :128, :3] == boxes()).all()
+    assert ((tile("labels/0/0/40/75")[:96, :128, 3] > 0) == (expected(1) == 1)).all()
+    assert tile("image/0/4/2/4")[178, 129].tolist() == [220, 40, 40, 255]
+    assert tile("image/0/4/2/4")[227, 129, 3] == 0  # beyond the last row
+
+
+def test_it_keeps_out_of_other_work(start, images, tmp_path):
+    with start() as page:
+        page.label(30, 40, 1)
+        with pytest.raises(zoo.ZooError, match="open in another"):
+            start()
+    with pytest.raises(zoo.ZooError, match="another image of this name"):
+        start(write_raster(tmp_path / "a.tif", patches()[0]))
+    (tmp_path / "out" / "dataset.yaml").write_text("classes: [x, y]")
+    with pytest.raises(zoo.ZooError, match="did not make"):
+        start()
+    write_picture(images / "A.png", boxes())
+    with pytest.raises(zoo.ZooError, match="share one file"):
+        start()
+
+
+def test_stored_annotations_open_whole(start, tmp_path):
+    folder = shutil.copytree(STORED / "annotations_1", tmp_path / "out")
+    start(folder / "images", classes=()).label(90, 50, 2)
+    assert (stored(tmp_path) == expected(1, 2, 0)).all()

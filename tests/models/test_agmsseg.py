@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+import zoo
+from tests.support import SMALL, patches, small_model
+from zoo.core.text import dump_yaml
+from zoo.models.agmsseg.guidance import Guidance
+from zoo.models.agmsseg.module import soft_jaccard_loss
+from zoo.models.agmsseg.simulation import corrected, paper_marks
+
+
+def test_reducing_each_level_first_equals_the_papers_full_tensor():
+    model, images = zoo.load("agmsseg", weights=None), torch.rand(1, 3, 32, 64)
+    network, guidance = model.network, torch.rand(1, 4, 32, 64)
+    normalised = (images - model.mean) / model.std
+    levels = [F.interpolate(level, (32, 64), mode="bilinear") for level in model.features(images)]
+    stack = torch.cat([normalised, *levels, guidance], dim=1)
+    assert stack.shape[1] == 1479
+    layers = [*network.hypercolumns[0], network.guide]
+    expected = F.conv2d(stack, torch.cat([layer.weight for layer in layers], dim=1), layers[0].bias)
+    torch.testing.assert_close(model.encode(images).shares[0] + network.guide(guidance), expected, atol=1e-4, rtol=0)
+
+
+def test_guidance_is_the_same_mark_by_mark_as_at_once():
+    random, blank = np.random.default_rng(0), Guidance.blank(torch.rand(3, 20, 24), 1)
+    guidance, marks = blank, np.zeros((20, 24), np.int8)
+    for _ in range(40):  # so few places that marks change sign and vanish
+        marks = marks.copy()
+        marks[tuple(6 * random.integers(3, size=2))] = random.integers(-1, 2)
+        guidance = guidance.given(marks)
+        np.testing.assert_allclose(guidance.maps(), blank.given(marks).maps(), atol=1e-6)
+        assert 0 <= guidance.maps().min() <= guidance.maps().max() <= 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_simulated_marks_never_lie(seed):
+    random, target, mask = np.random.default_rng(seed), patches(seed=seed)[1] == 0, patches(seed=9)[1] == 0
+    for marks in (paper_marks(target, random), corrected(np.zeros(target.shape, np.int8), target, mask, 3, random)):
+        assert marks.any()
+        assert (target[marks != 0] == (marks[marks != 0] > 0)).all()
+
+
+def test_the_jaccard_loss_of_hard_masks_is_one_less_the_iou():
+    mask, target = torch.tensor([[1.0, 1, 1, 0], [0, 1, 1, 1]]).view(2, 1, 1, 2, 2)
+    assert soft_jaccard_loss(mask, target) == 0.5
+
+
+def test_training_reaches_every_parameter_but_the_encoders():
+    model, (image, labels) = small_model("agmsseg").train(), patches()
+    model.log = lambda *_, **__: None
+    batch = {"image": torch.from_numpy(image).permute(2, 0, 1)[None] / 255, "mask": torch.from_numpy(labels)[None]}
+    model.training_step(batch, 0).backward()
+    assert all((p.grad is None) == key.startswith("network.encoder") for key, p in model.named_parameters())
+    assert not model.network.encoder.training
+    assert model.training_step(batch | {"mask": torch.full((1, 64, 64), 255)}, 0) == 0
+
+
+def test_it_learns_and_is_scored_by_clicks(dataset, tmp_path, cli):
+    recipe = {
+        "model": "agmsseg",
+        "arguments": SMALL["agmsseg"],
+        "data": {"batch_size": 4, "crop_size": 64, "epoch_size": 400},
+        "optimizer": {"lr": 0.01, "schedule": "cosine"},
+        "trainer": {"max_epochs": 1, "precision": "32-true", "accelerator": "cpu"},
+    }
+    (tmp_path / "recipe.yaml").write_text(dump_yaml(recipe))
+    cli("fit", tmp_path / "recipe.yaml", "--data", dataset, "-o", tmp_path / "run")
+    assert "NoC@85" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    scores = json.loads(cli("evaluate", "--model", tmp_path / "run", "--data", dataset, "--json").out)
+    untrained = zoo.evaluate(small_model("agmsseg"), dataset)
+    assert (scores["objects"], len(scores["iou_by_clicks"])) == (4, 20)
+    assert scores["marks_iou"] > max(70, untrained.marks_iou + 20)
+    assert "NoC@85" in cli("evaluate", "--model", tmp_path / "run", "--data", dataset, "--crf").out
+
+
+def test_the_papers_recipe_runs(dataset, tmp_path):
+    settings = {"pretrained_encoder": False, "data.crop_size": 32, "data.val_chips": 1, "trainer.max_steps": 2}
+    assert zoo.fit("agmsseg/paper", dataset, tmp_path, **settings).hparams["encoder"] == "vgg19"
+
+
+def test_it_does_not_pass_for_a_model_of_classes(dataset, tmp_path):
+    model = small_model("agmsseg")
+    with pytest.raises(zoo.ZooError, match="zoo select"):
+        model.predict(patches()[0])
+    with pytest.raises(zoo.ZooError, match="agmsseg/finetune"):
+        zoo.fit("finetune", dataset, tmp_path / "run", start_from=zoo.save(model, tmp_path / "saved"))
