@@ -69,7 +69,7 @@ class _Sheet:
         return Selection(self._model, self.scene)
 
     def window(self, view: tuple[float, ...]) -> Window:
-        (left, right), (top, bottom) = np.clip([view[::2], view[1::2]], 0, np.c_[self.scene.shape[::-1]]).round()
+        left, top, right, bottom = np.clip(view, 0, 2 * self.scene.shape[::-1]).round()
         if left >= right or top >= bottom:
             raise ZooError("None of the image is in view. Press F to bring it back.")
         return Window(int(left), int(top), int(right - left), int(bottom - top))
