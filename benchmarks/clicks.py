@@ -91,7 +91,7 @@ def main() -> None:
     parser.add_argument("--tiles", type=int, default=21, help="of each dataset, evenly spread: GrabCut is slow")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
-    model, curves, tiles = zoo.load(args.model), {}, {}
+    model, curves, tiles = zoo.load(args.model), dict[str, list[float]](), {}
     for name, folder in DATASETS.items():
         data = zoo.DataModule(args.data / folder, name)
         samples = data.samples[args.split]

@@ -114,6 +114,6 @@ class Found:
         for ring in rings:
             axes.plot(*ring.T, color=self.info.colors[1], linewidth=1.5)
         for mark in self.marks:
-            style = {"marker": "o" if mark.positive else "X", "color": "#22C55E" if mark.positive else "#EF4444"}
-            axes.plot(*np.transpose(mark.points), **style, markeredgecolor="white", markersize=9)
+            marker, color = ("o", "#22C55E") if mark.positive else ("X", "#EF4444")
+            axes.plot(*np.transpose(mark.points), marker=marker, color=color, markeredgecolor="white", markersize=9)
         return figure

@@ -17,11 +17,11 @@ from zoo.core.settings import OneOrMore, Settings
 from zoo.data.augmentation import Augmentation, cut_mix
 from zoo.data.chips import Chips
 from zoo.data.crops import Crops
-from zoo.data.description import SPLITS, Split, Stray, read_description
+from zoo.data.description import SPLITS, Description, Split, Stray, read_description
 from zoo.data.discovery import discover
 from zoo.data.joined import JoinedChips, join_descriptions
 from zoo.data.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
-from zoo.data.samples import require_split
+from zoo.data.samples import Samples, require_split
 from zoo.data.summary import summarize
 
 DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside")
@@ -75,6 +75,9 @@ class DataModule(lightning.LightningDataModule):
     Attributes:
         classes: The class names, in the order of the masks' values.
     """
+
+    description: Description
+    samples: Samples
 
     def __init__(self, root: PathLike, dataset: PathLike | None = None, seed: int = 0, **settings: Any) -> None:
         super().__init__()

@@ -22,7 +22,7 @@ def draw_objects(labels: np.ndarray, count: int, random: Random) -> list[np.ndar
     odds = np.sqrt(areas) * ((areas >= _LEAST_AREA) & (areas <= _MOST_SHARE * labels.size))
     if not odds.any():
         return []
-    repeat = np.count_nonzero(odds) < count
+    repeat = int(np.count_nonzero(odds)) < count
     return [numbers == number for number in random.choice(len(odds), count, repeat, odds / odds.sum())]
 
 
