@@ -10,8 +10,8 @@ seed: 0
 data:
   dataset: dlrsd
   batch_size: 12
-  # Small crops show more places per minute. The last epoch fits the attention's pools to whole tiles.
-  crop_size: [128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 192]
+  # Small crops show more places per minute. The last epochs fit the attention's pools to whole tiles.
+  crop_size: [128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 128, 192]
   epoch_size: 2400
   balance: 0.6
   augment:
@@ -28,6 +28,6 @@ data:
     mix: 0.3
 loss: {dice: 1.0, pixel_share: 0.125, edge_weight: 2.0}
 optimizer: {lr: 3e-3, encoder_lr: 1e-3, weight_decay: 0.05, schedule: linear, warmup: 0.03}
-teacher: {model: "scattnet_v2:dlrsd_dinov2", classes: 1.0, relations: 0.5, from_epoch: 6}
+teacher: {model: "scattnet_v2:dlrsd_dinov2", classes: 1.0, relations: 0.5, from_epoch: 8, until_epoch: 19}
 compile: true
-trainer: {max_epochs: 15, check_val_every_n_epoch: 15}
+trainer: {max_epochs: 23, check_val_every_n_epoch: 23}

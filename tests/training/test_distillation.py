@@ -15,8 +15,9 @@ def test_a_student_follows_a_teacher_that_outweighs_the_labels(run, recipe, data
     assert (student(images).argmax(dim=1) == liar(images).argmax(dim=1)).float().mean() > 0.8
 
 
-def test_a_teacher_changes_nothing_before_its_epoch(run, recipe, dataset, tmp_path):
-    student = zoo.fit(recipe, dataset, tmp_path, teacher={"model": str(run), "from_epoch": 3})
+@pytest.mark.parametrize("epochs", [{"from_epoch": 3}, {"until_epoch": 0}])
+def test_a_teacher_changes_nothing_outside_its_epochs(epochs, run, recipe, dataset, tmp_path):
+    student = zoo.fit(recipe, dataset, tmp_path, teacher={"model": str(run), **epochs})
     torch.testing.assert_close(student.state_dict(), zoo.load(run).state_dict())
 
 

@@ -26,12 +26,17 @@ class Teacher(Settings):
         classes: Weight of the divergence from its class probabilities.
         relations: Weight of the divergence from how alike its encoder finds any two places in the batch.
         from_epoch: The first epoch, counted from 0, in which it teaches.
+        until_epoch: The first in which it no longer does.
     """
 
     model: str
     classes: NonNegativeFloat = 1.0
     relations: NonNegativeFloat = 0.0
     from_epoch: NonNegativeInt = 0
+    until_epoch: NonNegativeInt | None = None
+
+    def teaches_in(self, epoch: int) -> bool:
+        return self.from_epoch <= epoch and (self.until_epoch is None or epoch < self.until_epoch)
 
 
 class Distillation(lightning.Callback):
@@ -44,15 +49,19 @@ class Distillation(lightning.Callback):
     def on_fit_start(self, trainer: lightning.Trainer, student: Any) -> None:
         self._learned = _Tap(student)
 
-    def on_train_epoch_start(self, trainer: lightning.Trainer, student: Any) -> None:
-        if self._teacher is not None or trainer.current_epoch < self._settings.from_epoch:
-            return
+    def on_train_batch_start(self, trainer: lightning.Trainer, student: Any, *_: Any) -> None:
+        # Not at the start of an epoch, which a resumed run may have behind it.
+        teaches = self._settings.teaches_in(trainer.current_epoch)
+        student.extra_loss = self._loss if teaches else None
+        if teaches and self._teacher is None:
+            self._load_teacher(student)
+
+    def _load_teacher(self, student: Any) -> None:
         teacher = load(self._settings.model)
         if (teacher.info.classes, teacher.info.bands) != (student.info.classes, student.info.bands):
             raise ZooError(f"{self._settings.model}: has other classes or bands than the data. Choose another teacher.")
         self._teacher = teacher.to(student.device, memory_format=torch.channels_last)
         self._taught = _Tap(teacher)
-        student.extra_loss = self._loss
 
     def _loss(self, images: Tensor, logits: Tensor) -> Tensor:
         with torch.no_grad():
