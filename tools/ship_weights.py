@@ -17,6 +17,7 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     parser.add_argument("--data", required=True)
     parser.add_argument("--tag", required=True)
+    parser.add_argument("--first-stage", type=Path, help="the run that this one started from, whose time counts too")
     args = parser.parse_args()
     target = SHIPPED / read_config(args.run).model / args.tag
     if target.exists():
@@ -27,6 +28,10 @@ def main() -> None:
         stored = zoo.load(zoo.save(model, trial, int8=True))
     scores = {split: zoo.evaluate(stored, args.data, split=split).headline() for split in ("val", "test")}
     model.info = model.info.replace(scores=scores)
+    if args.first_stage:
+        first = read_config(args.first_stage).info
+        minutes = round((first.training_minutes or 0) + (model.info.training_minutes or 0), 1)
+        model.info = model.info.replace(training_minutes=minutes, started_from=f"a run of {first.recipe}")
     print(zoo.save(model, target, int8=True), scores)
 
 
