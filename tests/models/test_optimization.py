@@ -18,7 +18,9 @@ def test_rates_fall_block_by_block_and_frozen_blocks_have_none():
     settings = Optimization(lr=1, encoder_lr=0.1, layer_decay=0.5, frozen_blocks=2, weight_decay=0.3)
     settings.freeze(model.pretrainable)
     groups = {
-        p: group for group in settings.optimizer(model, model.pretrainable, False).param_groups for p in group["params"]
+        p: group
+        for group in settings.optimizer(model.parameters(), model.pretrainable, False).param_groups
+        for p in group["params"]
     }
     blocks, head = model.pretrainable.model.blocks, model.network.head.classifier
     assert blocks[0].mlp.fc1.weight not in groups

@@ -100,6 +100,15 @@ def test_finetune_head_leaves_the_encoder_as_it_is(run, dataset, tmp_path):
     assert not torch.equal(new.head.classifier.weight, old.head.classifier.weight)
 
 
+@pytest.mark.parametrize(("bands", "is_frozen"), [("[red, green, blue]", True), ("[red, green, nir]", False)])
+def test_the_stem_learns_only_for_other_bands(bands, is_frozen, run, dataset, tmp_path):
+    (tmp_path / "bands.yaml").write_text(f"bands: {bands}\nband_numbers: [1, 2, 3]")
+    settings = QUICK | {"trainer.max_steps": 2, "data.dataset": tmp_path / "bands.yaml"}
+    model = zoo.fit("finetune", dataset, tmp_path / "run", start_from=run, **settings)
+    stems = (next(own.pretrainable.parameters()) for own in (model, zoo.load(run, bands=model.info.bands)))
+    assert torch.equal(*stems) == is_frozen
+
+
 @pytest.mark.parametrize("name", zoo.list_models(pretrained=True))
 def test_any_shipped_model_can_be_fine_tuned(name, dataset, tmp_path):
     model = zoo.fit("finetune", dataset, tmp_path, start_from=name, **QUICK | {"trainer.max_steps": 2})

@@ -7,6 +7,8 @@ import torch
 from zoo import registry
 from zoo.core.errors import ZooError, first_line
 from zoo.data.datamodule import DataModule
+from zoo.hub.catalog import resolve
+from zoo.hub.config import read_config
 from zoo.hub.loading import build, load
 from zoo.models.segmenter import Segmenter
 from zoo.training.recipe import Recipe
@@ -26,6 +28,9 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         if plan.model not in (None, registry.name_of(type(model))):
             raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
         credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
+        if set(description.bands) != set(read_config(Path(resolve(plan.start_from))).info.bands):
+            # The first blocks have to learn what to make of other bands.
+            plan = plan.model_copy(update={"optimizer": plan.optimizer.model_copy(update={"frozen_blocks": 0})})
     elif plan.model:
         model = build(plan.model, plan.arguments | counts, name)
         if plan.pretrained_encoder and not from_checkpoint:
