@@ -1,9 +1,10 @@
 """Fine-tune beside a plain U-Net that gets the same minutes, and score both.
 
-    python benchmarks/finetune_accuracy.py --data dubai --dataset dubai --ours 2 5 --peer 5 20
+    python benchmarks/finetune_accuracy.py --data dubai --dataset dubai --ours 2 5 --peer 5
 
 The peer is segmentation-models-pytorch's U-Net on an ImageNet ResNet-18, in fp32, with Adam and cross-entropy. It has
-our loader and keeps its best model on validation too. Choose settings with --split val. Run it on an idle machine.
+our loader, crop size and batch size, and keeps its best model on validation too. Choose settings with --split val.
+Run it on an idle machine.
 """
 
 import argparse
