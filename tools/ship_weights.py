@@ -21,6 +21,7 @@ def main() -> None:
     parser.add_argument("--data", required=True)
     parser.add_argument("--tag", required=True)
     parser.add_argument("--shares", metavar="NAME:TAG", help="shipped weights whose tensors need not be stored again")
+    parser.add_argument("--first-stage", type=Path, help="the run that this one started from, whose time counts too")
     args = parser.parse_args()
     target = SHIPPED / read_config(args.run).model / args.tag
     if target.exists():
@@ -36,6 +37,10 @@ def main() -> None:
         for split in ("val", "test")
     }
     model.info = model.info.replace(scores=scores)
+    if args.first_stage:
+        first = read_config(args.first_stage).info
+        minutes = round((first.training_minutes or 0) + (model.info.training_minutes or 0), 1)
+        model.info = model.info.replace(training_minutes=minutes, started_from=f"a run of {first.recipe}")
     print(write_model(model, target, True, False, args.shares), scores)
 
 

@@ -30,6 +30,9 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         if plan.model not in (None, registry.name_of(type(model))):
             raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
         credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
+        if set(description.bands) != set(read_config(Path(resolve(plan.start_from))).info.bands):
+            # The first blocks have to learn what to make of other bands.
+            plan = plan.model_copy(update={"optimizer": plan.optimizer.model_copy(update={"frozen_blocks": 0})})
     else:
         model = build(str(plan.model), plan.arguments | counts, name)
         if isinstance(plan.pretrained_encoder, str) and not from_checkpoint:
