@@ -15,7 +15,7 @@ from tests.support import python, write_dataset
 def test_two_processes_write_one_run_and_score_as_one_does(launcher, val_images, run, tmp_path):
     data, folder = write_dataset(tmp_path / "data", [("train", 4), ("val", val_images)]), tmp_path / "run"
     flags = ["--trainer.devices", 2, "--trainer.accelerator", "cpu", "--trainer.precision", "32-true"]
-    flags += ["--data.crop_size", 64, "--data.epoch_size", 32, "--from", run]
+    flags += ["--data.crop_size", 64, "--data.epoch_size", 32, "--data.batch_size", 8, "--from", run]
     flags += ["--minutes", 0.1] if launcher else ["--trainer.max_epochs", 3]
     done = python(*launcher, "-m", "zoo", "fit", "finetune", "--data", data, "-o", folder, *flags)
     assert done.returncode == 0, done.stderr
