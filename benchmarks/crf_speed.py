@@ -91,7 +91,7 @@ class Laps(lightning.Callback):
 def step_seconds(name: str, crf: bool, steps: int) -> float:
     """A whole step of a recipe, with both optimisers, on crops of the photo."""
     recipe, laps = read_recipe(name, {})[1], Laps()
-    side: Any = recipe.data.crop_size
+    side = recipe.data.crop_size[-1]
     crops = photo(2 * SIDE)[0].unfold(1, side, side).unfold(2, side, side).flatten(1, 2).transpose(0, 1)
     samples: Any = [{"image": crop, "mask": (crop[1] * 4.99).long()} for crop in crops]
     model = zoo.load("crfas", weights=None, **{**recipe.arguments, "crf": crf, "alone": 0})

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from zoo.nn.crf import DenseCRF
 
-_SETTINGS = {"appearance_weight": 3.0, "smoothness_weight": 1.0, "theta_alpha": 20.0, "theta_beta": 13.0}
+# From benchmarks/crf_settings.py on dlrsd. A little smoothing costs nothing there, and stays for speckled imagery.
+_SETTINGS = {"appearance_weight": 4.0, "smoothness_weight": 1.0, "theta_alpha": 20.0, "theta_beta": 5.0}
 
 
 class Refiner:
