@@ -11,14 +11,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import torch
 from rasterio import Affine
 from scipy import ndimage
 
 import zoo
 from zoo.data.rasters import open_dataset
+from zoo.metrics.confusion import Confusion, score
 
 SIDE = 384
 BANDS = ("blue", "green", "red", "nir")
+CLASSES = ("soil", "vegetation")
 SOIL, VEGETATION, NOISE = (900, 1100, 1200, 2000), (880, 1120, 1120, 2900), 250
 
 
@@ -52,7 +55,9 @@ def ndvi(pixels: np.ndarray) -> np.ndarray:
 
 
 def miou(found: np.ndarray, truth: np.ndarray) -> float:
-    return 50 * sum((a & b).sum() / (a | b).sum() for a, b in ((found, truth), (~found, ~truth)))
+    confusion = Confusion(len(CLASSES))
+    confusion.update(torch.from_numpy(found).long(), torch.from_numpy(truth).long())
+    return score(confusion.counts, CLASSES).miou
 
 
 def main() -> None:
