@@ -30,9 +30,10 @@ def test_all_fit_into_one_wheel():
 @pytest.mark.parametrize("name", NAMES)
 def test_each_loads_offline_and_knows_its_origin(name, offline):
     model = zoo.load(name)
-    assert {key for key, value in model.info if not value and value != 0} <= {"value_range", "started_from"}
     assert model.info.recipe in shipped_recipes()
     recipe = read_recipe(model.info.recipe, {})[1]
+    empty = ["value_range"] if recipe.start_from else ["value_range", "started_from"]
+    assert [key for key, value in model.info if not value and value != 0] == empty
     assert recipe.arguments.items() <= model.hparams.items()
     assert (recipe.seed, recipe.summary) == (model.info.seed, model.info.summary)
 
