@@ -5,7 +5,8 @@ arguments:
   encoder: resnet18.a1_in1k
   decoder_widths: [24, 48, 64, 96]
   discriminator_width: 8
-  alone: 0.6
+  crf_arguments: {appearance_weight: 8, smoothness_weight: 3, theta_alpha: 80, theta_beta: 25, iterations: 10}
+  alone: 0.75
 pretrained_encoder: true
 seed: 0
 data:
@@ -16,4 +17,4 @@ data:
   balance: 0.3
   augment: {rotate: 0.3, zoom: [0.8, 1.25], brightness: 0.1, contrast: 0.1, saturation: 0.1, tint: 0.02, mix: 0.3}
 optimizer: {lr: 2e-3, encoder_lr: 7e-4, weight_decay: 0.05, schedule: linear, warmup: 0.03}
-trainer: {max_epochs: 20, check_val_every_n_epoch: 20}
+trainer: {max_epochs: 14, check_val_every_n_epoch: 14}
