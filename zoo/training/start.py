@@ -8,7 +8,7 @@ from zoo import registry
 from zoo.core.errors import ZooError, first_line
 from zoo.data.datamodule import DataModule
 from zoo.hub.catalog import resolve
-from zoo.hub.config import read_config
+from zoo.hub.config import Config, read_config
 from zoo.hub.loading import build, load
 from zoo.models.segmenter import Segmenter
 from zoo.training.recipe import Recipe
@@ -21,16 +21,14 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         from_checkpoint: Load no weights, since a checkpoint is going to replace them.
     """
     description = datamodule.description
-    is_semantic = _task(plan, name) == "semantic"
-    classes = description.class_names if is_semantic else None
+    origin = read_config(Path(resolve(plan.start_from))) if plan.start_from and not from_checkpoint else None
+    classes = description.class_names if _task(plan, origin, name) == "semantic" else None
     counts = {"in_channels": len(description.bands)} | ({"num_classes": len(classes)} if classes else {})
     credits, terms = [description.credit], [description.terms]
-    if plan.start_from and not from_checkpoint:
-        model = load(plan.start_from, classes=classes, bands=description.bands, **plan.arguments)
-        if plan.model not in (None, registry.name_of(type(model))):
-            raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
+    if origin:
+        model = load(str(plan.start_from), classes=classes, bands=description.bands, **plan.arguments)
         credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
-        if set(description.bands) != set(read_config(Path(resolve(plan.start_from))).info.bands):
+        if set(description.bands) != set(origin.info.bands):
             # The first blocks have to learn what to make of other bands.
             plan = plan.model_copy(update={"optimizer": plan.optimizer.model_copy(update={"frozen_blocks": 0})})
     else:
@@ -67,10 +65,12 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     return model, plan.model_copy(update=resolved)
 
 
-def _task(plan: Recipe, name: str) -> str:
-    if not (plan.model or plan.start_from):
+def _task(plan: Recipe, origin: Config | None, name: str) -> str:
+    model = origin.model if origin else plan.model
+    if not model:
         raise ZooError(f"{name}: names no model. Set `model`, or give --from.")
-    model = plan.model or read_config(Path(resolve(str(plan.start_from)))).model
+    if plan.model not in (None, model):
+        raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
     try:
         task = registry.model_class(model).task
     except ZooError as error:
