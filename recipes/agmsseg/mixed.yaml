@@ -4,8 +4,9 @@ summary: "Outlines an object in colour imagery from clicks and scribbles."
 model: agmsseg
 arguments:
   encoder: vit_small_patch14_dinov2
+  decoder_widths: [64, 96, 192]
   stride: 2
-  widths: [12, 32, 64]
+  widths: [16, 32, 64]
   skips: true
   feedback: true
   affinity_width: 32
@@ -16,12 +17,13 @@ pretrained_encoder: "scattnet_v2:dlrsd_dinov2"
 seed: 0
 data:
   folders: {ucm: dlrsd, gid: gid, dubai: dubai}
-  batch_size: 4
+  batch_size: 3
   crop_size: 192
-  epoch_size: 2000
+  epoch_size: 6000
   balance: 0.6
   val_chips: 120
   # No turn or zoom needs padding, which would count as background.
   augment: {zoom: [0.86, 1.3], brightness: 0.15, contrast: 0.15, saturation: 0.2, tint: 0.04, blur: 0.1}
-optimizer: {lr: 2e-3, weight_decay: 0.02, schedule: linear, warmup: 0.03, clip_norm: 1.0}
-trainer: {max_epochs: 12, check_val_every_n_epoch: 4}
+optimizer: {algorithm: muon, lr: 3e-3, weight_decay: 0.05, schedule: linear, warmup: 0.01, clip_norm: 1.0}
+minutes: 62
+trainer: {devices: 2}

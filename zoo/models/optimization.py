@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+from timm.optim import Muon
 from torch import nn
 
 from zoo.core.settings import Settings
@@ -16,9 +17,10 @@ _Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
 class Optimization(Settings):
-    """AdamW, which is Adam when `weight_decay` is 0.
+    """The optimiser's settings.
 
     Attributes:
+        algorithm: AdamW, which is Adam when `weight_decay` is 0; or Muon, which leaves biases and norms to AdamW.
         lr: Learning rate.
         encoder_lr: Learning rate of the encoder's last block; None for `lr`.
         transformer_lr: Takes the place of `encoder_lr` for a vision transformer, which bears far less.
@@ -32,6 +34,7 @@ class Optimization(Settings):
         clip_norm: Largest gradient norm.
     """
 
+    algorithm: Literal["adamw", "muon"] = "adamw"
     lr: PositiveFloat = 1e-3
     encoder_lr: PositiveFloat | None = None
     transformer_lr: PositiveFloat | None = None
@@ -66,11 +69,10 @@ class Optimization(Settings):
             if parameter.requires_grad:
                 decay = self.weight_decay if parameter.ndim > 1 else 0.0
                 groups.setdefault((rates.get(parameter, self.lr), decay), []).append(parameter)
-        return torch.optim.AdamW(
-            [{"params": group, "lr": lr, "weight_decay": decay} for (lr, decay), group in groups.items()],
-            betas=self.betas,
-            fused=fused or None,
-        )
+        settings = [{"params": group, "lr": lr, "weight_decay": decay} for (lr, decay), group in groups.items()]
+        if self.algorithm == "muon":  # scaled so that a rate means steps of AdamW's size
+            return Muon(settings, momentum=self.betas[0], nesterov=True, normalize_spatial=False, betas=self.betas)
+        return torch.optim.AdamW(settings, betas=self.betas, fused=fused or None)
 
     def lr_factor(self, share_done: float) -> float:
         """The factor on every learning rate when `share_done` (0..1) of the run is over."""

@@ -81,11 +81,14 @@ def _task(plan: Recipe, origin: Config | None, name: str) -> str:
 
 
 def _copy_encoder(model: Segmenter, source: str, name: str) -> None:
-    trained = load(source, bands=model.info.bands)
+    """With it go any layers that the model keeps frozen, as it has no other way to come by them."""
+    trained = load(source, bands=model.info.bands).state_dict()
+    frozen = {key.split(".")[1] for key, tensor in model.named_parameters() if not tensor.requires_grad}
+    parts = tuple(f"network.{part}." for part in {"encoder", *frozen})
     try:
-        model.network.encoder.load_state_dict(trained.network.encoder.state_dict())
-    except RuntimeError:
-        raise ZooError(f"{name}: {source} has another encoder. Set `arguments.encoder` to that model's.") from None
+        model.load_state_dict({key: trained[key] for key in model.state_dict() if key.startswith(parts)}, strict=False)
+    except (KeyError, RuntimeError):
+        raise ZooError(f"{name}: {source} has other layers. Set `arguments.encoder` and the rest to match.") from None
 
 
 def _joined(texts: list[str]) -> str:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _VALIDATION_CLICKS = 5
 # With corrections: the shares of objects that start from the paper's clicks, and from those and its scribbles.
 _CLICKED_STARTS, _SCRIBBLED_STARTS = 0.15, 0.15
-_MARKS_PER_CORRECTION = (1, 1, 1, 2, 3)
+_MARKS_PER_CORRECTION = (1, 1, 2, 3, 4)
 
 
 @register("agmsseg")
@@ -37,9 +37,12 @@ class AGMSSeg(Segmenter):
     Args:
         in_channels: Number of bands.
         encoder: "vgg19", as in the paper, or a timm architecture. It is never trained.
+        decoder_widths: Those of a SCAttNet V2's top-down path, whose output joins the hypercolumn. It is never trained
+            either: a recipe's `pretrained_encoder` names the model to copy both from.
         stride: Pixels per cell of the network's finest grid: 1, 2 or 4.
         widths: Channels on that grid, and on those of half and a quarter its size.
-        skips: Join the hypercolumn on the coarser grids, and add shortcuts around the cascade and its steps.
+        skips: Join the hypercolumn on the coarser grids, give the finest a small stem in its place, and add shortcuts
+            around the cascade and its steps.
         feedback: Show the network its previous mask, and the nearness to each kind of mark.
         affinity_width: Channels of an embedding, in which each place is compared with the marked ones. 0 for none.
         attention: Whether each step of the cascade passes through AGC.
@@ -58,6 +61,7 @@ class AGMSSeg(Segmenter):
         self,
         in_channels: int = 3,
         encoder: str = "vgg19",
+        decoder_widths: Sequence[int] = (),
         stride: int = 1,
         widths: Sequence[int] = (64, 64, 64),
         skips: bool = False,
@@ -75,12 +79,14 @@ class AGMSSeg(Segmenter):
         if encoder == "vgg19" and in_channels != 3:
             raise ZooError(f"vgg19 takes 3 bands, not {in_channels}. Choose a timm encoder, such as resnet18.")
         self.info = self.info.replace(classes=["background", "object"], colors=["#DDDDDD", "#FF7A1A"])
-        self.network = AGMSSegNetwork(in_channels, encoder, stride, widths, skips, feedback, affinity_width, attention)
-        self.network.encoder.requires_grad_(False)
+        self.network = AGMSSegNetwork(
+            in_channels, encoder, decoder_widths, stride, widths, skips, feedback, affinity_width, attention
+        )
+        self.network.frozen.requires_grad_(False)
         self.mean_iou = MeanMetric()
 
     def train(self, mode: bool = True) -> "AGMSSeg":
-        super().train(mode).network.encoder.eval()
+        super().train(mode).network.frozen.eval()
         return self
 
     def forward(self, images: Tensor, marks: Tensor | None = None) -> Tensor:

@@ -1,6 +1,6 @@
 """Section 2.2: the attention-guided multi-scale network, in a part for the image and a part for each interaction."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,14 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.models import vgg
 
+from zoo.core.errors import ZooError
+from zoo.models.agmsseg.likeness import MARK_MAPS, MEAN_MAPS, likeness_to_marks, likeness_to_means
 from zoo.nn.attention import ChannelAttention
-from zoo.nn.blocks import FeatureInfo, crop_padding, resize, to_pixels
+from zoo.nn.blocks import FeatureInfo, TopDownPath, crop_padding, resize, to_pixels
 from zoo.nn.encoders import TimmEncoder
 
 _DILATIONS = (1, 2, 4, 8, 16)
 _PAPER_MAPS, _ALL_MAPS = 4, 7
-_NEARNESS, _PREVIOUS = slice(4, 6), slice(6, 7)
-_COMPARED_MARKS = 16
 
 
 class VGG19Encoder(nn.Module):
@@ -59,15 +59,14 @@ class Encoded(NamedTuple):
 
     Attributes:
         shares: The hypercolumn's share of the network's grids, fine to coarse. The paper's has just the finest.
-        embedding: Unit vectors on the middle grid, or None.
+        embeddings: Unit vectors on the fine and the middle grid, or none.
     """
 
     shares: list[Tensor]
-    embedding: Tensor | None
+    embeddings: list[Tensor]
 
     def of_images(self, indices: Tensor) -> "Encoded":
-        embedding = None if self.embedding is None else self.embedding[indices]
-        return Encoded([share[indices] for share in self.shares], embedding)
+        return Encoded(*([own[indices] for own in maps] for maps in self))
 
 
 class AGMSSegNetwork(nn.Module):
@@ -77,6 +76,7 @@ class AGMSSegNetwork(nn.Module):
         self,
         in_channels: int,
         encoder: str,
+        decoder_widths: Sequence[int],
         stride: int,
         widths: Sequence[int],
         skips: bool,
@@ -89,14 +89,23 @@ class AGMSSegNetwork(nn.Module):
         self.stride, self._skips, self._maps = stride, skips, _ALL_MAPS if feedback else _PAPER_MAPS
         fine, middle, coarse = widths
         channels = self.encoder.feature_info.channels
-        # With skips, the finest grid takes the image alone, and the others every level of the encoder.
+        if decoder_widths and len(decoder_widths) != len(channels):
+            raise ZooError(f"{encoder} has {len(channels)} feature maps. Give that many decoder_widths, or none.")
+        self.decoder = TopDownPath(channels, decoder_widths) if decoder_widths else None
+        self.stem = _stem(in_channels, fine, stride) if skips else None
+        decoded = list(decoder_widths[:1])
+        details, levels = [fine if skips else in_channels, *decoded], [*channels, *decoded]
         self.hypercolumns = nn.ModuleList(
-            [Hypercolumn([in_channels], fine), Hypercolumn(channels, middle), Hypercolumn(channels, coarse)]
+            [Hypercolumn(details, fine), Hypercolumn(levels, middle), Hypercolumn(levels, coarse)]
             if skips
-            else [Hypercolumn([in_channels, *channels], fine)]
+            else [Hypercolumn([in_channels, *levels], fine)]
         )
-        self.embed = Hypercolumn(channels, affinity_width) if affinity_width else None
-        self.likeness = nn.Conv2d(3, middle, 1, bias=False) if affinity_width else None
+        self.embed, self.likeness = nn.ModuleList(), nn.ModuleList()
+        if affinity_width:
+            self.embed.extend([Hypercolumn(details, fine), Hypercolumn(levels, affinity_width)])
+            self.likeness.extend(
+                [nn.Conv2d(MEAN_MAPS, fine, 1, bias=False), nn.Conv2d(MARK_MAPS, middle, 1, bias=False)]
+            )
         self.guide = nn.Conv2d(self._maps, fine, 1, bias=False)
         self.down = nn.ModuleList([_conv(fine, middle, stride=2), _conv(middle, coarse, stride=2)])
         self.cascade = nn.ModuleList(_conv(coarse, coarse, dilation=dilation) for dilation in _DILATIONS)
@@ -105,27 +114,37 @@ class AGMSSegNetwork(nn.Module):
         self.up = nn.ModuleList([_conv(middle, middle), _conv(fine, fine)])
         self.classifier = nn.Conv2d(fine, 1, 1)
 
+    @property
+    def frozen(self) -> nn.Module:
+        return nn.ModuleList([self.encoder, self.decoder] if self.decoder else [self.encoder])
+
     def encode(self, padded: Tensor, images: Tensor) -> Encoded:
         """Of B×C×H×W `images`, given normalised and `padded` to multiples of 32."""
-        levels, image = self.encoder(padded), F.avg_pool2d(padded, self.stride)
+        levels = self.encoder(padded)
+        decoded = [self.decoder(levels)] if self.decoder else []
+        image = self.stem(padded) if self.stem else F.avg_pool2d(padded, self.stride)
+        details, levels = [image, *decoded], [*levels, *decoded]
 
-        def on_grid(hypercolumn: nn.Module, maps: list[Tensor], number: int) -> Tensor:
-            stride = self.stride << number
-            share = hypercolumn(maps, [side // stride for side in padded.shape[-2:]])
-            return crop_padding(share, images, stride).contiguous(memory_format=torch.channels_last)
+        def on_grids(hypercolumns: nn.ModuleList, inputs: list[list[Tensor]]) -> Iterator[Tensor]:
+            for number, hypercolumn in enumerate(hypercolumns):
+                stride = self.stride << number
+                share = hypercolumn(inputs[number], [side // stride for side in padded.shape[-2:]])
+                yield crop_padding(share, images, stride).contiguous(memory_format=torch.channels_last)
 
-        inputs = [[image], levels, levels] if self._skips else [[image, *levels]]
-        shares = [on_grid(self.hypercolumns[number], maps, number) for number, maps in enumerate(inputs)]
-        return Encoded(shares, None if self.embed is None else F.normalize(on_grid(self.embed, levels, 1), eps=1e-6))
+        shares = on_grids(self.hypercolumns, [details, levels, levels] if self._skips else [[image, *levels]])
+        return Encoded(list(shares), [F.normalize(own, eps=1e-6) for own in on_grids(self.embed, [details, levels])])
 
     def forward(self, encoded: Encoded, guidance: Tensor) -> Tensor:
         """Given B×7×h×w guidance maps, whose last is the previous probability, the B×1×h×w logits of the object."""
-        fine = (encoded.shares[0] + self.guide(guidance[:, : self._maps])).relu_()
+        fine = encoded.shares[0] + self.guide(guidance[:, : self._maps])
+        if self.likeness:
+            fine = fine + self.likeness[0](likeness_to_means(encoded.embeddings[0], guidance))
+        fine = fine.relu_()
         middle = self.down[0](fine)
         if self._skips:
             middle = middle + encoded.shares[1]
-        if self.likeness and encoded.embedding is not None:
-            middle = middle + self.likeness(_likeness(encoded.embedding, guidance))
+        if self.likeness:
+            middle = middle + self.likeness[1](likeness_to_marks(encoded.embeddings[1], guidance))
         middle = middle.relu_()
         path = self.down[1](middle)
         path = (path + encoded.shares[2] if self._skips else path).relu_()
@@ -141,23 +160,13 @@ class AGMSSegNetwork(nn.Module):
         return 2 * self.classifier(path)  # the paper's (tanh + 1) / 2 is the sigmoid of this
 
 
-def _likeness(embedding: Tensor, guidance: Tensor) -> Tensor:
-    """B×3×h×w: how like each place is to the likest positive mark, the likest negative one, and the previous mask."""
-    vectors = embedding.flatten(2).mT
-    marked = F.max_pool2d(guidance[:, _NEARNESS], 2, ceil_mode=True).flatten(2) >= 1
-    # A fixed, scattered order picks cells from all along a scribble.
-    order = 1 + torch.arange(vectors.shape[1], device=vectors.device) * 40_503 % 65_537
-    ranks, cells = (marked * order).topk(min(_COMPARED_MARKS, vectors.shape[1]))
-    # Too few marks are made up by repeating the first. With none, nothing is alike.
-    cells = torch.where(ranks > 0, cells, cells[..., :1])
-    chosen = vectors.take_along_dim(cells.flatten(1)[..., None], dim=1)
-    previous = F.avg_pool2d(guidance[:, _PREVIOUS], 2, ceil_mode=True).flatten(2)
-    products = torch.cat([chosen, F.normalize(previous @ vectors, dim=2, eps=1e-3)], dim=1) @ vectors.mT
-    to_marks = products[:, :-1].unflatten(1, cells.shape[1:]).amax(dim=2) * (ranks[..., :1] > 0)
-    return torch.cat([to_marks, products[:, -1:]], dim=1).unflatten(2, embedding.shape[2:])
-
-
 def _conv(in_channels: int, out_channels: int, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
     layer = nn.Conv2d(in_channels, out_channels, 3, stride, padding=dilation, dilation=dilation)
     nn.init.kaiming_normal_(layer.weight, nonlinearity="linear")  # there is no norm to make up for a fading signal
     return layer
+
+
+def _stem(in_channels: int, width: int, stride: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv2d(in_channels, width, stride + 2, stride, 1), nn.ReLU(), _conv(width, width), nn.ReLU()
+    )

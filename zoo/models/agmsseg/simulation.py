@@ -19,7 +19,7 @@ Random = np.random.Generator
 def draw_objects(labels: np.ndarray, count: int, random: Random) -> list[np.ndarray]:
     """`count` regions of H×W class labels, larger ones more often; or none, if no region would teach anything."""
     numbers, areas = components(labels)
-    odds = np.sqrt(areas) * ((areas >= _LEAST_AREA) & (areas <= _MOST_SHARE * labels.size))
+    odds = areas**0.75 * ((areas >= _LEAST_AREA) & (areas <= _MOST_SHARE * labels.size))
     if not odds.any():
         return []
     repeat = int(np.count_nonzero(odds)) < count
