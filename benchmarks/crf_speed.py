@@ -7,11 +7,9 @@ their lattices and run five iterations, with the same settings. Run it on an idl
 """
 
 import argparse
-import statistics
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import lightning
@@ -28,7 +26,7 @@ from zoo.inference.hardware import describe_device
 from zoo.nn import DenseCRF
 from zoo.training.recipe import read_recipe
 
-SIDE, WARM_UP_STEPS = 512, 3
+SIDE, WARM_UP_STEPS = 512, 4
 
 
 def photo(side: int) -> Tensor:
@@ -81,25 +79,30 @@ def compare_inference(rounds: int) -> None:
 
 
 class Laps(lightning.Callback):
+    """Times the steps, and takes the CRF out of every other one."""
+
     def __init__(self) -> None:
         self.ends: list[float] = []
+        self._resting = None
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, model: Any, *_: Any) -> None:
+        model.crf, self._resting = self._resting, model.crf
         self.ends.append(time.perf_counter())
 
 
-def step_seconds(name: str, crf: bool, steps: int) -> float:
-    """A whole step of a recipe, with both optimisers, on crops of the photo."""
+def step_seconds(name: str, rounds: int) -> tuple[float, float]:
+    """A whole step of a recipe with the CRF and without, with both optimisers, on crops of the photo."""
     recipe, laps = read_recipe(name, {})[1], Laps()
     side = recipe.data.crop_size[-1]
     crops = photo(2 * SIDE)[0].unfold(1, side, side).unfold(2, side, side).flatten(1, 2).transpose(0, 1)
     samples: Any = [{"image": crop, "mask": (crop[1] * 4.99).long()} for crop in crops]
-    model = zoo.load("crfas", weights=None, **{**recipe.arguments, "crf": crf, "alone": 0})
+    model = zoo.load("crfas", weights=None, **{**recipe.arguments, "alone": 0})
     quiet: Any = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-    trainer = lightning.Trainer(max_steps=WARM_UP_STEPS + steps, accelerator="cpu", callbacks=[laps], **quiet)
+    trainer = lightning.Trainer(max_steps=WARM_UP_STEPS + 2 * rounds, accelerator="cpu", callbacks=[laps], **quiet)
     loader = DataLoader(samples, recipe.data.batch_size, drop_last=True)
     trainer.fit(model.to(memory_format=torch.channels_last), loader)
-    return statistics.median(end - start for start, end in pairwise(laps.ends[WARM_UP_STEPS - 1 :]))
+    full, plain = np.median(np.diff(laps.ends[WARM_UP_STEPS - 1 :]).reshape(rounds, 2), axis=0)
+    return full, plain
 
 
 def main() -> None:
@@ -110,7 +113,7 @@ def main() -> None:
     print(f"{SIDE}² pixels, median of {args.rounds}, {describe_device(torch.device('cpu'))}")
     compare_inference(args.rounds)
     for name in ("crfas/gid", "crfas/paper_gid"):
-        full, plain = (step_seconds(name, crf, args.rounds) for crf in (True, False))
+        full, plain = step_seconds(name, args.rounds)
         print(f"A step of {name}: {full:.2f} s, with no CRF {plain:.2f} s, {full / plain:.2f}×")
 
 

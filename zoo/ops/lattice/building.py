@@ -35,12 +35,13 @@ def spans(points: int) -> list[slice]:
 def build(features: np.ndarray, valid: np.ndarray) -> Lattice:
     """The symmetrically normalised lattice of contiguous float32 B×d×N features, where bool B×N `valid` holds."""
     matrix, steps = shear(features.shape[1]).astype(np.float32), key_steps(features.shape[1])
-    found = in_threads(lambda span: _locate(features, valid, span.start, span.stop, matrix, steps), spans(valid.size))
-    corners, weights, keys = zip(*found, strict=True)
+    shape, runs = (valid.size, (features.shape[1] // GROUP + 1) * GROUP), spans(valid.size)
+    corners, weights = np.empty(shape, np.uint32), np.empty(shape, np.float32)
+    keys = in_threads(lambda run: _locate(features, valid, run.start, matrix, steps, corners[run], weights[run]), runs)
     numbers, neighbours = _connect(np.concatenate([own[1:] for own in keys]), steps[:-1])
     ends = list(accumulate(len(own) - 1 for own in keys))
     vertices = [np.insert(own, 0, 0) for own in np.split(numbers, ends[:-1])]
-    parts = [Part(*fields) for fields in zip(corners, weights, vertices, strict=True)]
+    parts = [Part(corners[run], weights[run], own) for run, own in zip(runs, vertices, strict=True)]
 
     mass = np.zeros((neighbours.shape[1], lanes.WIDTH), np.float32)
     for part, own in zip(parts, in_threads(_mass, parts), strict=True):
@@ -52,12 +53,18 @@ def build(features: np.ndarray, valid: np.ndarray) -> Lattice:
 
 @kernel
 def _locate(
-    features: np.ndarray, valid: np.ndarray, start: int, stop: int, matrix: np.ndarray, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The corners and weights of these points, and the keys of the vertices that the corners number from 1."""
-    _, dimensions, per_image = features.shape
-    shape = stop - start, (dimensions // GROUP + 1) * GROUP
-    corners, weights = np.zeros(shape, np.uint32), np.zeros(shape, np.float32)
+    features: np.ndarray,
+    valid: np.ndarray,
+    start: int,
+    matrix: np.ndarray,
+    steps: np.ndarray,
+    corners: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Fill in the points from `start` on. Returns the keys of the vertices, which their corners number from 1."""
+    (_, dimensions, per_image), stop = features.shape, start + len(corners)
+    corners.fill(0)
+    weights.fill(0)
     keys, slots, count = np.empty(corners.size + 1, np.int64), np.zeros(1, np.uint32), 1
     ordered, walk = np.zeros(dimensions + 1, np.float32), np.zeros(dimensions + 1, np.int64)
     point = start
@@ -80,7 +87,7 @@ def _locate(
                 corners[row, corner], weights[row, corner] = slots[slot], above - ordered[corner]
                 key, above = key + walk[corner], ordered[corner]
         point += size
-    return corners, weights, keys[:count].copy()
+    return keys[:count].copy()
 
 
 @kernel

@@ -5,6 +5,7 @@ a *field*: a table for each lattice, whose slices add up to every point's messag
 """
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from zoo.ops.lattice import passes
 from zoo.ops.lattice.building import Lattice, build, spans
 from zoo.ops.lattice.passes import Part, Tables
 
+Job = Callable[[slice, tuple[Part, ...], Tables], None]
+
 
 def mean_field(unary: Tensor, features: Sequence[Tensor], mixes: Tensor, valid: Tensor, iterations: int) -> Tensor:
     lattices = [build(_array(own.float()), _array(valid)) for own in features]
@@ -28,11 +31,11 @@ def mean_field(unary: Tensor, features: Sequence[Tensor], mixes: Tensor, valid: 
 class _MeanField(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, unary: Tensor, mixes: Tensor, lattices: list[Lattice], iterations: int) -> Tensor:
-        values, matrices, sweep = _array(unary), _padded(mixes), _Sweeps(lattices, *unary.shape)
+        logits, matrices, sweep = _copy(unary), _padded(mixes), _Sweeps(lattices, *unary.shape)
         fields, history = sweep.no_tables, []
 
         def spread(span: slice, parts: tuple[Part, ...], sums: Tables) -> None:
-            passes.spread_beliefs(values[span], parts, _own_rows(parts, fields), sums)
+            passes.spread_beliefs(logits[span], parts, _own_rows(parts, fields), sums)
 
         def send(index: int, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             blurred = passes.blur(sums, lattices[index].neighbours, False)
@@ -44,13 +47,7 @@ class _MeanField(torch.autograd.Function):
                 history.append((fields, blurred))
             fields = following
 
-        logits = np.empty_like(values)
-
-        def finish(span: slice, parts: tuple[Part, ...]) -> None:
-            logits[span] = values[span]
-            passes.add_sliced(logits[span], parts, _own_rows(parts, fields))
-
-        sweep.each(finish)
+        sweep.each(lambda span, parts, _: passes.add_sliced(logits[span], parts, _own_rows(parts, fields)))
         context.save_for_backward(unary, mixes)
         context.sweep, context.history = sweep, history
         return torch.from_numpy(logits)
@@ -60,7 +57,7 @@ class _MeanField(torch.autograd.Function):
     def backward(context: Any, by_logits: Tensor) -> Any:
         (unary, mixes), sweep = context.saved_tensors, context.sweep
         values, matrices, classes = _array(unary), _padded(mixes.mT), unary.shape[1]
-        by_unary, by_mixes = np.array(by_logits.numpy(), order="C"), torch.zeros_like(mixes)
+        by_unary, by_mixes = _copy(by_logits), torch.zeros_like(mixes)
 
         def spread(span: slice, parts: tuple[Part, ...], by_fields: Tables) -> None:
             earlier = _own_rows(parts, fields), _own_rows(parts, by_sums)
@@ -86,32 +83,36 @@ class _Sweeps:
 
     def __init__(self, lattices: list[Lattice], points: int, classes: int) -> None:
         self.lattices, self._width = lattices, classes + -classes % lanes.WIDTH
-        self._work = list(zip(spans(points), zip(*(lattice.parts for lattice in lattices), strict=True), strict=True))
+        parts = zip(*(lattice.parts for lattice in lattices), strict=True)
+        self._sums = [self._part_tables(lattice) for lattice in lattices]
+        self._work = list(zip(spans(points), parts, zip(*self._sums, strict=True), strict=True))
         self.no_tables: Tables = tuple(self._table(0) for _ in lattices)
 
     def _table(self, rows: int) -> np.ndarray:
         return np.zeros((rows, self._width), np.float32)
 
-    def each(self, job: Callable[[slice, tuple[Part, ...]], Any]) -> list[Any]:
-        return in_threads(lambda work: job(*work), self._work)
+    def _part_tables(self, lattice: Lattice) -> list[np.ndarray]:
+        *ends, rows = accumulate(len(part.vertices) for part in lattice.parts)
+        return np.split(self._table(rows), ends)
 
-    def gather(
-        self, job: Callable[[slice, tuple[Part, ...], Tables], None], then: Callable[[int, np.ndarray], Any]
-    ) -> list[Any]:
+    def each(self, job: Job) -> None:
+        in_threads(lambda work: job(*work), self._work)
+
+    def gather(self, job: Job, then: Callable[[int, np.ndarray], Any]) -> list[Any]:
         """Let `job` splat into its parts' tables, and call `then` with each lattice's index and whole table."""
 
-        def splatted(span: slice, parts: tuple[Part, ...]) -> Tables:
-            tables = tuple(self._table(len(part.vertices)) for part in parts)
+        def afresh(span: slice, parts: tuple[Part, ...], tables: Tables) -> None:
+            for table in tables:
+                table.fill(0)
             job(span, parts, tables)
-            return tables
 
         def merged(index: int) -> Any:
             table = self._table(self.lattices[index].neighbours.shape[1])
-            for part, tables in zip(self.lattices[index].parts, by_span, strict=True):
-                passes.merge(tables[index], part.vertices, table)
+            for part, own in zip(self.lattices[index].parts, self._sums[index], strict=True):
+                passes.merge(own, part.vertices, table)
             return then(index, table)
 
-        by_span = self.each(splatted)
+        self.each(afresh)
         return in_threads(merged, range(len(self.lattices)))
 
 
@@ -122,6 +123,10 @@ def _own_rows(parts: tuple[Part, ...], tables: Tables) -> Tables:
 
 def _padded(matrices: Tensor) -> np.ndarray:
     return _array(F.pad(matrices, (0, -matrices.shape[-1] % lanes.WIDTH)))
+
+
+def _copy(tensor: Tensor) -> np.ndarray:
+    return torch.from_numpy(np.empty(tensor.shape, np.float32)).copy_(tensor.detach()).numpy()
 
 
 def _array(tensor: Tensor) -> np.ndarray:

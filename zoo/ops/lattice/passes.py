@@ -2,6 +2,8 @@
 
 A *table* is float32, with a row for each vertex and its K values padded to whole lanes. Points go through in
 blocks that stay in the first cache from slicing, through the softmax, to splatting: beliefs are never stored.
+
+Large arrays are made outside the kernels, by NumPy. It asks for huge pages, which spare most page faults.
 """
 
 from typing import Any, NamedTuple
@@ -87,10 +89,19 @@ def merge(own: np.ndarray, vertices: np.ndarray, table: np.ndarray) -> None:
             store(table, place, load(table, place) + load(own, row * width + lane))
 
 
-@kernel
 def blur(table: np.ndarray, neighbours: np.ndarray, transposed: bool) -> np.ndarray:
     """Blur by ¼, ½, ¼ in each direction in turn. `table` is overwritten."""
-    width, blurred = table.shape[1], np.empty_like(table)
+    return _blur(table, np.empty_like(table), neighbours, transposed)
+
+
+def mix(table: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """table[:, :K] @ matrix, for K rows as wide as the table's. BLAS would start threads of its own."""
+    return _mix(table, np.empty_like(table), matrix)
+
+
+@kernel
+def _blur(table: np.ndarray, blurred: np.ndarray, neighbours: np.ndarray, transposed: bool) -> np.ndarray:
+    width = table.shape[1]
     for turn in range(len(neighbours)):
         pairs = neighbours[len(neighbours) - 1 - turn if transposed else turn]
         for row in range(len(table)):
@@ -103,9 +114,8 @@ def blur(table: np.ndarray, neighbours: np.ndarray, transposed: bool) -> np.ndar
 
 
 @kernel
-def mix(table: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """table[:, :K] @ matrix, for K rows as wide as the table's. BLAS would start threads of its own."""
-    width, mixed = table.shape[1], np.empty_like(table)
+def _mix(table: np.ndarray, mixed: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    width = table.shape[1]
     for row in range(len(table)):
         for lane in range(0, width, WIDTH):
             value = full(0)
