@@ -47,4 +47,5 @@ def test_an_untrained_model_downloads_nothing(name, offline):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_stated_score_is_the_stored_files(name):
     model = zoo.load(name)
-    assert zoo.evaluate(model, REAL_DATA / "ucm").headline() == pytest.approx(model.info.scores["test"], abs=0.03)
+    folder = REAL_DATA / {"dlrsd": "ucm"}.get(model.info.dataset, model.info.dataset)
+    assert zoo.evaluate(model, folder).headline() == pytest.approx(model.info.scores["test"], abs=0.03)

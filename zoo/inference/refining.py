@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zoo.nn.crf import DenseCRF
 
-# From benchmarks/crf_settings.py on dlrsd. A little smoothing costs nothing there, and stays for speckled imagery.
+# From benchmarks/crf_settings.py on dlrsd. A little smoothing costs next to nothing there, and suits speckled imagery.
 _SETTINGS = {"appearance_weight": 4.0, "smoothness_weight": 1.0, "theta_alpha": 20.0, "theta_beta": 5.0}
 
 
