@@ -96,11 +96,11 @@ def step_seconds(name: str, rounds: int) -> tuple[float, float]:
     side = recipe.data.crop_size[-1]
     crops = photo(2 * SIDE)[0].unfold(1, side, side).unfold(2, side, side).flatten(1, 2).transpose(0, 1)
     samples: Any = [{"image": crop, "mask": (crop[1] * 4.99).long()} for crop in crops]
-    model = zoo.load("crfas", weights=None, **{**recipe.arguments, "alone": 0})
+    model = zoo.load(recipe.start_from) if recipe.start_from else zoo.load("crfas", weights=None, **recipe.arguments)
     quiet: Any = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     trainer = lightning.Trainer(max_steps=WARM_UP_STEPS + 2 * rounds, accelerator="cpu", callbacks=[laps], **quiet)
     loader = DataLoader(samples, recipe.data.batch_size, drop_last=True)
-    trainer.fit(model.to(memory_format=torch.channels_last), loader)
+    trainer.fit(model.train().to(memory_format=torch.channels_last), loader)
     full, plain = np.median(np.diff(laps.ends[WARM_UP_STEPS - 1 :]).reshape(rounds, 2), axis=0)
     return full, plain
 

@@ -33,6 +33,7 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
     assert model.info.recipe in shipped_recipes()
     recipe = read_recipe(model.info.recipe, {})[1]
     empty = ["value_range"] if recipe.start_from else ["value_range", "started_from"]
+    empty = empty if model.info.dataset == "dlrsd" else ["resolution", *empty]
     assert [key for key, value in model.info if not value and value != 0] == empty
     assert recipe.arguments.items() <= model.hparams.items()
     assert (recipe.seed, recipe.summary) == (model.info.seed, model.info.summary)

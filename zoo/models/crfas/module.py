@@ -21,7 +21,7 @@ _DISCRIMINATOR_ADAM: dict[str, Any] = {"lr": 2e-4, "betas": (0.5, 0.99)}
 _FIRST_CRF_WEIGHTS = {"appearance_weight": 2.0, "smoothness_weight": 1.0}
 
 
-@register("crfas")
+@register("crfas", default_weights="gid")
 class CRFAS(Segmenter):
     """A skip-connected encoder-decoder and a dense CRF, trained end to end against a patch discriminator.
 
