@@ -35,6 +35,7 @@ CLASSES = ["red", "green", "blue"]
 SMALL = {
     "agmsseg": {
         "encoder": "test_resnet",
+        "decoder_widths": [8, 8, 8, 8, 8],
         "stride": 2,
         "widths": [8, 8, 16],
         "skips": True,

@@ -1,4 +1,5 @@
 import json
+import math
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import zoo
 from tests.support import SMALL, patches, small_model
 from zoo.core.text import dump_yaml
 from zoo.models.agmsseg.guidance import Guidance
+from zoo.models.agmsseg.likeness import likeness_to_marks
 from zoo.models.agmsseg.module import soft_jaccard_loss
 from zoo.models.agmsseg.simulation import corrected, paper_marks
 
@@ -44,18 +46,48 @@ def test_simulated_marks_never_lie(seed):
         assert (target[marks != 0] == (marks[marks != 0] > 0)).all()
 
 
+def test_votes_are_those_of_a_plain_loop():
+    embedding, guidance = F.normalize(torch.randn(1, 3, 5, 7)), torch.zeros(1, 7, 10, 14)
+    marks = {4: [(0, 0), (3, 6), (4, 1)], 5: [(2, 2)]}
+    for channel, cells in marks.items():
+        for row, column in cells:
+            guidance[0, channel, 2 * row, 2 * column + 1] = 1
+    found = likeness_to_marks(embedding, guidance)[0] / 2
+    for here in np.ndindex(5, 7):
+        for kind, cells in enumerate(marks.values()):
+            cosines = [float(embedding[0][(..., *here)] @ embedding[0][(..., *cell)]) for cell in cells]
+            votes = [
+                (cosine - 1) / 0.2 - math.dist(here, cell) / 16 for cosine, cell in zip(cosines, cells, strict=True)
+            ]
+            assert found[kind][here] == pytest.approx(max(cosines), abs=1e-4)
+            assert found[3 + kind][here] == pytest.approx(math.exp(max(votes)), abs=1e-4)
+
+
+def test_the_frozen_layers_come_from_the_named_model(dataset, tmp_path):
+    same = {key: SMALL["agmsseg"][key] for key in ("encoder", "decoder_widths")}
+    source = zoo.load("scattnet_v2", weights=None, output_stride=None, **same)
+    few = {"data.folders": None, "data.crop_size": 64, "data.val_chips": 1, "trainer": {"max_steps": 2, "devices": 1}}
+    settings = few | {"pretrained_encoder": str(zoo.save(source, tmp_path / "source"))}
+    model = zoo.fit("agmsseg/mixed", dataset, tmp_path / "run", arguments=SMALL["agmsseg"], **settings)
+    copied = [key for key in source.state_dict() if key.startswith(("network.encoder", "network.decoder"))]
+    assert all(model.state_dict()[key].equal(source.state_dict()[key]) for key in copied)
+    with pytest.raises(zoo.ZooError, match="other layers"):
+        zoo.fit("agmsseg/mixed", dataset, tmp_path / "misfit", **settings)
+
+
 def test_the_jaccard_loss_of_hard_masks_is_one_less_the_iou():
     mask, target = torch.tensor([[1.0, 1, 1, 0], [0, 1, 1, 1]]).view(2, 1, 1, 2, 2)
     assert soft_jaccard_loss(mask, target) == 0.5
 
 
-def test_training_reaches_every_parameter_but_the_encoders():
+def test_training_reaches_every_parameter_but_the_frozen_ones():
     model, (image, labels) = small_model("agmsseg").train(), patches()
     model.log = lambda *_, **__: None
     batch = {"image": torch.from_numpy(image).permute(2, 0, 1)[None] / 255, "mask": torch.from_numpy(labels)[None]}
     model.training_step(batch, 0).backward()
-    assert all((p.grad is None) == key.startswith("network.encoder") for key, p in model.named_parameters())
-    assert not model.network.encoder.training
+    frozen = ("network.encoder", "network.decoder")
+    assert all((p.grad is None) == key.startswith(frozen) for key, p in model.named_parameters())
+    assert not any(layer.training for key, layer in model.named_modules() if key.startswith(frozen))
     assert model.training_step(batch | {"mask": torch.full((1, 64, 64), 255)}, 0) == 0
 
 
