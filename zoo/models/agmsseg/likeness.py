@@ -44,4 +44,4 @@ def likeness_to_marks(embedding: Tensor, guidance: Tensor) -> Tensor:
     votes = ((to_marks - 1) / _VOTE_TOLERANCE - torch.cdist(places[cells], places) / _VOTE_REACH).max(dim=2).values
     balance = (votes[:, :1] - votes[:, 1:]).tanh() * is_there.all(dim=1, keepdim=True)
     maps = [to_marks.max(dim=2).values * is_there, products[:, -1:], votes.exp() * is_there, balance]
-    return 2 * torch.cat(maps, dim=1).unflatten(2, embedding.shape[2:])
+    return 2 * torch.cat(maps, dim=1).to(embedding).unflatten(2, embedding.shape[2:])
