@@ -15,8 +15,8 @@ from zoo.core.errors import ZooError, first_line
 from zoo.core.files import staged, write_text
 from zoo.core.info import default_color
 from zoo.data.description import BACKGROUND, FILE_NAME, UNLABELLED, Description, LabelClass, read_description
+from zoo.data.patterns import is_raster
 from zoo.data.rasters import open_raster
-from zoo.data.samples import is_raster
 
 FIELD = "value"
 _LOCK = ".annotating"

@@ -51,7 +51,7 @@ def add_description(parser: argparse.ArgumentParser, overrides: bool) -> None:
     if overrides:
         group = parser.add_argument_group("reading the labels")
         group.add_argument("--ignore", metavar="0,255", type=_codes, help="values or #rrggbb colours that are no class")
-        group.add_argument("--stray", choices=["refuse", "snap", "ignore"], help="what to do with other values")
+        group.add_argument("--stray", choices=["refuse", "snap", "ignore", "outside"], help="what other values become")
         group.add_argument("--field", metavar="NAME", help="the attribute that holds a polygon's class")
         group.add_argument("--outside", metavar="CLASS", help="what lies outside the polygons: a class, or unlabelled")
 

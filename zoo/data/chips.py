@@ -1,5 +1,6 @@
 """A split as a grid of chips, each decoded when it is first needed."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -11,11 +12,13 @@ from torch import Tensor
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA, ValueRanges
 from zoo.core.progress import progress
+from zoo.data.boxes.placing import boxes_in
 from zoo.data.description import Description
 from zoo.data.pairs import Pair
 from zoo.data.rasters import small_gdal_cache, windows
 from zoo.data.samples import Sample
 from zoo.data.spool import Spool
+from zoo.ops.boxes import Boxes
 
 CHIP = 256
 # This much is decoded at the start, so that a damaged file in a small dataset stops a run before it begins.
@@ -34,6 +37,7 @@ class Chips:
         chips: The index of each chip's sample, and its window there.
         counts: N×K pixels of each class in each chip.
         shapes: Height and width of each sample.
+        boxes: Those of each boxed sample, and `repairs` how many were clipped and dropped, by its id.
     """
 
     def __init__(
@@ -49,6 +53,8 @@ class Chips:
         self._ranges: dict[int, ValueRanges] = {}
         self.shapes: dict[int, tuple[int, int]] = {}
         self.chips: list[tuple[int, Window]] = []
+        self.boxes: dict[int, Boxes] = {}
+        self.repairs: dict[str, Counter[str]] = {}
         counts = []
         for index in progress(range(len(samples)), desc=f"Reading {title}", unit="image"):
             try:
@@ -65,6 +71,8 @@ class Chips:
     def _survey(self, index: int) -> Iterator[tuple[Window, np.ndarray]]:
         with small_gdal_cache(), Pair(self.samples[index], self.description) as pair:
             self._ranges[index], self.shapes[index] = pair.value_range, pair.scene.shape
+            if pair.boxes:
+                self.boxes[index], self.repairs[self.samples[index].id] = pair.boxes, pair.repairs
             for window in windows(*pair.scene.shape, CHIP):
                 is_eager = self._spool.size < min(self._spool.budget, _EAGER_BYTES)
                 labels = self._decode(pair, index, window) if is_eager else pair.labels(window)
@@ -139,7 +147,19 @@ class Chips:
         if number is None:
             return {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
         pixels, labels = self.read(*self.chips[number])
-        return {"image": pixels, "mask": labels.long()}
+        return as_item(pixels, labels.long(), self.boxes_of(number))
+
+    def boxes_of(self, number: int) -> Boxes | None:
+        index, window = self.chips[number]
+        return boxes_in(self.boxes[index], window) if self.boxes else None
+
+
+def as_item(image: Tensor, mask: Tensor, boxes: Boxes | None) -> dict[str, Tensor]:
+    """What a loader hands out. With boxes, it holds no mask."""
+    if boxes is None:
+        return {"image": image, "mask": mask}
+    corners, labels = map(torch.from_numpy, boxes)
+    return {"image": image, "boxes": corners.float(), "labels": labels, "valid": mask != NODATA}
 
 
 def count_classes(labels: np.ndarray, description: Description) -> np.ndarray:

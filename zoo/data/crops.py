@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from zoo.data.augmentation import Augmentation, warp
-from zoo.data.chips import Chips
+from zoo.data.chips import Chips, as_item
 
 
 class Crops(Dataset[dict[str, Tensor]]):
@@ -54,7 +54,10 @@ class Crops(Dataset[dict[str, Tensor]]):
         to_crop = np.linalg.inv(to_image)
         matrix = np.column_stack([to_crop, half - to_crop @ (centre - start)])
         image, mask = warp(*self._chips.read(index, window), matrix, size)
-        return {"image": image, "mask": mask}
+        if not self._chips.boxes:
+            return as_item(image, mask, None)
+        by_edges = np.column_stack([to_crop, size / 2 - to_crop @ (centre + 0.5)])
+        return as_item(image, mask, self._chips.boxes[index].moved(by_edges).within((size, size)))
 
     def _draw_pixel(self, random: np.random.Generator) -> tuple[int, np.ndarray]:
         """A sample's index, and the (x, y) of a labelled pixel in it."""

@@ -24,7 +24,7 @@ from zoo.data.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
 from zoo.data.samples import Samples, require_split
 from zoo.data.summary import summarize
 
-DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside")
+DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "as_boxes")
 
 
 class DataSettings(Settings):
@@ -33,7 +33,7 @@ class DataSettings(Settings):
     Attributes:
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
         folders: To train on several datasets at once: each one's folder under the root → its `dataset`.
-        ignore: Together with `stray`, `field` and `outside`, it overrides the description's key of that name.
+        ignore: Like `stray`, `field`, `outside` and `as_boxes`, it overrides the description's key of that name.
         batch_size: Crops per step, in each process.
         crop_size: Their side in pixels, or a list with one side per epoch, whose last holds from then on.
         epoch_size: Crops per epoch. None for as many as cover the labelled pixels once.
@@ -49,6 +49,7 @@ class DataSettings(Settings):
     stray: Stray | None = None
     field: str | None = None
     outside: str | None = None
+    as_boxes: bool | None = None
     batch_size: PositiveInt = 16
     crop_size: OneOrMore[Annotated[int, Field(ge=32)]] = Field(default=[256], min_length=1)
     epoch_size: PositiveInt | None = None
@@ -61,6 +62,9 @@ class DataSettings(Settings):
 
 class DataModule(lightning.LightningDataModule):
     """Batches of {"image": float B×C×H×W in 0..1, "mask": int64 B×H×W, with 255 to ignore}.
+
+    Where the labels are boxes, "mask" gives way to "boxes" (B×N×4×2 corners as x, y), their "labels" (B×N, with -1
+    for padding), and "valid" (bool B×H×W, False for pixels to ignore).
 
     Training batches are random crops. Validation and test batches are single chips of up to 256² pixels that
     cover their split once.
@@ -126,6 +130,8 @@ class DataModule(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         settings, chips = self.settings, self.chips("train")
         covering_batches = -(-int(chips.counts.sum()) // (settings.crop_size[0] ** 2 * settings.batch_size))
+        if chips.boxes and settings.augment.mix:
+            raise ZooError(f"{self.root}: has boxes, which CutMix would cut up. Give --data.augment.mix 0.")
         epoch_size = settings.epoch_size or covering_batches * settings.batch_size
         crops = Crops(chips, epoch_size, settings.crop_size, settings.balance, settings.augment, self.seed)
         sampler = CropNumbers(crops, *self._processes())
@@ -146,9 +152,9 @@ class DataModule(lightning.LightningDataModule):
         return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
 
     def on_after_batch_transfer(self, batch: dict[str, Tensor], dataloader_idx: int) -> dict[str, Tensor]:
-        images, masks = batch["image"], batch["mask"]
+        batch = dict(batch)
         if self.trainer and self.trainer.training:
             if self.settings.augment.mix:
-                images, masks = cut_mix(images, masks, self.settings.augment.mix)
-            images = self._appearance(images)
-        return batch | {"image": images.contiguous(memory_format=torch.channels_last), "mask": masks}
+                batch["image"], batch["mask"] = cut_mix(batch["image"], batch["mask"], self.settings.augment.mix)
+            batch["image"] = self._appearance(batch["image"])
+        return batch | {"image": batch["image"].contiguous(memory_format=torch.channels_last)}

@@ -14,7 +14,7 @@ from zoo.core.text import dump_yaml, read_yaml
 FILE_NAME = "dataset.yaml"
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
-Stray = Literal["refuse", "snap", "ignore"]
+Stray = Literal["refuse", "snap", "ignore", "outside"]
 Box = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
 BACKGROUND = "background"
 _GREY = "#DDDDDD"
@@ -36,7 +36,7 @@ class LabelClass(Settings):
         return {"name": given} if isinstance(given, str | int) else given
 
 
-def _usual_places(folder: str) -> list[str]:
+def usual_places(folder: str) -> list[str]:
     return [f"{{split}}/{folder}/{{name}}", f"{folder}/{{split}}/{{name}}", f"{folder}/{{name}}"]
 
 
@@ -47,9 +47,11 @@ class Description(Settings):
     name: str = ""
     credit: str = ""
     terms: str = ""
-    images: OneOrMore[str] = _usual_places("images")
-    masks: OneOrMore[str] = _usual_places("masks")
-    labels: OneOrMore[str] = _usual_places("labels")
+    images: OneOrMore[str] = usual_places("images")
+    masks: OneOrMore[str] = usual_places("masks")
+    labels: OneOrMore[str] = usual_places("labels")
+    boxes: OneOrMore[str] = usual_places("boxes")
+    as_boxes: bool = False
     bands: list[str] = Field(default=list(RGB), min_length=1, max_length=MAX_BANDS)
     band_numbers: list[PositiveInt] | None = None
     value_range: tuple[FiniteFloat, FiniteFloat] | ValueRanges | None = None
@@ -133,7 +135,9 @@ def read_description(root: Path, dataset: PathLike | None, fallback: Path | None
         path = shipped.get(str(dataset), Path(dataset))
         if not path.is_file():
             raise ZooError(f"{dataset}: is neither a known dataset nor a file. {suggest(dataset, shipped)}")
-    content = {"name": root.resolve().name} | (read_yaml(path) if path else {})
+    given = read_yaml(path) if path else {}
+    is_yolos = {"names", "train"} <= given.keys()  # its tools use the same file name
+    content = {"name": root.resolve().name} | ({} if is_yolos else given)
     if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
         content = earlier | content  # what a run worked out about this very dataset still holds
     return Description.parse(content, path)

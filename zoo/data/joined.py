@@ -10,6 +10,7 @@ from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.data.chips import Chips
 from zoo.data.description import Description
+from zoo.ops.boxes import Boxes
 
 
 def join_descriptions(parts: Sequence[Description]) -> Description:
@@ -36,16 +37,19 @@ class JoinedChips(Chips):
         self.description, self.shapes, self.chips = description, {}, []
         self.samples = [sample for part in parts for sample in part.samples]
         self._sources: list[tuple[Chips, int, np.ndarray]] = []
-        counts = []
+        self.boxes, self.repairs, counts = {}, {}, []
         for part in parts:
             first, places = len(self._sources), list(map(description.class_names.index, part.description.class_names))
             lookup = np.full(NODATA + 1, NODATA, np.uint8)
             lookup[: len(places)] = places
             self._sources += [(part, index, lookup) for index in range(len(part.samples))]
             self.shapes |= {first + index: shape for index, shape in part.shapes.items()}
+            self.boxes |= {first + index: Boxes.of(own, lookup[labels]) for index, (own, labels) in part.boxes.items()}
             self.chips += [(first + index, window) for index, window in part.chips]
             counts.append(part.counts @ np.eye(len(description.classes), dtype=np.int64)[places])
         self.counts = np.concatenate(counts)
+        if 0 < len(self.boxes) < len(self.shapes):
+            raise ZooError(f"{description.name}: only some have boxes. Give --data.as_boxes true to read all as boxes.")
 
     def _stored(self, index: int, window: Window) -> np.ndarray:
         part, own_index, lookup = self._sources[index]

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
 from zoo.data.crops import Crops
 
@@ -51,7 +52,18 @@ def _one_ahead(batches: Iterator[Any]) -> Iterator[Any]:
 
 
 def worker_options(workers: int) -> dict[str, Any]:
-    return {"num_workers": workers, "persistent_workers": workers > 0, "worker_init_fn": _outlive_ctrl_c}
+    processes = {"num_workers": workers, "persistent_workers": workers > 0, "worker_init_fn": _outlive_ctrl_c}
+    return processes | {"collate_fn": _collate}
+
+
+def _collate(items: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Images differ in their numbers of boxes, so those are padded, with the label -1."""
+    return {
+        key: pad_sequence([item[key] for item in items], batch_first=True, padding_value=-1)
+        if key in ("boxes", "labels")
+        else default_collate([item[key] for item in items])
+        for key in items[0]
+    }
 
 
 def _outlive_ctrl_c(worker: int) -> None:

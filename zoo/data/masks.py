@@ -9,6 +9,7 @@ from rasterio.windows import Window
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.data.description import Description
+from zoo.data.naming import stray_label
 from zoo.data.rasters import Dataset, palette_of, reading
 
 GREY = 0x010101
@@ -68,7 +69,7 @@ def read_mask(dataset: Dataset, path: Path, description: Description, window: Wi
     stray = ~np.isin(codes, list(known))
     if stray.any() and description.stray == "snap" and known:
         codes = nearest(codes, np.array(list(known)), are_colors)[0]
-    elif stray.any() and description.stray != "ignore":
+    elif stray.any() and description.stray not in ("ignore", "outside"):
         worst = np.argmax(counts * stray)
         what = f"colour #{codes[worst]:06X}" if are_colors else f"value {codes[worst]}"
         where = "" if stored.shape == dataset.shape else " or more"
@@ -76,7 +77,7 @@ def read_mask(dataset: Dataset, path: Path, description: Description, window: Wi
             f"{path}: {counts[worst]:,}{where} pixels have the {what}, which is no class of {description.name!r}. "
             "Add it to the description, or give --stray snap (to the nearest class) or --stray ignore."
         )
-    labels = np.array([known.get(code, NODATA) for code in codes.tolist()], np.uint8)
+    labels = np.array([known.get(code, stray_label(description)) for code in codes.tolist()], np.uint8)
     return labels[places].repeat(lengths).reshape(stored.shape)
 
 

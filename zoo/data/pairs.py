@@ -1,17 +1,22 @@
 """Reading an image together with its labels."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
 from rasterio.windows import Window
 
+from zoo.core.errors import ZooError
 from zoo.core.info import NODATA, ValueRanges
 from zoo.data.alignment import AlignedMask
+from zoo.data.boxes.placing import boxes_in, boxes_of_mask, read_boxes
 from zoo.data.description import Description
+from zoo.data.naming import outside_label
 from zoo.data.rasters import open_raster, reading_unit, resample
 from zoo.data.samples import Sample
 from zoo.data.scene import Scene
+from zoo.ops.boxes import Boxes
 
 
 class Pair(ExitStack):
@@ -22,28 +27,51 @@ class Pair(ExitStack):
 
     Attributes:
         reading_unit: Height and width of the least of both files that can be decoded.
+        boxes: If the sample is boxed, its boxes in the scene's pixels; the labels are then these, filled.
+        repairs: How many boxes were "clipped" and "dropped".
     """
 
     def __init__(self, sample: Sample, description: Description, value_range: ValueRanges | None = None) -> None:
         super().__init__()
         self._labels: Callable[[Window], np.ndarray]
+        self.boxes: Boxes | None = None
+        self.repairs = Counter[str]()
         with ExitStack() as opened:
             bands = description.bands, description.band_numbers
             self.scene = opened.enter_context(Scene(sample.image, *bands, value_range or description.value_range))
             self.value_range, self.reading_unit = self.scene.value_range, self.scene.reading_unit
-            if sample.has_polygons:
-                from zoo.data.polygons import BurnedPolygons  # pyogrio loads a second GDAL
-
-                self._labels = BurnedPolygons(sample, self.scene, description)
-            else:
+            if sample.has_mask:
                 mask = opened.enter_context(open_raster(sample.labels))
                 self.reading_unit = np.maximum(self.reading_unit, reading_unit(mask)).tolist()
                 if self.scene.shape != mask.shape and description.resize_images:
                     self.scene = opened.enter_context(_resized(self.scene, mask.shape))
                 self._labels = AlignedMask(mask, sample, self.scene, description)
+            elif not sample.boxed:
+                from zoo.data.polygons import BurnedPolygons  # pyogrio loads a second GDAL
+
+                self._labels = BurnedPolygons(sample, self.scene, description)
+            if sample.boxed:
+                self._take_boxes(sample, description)
             if sample.region:
                 self.scene.restrict(sample.region)
+                self.boxes = self.boxes and boxes_in(self.boxes, sample.region)
             self.push(opened.pop_all())
+
+    def _take_boxes(self, sample: Sample, description: Description) -> None:
+        background, unlabelled = outside_label(description), None
+        if background == NODATA:
+            raise ZooError(f"{description.name}: boxes need a class for what lies outside them. Set `outside` to one.")
+        if sample.has_mask:
+            mask = self.labels()
+            boxes, unlabelled = boxes_of_mask(mask, background), mask == NODATA
+        else:
+            boxes, self.repairs = read_boxes(sample, self.scene, description)
+
+        def filled(window: Window) -> np.ndarray:
+            labels = boxes_in(boxes, window).filled((window.height, window.width), background).astype(np.uint8)
+            return labels if unlabelled is None else np.where(unlabelled[window.toslices()], np.uint8(NODATA), labels)
+
+        self._labels, self.boxes = filled, boxes.only(boxes.labels != NODATA)
 
     def labels(self, window: Window | None = None) -> np.ndarray:
         """Uint8 h×w class indices, with 255 where there is none."""

@@ -1,6 +1,5 @@
 """Reading polygon labels, and burning them onto an image's grid."""
 
-from collections import Counter
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,10 +13,10 @@ from rasterio.crs import CRS
 from rasterio.windows import Window
 
 from zoo.core.errors import ZooError, first_line, suggest, warn
-from zoo.core.info import NODATA
 from zoo.core.text import read_text
-from zoo.data.description import UNLABELLED, Description
+from zoo.data.description import Description
 from zoo.data.georeference import reproject_points
+from zoo.data.naming import class_indices, only_class, outside_label
 from zoo.data.samples import Sample
 from zoo.data.scene import Scene
 
@@ -89,8 +88,8 @@ class BurnedPolygons:
     def __init__(self, sample: Sample, scene: Scene, description: Description) -> None:
         path, self._place = sample.labels, scene.georeference
         self._tree = _index(path, description.layer, path.stat().st_mtime_ns, self._place.crs)
-        self._outside = _outside_label(description)
-        self._labels = _labels(path, read_layer(path, description.layer), description, self._outside)
+        self._outside = outside_label(description)
+        self._labels = _labels(path, read_layer(path, description.layer), description)
         in_pixels = self._place.transform.is_identity
         if in_pixels and len(self._labels) and (sample.shared or shapely.area(self._tree.geometries[0]) < 1):
             raise ZooError(f"{sample.image}: has no georeferencing by which to place {path}. Georeference it.")
@@ -104,43 +103,25 @@ class BurnedPolygons:
             features.rasterize(shapes, out=labels, transform=self._place.window_transform(window))
         return labels
 
+    def in_pixels(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The polygons that may reach into a window, in the file's pixels, and their labels."""
+        found = self._within(window)
+        return shapely.transform(self._tree.geometries[found], self._place.to_pixels), self._labels[found]
+
     def _within(self, window: Window) -> np.ndarray:
         return np.sort(self._tree.query(shapely.Polygon(self._place.outline(window))))
 
 
-def _outside_label(description: Description) -> int:
-    if description.outside in UNLABELLED:
-        return NODATA
-    if description.outside not in description.class_names:
-        raise ZooError(
-            f"{description.name}: has no class {description.outside!r} for what lies outside the polygons. "
-            "Set `outside` to one of its classes, or to unlabelled."
-        )
-    return description.class_names.index(description.outside)
-
-
-def _labels(path: Path, layer: Layer, description: Description, outside: int) -> np.ndarray:
+def _labels(path: Path, layer: Layer, description: Description) -> np.ndarray:
     """Each polygon's class index. One with no class is ignored."""
     if not len(layer.polygons):
         return np.zeros(0, np.uint8)
     if description.field is None:
-        inside = [index for index in range(len(description.classes)) if index != outside]
-        if len(inside) != 1:
-            raise ZooError(f"{path}: which field holds the class? Set `field`. {suggest('class', layer.fields)}")
-        return np.full(len(layer.polygons), inside[0], np.uint8)
+        return np.full(len(layer.polygons), only_class(path, description, layer.fields), np.uint8)
     if description.field not in layer.fields:
         raise ZooError(f"{path}: has no field {description.field!r}. {suggest(description.field, layer.fields)}")
-
-    known = {name: index for index, name in enumerate(description.class_names)}
-    known |= {str(label.value): index for index, label in enumerate(description.classes) if label.value is not None}
-    known |= dict.fromkeys(["", *map(str, description.ignore)], NODATA)
-    texts = layer.fields[description.field]
-    counts = Counter(texts)
-    if (stray := [text for text in counts if text not in known]) and description.stray != "ignore":
-        raise ZooError(
-            f"{path}: {counts[stray[0]]} polygon(s) have the {description.field} {stray[0]!r}, which is no class of "
-            f"{description.name!r}. Add it to the description, or give --stray ignore."
-        )
-    if counts[""]:
-        warn(f"{path}: ignoring {counts['']} polygon(s) with no {description.field}.")
-    return np.array([known.get(text, NODATA) for text in texts], np.uint8)
+    texts = layer.fields[description.field].tolist()
+    labels = class_indices(path, texts, description, "polygon(s)", description.field)
+    if "" in texts:
+        warn(f"{path}: ignoring {texts.count('')} polygon(s) with no {description.field}.")
+    return labels

@@ -9,34 +9,33 @@ from pathlib import Path
 from rasterio.windows import Window, intersect
 
 from zoo.core.errors import ZooError, some, warn
-from zoo.data.description import SPLITS, Description, Split
+from zoo.data.boxes.formats import SUFFIXES as BOX_SUFFIXES
+from zoo.data.boxes.formats import coco_images, is_listing
+from zoo.data.description import SPLITS, Description, Split, usual_places
+from zoo.data.patterns import SPLIT_FOLDERS, match_files
 from zoo.data.rasters import SUFFIXES, open_raster
 
 POLYGON_SUFFIXES = frozenset({".geojson", ".json", ".gpkg", ".shp", ".fgb"})
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
-_SPLIT_FOLDERS: dict[str, Split] = {
-    "train": "train",
-    "training": "train",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-    "testing": "test",
-}
-_ROLE = re.compile(r"(?<![a-z])(images?|img|sat|rgb|masks?|msk|labels?|lbl|gt|seg)(?![a-z])")
-_SIDECAR = re.compile(r"^\.|\.aux\.|\.ovr\.", re.IGNORECASE)
+_ROLE = re.compile(r"(?<![a-z])(images?|img|sat|rgb|masks?|msk|labels?|lbl|gt|seg|box(es)?)(?![a-z])")
+_OTHER_IMAGES = ["JPEGImages/{name}", "{split}/{name}", "{name}"]
+_OTHER_BOXES = [
+    *(place for folder in ("labels", "labelTxt", "annotations", "Annotations") for place in usual_places(folder)),
+    "{split}/{name}",
+    "{name}",
+]
 
 Samples = dict[Split, list["Sample"]]
 
 
 @dataclass(frozen=True)
 class Sample:
-    """An image and its mask or polygons.
+    """An image and its mask, polygons or boxes.
 
     Attributes:
         id: What the placeholders in the image's pattern matched, joined by slashes.
         shared: Whether other images have the same file of labels.
         region: The part of the image that belongs to the split; None for all of it.
+        boxed: Whether the labels are read as boxes.
     """
 
     id: str
@@ -44,28 +43,30 @@ class Sample:
     labels: Path
     shared: bool = False
     region: Window | None = None
+    boxed: bool = False
 
     @property
-    def has_polygons(self) -> bool:
-        return self.labels.suffix.lower() in POLYGON_SUFFIXES
-
-
-def is_raster(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES and not _SIDECAR.search(path.name)
+    def has_mask(self) -> bool:
+        return self.labels.suffix.lower() in SUFFIXES
 
 
 def find_samples(root: Path, description: Description) -> list[Sample]:
     """Every image under `root` that has labels, in the order of their ids."""
-    label_patterns = [*description.masks, *description.labels]
-    images = _match(root, description.images, SUFFIXES)
-    labels = _match(root, label_patterns, SUFFIXES | POLYGON_SUFFIXES)
+    label_patterns, image_patterns = [*description.masks, *description.labels], description.images
+    labels = match_files(root, label_patterns, SUFFIXES | POLYGON_SUFFIXES)
+    boxed = description.as_boxes or not labels or is_listing(next(iter(labels.values())))
+    if boxed and (boxes := _find_boxes(root, description, loose=not labels)):
+        labels = boxes
+        image_patterns = image_patterns + ([] if description.says("images") else _OTHER_IMAGES)
+    images = match_files(root, image_patterns, SUFFIXES)
     for kind, found, patterns in (("images", images, description.images), ("labels", labels, label_patterns)):
         if not found:
             raise ZooError(
-                f"{root}: holds no {kind} like {' or '.join(patterns)}. Give a folder with images/ and masks/ "
-                "or labels/, or name a description of this layout with --dataset."
+                f"{root}: holds no {kind} like {' or '.join(patterns)}. Give a folder with images/ and masks/, "
+                "labels/ or boxes/, or name a description of this layout with --dataset."
             )
-    samples = _pair(images, labels)
+    listed = _pair_by_lists(root, images, labels) if boxed else []
+    samples = [replace(sample, boxed=boxed) for sample in listed or _pair(images, labels)]
     used = {path for sample in samples for path in (sample.image, sample.labels)}
     split_of = _split_chooser(description)
     unpaired = [
@@ -75,6 +76,32 @@ def find_samples(root: Path, description: Description) -> list[Sample]:
         raise ZooError(f"{root}: no image has labels of the same name: {some(unpaired)}. Name them a.tif and a.png.")
     if unpaired:
         warn(f"{root}: skipped for want of a matching image or labels: {some(unpaired)}.")
+    return samples
+
+
+def _find_boxes(root: Path, description: Description, loose: bool) -> dict[str, Path]:
+    """With `loose`, also where detection tools leave them."""
+    found = match_files(root, description.boxes, BOX_SUFFIXES | POLYGON_SUFFIXES)
+    if found or not loose or description.says("boxes"):
+        return found
+    return match_files(root, _OTHER_BOXES, BOX_SUFFIXES)
+
+
+def _pair_by_lists(root: Path, images: dict[str, Path], labels: dict[str, Path]) -> list[Sample]:
+    """Each image with the COCO file that lists it, or of several the one that is named for its split."""
+    lists = {path: listed for path in labels.values() if (listed := coco_images(path)) is not None}
+    samples = []
+    for key, image in sorted(images.items()):
+        files = [path for path, listed in lists.items() if image.stem in listed]
+        if len(files) > 1:
+            split = SPLIT_FOLDERS.get(key.partition("/")[0], "/")
+            own = [path for path in files if split in "|".join(path.relative_to(root).parts)]
+            if len(own) != 1:
+                raise ZooError(f"{files[0]} and {files[1]} both list {image.name}. Remove it from one of them.")
+            files = own
+        samples += [Sample(key, image, path) for path in files]
+    if lists and not samples:
+        raise ZooError(f"{next(iter(lists))}: lists none of the images in {root}. Check its file names.")
     return samples
 
 
@@ -108,7 +135,7 @@ def _split_chooser(description: Description) -> Callable[[str], Split | None]:
     ]
 
     def choose(key: str) -> Split | None:
-        by_folder = _SPLIT_FOLDERS.get(key.partition("/")[0], "train") if "/" in key else "train"
+        by_folder = SPLIT_FOLDERS.get(key.partition("/")[0], "train") if "/" in key else "train"
         unlisted = None if by_folder == "train" and "train" in description.splits else by_folder
         return next((split for split, matches in lists if matches(key)), unlisted)
 
@@ -121,7 +148,7 @@ def _parts(sample: Sample, split: Split, description: Description) -> Iterator[t
     if not boxes:
         yield split, sample
         return
-    with open_raster(sample.labels if description.resize_images and not sample.has_polygons else sample.image) as image:
+    with open_raster(sample.labels if description.resize_images and sample.has_mask else sample.image) as image:
         height, width = image.shape
     rest, held = [Window(0, 0, width, height)], list[Window]()
     for name, (x0, y0, x1, y1) in boxes.items():
@@ -167,33 +194,7 @@ def _by_plain_name(keys: Collection[str]) -> dict[str, str]:
 
 
 def _is_georeferenced(path: Path) -> bool:
+    if path.suffix.lower() not in SUFFIXES:
+        return False
     with open_raster(path) as dataset:
         return not dataset.transform.is_identity
-
-
-def _match(root: Path, patterns: Sequence[str], suffixes: Collection[str]) -> dict[str, Path]:
-    """Id → file, for the first of the patterns that matches anything."""
-    for pattern in patterns:
-        expression, found = _expression(pattern), dict[str, Path]()
-        for path in sorted(root.glob(_PLACEHOLDER.sub("*", pattern).rstrip("*") + "*")):
-            if path.suffix.lower() not in suffixes or _SIDECAR.search(path.name):
-                continue
-            if match := expression.fullmatch(path.relative_to(root).with_suffix("").as_posix()):
-                key = "/".join(match.groups())
-                if key in found:
-                    raise ZooError(f"{found[key]} and {path} both stand for {key!r}. Remove or rename one.")
-                found[key] = path
-        if found:
-            return found
-    return {}
-
-
-def _expression(pattern: str) -> re.Pattern[str]:
-    def translate(token: re.Match[str]) -> str:
-        if token[0] == "{split}":
-            return f"({'|'.join(_SPLIT_FOLDERS)})"
-        if _PLACEHOLDER.fullmatch(token[0]):
-            return "([^/]+)"
-        return {"**/": "(?:.*/)?", "*": "[^/]*"}.get(token[0], re.escape(token[0]))
-
-    return re.compile(re.sub(r"\{\w+\}|\*\*/|.", translate, pattern))

@@ -1,11 +1,13 @@
 """Telling the user what was found in a dataset."""
 
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 
 from zoo.core.errors import some
 from zoo.core.text import table
+from zoo.data.boxes.placing import describe_repairs
 from zoo.data.chips import Chips
 from zoo.data.description import Description, Split
 from zoo.data.scaling import describe_ranges
@@ -25,8 +27,13 @@ def summarize(description: Description, chips: Mapping[Split, Chips], notes: lis
     ]
     if description.field:
         facts.append(("class field", description.field))
+    if any(own.boxes for own in chips.values()):
+        counts = [f"{sum(len(box.labels) for box in own.boxes.values()):,} {split}" for split, own in chips.items()]
+        repairs = {name: found for own in chips.values() for name, found in own.repairs.items()}
+        facts.append(("boxes", ", ".join(counts) + describe_repairs(sum(repairs.values(), Counter[str]()))))
+        notes = [*notes, "The shares are those of filled boxes, and validation scores the objects' extents by them."]
     codes = {index: str(value) for value, index in description.values.items()}
-    in_masks = not any(own.samples[0].has_polygons for own in chips.values())
+    in_masks = all(own.samples[0].has_mask for own in chips.values())
     rows = [("map value", "class", "in masks" * in_masks, *totals)]
     for index, label in enumerate(description.classes):
         shares = (f"{own[index] / max(own.sum(), 1):.2%}" for own in totals.values())

@@ -51,7 +51,8 @@ def evaluate(
     root = Path(data)
     of_run = None if isinstance(model, Segmenter) else Path(model, FILE_NAME)
     fallback = of_run if of_run and of_run.is_file() else shipped_descriptions().get(loaded.info.dataset)
-    description, splits, _ = discover(root, read_description(root, dataset, fallback), split in ("train", "val"))
+    described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
+    description, splits, _ = discover(root, described, split in ("train", "val"))
     description, samples = _as_model_reads(description, loaded.info), require_split(root, splits, split)
     if loaded.task == "semantic":
         return score_maps(loaded, samples, description, **options)

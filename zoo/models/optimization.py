@@ -20,21 +20,22 @@ class Optimization(Settings):
     """The optimiser's settings.
 
     Attributes:
-        algorithm: AdamW, which is Adam when `weight_decay` is 0; or Muon, which leaves biases and norms to AdamW.
+        algorithm: AdamW, which is Adam when `weight_decay` is 0; Muon, which leaves biases and norms to AdamW; or SGD.
         lr: Learning rate.
         encoder_lr: Learning rate of the encoder's last block; None for `lr`.
         transformer_lr: Takes the place of `encoder_lr` for a vision transformer, which bears far less.
         layer_decay: Factor on the learning rate from each encoder block to the one before it.
         frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
         frozen_encoder: Whether all of the encoder stays fixed, with its batch statistics.
-        betas: Adam's decay rates of the gradient's mean and of its square.
+        betas: Adam's decay rates of the gradient's mean and of its square. The first is the others' momentum.
         weight_decay: Applies to matrices and kernels, not to biases and norms.
-        schedule: How the learning rate falls to zero over the run, if at all.
+        schedule: How the learning rate falls to zero over the run, if at all; or with "step" to a tenth, for
+            the last third.
         warmup: Share of the run over which it first rises from zero.
         clip_norm: Largest gradient norm.
     """
 
-    algorithm: Literal["adamw", "muon"] = "adamw"
+    algorithm: Literal["adamw", "muon", "sgd"] = "adamw"
     lr: PositiveFloat = 1e-3
     encoder_lr: PositiveFloat | None = None
     transformer_lr: PositiveFloat | None = None
@@ -43,7 +44,7 @@ class Optimization(Settings):
     frozen_encoder: bool = False
     betas: tuple[_Beta, _Beta] = (0.9, 0.999)
     weight_decay: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine", "linear"] = "constant"
+    schedule: Literal["constant", "cosine", "linear", "step"] = "constant"
     warmup: float = Field(default=0.0, ge=0, lt=1)
     clip_norm: PositiveFloat | None = None
 
@@ -72,6 +73,8 @@ class Optimization(Settings):
         settings = [{"params": group, "lr": lr, "weight_decay": decay} for (lr, decay), group in groups.items()]
         if self.algorithm == "muon":  # scaled so that a rate means steps of AdamW's size
             return Muon(settings, momentum=self.betas[0], nesterov=True, normalize_spatial=False, betas=self.betas)
+        if self.algorithm == "sgd":
+            return torch.optim.SGD(settings, momentum=self.betas[0])
         return torch.optim.AdamW(settings, betas=self.betas, fused=fused or None)
 
     def lr_factor(self, share_done: float) -> float:
@@ -79,7 +82,8 @@ class Optimization(Settings):
         if share_done < self.warmup:
             return max(share_done / self.warmup, _FIRST_FACTOR)
         done = min((share_done - self.warmup) / (1 - self.warmup), 1.0)
-        return {"constant": 1.0, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}[self.schedule]
+        cosine, step = (1 + math.cos(math.pi * done)) / 2, 1.0 if done < 2 / 3 else 0.1
+        return {"constant": 1.0, "linear": 1 - done, "cosine": cosine, "step": step}[self.schedule]
 
 
 def _blocks(encoder: nn.Module) -> list[list[nn.Parameter]]:

@@ -12,9 +12,11 @@ from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.core.info import MAX_BANDS, MAX_CLASSES, NODATA, RGB, ModelInfo, default_bands, default_color
 from zoo.metrics.confusion import Confusion, score
+from zoo.models.boxgmm.settings import BoxSupervision
 from zoo.models.optimization import Optimization
 from zoo.nn.blocks import FeatureInfo, PixelPath, crop_padding, mirror_to_multiple, to_pixels
 from zoo.nn.losses import SegmentationLoss
+from zoo.nn.tap import FeatureTap
 
 if TYPE_CHECKING:
     import numpy as np
@@ -27,7 +29,7 @@ _SIZE_MULTIPLE = 32
 
 
 class Segmenter(lightning.LightningModule):
-    """A network with its normalisation, its info, and supervised training.
+    """A network with its normalisation, its info, and its training on masks or on boxes.
 
     A subclass takes `num_classes`, `in_channels` and other JSON-like arguments, calls `super().__init__` and
     `self.save_hyperparameters()`, and sets `self.network`: a module that maps normalised B×C×H×W images, with
@@ -39,6 +41,7 @@ class Segmenter(lightning.LightningModule):
 
     Attributes:
         info: Classes, bands, resolution, scores and provenance.
+        box_supervision: How it learns from batches that hold boxes, outside which lies the class `background`.
     """
 
     citation: ClassVar[str] = ""
@@ -64,6 +67,8 @@ class Segmenter(lightning.LightningModule):
         self.register_buffer("std", statistics[:, 1].reshape(1, -1, 1, 1).clone())
         self.pixel_path = PixelPath(in_channels, pixel_width, num_classes) if pixel_width else None
         self.loss = SegmentationLoss()
+        self.box_supervision, self.background = BoxSupervision(), 0
+        self._tap: FeatureTap | None = None
         self.class_weights: Tensor | None = None
         self.share_done: float | None = None  # set by a run that goes by the clock, and not by steps
         self.extra_loss: Callable[[Tensor, Tensor], Tensor] | None = None  # of the images and their coarse logits
@@ -153,13 +158,44 @@ class Segmenter(lightning.LightningModule):
         self.info = stored
 
     def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
-        logits = self.coarse_logits(batch["image"])
-        loss = self.loss(logits, self._masks(batch), self.stride, self.class_weights)
+        logits, _, loss = self._supervised(batch, self.coarse_logits)
         self.log("loss", loss, prog_bar=True)
         return loss + self.extra_loss(batch["image"], logits) if self.extra_loss else loss
 
+    def _supervised(self, batch: Mapping[str, Tensor], forward: Callable[[Tensor], Tensor]) -> tuple[Tensor, ...]:
+        """The coarse logits of `forward`, the masks that they are held to, and the loss."""
+        if "boxes" not in batch:
+            logits, masks = forward(batch["image"]), self._masks(batch)
+            return logits, masks, self.loss(logits, masks, self.stride, self.class_weights)
+        from zoo.models.boxgmm import supervision  # scipy is not needed until here
+
+        settings, boxes = self.box_supervision, supervision.boxes_of(batch, len(self.info.classes))
+        self._tap = self._tap or FeatureTap(self.network.encoder)
+        logits = forward(batch["image"])
+        # The stage follows from how much of the run is over, which a checkpoint holds.
+        is_dynamic = settings.masks == "dynamic" and self._share_at(self.global_step) >= settings.first_stage
+        self.log("stage", 1.0 + is_dynamic)
+        seen = supervision.Seen.by(self, batch["image"], self._tap.features, logits) if is_dynamic else None
+        masks = supervision.training_masks(batch, boxes, seen, settings, self.background)
+        loss = self.loss(logits, masks, self.stride, self.class_weights)
+        if settings.tightness and settings.masks != "filled":
+            loss = loss + settings.tightness * supervision.tightness_loss(logits, self.stride, boxes, masks.shape[1:])
+        return logits, masks, loss
+
+    def teardown(self, stage: str) -> None:
+        if self._tap:
+            self._tap.remove()
+        self._tap = None
+
     def validation_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
-        self.confusion.update(self(batch["image"]).max(dim=1).indices, self._masks(batch))
+        predicted = self(batch["image"]).max(dim=1).indices
+        if "boxes" in batch:
+            from zoo.models.boxgmm.supervision import boxes_of, scored_maps
+
+            boxes = boxes_of(batch, len(self.info.classes))
+            self.confusion.update(*scored_maps(batch, boxes, predicted, self.background))
+        else:
+            self.confusion.update(predicted, self._masks(batch))
 
     def test_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
         self.validation_step(batch, batch_index)

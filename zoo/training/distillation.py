@@ -6,13 +6,13 @@ import lightning
 import torch
 import torch.nn.functional as F
 from pydantic import NonNegativeFloat, NonNegativeInt
-from torch import Tensor, nn
+from torch import Tensor
 
 from zoo.core.errors import ZooError
 from zoo.core.settings import Settings
 from zoo.hub.loading import load
-from zoo.models.segmenter import Segmenter
 from zoo.nn.blocks import resize
+from zoo.nn.tap import FeatureTap
 
 _CLASS_TEMPERATURE = 2.0
 _SIMILARITY_TEMPERATURE = 0.1
@@ -47,7 +47,7 @@ class Distillation(lightning.Callback):
         self._teacher: Any = None
 
     def on_fit_start(self, trainer: lightning.Trainer, student: Any) -> None:
-        self._learned = _Tap(student)
+        self._learned = FeatureTap(student.network.encoder)
 
     def on_train_batch_start(self, trainer: lightning.Trainer, student: Any, *_: Any) -> None:
         # Not at the start of an epoch, which a resumed run may have behind it.
@@ -61,7 +61,7 @@ class Distillation(lightning.Callback):
         if (teacher.info.classes, teacher.info.bands) != (student.info.classes, student.info.bands):
             raise ZooError(f"{self._settings.model}: has other classes or bands than the data. Choose another teacher.")
         self._teacher = teacher.to(student.device, memory_format=torch.channels_last)
-        self._taught = _Tap(teacher)
+        self._taught = FeatureTap(teacher.network.encoder)
 
     def _loss(self, images: Tensor, logits: Tensor) -> Tensor:
         with torch.no_grad():
@@ -73,17 +73,6 @@ class Distillation(lightning.Callback):
             places = torch.cat([resize(level, tokens.shape[-2:]) for level in self._learned.features[-2:]], dim=1)
             loss = loss + self._settings.relations * _divergence(_similarities(places), _similarities(tokens))
         return loss
-
-
-class _Tap:
-    """Keeps the feature maps of a model's latest forward pass."""
-
-    def __init__(self, model: Segmenter) -> None:
-        self.features: list[Tensor] = []
-        model.network.encoder.register_forward_hook(self._keep)
-
-    def _keep(self, encoder: nn.Module, images: Any, features: list[Tensor]) -> None:
-        self.features = features
 
 
 def _similarities(features: Tensor) -> Tensor:

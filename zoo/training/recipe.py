@@ -12,6 +12,7 @@ from zoo.core.files import PathLike, shipped_recipes
 from zoo.core.settings import Settings
 from zoo.core.text import read_yaml
 from zoo.data.datamodule import DataSettings
+from zoo.models.boxgmm.settings import BoxSupervision
 from zoo.models.optimization import Optimization
 from zoo.nn.losses import SegmentationLoss
 from zoo.training.distillation import Teacher
@@ -32,6 +33,7 @@ class Recipe(Settings):
     minutes: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     data: DataSettings = DataSettings()
     loss: SegmentationLoss = SegmentationLoss()
+    boxes: BoxSupervision = BoxSupervision()
     optimizer: Optimization = Optimization()
     teacher: Teacher | None = None
     compile: bool = False

@@ -7,6 +7,7 @@ import torch
 from zoo import registry
 from zoo.core.errors import ZooError, first_line
 from zoo.data.datamodule import DataModule
+from zoo.data.naming import outside_label
 from zoo.hub.catalog import resolve
 from zoo.hub.config import Config, read_config
 from zoo.hub.loading import build, load
@@ -55,6 +56,10 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         license=_joined(terms),
     )
     model.loss, model.optimization, model.unscored_classes = plan.loss, plan.optimizer, description.unscored
+    if datamodule.chips("train").boxes:
+        if not classes:
+            raise ZooError(f"{datamodule.root}: has boxes, and {name} learns from masks. Make them with `zoo masks`.")
+        model.box_supervision, model.background = plan.boxes, outside_label(description)
     model.class_weights = plan.loss.class_weights(torch.from_numpy(datamodule.chips("train").counts.sum(axis=0)))
     model.to(memory_format=torch.channels_last)
     resolved = {

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from zoo.data.boxes.formats import is_listing
 from zoo.data.description import Description
 from zoo.data.discovery.imagery import find_imagery
 from zoo.data.discovery.mask_classes import find_mask_classes
+from zoo.data.discovery.named_classes import find_box_classes
 from zoo.data.discovery.split import find_split
 from zoo.data.samples import Samples, find_samples, split_samples
 
@@ -22,7 +24,9 @@ def discover(root: Path, description: Description, hold_out: bool = True) -> Dis
     """Complete a description from the files. With `hold_out`, data that has no split gets one for validation."""
     samples, notes = find_samples(root, description), list[str]()
     description = description.updated(**find_imagery(samples, description, notes))
-    if samples[0].has_polygons:
+    if is_listing(samples[0].labels):
+        description = description.updated(**find_box_classes(samples, description))
+    elif not samples[0].has_mask:
         from zoo.data.discovery.polygon_classes import find_polygon_classes  # pyogrio loads a second GDAL
 
         description = description.updated(**find_polygon_classes(samples, description, notes))

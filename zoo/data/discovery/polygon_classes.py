@@ -8,7 +8,8 @@ from typing import Any
 from zoo.core.errors import ZooError, some, suggest
 from zoo.core.info import MAX_CLASSES
 from zoo.core.progress import progress
-from zoo.data.description import UNLABELLED, Description
+from zoo.data.description import Description
+from zoo.data.discovery.named_classes import classes_named
 from zoo.data.polygons import read_layer
 from zoo.data.samples import Sample
 
@@ -28,20 +29,9 @@ def find_polygon_classes(samples: Sequence[Sample], description: Description, no
             raise ZooError(
                 f"{samples[0].labels}: has no field {description.field!r}. {suggest(description.field, values)}"
             )
-    if names:
-        found["classes"] = [label.model_dump(exclude_unset=True) for label in description.classes]
-    else:
-        texts = values[found["field"]].keys() - set(map(str, description.ignore)) if found["field"] else {"foreground"}
-        if texts and all(re.fullmatch(r"-?\d+", text) for text in texts):
-            found["classes"] = [{"name": f"class_{value}", "value": value} for value in sorted(map(int, texts))]
-        else:
-            found["classes"] = [{"name": text} for text in sorted(texts)]
-
-    if description.outside not in (*UNLABELLED, *(label["name"] for label in found["classes"])):
-        numbers = [label["value"] for label in found["classes"] if "value" in label]
-        unused = {"value": min(0, min(numbers) - 1)} if numbers else {}
-        found["classes"].insert(0, {"name": description.outside, **unused})
-    if not description.says("outside"):
+    texts = set() if names else set(values[found["field"]]) if found["field"] else {"foreground"}
+    found["classes"] = classes_named(texts, description)
+    if not (description.says("outside") or samples[0].boxed):
         notes.append("What lies outside the polygons is background. If it is not labelled, give --outside unlabelled.")
     return found
 

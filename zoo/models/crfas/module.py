@@ -96,16 +96,16 @@ class CRFAS(Segmenter):
         return optimizers
 
     def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
-        images, masks, share_done = batch["image"], self._masks(batch), self._share_at(self.global_step)
+        images, share_done = batch["image"], self._share_at(self.global_step)
         for optimizer in self.trainer.optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = group["initial_lr"] * self.optimization.lr_factor(share_done)
         is_alone = share_done < self.hparams["alone"]
 
-        logits = self.unary(images) if is_alone else self.coarse_logits(images)
+        logits, masks, loss = self._supervised(batch, self.unary if is_alone else self.coarse_logits)
         truth, generated = label_maps(masks, logits)
         distance = (truth - generated).abs().sum() / truth.sum().clamp(min=1)
-        loss = self.loss(logits, masks, 1, self.class_weights) + self.hparams["l1_weight"] * distance
+        loss = loss + self.hparams["l1_weight"] * distance
         self.log("loss", loss, prog_bar=True)
         if self.extra_loss:
             loss = loss + self.extra_loss(images, logits)

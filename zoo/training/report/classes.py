@@ -11,6 +11,7 @@ from zoo.data.chips import Chips
 from zoo.inference.pictures import as_picture
 from zoo.inference.runtime import Runtime
 from zoo.inference.sheets import Panel, contact_sheet
+from zoo.metrics.boxes import as_boxes
 from zoo.metrics.confusion import Confusion, Scores, score
 from zoo.models.segmenter import Segmenter
 from zoo.nn.blocks import resize
@@ -24,6 +25,8 @@ def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) ->
     runtime, total, accuracies = Runtime(model, device, "auto", tta=False), Confusion(len(info.classes)), {}
     for number in numbers:
         _, predicted, truth = _map_chip(runtime, chips, number)
+        if boxes := chips.boxes_of(number):
+            predicted = torch.from_numpy(as_boxes(predicted.numpy(), boxes))
         total.update(predicted, truth)
         accuracies[number] = 100 * int((predicted == truth).sum()) / max(int((truth != NODATA).sum()), 1)
     scores = score(total.counts, info.classes, chips.description.unscored)
@@ -45,7 +48,7 @@ def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) ->
         "Worst samples": samples(ranked[:shown]),
     }
     others = f"mean F1 {scores.mean_f1:.1f} and overall accuracy {scores.overall_accuracy:.1f}"
-    return Findings(f"<b>mIoU {scores.miou:.1f}</b>, {others}", sections)
+    return Findings(f"<b>mIoU {scores.miou:.1f}</b>, {others}{' against boxes,' * bool(chips.boxes)}", sections)
 
 
 def _map_chip(runtime: Runtime, chips: Chips, number: int) -> tuple[torch.Tensor, ...]:
@@ -59,7 +62,7 @@ def _map_chip(runtime: Runtime, chips: Chips, number: int) -> tuple[torch.Tensor
 def _panels(runtime: Runtime, chips: Chips, number: int, accuracy: float) -> Iterator[Panel]:
     pixels, predicted, truth = map(np.asarray, _map_chip(runtime, chips, number))
     yield chips.name(number), as_picture(pixels, runtime.info.bands)
-    yield "truth", truth
+    yield "boxes" if chips.boxes else "truth", truth
     yield f"prediction, {accuracy:.0f}% right", predicted
 
 

@@ -1,0 +1,19 @@
+"""Listening in on a forward pass."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+
+class FeatureTap:
+    """Keeps the `features` of an encoder's latest forward pass, until it is removed."""
+
+    def __init__(self, encoder: nn.Module) -> None:
+        self.features: list[Tensor] = []
+        self._hook = encoder.register_forward_hook(self._keep)
+
+    def _keep(self, encoder: nn.Module, images: Any, features: list[Tensor]) -> None:
+        self.features = features
+
+    def remove(self) -> None:
+        self._hook.remove()
