@@ -44,6 +44,7 @@ SMALL = {
         "corrections": 1,
         "cross_entropy_weight": 1.0,
     },
+    "boxgmm": {"encoder": "test_resnet", "widths": [8, 8, 8, 8], "units": 1},
     "crfas": {"encoder": "test_resnet", "decoder_widths": [8, 8, 8, 8], "discriminator_width": 4},
     "scattnet_v1": {"width": 8},
     "scattnet_v2": {"encoder": "test_resnet", "output_stride": None, "decoder_widths": [16, 16, 16, 16]},

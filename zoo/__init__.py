@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from zoo import nn
+    from zoo.annotate.masking import masks_from_boxes
     from zoo.core.errors import ZooError, ZooWarning
     from zoo.data.datamodule import DataModule
     from zoo.evaluation.protocols import evaluate
@@ -28,6 +29,7 @@ __all__ = [
     "fit",
     "list_models",
     "load",
+    "masks_from_boxes",
     "nn",
     "register",
     "save",
@@ -43,6 +45,7 @@ _HOMES = {
     "fit": "zoo.training.run",
     "list_models": "zoo.hub.catalog",
     "load": "zoo.hub.loading",
+    "masks_from_boxes": "zoo.annotate.masking",
     "register": "zoo.registry",
     "save": "zoo.hub.saving",
 }

@@ -23,7 +23,7 @@ _DECIMALS = 3
 
 
 class Region(NamedTuple):
-    """A polygon, its class's value, and how it came about: by "clicks", from a "model", or as the "rest"."""
+    """A polygon, its class's value, and how it came about: from "clicks", a "model" or "boxes", or as the "rest"."""
 
     polygon: shapely.Polygon
     value: int

@@ -77,20 +77,8 @@ class Project(ExitStack):
         return [path for path in self.folder.glob("images/*") if is_raster(path) and self.labels_of(path).exists()]
 
     def take_in(self, image: Path) -> None:
-        """Put an image and its sidecars into the dataset: as hard links if it can be, which take no space."""
-        target = self.folder / "images" / image.name
-        if target.exists():
-            return
-        with open_raster(image) as dataset, staged(target) as temporary:
-            if dataset.driver == "VRT":  # its sources stay where they are
-                rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
-                return
-            sidecars = (Path(name) for name in dataset.files if Path(name).name.startswith(f"{image.stem}."))
-            for file in {image.absolute(), *sidecars}:
-                try:
-                    os.link(file.resolve(), temporary.with_name(file.name))
-                except OSError:
-                    shutil.copy2(file, temporary.with_name(file.name))
+        if not (target := self.folder / "images" / image.name).exists():
+            link_image(image, target)
 
     def _check_place(self, image: Path) -> None:
         own = self.folder / "images" / image.name
@@ -100,12 +88,28 @@ class Project(ExitStack):
             raise ZooError(f"{image}: {self.folder} has labels for another image of this name. Rename this one.")
 
 
+def link_image(image: Path, target: Path) -> None:
+    """Put an image and its sidecars into a dataset: as hard links if it can be, which take no space."""
+    with open_raster(image) as dataset, staged(target) as temporary:
+        if dataset.driver == "VRT":  # its sources stay where they are
+            rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
+            return
+        sidecars = (Path(name) for name in dataset.files if Path(name).name.startswith(f"{image.stem}."))
+        for file in {image.absolute(), *(sidecar.absolute() for sidecar in sidecars)}:
+            linked = temporary.with_name(target.stem + file.name.removeprefix(image.stem))
+            try:
+                os.link(file.resolve(), linked)
+            except OSError:
+                shutil.copy2(file, linked)
+
+
 def _find_images(sources: Sequence[Path]) -> list[Path]:
     images = []
     for source in sources:
         if not source.is_dir():
             open_raster(source).close()
-        found = sorted(filter(is_raster, source.iterdir())) if source.is_dir() else [source]
+        folder = source / "images" if (source / FILE_NAME).is_file() and (source / "images").is_dir() else source
+        found = sorted(filter(is_raster, folder.iterdir())) if source.is_dir() else [source]
         if not found:
             raise ZooError(f"{source}: holds no images. Give an image, or the folder that they are directly in.")
         images += found

@@ -103,9 +103,9 @@ class BurnedPolygons:
             features.rasterize(shapes, out=labels, transform=self._place.window_transform(window))
         return labels
 
-    def in_pixels(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """The polygons that may reach into a window, in the file's pixels, and their labels."""
-        found = self._within(window)
+    def in_pixels(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
+        """The polygons that may reach into a window, or else all, in the file's pixels; and their labels."""
+        found = self._within(window) if window else slice(None)
         return shapely.transform(self._tree.geometries[found], self._place.to_pixels), self._labels[found]
 
     def _within(self, window: Window) -> np.ndarray:

@@ -53,14 +53,14 @@ def evaluate(
     fallback = of_run if of_run and of_run.is_file() else shipped_descriptions().get(loaded.info.dataset)
     described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
     description, splits, _ = discover(root, described, split in ("train", "val"))
-    description, samples = _as_model_reads(description, loaded.info), require_split(root, splits, split)
+    description, samples = as_model_reads(description, loaded.info), require_split(root, splits, split)
     if loaded.task == "semantic":
         return score_maps(loaded, samples, description, **options)
     on_device = copy.deepcopy(loaded).eval().to(choose_device(options.get("device", "auto")))
     return score_clicks(on_device, tiles_of(samples, description), options.get("crf", False))
 
 
-def _as_model_reads(description: Description, info: ModelInfo) -> Description:
+def as_model_reads(description: Description, info: ModelInfo) -> Description:
     """The description, made to read just the model's bands, with the model's scaling if it is in those units."""
     if missing := [band for band in info.bands if band not in description.bands]:
         raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")

@@ -45,7 +45,8 @@ def read_boxes(sample: Sample, scene: Scene, description: Description) -> tuple[
     else:
         from zoo.data.polygons import BurnedPolygons  # pyogrio loads a second GDAL
 
-        shapes, labels = BurnedPolygons(sample, scene, description).in_pixels(scene.in_file(None))
+        window = scene.in_file(None) if sample.shared else None
+        shapes, labels = BurnedPolygons(sample, scene, description).in_pixels(window)
     boxes, repairs = fit_into(Boxes.of(_envelopes(shapes), labels), scene.shape)
     if sample.shared:  # what lies off this image lies on another
         repairs.clear()

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import rasterio
+
+import zoo
+from tests.box_support import discs, write_box_dataset
+from tests.support import UTM, read_labels, small_model
+from zoo.annotate import masking
+from zoo.annotate.labels import Labels
+from zoo.annotate.project import Project
+from zoo.data.georeference import Georeference
+from zoo.metrics.clicks import iou
+
+IMAGE, TRUTH, FOUND = discs()
+BOXES, LABELS = np.array(FOUND)[:, :4], np.array(FOUND)[:, 4]
+
+
+@pytest.fixture
+def model():
+    return small_model("boxgmm")
+
+
+def test_boxes_of_any_label_become_masks(model):
+    found = zoo.masks_from_boxes(IMAGE, BOXES.tolist(), np.array([0, 255, 700])[LABELS], model=model)
+    assert set(np.unique(found)) == {0, 255, 700}
+    assert min(iou(TRUTH == 1, found == 255), iou(TRUTH == 2, found == 700)) > 93
+
+
+def test_a_scene_in_blocks_has_the_masks_of_the_whole(model, monkeypatch):
+    whole = zoo.masks_from_boxes(IMAGE, BOXES, LABELS, model=model)
+    monkeypatch.setattr(masking, "_BLOCK", 30)
+    monkeypatch.setattr(masking, "_MARGIN", 32)
+    assert iou(whole > 0, zoo.masks_from_boxes(IMAGE, BOXES, LABELS, model=model) > 0) > 97
+
+
+def test_no_box_gives_nothing_and_every_box_gives_something(model):
+    assert not zoo.masks_from_boxes(IMAGE, [], [], model=model).any()
+    with pytest.warns(zoo.ZooWarning, match="1 clipped at the edge; 1 dropped"):
+        found = zoo.masks_from_boxes(IMAGE, [[-9, 0, 96, 96], [3, 3, 5, 4], [7, 7, 7, 9]], [1, 2, 3], model=model)
+    assert set(np.unique(found)) - {0} == {1, 2}
+
+
+@pytest.mark.parametrize(
+    ("boxes", "labels", "message"),
+    [
+        ([[0, 0, 9]], [1], "Give N×4"),
+        ([[0, 0, 9, 9]], [1, 2], "and N labels"),
+        ([[0, 0, 9, np.nan]], [1], "finite"),
+        ([[20, 20, 9, 9]], [1], "ends before it starts"),
+        ([[0, 0, 9, 9]], [0], "from 1 up"),
+        ([[0, 0, 9, 9]], ["car"], "no arrays of numbers"),
+    ],
+)
+def test_bad_boxes_are_explained(boxes, labels, message):
+    with pytest.raises(zoo.ZooError, match=message):
+        zoo.masks_from_boxes(IMAGE, boxes, labels)
+
+
+def test_the_command_writes_a_dataset_to_train_on_and_to_correct(cli, model, tmp_path):
+    data, made = write_box_dataset(tmp_path / "data", "coco", (("train", 2), ("val", 1))), tmp_path / "made"
+    command = "masks", "--data", data, "-o", made, "--model", zoo.save(model, tmp_path / "model")
+    assert "3 image(s), 12 box(es)" in cli(*command).out
+    assert {path.name for path in made.glob("previews/*")} == {"train_0.jpg", "train_1.jpg", "val_0.jpg"}
+    module, labels = read_labels(made)
+    assert module.classes == ["background", "pond", "red roof"]
+    assert [sample.id for sample in module.samples["val"]] == ["val_0"]
+    assert (labels["val_0"] == TRUTH).mean() > 0.98
+    with rasterio.open(made / "masks" / "val_0.tif") as raster:
+        np.testing.assert_array_equal(raster.read(1), labels["val_0"])
+        assert raster.transform == UTM["transform"]
+        place = Georeference.of(raster)
+
+    with Project(made, [made], {}) as project:
+        drawn = Labels(project.labels_of(project.images[2]), place, dict(enumerate(module.classes)))
+        drawn.paint(next(region.polygon for region in drawn.regions if region.value == 1), 2)
+    assert (read_labels(made)[1]["val_0"] == 2).sum() > (labels["val_0"] == 2).sum()
+    assert "is not empty" in cli(*command, status=1).err
+
+
+def test_a_bad_file_leaves_no_folder(cli, model, tmp_path):
+    data = write_box_dataset(tmp_path / "data")
+    (data / "val" / "boxes" / "1.xml").write_text("<annotation>")
+    saved = zoo.save(model, tmp_path / "model")
+    assert "1.xml: is damaged" in cli("masks", "--data", data, "-o", tmp_path / "made", "--model", saved, status=1).err
+    assert {path.name for path in tmp_path.iterdir()} == {"data", "model"}

@@ -1,0 +1,106 @@
+"""Masks from boxes, for a scene of any size."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from rasterio.windows import Window
+
+from zoo.core.errors import ZooError, warn
+from zoo.core.files import PathLike
+from zoo.data.boxes.placing import boxes_in, describe_repairs, fit_into
+from zoo.data.description import BACKGROUND
+from zoo.data.rasters import inside, widen, windows
+from zoo.data.scene import Scene
+from zoo.hub.loading import load
+from zoo.models.boxgmm.generator import Seen, generate
+from zoo.models.boxgmm.settings import Generator
+from zoo.models.segmenter import Segmenter
+from zoo.nn.tap import FeatureTap
+from zoo.ops.boxes import Boxes
+
+DEFAULT_MODEL = "boxgmm"
+SETTINGS = Generator(crf=True)
+_BLOCK, _MARGIN = 768, 128
+
+
+def masks_from_boxes(
+    image: PathLike | np.ndarray,
+    boxes: Any,
+    labels: Any,
+    *,
+    model: Segmenter | PathLike = DEFAULT_MODEL,
+    bands: Sequence[int] | None = None,
+    value_range: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """Outline the object in each box, whatever its class. Where objects overlap, that of the smaller box is on top.
+
+    Args:
+        image: A raster file, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
+        boxes: N×4 (x0, y0, x1, y1) in pixels, with ends exclusive; or N×4×2 (x, y) corners of rectangles at any angle.
+        labels: N whole numbers from 1 up.
+        model: The segmenter whose features and predictions help, or anything that `zoo.load` takes.
+        bands: The numbers of the model's bands in the image, counted from 1. By default they are found by name.
+        value_range: The pixel values that stand for black and white.
+
+    Returns:
+        H×W labels, with 0 outside the objects: uint8, or wider if the labels need it.
+    """
+    given, loaded = _as_boxes(boxes, labels), model if isinstance(model, Segmenter) else load(model)
+    with Scene(image, loaded.info.bands, bands, value_range) as scene:
+        kept, repairs = fit_into(given, scene.shape)
+        if repairs:
+            warn(f"{scene.name}: has {len(given.labels)} box(es){describe_repairs(repairs)}.")
+        mask = np.zeros(scene.shape, np.min_scalar_type(given.labels.max(initial=1)))
+        for window, found in mask_blocks(loaded, scene, kept, 0):
+            mask[window.toslices()] = found
+    return mask
+
+
+def mask_blocks(
+    model: Segmenter, scene: Scene, boxes: Boxes, background: int, settings: Generator = SETTINGS
+) -> Iterator[tuple[Window, np.ndarray]]:
+    """Windows that cover the scene, each with its h×w labels."""
+    if model.task != "semantic":
+        raise ZooError(f"{type(model).__name__}: maps no classes, so it cannot help with boxes. Use {DEFAULT_MODEL}.")
+    for window in windows(*scene.shape, _BLOCK):
+        labels = np.full((window.height, window.width), background)
+        if len(boxes_in(boxes, window).labels):
+            wider = widen(window, _MARGIN, scene.shape)
+            pixels, valid = scene.read(wider)
+            images = torch.from_numpy(pixels)[None].to(model.mean)
+            found = generate(images, [boxes_in(boxes, wider)], look(model, images), settings).labels(background)[0]
+            labels = np.where(valid, found, background)[inside(window, wider)]
+        yield window, labels
+
+
+@torch.no_grad()
+def look(model: Segmenter, images: torch.Tensor) -> Seen:
+    tap, modes = FeatureTap(model.network.encoder), {module: module.training for module in model.modules()}
+    try:
+        logits = model.eval().coarse_logits(images.contiguous(memory_format=torch.channels_last))
+    finally:
+        tap.remove()
+        for module, mode in modes.items():
+            module.training = mode
+    background = model.info.classes.index(BACKGROUND) if BACKGROUND in model.info.classes else None
+    return Seen.by(model, images, tap.features, logits)._replace(knows_labels=False, background=background)
+
+
+def _as_boxes(boxes: Any, labels: Any) -> Boxes:
+    try:
+        corners, numbers = (np.asarray(own.cpu() if torch.is_tensor(own) else own, float) for own in (boxes, labels))
+    except (TypeError, ValueError):
+        raise ZooError("The boxes and their labels are no arrays of numbers. Give N×4 and N numbers.") from None
+    corners = corners if corners.size else np.zeros((0, 4))
+    if corners.shape[1:] not in ((4,), (4, 2)) or numbers.shape != corners.shape[:1] or not np.isfinite(corners).all():
+        raise ZooError(
+            f"Got boxes of shape {corners.shape} and labels of shape {numbers.shape}. Give N×4 finite (x0, y0, x1, y1) "
+            "or N×4×2 corners, and N labels."
+        )
+    if corners.ndim == 2 and (backwards := (corners[:, 2:] < corners[:, :2]).any(axis=1)).any():
+        raise ZooError(f"The box {corners[backwards][0].tolist()} ends before it starts. Give (x0, y0, x1, y1).")
+    if not (fitting := (numbers >= 1) & (numbers < 2**31) & (numbers == numbers.round())).all():
+        raise ZooError(f"A box has the label {numbers[~fitting][0]:g}. Give whole numbers from 1 up: 0 is the outside.")
+    return Boxes.of(corners, numbers)

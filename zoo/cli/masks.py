@@ -1,0 +1,23 @@
+"""Turn a dataset of boxes into one of masks."""
+
+import argparse
+from pathlib import Path
+
+from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, add_device, add_model, given
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_dataset(parser, overrides=True)
+    parser.add_argument("-o", "--output", metavar="DIR", type=Path, required=True, help="a new folder for the dataset")
+    add_model(parser, "boxgmm")
+    add_device(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.annotate.from_boxes import OVERVIEW_FILE, write_masks
+    from zoo.hub.loading import load
+    from zoo.inference.hardware import choose_device
+
+    model = load(args.model).to(choose_device(args.device or "auto"))
+    print(write_masks(model, Path(args.data), args.output, **given(args, DESCRIPTION_OPTIONS)))
+    print(f"dataset: {args.output}\npreviews: {args.output / OVERVIEW_FILE}, {args.output / 'previews'}")
