@@ -40,3 +40,52 @@ splits:
     - "harbor8[0-35-9]"
     - "intersection8[0-8]"
     - "[b-gj-z]*8?"
+captions:
+  file: "**/dataset.json" # UCM-Captions, which calls the tiles 1.tif to 2100.tif
+  numbered: [
+    "agricultural{01..99}", agricultural00, "airplane{00..99}", "baseballdiamond{00..99}", "beach{00..99}",
+    "buildings{00..99}", "chaparral{00..99}", "denseresidential{00..99}", "forest{00..99}", "freeway{00..99}",
+    "golfcourse{00..99}", "harbor{00..99}", "intersection{00..99}", "mediumresidential{00..99}",
+    "mobilehomepark{00..99}", "overpass{00..99}", "parkinglot{00..99}", "river{00..99}", "runway{00..99}",
+    "sparseresidential{00..99}", "storagetanks{00..99}", "tenniscourt{00..99}",
+  ]
+  # Training tiles that are wrongly captioned as farmland.
+  skip: [
+    airplane47, airplane88, denseresidential05, denseresidential06, denseresidential50, harbor84, intersection79,
+    mediumresidential76, overpass49, overpass50, overpass51,
+  ]
+  lexicon:
+    beach: sand
+    boats: ship
+    bunkers: [sand, bare soil]
+    bushes: [chaparral, trees]
+    cropland: field
+    desert: [bare soil, sand]
+    diamond: [bare soil, sand]
+    farmland: field
+    forest: trees
+    freeways: pavement
+    harbor: [dock, water]
+    homes: mobile home
+    house: buildings
+    houses: buildings
+    intersection: pavement
+    lawn: grass
+    lawns: grass
+    loess: [bare soil, sand]
+    overpass: pavement
+    parking lot: pavement
+    plants: [trees, chaparral, grass]
+    pool: water
+    pools: water
+    river: water
+    road: pavement
+    roads: pavement
+    roofs: [buildings, mobile home]
+    runway: pavement
+    sand: [sand, bare soil]
+    sands: [sand, bare soil]
+    turfs: grass
+    villa: buildings
+    waves: sea
+    weeds: [grass, chaparral]

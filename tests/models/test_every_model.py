@@ -28,10 +28,11 @@ def test_logits_and_features_fit_any_size(name, size):
 
 
 @semantic_models
-def test_every_parameter_gets_a_gradient(name):
+def test_every_parameter_of_the_map_gets_a_gradient(name):
     model = small_model(name).train()
     model(torch.rand(2, 3, 64, 64)).square().mean().backward()
-    assert [key for key, p in model.named_parameters() if p.grad is None or not p.grad.isfinite().all()] == []
+    parameters = (model.network if model.describes else model).named_parameters()
+    assert [key for key, p in parameters if p.grad is None or not p.grad.isfinite().all()] == []
 
 
 @semantic_models

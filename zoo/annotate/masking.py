@@ -17,6 +17,7 @@ from zoo.hub.loading import load
 from zoo.models.boxgmm.generator import Seen, generate
 from zoo.models.boxgmm.settings import Generator
 from zoo.models.segmenter import Segmenter
+from zoo.nn.blocks import evaluating
 from zoo.nn.tap import FeatureTap
 from zoo.ops.boxes import Boxes
 
@@ -75,15 +76,9 @@ def mask_blocks(
         yield window, labels
 
 
-@torch.no_grad()
 def look(model: Segmenter, images: torch.Tensor) -> Seen:
-    tap, modes = FeatureTap(model.network.encoder), {module: module.training for module in model.modules()}
-    try:
-        logits = model.eval().coarse_logits(images.contiguous(memory_format=torch.channels_last))
-    finally:
-        tap.remove()
-        for module, mode in modes.items():
-            module.training = mode
+    with evaluating(model), FeatureTap(model.network.encoder) as tap:
+        logits = model.coarse_logits(images.contiguous(memory_format=torch.channels_last))
     background = model.info.classes.index(BACKGROUND) if BACKGROUND in model.info.classes else None
     return Seen.by(model, images, tap.features, logits)._replace(knows_labels=False, background=background)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from zoo import __version__
-from zoo.cli import annotate, demo, evaluate, fit, inspect, listing, masks, predict, select
+from zoo.cli import annotate, demo, describe, evaluate, fit, inspect, listing, masks, predict, select
 from zoo.core.errors import ZooError, ZooWarning
 
 _COMMANDS = {
@@ -22,6 +22,7 @@ _COMMANDS = {
     "select": select,
     "annotate": annotate,
     "masks": masks,
+    "describe": describe,
 }
 _INTERRUPTED = 130
 

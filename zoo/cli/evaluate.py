@@ -10,6 +10,7 @@ from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options,
 from zoo.core.text import table
 
 if TYPE_CHECKING:
+    from zoo.evaluation.captions import CaptionScores
     from zoo.metrics.clicks import ClickScores
     from zoo.metrics.confusion import Scores
 
@@ -21,17 +22,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--split", choices=["train", "val", "test", "all"], default="test", help="(default: %(default)s)"
     )
     parser.add_argument("--json", action="store_true", help="print the scores and the confusion matrix as JSON")
+    parser.add_argument("--captions", action="store_true", help="score the captions and their grounding, not the map")
     add_run_options(parser, precision="fp32")
 
 
 def run(args: argparse.Namespace) -> None:
-    scores = zoo.evaluate(args.model, args.data, args.dataset, args.split, **given(args, RUN_OPTIONS))
+    scores = zoo.evaluate(args.model, args.data, args.dataset, args.split, **given(args, ["captions", *RUN_OPTIONS]))
     if args.json:
         print(json.dumps({"model": args.model, "split": args.split, **dataclasses.asdict(scores)}))
+    elif args.captions:
+        _print_captions(scores)
     elif hasattr(scores, "noc85"):
         _print_clicks(scores)
     else:
         _print_classes(scores)
+
+
+def _print_captions(scores: "CaptionScores") -> None:
+    absent = "absent: it needs Java and pycocoevalcap"
+    rows = [("natural", name, absent if own is None else f"{own:.3f}") for name, own in scores.natural.items()]
+    rows += [("relations", name, f"{own:.2f}") for name, own in dataclasses.asdict(scores.relations).items()]
+    print(table(rows, "<<<"))
+    print(f"\n{scores.tiles} tiles. Relation captions are scored against rule-derived ones.")
 
 
 def _print_clicks(scores: "ClickScores") -> None:

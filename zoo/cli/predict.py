@@ -1,12 +1,19 @@
 """Map images of any size to georeferenced class maps."""
 
 import argparse
-import os
 from pathlib import Path
 
 import zoo
-from zoo.cli.shared import RUN_OPTIONS, add_model, add_reading, add_run_options, given, print_areas
-from zoo.core.errors import ZooError
+from zoo.cli.shared import (
+    RUN_OPTIONS,
+    add_model,
+    add_reading,
+    add_resolution,
+    add_run_options,
+    destination,
+    given,
+    print_areas,
+)
 
 # What each product is called in a folder, after the input's stem.
 _ENDINGS = {
@@ -30,8 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     more.add_argument("--polygons", metavar="F", help="a .gpkg or .geojson file")
     more.add_argument("--preview", metavar="F", help="a picture of the image and its map, with a legend")
     more.add_argument("--heatmaps", metavar="F", help="a picture of each class's logits over the image")
-    reading = add_reading(parser)
-    reading.add_argument("--resolution", metavar="METRES", type=float, help="the size of its pixels on the ground")
+    add_resolution(add_reading(parser))
     add_run_options(parser, precision="auto")
 
 
@@ -45,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     for image in args.images:
         open_raster(image).close()  # a mistyped name stops the command now, and not after hours of other images
         places = given(args, _ENDINGS)
-        paths = {kind: _destination(place, image, kind, len(args.images)) for kind, place in places.items()}
+        paths = {kind: destination(place, image, _ENDINGS[kind], len(args.images)) for kind, place in places.items()}
         outputs = Outputs(overwrite=args.overwrite, **paths)
         outputs.check(taken)
         jobs.append((image, outputs))
@@ -55,12 +61,3 @@ def run(args: argparse.Namespace) -> None:
         print_areas(predictor.predict(image, outputs))
         for kind, path in outputs.paths.items():
             print(f"{'map' if kind == 'output' else kind}: {path}")
-
-
-def _destination(place: str, image: Path, kind: str, images: int) -> Path:
-    path = Path(place)
-    if path.is_dir() or place.endswith(("/", os.sep)) or not path.suffix:
-        return path / (image.stem + _ENDINGS[kind])
-    if images > 1:
-        raise ZooError(f"{path}: is one file, and there are {images} images. Give a folder.")
-    return path

@@ -1,7 +1,9 @@
 """Flags and printing that several commands have in common."""
 
 import argparse
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zoo.core.errors import ZooError
@@ -32,6 +34,20 @@ def add_reading(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
         "--value-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help="the values that stand for black and white"
     )
     return reading
+
+
+def add_resolution(group: "argparse._ArgumentGroup") -> None:
+    group.add_argument("--resolution", metavar="METRES", type=float, help="the size of its pixels on the ground")
+
+
+def destination(place: str, image: Path, ending: str, images: int) -> Path:
+    """The file that the user named, or in their folder the image's stem with this ending."""
+    path = Path(place)
+    if path.is_dir() or place.endswith(("/", os.sep)) or not path.suffix:
+        return path / (image.stem + ending)
+    if images > 1:
+        raise ZooError(f"{path}: is one file, and there are {images} images. Give a folder.")
+    return path
 
 
 def _band_numbers(text: str) -> list[int]:

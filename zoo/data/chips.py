@@ -1,8 +1,11 @@
 """A split as a grid of chips, each decoded when it is first needed."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +24,8 @@ from zoo.data.spool import Spool
 from zoo.ops.boxes import Boxes
 
 CHIP = 256
+# A caption tells of a whole image, and goes only with a part that shows this much of it.
+CAPTIONED_SHARE = 0.6
 # This much is decoded at the start, so that a damaged file in a small dataset stops a run before it begins.
 _EAGER_BYTES = 2**29
 
@@ -142,24 +147,33 @@ class Chips:
     def __len__(self) -> int:
         return len(self.chips)
 
-    def __getitem__(self, number: int | None) -> dict[str, Tensor]:
+    def __getitem__(self, number: int | None) -> dict[str, Any]:
         """A chip; for None, a blank one that counts for nothing."""
         if number is None:
             return {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
-        pixels, labels = self.read(*self.chips[number])
-        return as_item(pixels, labels.long(), self.boxes_of(number))
+        index, window = self.chips[number]
+        pixels, labels = self.read(index, window)
+        return self.item(index, pixels, labels.long(), self.boxes_of(number), labels.numel())
+
+    @cached_property
+    def captions(self) -> dict[int, tuple[str, ...]]:
+        """Those of each sample that has some."""
+        return {index: self.samples[index].captions for index in self.shapes if self.samples[index].captions}
+
+    def item(self, index: int, image: Tensor, mask: Tensor, boxes: Boxes | None, seen: float) -> dict[str, Any]:
+        """What a loader hands out for a part of a sample, in which `seen` of its pixels lie. With boxes, no mask."""
+        item: dict[str, Any] = {"image": image, "mask": mask}
+        if boxes is not None:
+            corners, labels = map(torch.from_numpy, boxes)
+            item = {"image": image, "boxes": corners.float(), "labels": labels, "valid": mask != NODATA}
+        if self.captions:
+            is_most = seen >= CAPTIONED_SHARE * math.prod(self.shapes[index])
+            item["captions"] = list(self.captions.get(index, ())) if is_most else []
+        return item
 
     def boxes_of(self, number: int) -> Boxes | None:
         index, window = self.chips[number]
         return boxes_in(self.boxes[index], window) if self.boxes else None
-
-
-def as_item(image: Tensor, mask: Tensor, boxes: Boxes | None) -> dict[str, Tensor]:
-    """What a loader hands out. With boxes, it holds no mask."""
-    if boxes is None:
-        return {"image": image, "mask": mask}
-    corners, labels = map(torch.from_numpy, boxes)
-    return {"image": image, "boxes": corners.float(), "labels": labels, "valid": mask != NODATA}
 
 
 def count_classes(labels: np.ndarray, description: Description) -> np.ndarray:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from zoo.data.augmentation import Augmentation, warp
-from zoo.data.chips import Chips, as_item
+from zoo.data.chips import Chips
 
 
 class Crops(Dataset[dict[str, Tensor]]):
@@ -31,6 +31,7 @@ class Crops(Dataset[dict[str, Tensor]]):
             return weights / np.maximum(weights.sum(axis=0), 1)
 
         self._class_odds, self._chip_odds = tempered(chips.counts.sum(axis=0)), tempered(chips.counts)
+        self._unlabelled = [index for index in chips.captions if not chips.samples[index].labelled]
 
     def __len__(self) -> int:
         return self._epoch_size
@@ -54,13 +55,15 @@ class Crops(Dataset[dict[str, Tensor]]):
         to_crop = np.linalg.inv(to_image)
         matrix = np.column_stack([to_crop, half - to_crop @ (centre - start)])
         image, mask = warp(*self._chips.read(index, window), matrix, size)
-        if not self._chips.boxes:
-            return as_item(image, mask, None)
         by_edges = np.column_stack([to_crop, size / 2 - to_crop @ (centre + 0.5)])
-        return as_item(image, mask, self._chips.boxes[index].moved(by_edges).within((size, size)))
+        boxes = self._chips.boxes[index].moved(by_edges).within((size, size)) if self._chips.boxes else None
+        seen = min(window.height * window.width, size**2 * abs(np.linalg.det(to_image)))
+        return self._chips.item(index, image, mask, boxes, seen)
 
     def _draw_pixel(self, random: np.random.Generator) -> tuple[int, np.ndarray]:
-        """A sample's index, and the (x, y) of a labelled pixel in it."""
+        """A sample's index, and the (x, y) of a labelled pixel in it, or of its middle if it has only captions."""
+        if self._unlabelled and (place := random.integers(len(self._chips.shapes))) < len(self._unlabelled):
+            return self._unlabelled[place], np.array(self._chips.shapes[self._unlabelled[place]][::-1]) // 2
         label = random.choice(len(self._class_odds), p=self._class_odds)
         index, window = self._chips.chips[random.choice(len(self._chips), p=self._chip_odds[:, label])]
         labels = self._chips.labels(index, window)

@@ -1,5 +1,6 @@
 """A described dataset as a LightningDataModule."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,7 +16,8 @@ from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.core.settings import OneOrMore, Settings
 from zoo.data.augmentation import Augmentation, cut_mix
-from zoo.data.chips import Chips
+from zoo.data.captions import with_captions
+from zoo.data.chips import CAPTIONED_SHARE, Chips
 from zoo.data.crops import Crops
 from zoo.data.description import SPLITS, Description, Split, Stray, read_description
 from zoo.data.discovery import discover
@@ -34,6 +36,7 @@ class DataSettings(Settings):
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
         folders: To train on several datasets at once: each one's folder under the root → its `dataset`.
         ignore: Like `stray`, `field`, `outside` and `as_boxes`, it overrides the description's key of that name.
+        captions: Whether batches hold the dataset's natural captions, if it has any.
         batch_size: Crops per step, in each process.
         crop_size: Their side in pixels, or a list with one side per epoch, whose last holds from then on.
         epoch_size: Crops per epoch. None for as many as cover the labelled pixels once.
@@ -50,6 +53,7 @@ class DataSettings(Settings):
     field: str | None = None
     outside: str | None = None
     as_boxes: bool | None = None
+    captions: bool = False
     batch_size: PositiveInt = 16
     crop_size: OneOrMore[Annotated[int, Field(ge=32)]] = Field(default=[256], min_length=1)
     epoch_size: PositiveInt | None = None
@@ -64,7 +68,8 @@ class DataModule(lightning.LightningDataModule):
     """Batches of {"image": float B×C×H×W in 0..1, "mask": int64 B×H×W, with 255 to ignore}.
 
     Where the labels are boxes, "mask" gives way to "boxes" (B×N×4×2 corners as x, y), their "labels" (B×N, with -1
-    for padding), and "valid" (bool B×H×W, False for pixels to ignore).
+    for padding), and "valid" (bool B×H×W, False for pixels to ignore). With `captions=True`, "captions" has a
+    list of strings for each image.
 
     Training batches are random crops. Validation and test batches are single chips of up to 256² pixels that
     cover their split once.
@@ -89,7 +94,9 @@ class DataModule(lightning.LightningDataModule):
         self.settings = DataSettings.parse(settings, "DataModule")
         given = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
         self._parts = [
-            DataModule(self.root / folder, name, cache_mb=self.settings.cache_mb, **given)
+            DataModule(
+                self.root / folder, name, cache_mb=self.settings.cache_mb, captions=self.settings.captions, **given
+            )
             for folder, name in (self.settings.folders or {}).items()
         ]
         if self._parts:
@@ -98,6 +105,8 @@ class DataModule(lightning.LightningDataModule):
         else:
             description = read_description(self.root, dataset).updated(**given)
             self.description, self.samples, self._notes = discover(self.root, description)
+            if self.settings.captions:
+                self.samples = with_captions(self.root, self.description, self.samples)
         self.classes = self.description.class_names
         self._appearance = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
@@ -130,8 +139,14 @@ class DataModule(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         settings, chips = self.settings, self.chips("train")
         covering_batches = -(-int(chips.counts.sum()) // (settings.crop_size[0] ** 2 * settings.batch_size))
-        if chips.boxes and settings.augment.mix:
-            raise ZooError(f"{self.root}: has boxes, which CutMix would cut up. Give --data.augment.mix 0.")
+        if (chips.boxes or chips.captions) and settings.augment.mix:
+            raise ZooError(f"{self.root}: CutMix would make its boxes or captions wrong. Give --data.augment.mix 0.")
+        least = min((math.prod(chips.shapes[index]) for index in chips.captions), default=0)
+        if CAPTIONED_SHARE * least > max(settings.crop_size) ** 2:
+            raise ZooError(
+                f"{self.root}: a caption tells of a whole image, and no crop shows most of one. "
+                f"Give --data.crop_size {math.isqrt(least)}, or caption smaller tiles."
+            )
         epoch_size = settings.epoch_size or covering_batches * settings.batch_size
         crops = Crops(chips, epoch_size, settings.crop_size, settings.balance, settings.augment, self.seed)
         sampler = CropNumbers(crops, *self._processes())

@@ -36,6 +36,15 @@ class LabelClass(Settings):
         return {"name": given} if isinstance(given, str | int) else given
 
 
+class Captions(Settings):
+    """Where the natural captions are, and what their nouns mean. `docs/describing.md` explains each key."""
+
+    file: str = Field(default="captions.json", pattern=r"^[^/\\]")
+    numbered: list[str] = Field(default_factory=list)
+    skip: OneOrMore[str] = Field(default_factory=list)
+    lexicon: dict[str, OneOrMore[str]] = Field(default_factory=dict)
+
+
 def usual_places(folder: str) -> list[str]:
     return [f"{{split}}/{folder}/{{name}}", f"{folder}/{{split}}/{{name}}", f"{folder}/{{name}}"]
 
@@ -52,6 +61,7 @@ class Description(Settings):
     labels: OneOrMore[str] = usual_places("labels")
     boxes: OneOrMore[str] = usual_places("boxes")
     as_boxes: bool = False
+    captions: Captions = Captions()
     bands: list[str] = Field(default=list(RGB), min_length=1, max_length=MAX_BANDS)
     band_numbers: list[PositiveInt] | None = None
     value_range: tuple[FiniteFloat, FiniteFloat] | ValueRanges | None = None
@@ -94,6 +104,11 @@ class Description(Settings):
                 raise ValueError(f"{repeated[0]} stands twice among classes and ignore. Keep one of them.")
         if len({label.value is None for label in self.classes}) > 1:
             raise ValueError("some classes have a value and some have none. Give each one.")
+        named = {name for names in self.captions.lexicon.values() for name in names}
+        if self.classes and (unknown := sorted(named - set(self.class_names))):
+            raise ValueError(
+                f"the lexicon names {unknown[0]!r}, which is no class. {suggest(unknown[0], self.class_names)}"
+            )
         if len(set(self.bands)) < len(self.bands):
             raise ValueError("two bands have one name. Give each its own.")
         if self.says("bands") and self.ranges and len(self.ranges) != len(self.bands):

@@ -23,8 +23,12 @@ def join_descriptions(parts: Sequence[Description]) -> Description:
         return values[0] if values.count(values[0]) == len(values) else None
 
     colors = {name: color for part in parts for name, color in zip(part.class_names, part.display_colors, strict=True)}
-    content = {key: " ".join(filter(None, (getattr(part, key) for part in parts))) for key in ("credit", "terms")}
+    content: dict[str, Any] = {
+        key: " ".join(filter(None, (getattr(part, key) for part in parts))) for key in ("credit", "terms")
+    }
     content |= {key: if_shared(key) for key in ("bands", "value_range", "resolution")}
+    if lexicon := {noun: names for part in parts for noun, names in part.captions.lexicon.items()}:
+        content["captions"] = {"lexicon": lexicon}
     name = ", ".join(part.name for part in parts)
     classes = [{"name": label, "display": color} for label, color in colors.items()]
     return Description.parse({"name": name, "classes": classes, **content}, name)

@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -56,14 +57,11 @@ def worker_options(workers: int) -> dict[str, Any]:
     return processes | {"collate_fn": _collate}
 
 
-def _collate(items: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
-    """Images differ in their numbers of boxes, so those are padded, with the label -1."""
-    return {
-        key: pad_sequence([item[key] for item in items], batch_first=True, padding_value=-1)
-        if key in ("boxes", "labels")
-        else default_collate([item[key] for item in items])
-        for key in items[0]
-    }
+def _collate(items: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Images differ in their numbers of boxes, which are padded with the label -1, and of captions."""
+    padded = partial(pad_sequence, batch_first=True, padding_value=-1)
+    ways: dict[str, Any] = {"boxes": padded, "labels": padded, "captions": list}
+    return {key: ways.get(key, default_collate)([item[key] for item in items]) for key in items[0]}
 
 
 def _outlive_ctrl_c(worker: int) -> None:

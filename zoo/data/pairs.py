@@ -40,7 +40,9 @@ class Pair(ExitStack):
             bands = description.bands, description.band_numbers
             self.scene = opened.enter_context(Scene(sample.image, *bands, value_range or description.value_range))
             self.value_range, self.reading_unit = self.scene.value_range, self.scene.reading_unit
-            if sample.has_mask:
+            if not sample.labelled:
+                self._labels = lambda window: np.full((window.height, window.width), NODATA, np.uint8)
+            elif sample.has_mask:
                 mask = opened.enter_context(open_raster(sample.labels))
                 self.reading_unit = np.maximum(self.reading_unit, reading_unit(mask)).tolist()
                 if self.scene.shape != mask.shape and description.resize_images:

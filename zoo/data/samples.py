@@ -36,6 +36,7 @@ class Sample:
         shared: Whether other images have the same file of labels.
         region: The part of the image that belongs to the split; None for all of it.
         boxed: Whether the labels are read as boxes.
+        labelled: False if it has only `captions`, whose file is then `labels`.
     """
 
     id: str
@@ -44,6 +45,8 @@ class Sample:
     shared: bool = False
     region: Window | None = None
     boxed: bool = False
+    labelled: bool = True
+    captions: tuple[str, ...] = ()
 
     @property
     def has_mask(self) -> bool:

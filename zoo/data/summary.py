@@ -32,6 +32,9 @@ def summarize(description: Description, chips: Mapping[Split, Chips], notes: lis
         repairs = {name: found for own in chips.values() for name, found in own.repairs.items()}
         facts.append(("boxes", ", ".join(counts) + describe_repairs(sum(repairs.values(), Counter[str]()))))
         notes = [*notes, "The shares are those of filled boxes, and validation scores the objects' extents by them."]
+    if any(own.captions for own in chips.values()):
+        counts = [f"{sum(map(len, own.captions.values())):,} {split}" for split, own in chips.items()]
+        facts.append(("captions", ", ".join(counts)))
     codes = {index: str(value) for value, index in description.values.items()}
     in_masks = all(own.samples[0].has_mask for own in chips.values())
     rows = [("map value", "class", "in masks" * in_masks, *totals)]

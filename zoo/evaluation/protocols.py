@@ -8,10 +8,12 @@ from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, shipped_descriptions
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
+from zoo.data.captions import with_captions
 from zoo.data.description import FILE_NAME, Description, read_description
 from zoo.data.discovery import discover
 from zoo.data.samples import require_split
 from zoo.data.scaling import in_same_units
+from zoo.evaluation.captions import score_captions
 from zoo.evaluation.clicks import score_clicks, tiles_of
 from zoo.evaluation.segmentation import score_maps
 from zoo.hub.loading import load
@@ -22,11 +24,18 @@ from zoo.models.segmenter import Segmenter
 _OPTIONS = {
     "semantic": Options.model_fields.keys() - {"bands", "value_range", "resolution"},
     "interactive": {"crf", "device"},
+    "captions": {"device"},
 }
 
 
 def evaluate(
-    model: Segmenter | PathLike, data: PathLike, dataset: PathLike | None = None, split: str = "test", **options: Any
+    model: Segmenter | PathLike,
+    data: PathLike,
+    dataset: PathLike | None = None,
+    split: str = "test",
+    *,
+    captions: bool = False,
+    **options: Any,
 ) -> Any:
     """Score a model on a split: by every labelled pixel or, if it is interactive, by simulated clicks.
 
@@ -36,27 +45,34 @@ def evaluate(
         dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
             or else the description that the model was trained with.
         split: "train", "val", "test" or "all".
+        captions: Score the captions of a model that writes them, and not its map. It takes `device` alone.
         **options: `tile`, `overlap`, `tta`, `crf`, `device`, `batch_size` and `precision`, as for `predict`.
             The precision defaults to "fp32", so that a score does not depend on the machine.
             An interactive model takes `crf` and `device` alone.
 
     Returns:
         `.miou`, `.mean_f1`, `.overall_accuracy` and `.boundary_miou` in percent, `.classes` by name, and `.confusion`.
-        For an interactive model, `.noc85`, `.iou_by_clicks`, `.marks_iou` and `.objects`.
+        For an interactive model, `.noc85`, `.iou_by_clicks`, `.marks_iou` and `.objects`. For captions,
+        `.natural` and `.relations`.
     """
     loaded = model if isinstance(model, Segmenter) else load(model)
     chosen = {key: value for key, value in options.items() if value is not False}
     check_keys(options, _OPTIONS["semantic"], "evaluate")
-    check_keys(chosen, _OPTIONS[loaded.task], "evaluate")
+    check_keys(chosen, _OPTIONS["captions" if captions else loaded.task], "evaluate")
+    if captions and not loaded.describes:
+        raise ZooError(f"{type(loaded).__name__}: writes no captions to score. Give --model msrin.")
     root = Path(data)
     of_run = None if isinstance(model, Segmenter) else Path(model, FILE_NAME)
     fallback = of_run if of_run and of_run.is_file() else shipped_descriptions().get(loaded.info.dataset)
     described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
     description, splits, _ = discover(root, described, split in ("train", "val"))
+    splits = with_captions(root, description, splits) if captions else splits
     description, samples = as_model_reads(description, loaded.info), require_split(root, splits, split)
-    if loaded.task == "semantic":
+    if loaded.task == "semantic" and not captions:
         return score_maps(loaded, samples, description, **options)
     on_device = copy.deepcopy(loaded).eval().to(choose_device(options.get("device", "auto")))
+    if captions:
+        return score_captions(on_device, samples, description)
     return score_clicks(on_device, tiles_of(samples, description), options.get("crf", False))
 
 

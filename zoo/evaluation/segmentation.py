@@ -23,7 +23,7 @@ from zoo.models.segmenter import Segmenter
 
 def score_maps(model: Segmenter, samples: Sequence[Sample], description: Description, **options: Any) -> Scores:
     """Every labelled pixel counts, in one confusion matrix."""
-    to_dataset = _class_lookup(description, model.info)
+    to_dataset = class_lookup(description, model.info)
     settings = {"precision": "fp32", "resolution": description.resolution, **options}
     predictor = Predictor(model, Options.parse(settings, "evaluate"))
 
@@ -47,7 +47,7 @@ def score_maps(model: Segmenter, samples: Sequence[Sample], description: Descrip
     return score(confusion.counts, description.class_names, description.unscored, edges)
 
 
-def _class_lookup(description: Description, info: ModelInfo) -> np.ndarray:
+def class_lookup(description: Description, info: ModelInfo) -> np.ndarray:
     """The dataset's class index for each value of the model's maps. Classes match by name."""
     names = description.class_names
     if set(names) != set(info.classes):

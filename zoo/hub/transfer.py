@@ -39,7 +39,10 @@ def transfer(trained: Segmenter, model: Segmenter) -> None:
         is_new_part = getattr(trained, name.partition(".")[0]) is None  # such as a pixel path or a CRF
         if name in head or is_new_part:
             continue
-        if name in stem and old[name].ndim > 1 and old[name].shape[1] == len(trained.info.bands):
+        if name in model.named_rows:
+            rows = dict(zip(trained.named_rows[name], old[name], strict=True))
+            new[name] = torch.stack([rows.get(*pair) for pair in zip(model.named_rows[name], tensor, strict=True)])
+        elif name in stem and old[name].ndim > 1 and old[name].shape[1] == len(trained.info.bands):
             new[name] = _rearrange(old[name], tensor, trained.info.bands, model.info.bands, name in _STATISTICS)
         elif name in old and old[name].shape == tensor.shape:
             new[name] = old[name]

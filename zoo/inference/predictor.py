@@ -1,6 +1,5 @@
 """Mapping scenes with a model."""
 
-import logging
 import math
 import os
 from collections.abc import Iterable, Iterator
@@ -15,28 +14,22 @@ from rasterio.windows import Window
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
 from zoo.core.progress import progress
-from zoo.core.settings import Settings, check_keys
+from zoo.core.settings import check_keys
 from zoo.data.rasters import open_raster, small_gdal_cache
-from zoo.data.scaling import describe_ranges, in_same_units
 from zoo.data.scene import Scene
 from zoo.inference.blending import Block, blocks
+from zoo.inference.opening import Reading, open_scene, pixel_size, zoom_for
 from zoo.inference.outputs import Outputs
 from zoo.inference.refining import Refiner
-from zoo.inference.resolution import choose_zoom
 from zoo.inference.runtime import Precision, Runtime
 from zoo.inference.tiling import Axis
-
-log = logging.getLogger(__name__)
 
 MOST_BYTES_IN_MEMORY = 4 * 2**30
 
 
-class Options(Settings):
+class Options(Reading):
     """How to read a scene and run the network on it. `docs/predicting.md` explains each."""
 
-    bands: list[int] | None = None
-    value_range: tuple[float, float] | None = None
-    resolution: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     tile: int | None = Field(default=None, ge=32, le=4096)
     overlap: NonNegativeInt | None = None
     tta: bool = False
@@ -98,12 +91,7 @@ class Predictor:
 
     def blocks(self, scene: Scene) -> Iterator[Block]:
         """The map of an open scene, block by block."""
-        pixel_size, trained = self._pixel_size(scene), self.info.resolution
-        zoom = choose_zoom(pixel_size, trained, scene.name)
-        if pixel_size and zoom != (1, 1):
-            size = math.sqrt(math.prod(pixel_size))
-            seen = size / math.sqrt(math.prod(zoom))
-            log.info("%s: %.3g m pixels, resampled to %.3g m for the network", scene.name, size, seen)
+        zoom = zoom_for(scene, self.info, self._options)
         rows, columns = (
             Axis(size, factor, self._tile, self._overlap, self._runtime.stride)
             for size, factor in zip(scene.shape, zoom, strict=True)
@@ -113,20 +101,15 @@ class Predictor:
     def predict(self, image: PathLike | np.ndarray, outputs: Outputs) -> Prediction:
         """Map an image to outputs that have been checked. With no `output` among them, also into memory."""
         options, classes = self._options, self.info.classes
-        with (
-            small_gdal_cache(),
-            Scene(image, self.info.bands, options.bands, options.value_range) as scene,
-        ):
-            self._scale_as_in_training(scene)
-            self._report(scene)
+        with small_gdal_cache(), open_scene(image, self.info, options) as scene:
             stream = _with_progress(self.blocks(scene), scene)
             arrays = {} if outputs.output else _allocate(scene, len(classes))
             counts = outputs.write(_keep(stream, **arrays) if arrays else stream, scene, self.info)
         if not counts.any():
             warn(f"{scene.name}: has no data in any pixel, so its map is empty. Check its nodata value and mask.")
-        pixel_size = self._pixel_size(scene)
+        sides = pixel_size(scene, options)
         areas = {
-            name: Area(count, count / max(int(counts.sum()), 1), count * math.prod(pixel_size) if pixel_size else None)
+            name: Area(count, count / max(int(counts.sum()), 1), count * math.prod(sides) if sides else None)
             for name, count in zip(classes, counts.tolist(), strict=True)
         }
         prediction = Prediction(classes, areas, outputs)
@@ -135,37 +118,12 @@ class Predictor:
 
     def map_window(self, image: Path, window: Window) -> np.ndarray:
         """The uint8 h×w labels of a part of an image, which is scaled as the whole would be."""
-        with Scene(image, self.info.bands, self._options.bands, self._options.value_range) as scene:
-            self._scale_as_in_training(scene)
+        with open_scene(image, self.info, self._options, quiet=True) as scene:
             scene.restrict(window)
             labels = np.empty(scene.shape, np.uint8)
             for block in self.blocks(scene):
                 labels[block.window.toslices()] = block.labels
         return labels
-
-    def _pixel_size(self, scene: Scene) -> tuple[float, float] | None:
-        if given := self._options.resolution:
-            return given, given
-        return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
-
-    def _scale_as_in_training(self, scene: Scene) -> None:
-        trained = self.info.value_range
-        if self._options.value_range or scene.dtype == "uint8":
-            return
-        if trained and in_same_units(trained, scene.value_range):
-            scene.value_range = trained
-        elif trained or not log.isEnabledFor(logging.INFO):
-            unlike = f", as they are unlike the model's {describe_ranges(trained)}" if trained else ""
-            warn(
-                f"{scene.name}: its {scene.dtype} values {describe_ranges(scene.value_range)} are taken as "
-                f"0..1{unlike}. If that is wrong, give --value-range."
-            )
-
-    def _report(self, scene: Scene) -> None:
-        bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, self.info.bands, strict=True))
-        log.info("%s: band %s; values %s as 0..1", scene.name, bands, describe_ranges(scene.value_range))
-        if self.info.resolution and not self._pixel_size(scene):
-            log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, self.info.resolution)
 
 
 def predict(model: Any, image: PathLike | np.ndarray, output: PathLike | None, **given: Any) -> Prediction:
@@ -173,9 +131,7 @@ def predict(model: Any, image: PathLike | np.ndarray, output: PathLike | None, *
     check_keys(given, [*Options.model_fields, *Outputs.model_fields], "predict")
     wanted = {key: given.pop(key) for key in Outputs.model_fields.keys() & given}
     outputs = Outputs.parse({"output": output, **wanted}, "predict")
-    if not isinstance(image, str | os.PathLike):
-        image = np.asanyarray(image)
-    outputs.check(set() if isinstance(image, np.ndarray) else {Path(image).resolve()})
+    outputs.check({Path(image).resolve()} if isinstance(image, str | os.PathLike) else set())
     return Predictor(model, Options.parse(given, "predict")).predict(image, outputs)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 import torch
@@ -10,6 +10,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 from timm.optim import Muon
 from torch import nn
 
+from zoo.core.errors import ZooError, suggest
 from zoo.core.settings import Settings
 
 _FIRST_FACTOR = 0.01
@@ -24,6 +25,7 @@ class Optimization(Settings):
         lr: Learning rate.
         encoder_lr: Learning rate of the encoder's last block; None for `lr`.
         transformer_lr: Takes the place of `encoder_lr` for a vision transformer, which bears far less.
+        part_lr: Learning rates of parts of the model by name, such as "captioner", in place of all those.
         layer_decay: Factor on the learning rate from each encoder block to the one before it.
         frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
         frozen_encoder: Whether all of the encoder stays fixed, with its batch statistics.
@@ -39,6 +41,7 @@ class Optimization(Settings):
     lr: PositiveFloat = 1e-3
     encoder_lr: PositiveFloat | None = None
     transformer_lr: PositiveFloat | None = None
+    part_lr: dict[str, PositiveFloat] = Field(default_factory=dict)
     layer_decay: float = Field(default=1.0, gt=0, le=1)
     frozen_blocks: NonNegativeInt = 0
     frozen_encoder: bool = False
@@ -57,7 +60,9 @@ class Optimization(Settings):
             for parameter in block:
                 parameter.requires_grad_(False)
 
-    def optimizer(self, parameters: Iterable[nn.Parameter], encoder: nn.Module, fused: bool) -> torch.optim.Optimizer:
+    def optimizer(
+        self, parameters: Mapping[str, nn.Parameter], encoder: nn.Module, fused: bool
+    ) -> torch.optim.Optimizer:
         is_transformer = any(name.endswith("attn") for name, _ in encoder.named_modules())
         last = (self.transformer_lr if is_transformer else None) or self.encoder_lr or self.lr
         rates = {
@@ -65,8 +70,14 @@ class Optimization(Settings):
             for depth, block in enumerate(reversed(_blocks(encoder)))
             for parameter in block
         }
+        for part, rate in self.part_lr.items():
+            if not (own := [tensor for name, tensor in parameters.items() if name.startswith(f"{part}.")]):
+                raise ZooError(
+                    f"part_lr: the model has no {part!r}. {suggest(part, {n.split('.')[0] for n in parameters})}"
+                )
+            rates |= dict.fromkeys(own, rate)
         groups: dict[tuple[float, float], list[nn.Parameter]] = {}
-        for parameter in parameters:
+        for parameter in parameters.values():
             if parameter.requires_grad:
                 decay = self.weight_decay if parameter.ndim > 1 else 0.0
                 groups.setdefault((rates.get(parameter, self.lr), decay), []).append(parameter)

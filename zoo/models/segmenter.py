@@ -46,6 +46,7 @@ class Segmenter(lightning.LightningModule):
 
     citation: ClassVar[str] = ""
     task: ClassVar[str] = "semantic"  # or "interactive", for a model that selects one object of any class
+    describes: ClassVar[bool] = False  # whether it writes captions too
     training_only: ClassVar[tuple[str, ...]] = ()  # prefixes of tensors that a saved model leaves out
     network: Any
     mean: Tensor
@@ -90,6 +91,16 @@ class Segmenter(lightning.LightningModule):
     def pretrainable(self) -> nn.Module:
         """The part of the encoder that pretrained weights fill, and that `encoder_lr` applies to."""
         return getattr(self.network.encoder, "body", self.network.encoder)
+
+    @property
+    def named_rows(self) -> dict[str, list[str]]:
+        """Tensors whose rows have names, by which they carry over to a model that has other such names."""
+        return {}
+
+    @classmethod
+    def arguments_for(cls, data: Any) -> dict[str, Any]:
+        """The arguments that follow from a run's `DataModule`, other than the numbers of classes and bands."""
+        return {}
 
     def load_pretrained_encoder(self) -> None:
         """Download the encoder's ImageNet or DINOv2 weights, and put them in place."""
@@ -188,14 +199,18 @@ class Segmenter(lightning.LightningModule):
         self._tap = None
 
     def validation_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
-        predicted = self(batch["image"]).max(dim=1).indices
+        self._count(batch, self(batch["image"]).max(dim=1).indices)
+
+    def _count(self, batch: Mapping[str, Tensor], predicted: Tensor) -> Tensor:
+        """Add B×H×W labels to the confusion matrix, and return those that they were held to."""
         if "boxes" in batch:
             from zoo.models.boxgmm.supervision import boxes_of, scored_maps
 
-            boxes = boxes_of(batch, len(self.info.classes))
-            self.confusion.update(*scored_maps(batch, boxes, predicted, self.background))
+            predicted, truth = scored_maps(batch, boxes_of(batch, len(self.info.classes)), predicted, self.background)
         else:
-            self.confusion.update(predicted, self._masks(batch))
+            truth = self._masks(batch)
+        self.confusion.update(predicted, truth)
+        return truth
 
     def test_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
         self.validation_step(batch, batch_index)
@@ -207,10 +222,14 @@ class Segmenter(lightning.LightningModule):
         self._log_scores("test")
 
     def _log_scores(self, split: str) -> None:
+        for name, value in self._scores().items():
+            self.log(f"{split}_{name}", value, prog_bar=name == "miou", sync_dist=True)
+
+    def _scores(self) -> dict[str, float]:
+        """Since the last call. A run keeps the model with the best "overall", or with none the best "miou"."""
         scores = score(self.confusion.compute(), self.info.classes, self.unscored_classes)
         self.confusion.reset()
-        for name, value in scores.headline().items():
-            self.log(f"{split}_{name}", value, prog_bar=name == "miou", sync_dist=True)
+        return scores.headline()
 
     def _masks(self, batch: Mapping[str, Tensor]) -> Tensor:
         masks, count = batch["mask"].long(), len(self.info.classes)
@@ -232,7 +251,7 @@ class Segmenter(lightning.LightningModule):
     def _optimizer(self) -> torch.optim.Optimizer:
         # Fusing saves a tenth of a CPU step, but Lightning's own gradient clipping refuses it.
         fused = self.device.type == "cpu" and not self.trainer.gradient_clip_val
-        kept = [tensor for name, tensor in self.named_parameters() if not name.startswith(self.training_only)]
+        kept = {name: tensor for name, tensor in self.named_parameters() if not name.startswith(self.training_only)}
         return self.optimization.optimizer(kept, self.pretrainable, fused)
 
     def _share_at(self, step: int) -> float:

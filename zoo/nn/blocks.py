@@ -1,6 +1,7 @@
 """Small pieces that encoders and decoders are made of."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +23,20 @@ def conv_bn_relu(in_channels: int, out_channels: int, kernel_size: int = 3, stri
         nn.BatchNorm2d(out_channels),
         nn.ReLU(inplace=True),
     )
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """No gradients, and eval mode, after which each part is back in its own."""
+    training = [part for part in module.modules() if part.training]
+    try:
+        for part in training:
+            part.training = False
+        with torch.inference_mode():
+            yield
+    finally:
+        for part in training:
+            part.training = True
 
 
 def resize(maps: Tensor, size: Sequence[int]) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 
 class FeatureTap:
-    """Keeps the `features` of an encoder's latest forward pass, until it is removed."""
+    """Keeps the `features` of an encoder's latest forward pass, until it is removed or its `with` block ends."""
 
     def __init__(self, encoder: nn.Module) -> None:
         self.features: list[Tensor] = []
@@ -17,3 +17,9 @@ class FeatureTap:
 
     def remove(self) -> None:
         self._hook.remove()
+
+    def __enter__(self) -> "FeatureTap":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.remove()

@@ -102,7 +102,7 @@ class History(lightning.Callback):
 
 
 class KeepBest(lightning.Callback):
-    """Saves the model into the run folder whenever it matches or beats its best validation mIoU.
+    """Saves the model into the run folder whenever it matches or beats its best validation score.
 
     Until there is such a score, it saves the latest model with each checkpoint.
 
@@ -113,13 +113,13 @@ class KeepBest(lightning.Callback):
     def __init__(self, folder: Path, clock: Clock, carry_on: bool) -> None:
         self._folder, self._clock = folder, clock
         scores = read_config(folder).info.scores if carry_on and (folder / CONFIG_FILE).is_file() else {}
-        self._best = scores.get("val", {}).get("miou", -1)
+        self._best = _merit(scores["val"]) if "val" in scores else -1
 
     def on_validation_end(self, trainer: lightning.Trainer, model: Any) -> None:
         logged = trainer.callback_metrics
         scores = {name[4:]: round(float(logged[name]), 2) for name in logged if name.startswith("val_")}
-        if not trainer.sanity_checking and scores["miou"] >= self._best:
-            self._best = scores["miou"]
+        if not trainer.sanity_checking and _merit(scores) >= self._best:
+            self._best = _merit(scores)
             self._save(trainer, model, {"val": scores})
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
@@ -130,3 +130,7 @@ class KeepBest(lightning.Callback):
         model.info = model.info.replace(scores=scores, training_minutes=round(self._clock.seconds / 60, 1))
         if trainer.is_global_zero:
             save(model, self._folder, overwrite=True)
+
+
+def _merit(scores: dict[str, float]) -> float:
+    return scores.get("overall", scores["miou"])

@@ -23,17 +23,19 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     """
     description = datamodule.description
     origin = read_config(Path(resolve(plan.start_from))) if plan.start_from and not from_checkpoint else None
-    classes = description.class_names if _task(plan, origin, name) == "semantic" else None
+    kind = _model_class(plan, origin, name)
+    classes = description.class_names if kind.task == "semantic" else None
+    arguments = kind.arguments_for(datamodule) | plan.arguments
     counts = {"in_channels": len(description.bands)} | ({"num_classes": len(classes)} if classes else {})
     credits, terms = [description.credit], [description.terms]
     if origin:
-        model = load(str(plan.start_from), classes=classes, bands=description.bands, **plan.arguments)
+        model = load(str(plan.start_from), classes=classes, bands=description.bands, **arguments)
         credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
         if set(description.bands) != set(origin.info.bands):
             # The first blocks have to learn what to make of other bands.
             plan = plan.model_copy(update={"optimizer": plan.optimizer.model_copy(update={"frozen_blocks": 0})})
     else:
-        model = build(str(plan.model), plan.arguments | counts, name)
+        model = build(str(plan.model), arguments | counts, name)
         if isinstance(plan.pretrained_encoder, str) and not from_checkpoint:
             _copy_encoder(model, plan.pretrained_encoder, name)
         elif plan.pretrained_encoder and not from_checkpoint:
@@ -70,19 +72,19 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     return model, plan.model_copy(update=resolved)
 
 
-def _task(plan: Recipe, origin: Config | None, name: str) -> str:
+def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[Segmenter]:
     model = origin.model if origin else plan.model
     if not model:
         raise ZooError(f"{name}: names no model. Set `model`, or give --from.")
     if plan.model not in (None, model):
         raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
     try:
-        task = registry.model_class(model).task
+        kind = registry.model_class(model)
     except ZooError as error:
         raise ZooError(f"{name}: {error}") from None
-    if task != "semantic" and not plan.model:
+    if kind.task != "semantic" and not plan.model:
         raise ZooError(f"{plan.start_from}: maps no classes, as {name} needs. Use the recipe `{model}/finetune`.")
-    return task
+    return kind
 
 
 def _copy_encoder(model: Segmenter, source: str, name: str) -> None:

@@ -185,11 +185,12 @@ class AGMSSeg(Segmenter):
             for mask in corrective_clicks(Session(trial.selection), trial.truth, _VALIDATION_CLICKS):
                 self.mean_iou.update(iou(trial.truth, mask))
 
-    def _log_scores(self, split: str) -> None:
+    def _scores(self) -> dict[str, float]:
         """The mean IoU of objects, over their first five clicks."""
         self.mean_iou.update(0, weight=1e-9)  # a split may have no objects
-        self.log(f"{split}_miou", self.mean_iou.compute(), prog_bar=True, sync_dist=True)
+        scores = {"miou": float(self.mean_iou.compute())}
         self.mean_iou.reset()
+        return scores
 
 
 def soft_jaccard_loss(probabilities: Tensor, targets: Tensor) -> Tensor:

@@ -1,0 +1,111 @@
+"""Scoring a model's captions, and the grounding of their nouns."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from zoo.core.errors import ZooError
+from zoo.core.progress import progress
+from zoo.data.description import Description
+from zoo.data.pairs import Pair
+from zoo.data.samples import Sample
+from zoo.evaluation.segmentation import class_lookup
+from zoo.inference.opening import Reading, zoom_for
+from zoo.metrics.captions import meteor, score_text, tokenize
+from zoo.models.msrin import grammar
+from zoo.models.msrin.describing import Options, styles_of, views, write
+from zoo.models.msrin.results import Tile
+from zoo.models.msrin.rule import derive_caption, derive_regions
+
+
+@dataclass(frozen=True)
+class RelationScores:
+    """Against rule-derived captions, in percent but for `nouns_per_caption`.
+
+    Attributes:
+        grounded: Nouns of whose mask more than half has their class in truth; `uncorrected` before the correction.
+        nouns_named: Of the distinct nouns of each rule-derived caption, those that the model's has too.
+        triple_precision: Of (class, relation, class), as is `triple_recall`.
+    """
+
+    grounded: float
+    uncorrected: float
+    nouns_named: float
+    nouns_per_caption: float
+    triple_precision: float
+    triple_recall: float
+
+
+@dataclass(frozen=True)
+class CaptionScores:
+    """`natural` has BLEU-1 to 4, ROUGE-L, CIDEr-D and METEOR, or None for that; it is empty with no such captions."""
+
+    tiles: int
+    natural: dict[str, float | None]
+    relations: RelationScores
+
+    def headline(self) -> dict[str, float]:
+        text = {name: round(own, 4) for name, own in self.natural.items() if own is not None and name != "meteor"}
+        return text | {name: round(own, 2) for name, own in asdict(self.relations).items()}
+
+
+def score_captions(model: Any, samples: Sequence[Sample], description: Description, **given: Any) -> CaptionScores:
+    """Relation captions count in each labelled tile, and natural ones in each image that is one tile."""
+    class_lookup(description, model.info)
+    beams, tally, written, references = Options.parse(given, "evaluate").beams, Counter[str](), [], []
+    for sample in progress(samples, desc="Describing", unit="image"):
+        with Pair(sample, description) as pair:
+            zoom = zoom_for(pair.scene, model.info, Reading(resolution=description.resolution))
+            for view in views(model, pair.scene, zoom):
+                tile = write(model, pair.scene, view, "relations", beams)
+                tally += _count(tile, pair.read(view.window)[1], description.class_names)
+                is_whole = (view.window.height, view.window.width) == pair.scene.shape
+                if is_whole and sample.captions and "natural" in styles_of(model):
+                    written.append(write(model, pair.scene, view, "natural", beams).caption.split())
+                    references.append(list(map(tokenize, sample.captions)))
+    if not tally["tiles"]:
+        raise ZooError(f"{description.name}: no tile has labels on half of it, as a caption needs. Score other data.")
+
+    def percent(part: str, whole: str) -> float:
+        return 100 * tally[part] / max(tally[whole], 1)
+
+    relations = RelationScores(
+        grounded=percent("grounded", "nouns"),
+        uncorrected=percent("uncorrected", "nouns"),
+        nouns_named=percent("named", "true nouns"),
+        nouns_per_caption=tally["nouns"] / tally["tiles"],
+        triple_precision=percent("shared triples", "triples"),
+        triple_recall=percent("shared triples", "true triples"),
+    )
+    natural = {**score_text(written, references), "meteor": meteor(written, references)} if written else {}
+    return CaptionScores(tally["tiles"], natural, relations)
+
+
+def _count(tile: Tile, truth: np.ndarray, classes: list[str]) -> Counter[str]:
+    if not (regions := derive_regions(truth)):
+        return Counter()
+    tokens = derive_caption(truth, regions).tokens
+    nouns = [classes[token] for token in tokens if isinstance(token, int)]
+    expected = Counter((nouns[subject], relation, nouns[other]) for subject, relation, other in grammar.triples(tokens))
+    found = Counter((subject.label, relation, other.label) for subject, relation, other in tile.triples)
+
+    def rightly(corrected: bool) -> int:
+        shares = (truth[own.in_tile(corrected)] == classes.index(own.label) for own in tile.objects)
+        return sum(2 * int(own.sum()) > own.size for own in shares)
+
+    return Counter(
+        {
+            "tiles": 1,
+            "nouns": len(tile.objects),
+            "grounded": rightly(corrected=True),
+            "uncorrected": rightly(corrected=False),
+            "true nouns": len(set(nouns)),
+            "named": len(set(nouns) & {own.label for own in tile.objects}),
+            "triples": found.total(),
+            "true triples": expected.total(),
+            "shared triples": (found & expected).total(),
+        }
+    )

@@ -1,0 +1,98 @@
+"""Caption scores over a corpus, as in the COCO challenge. Each image has one caption, and its references."""
+
+import math
+import re
+import shutil
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+Words = Sequence[str]
+Grams = Counter[tuple[str, ...]]
+_ORDERS = range(1, 5)
+_ROUGE_BETA, _CIDER_SIGMA = 1.2, 6.0
+
+
+def tokenize(text: str) -> list[str]:
+    """Lower-case words, with no punctuation but hyphens and apostrophes inside one."""
+    return re.findall(r"\w+(?:[-']\w+)*", text.lower())
+
+
+def score_text(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> dict[str, float]:
+    """All but METEOR, from 0 to 1, or for CIDEr-D to 10."""
+    scores = {f"bleu{order}": own for order, own in zip(_ORDERS, bleu(captions, references), strict=True)}
+    return scores | {"rouge_l": rouge_l(captions, references), "cider": cider_d(captions, references)}
+
+
+def bleu(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> list[float]:
+    """BLEU-1 to 4 (Papineni et al. 2002), with the reference of the closest length."""
+    matched, total, expected_length = np.zeros(len(_ORDERS)), np.zeros(len(_ORDERS)), 0
+    for words, others in zip(captions, references, strict=True):
+        expected_length += min((abs(len(other) - len(words)), len(other)) for other in others)[1]
+        for index, order in enumerate(_ORDERS):
+            own, most = _grams(words, order), Grams()
+            for other in others:
+                most |= _grams(other, order)
+            matched[index] += (own & most).total()
+            total[index] += own.total()
+    brevity = math.exp(min(1 - expected_length / max(total[0], 1e-9), 0))
+    return (brevity * np.cumprod(matched / np.maximum(total, 1)) ** (1 / np.array(_ORDERS))).tolist()
+
+
+def rouge_l(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float:
+    """Lin 2004, with the best precision and the best recall among the references."""
+    scores = []
+    for words, others in zip(captions, references, strict=True):
+        common = np.array([_longest_common(words, other) for other in others])
+        precision, recall = common.max() / max(len(words), 1), (common / [len(other) for other in others]).max()
+        scores.append((1 + _ROUGE_BETA**2) * precision * recall / max(recall + _ROUGE_BETA**2 * precision, 1e-12))
+    return float(np.mean(scores))
+
+
+def cider_d(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float:
+    """Vedantam et al. 2015. How rare an n-gram is comes from these references."""
+    images_with = Counter(
+        gram for others in references for gram in {g for other in others for n in _ORDERS for g in _grams(other, n)}
+    )
+
+    def weighted(words: Words, order: int) -> dict[tuple[str, ...], float]:
+        counts = _grams(words, order).items()
+        return {gram: count * math.log(len(references) / max(images_with[gram], 1)) for gram, count in counts}
+
+    def likeness(words: Words, other: Words, order: int) -> float:
+        ours, theirs = weighted(words, order), weighted(other, order)
+        overlap = sum(min(ours[gram], theirs[gram]) * theirs[gram] for gram in ours.keys() & theirs)
+        norm = math.hypot(*ours.values()) * math.hypot(*theirs.values())
+        return overlap and overlap / norm * math.exp(-(((len(words) - len(other)) / _CIDER_SIGMA) ** 2) / 2)
+
+    pairs = zip(captions, references, strict=True)
+    return 10 * float(np.mean([np.mean([likeness(w, o, n) for o in others for n in _ORDERS]) for w, others in pairs]))
+
+
+def meteor(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float | None:
+    """Through pycocoevalcap. None without it, or without Java."""
+    try:
+        from pycocoevalcap.meteor.meteor import Meteor
+    except ImportError:
+        return None
+    if not shutil.which("java"):
+        return None
+    truth = {index: [" ".join(other) for other in others] for index, others in enumerate(references)}
+    try:
+        return float(Meteor().compute_score(truth, {index: [" ".join(own)] for index, own in enumerate(captions)})[0])
+    except (OSError, ValueError):  # as where `java` only offers to install itself
+        return None
+
+
+def _grams(words: Words, order: int) -> Grams:
+    return Counter(tuple(words[start : start + order]) for start in range(len(words) - order + 1))
+
+
+def _longest_common(first: Words, second: Words) -> int:
+    lengths = [0] * (len(second) + 1)
+    for word in first:
+        before = lengths.copy()
+        for place, other in enumerate(second):
+            lengths[place + 1] = before[place] + 1 if word == other else max(before[place + 1], lengths[place])
+    return lengths[-1]
