@@ -66,7 +66,7 @@ def test_an_image_with_captions_and_no_mask_trains_too(tmp_path):
 
 
 def test_crops_too_small_for_any_caption_are_refused(tmp_path):
-    with pytest.raises(zoo.ZooError, match="--data.crop_size 64"):
+    with pytest.raises(zoo.ZooError, match="crop_size 64"):
         module(tmp_path, TEXTS, crop_size=32).train_dataloader()
 
 

@@ -44,14 +44,17 @@ def captioned(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def trained(tmp_path_factory, recipe, captioned):
+def trained(tmp_path_factory, captioned):
     folder = tmp_path_factory.mktemp("msrin")
-    (folder / "recipe.yaml").write_text(dump_yaml({"model": "msrin", "arguments": SMALL["msrin"]}))
-    data = {"captions": True, "batch_size": 6, "crop_size": 64, "epoch_size": 900}
-    optimizer = {"lr": 0.01, "schedule": "linear"}
-    zoo.fit(
-        folder / "recipe.yaml", captioned, folder / "run", data=data, optimizer=optimizer, trainer={"max_epochs": 1}
-    )
+    recipe = {
+        "model": "msrin",
+        "arguments": SMALL["msrin"],
+        "data": {"captions": True, "batch_size": 6, "crop_size": 64, "epoch_size": 900},
+        "optimizer": {"lr": 0.01, "schedule": "linear"},
+        "trainer": {"max_epochs": 1},
+    }
+    (folder / "recipe.yaml").write_text(dump_yaml(recipe))
+    zoo.fit(folder / "recipe.yaml", captioned, folder / "run")
     return folder / "run"
 
 

@@ -87,7 +87,7 @@ def test_the_triples_of_the_papers_caption():
     classes = ["service", "green space", "residence", "road"]
     tokens = parse_relations("service with green_space next_to service and road and surround residence", classes)
     assert list(grammar.triples(tokens)) == [(1, "next_to", 2), (1, "next_to", 3), (1, "surround", 4)]
-    with pytest.raises(zoo.ZooError, match="'servise'.*Did you mean 'service'"):
+    with pytest.raises(zoo.ZooError, match=r"'servise'.*Did you mean 'service'"):
         parse_relations("road near servise", classes)
 
 
