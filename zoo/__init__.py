@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from zoo.evaluation.protocols import evaluate
     from zoo.hub.catalog import list_models
     from zoo.hub.loading import load
+    from zoo.hub.publishing import publish
     from zoo.hub.saving import save
     from zoo.models.segmenter import Segmenter
     from zoo.registry import register
@@ -31,6 +32,7 @@ __all__ = [
     "load",
     "masks_from_boxes",
     "nn",
+    "publish",
     "register",
     "save",
 ]
@@ -46,6 +48,7 @@ _HOMES = {
     "list_models": "zoo.hub.catalog",
     "load": "zoo.hub.loading",
     "masks_from_boxes": "zoo.annotate.masking",
+    "publish": "zoo.hub.publishing",
     "register": "zoo.registry",
     "save": "zoo.hub.saving",
 }

@@ -71,7 +71,12 @@ def entry(name: str) -> Entry:
 def model_class(name: str) -> Any:
     module = entry(name).module
     if name not in _classes:
-        import_module(module)
+        try:
+            import_module(module)
+        except ModuleNotFoundError as error:  # torch.hub checks only for what every model needs
+            raise ZooError(
+                f"{name} needs the package {error.name}. Install it, or nadir-zoo with all its own."
+            ) from error
     if name not in _classes:
         raise ZooError(f"{module} does not register {name!r}. Decorate its class with @zoo.register({name!r}).")
     return _classes[name]

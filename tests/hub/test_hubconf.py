@@ -1,9 +1,17 @@
+import runpy
 import shutil
 import sys
+import threading
 import types
+import zipfile
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from importlib import metadata
 
 import pytest
 import torch
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import zoo
 from tests.support import ROOT, python
@@ -25,14 +33,53 @@ def test_list_and_help(monkeypatch):
     assert all(word in torch.hub.help("owner/repo", "scattnet_v2") for word in ("dlrsd (default)", "B×C×H×W"))
 
 
-def test_a_forward_pass_from_another_folder_needs_no_geospatial_library(tmp_path):
-    script = f"""
-import sys, torch
-sys.modules.update(dict.fromkeys(["rasterio", "pyogrio", "shapely", "kornia", "segmentation_models_pytorch"]))
-print(*torch.hub.load({str(ROOT)!r}, "scattnet_v2", source="local")(torch.rand(1, 3, 9, 17)).shape)
+def top_level_modules(names):
+    """Those of these distributions, and of all that they require."""
+    wanted, waiting = set(), list(names)
+    while waiting:
+        if (name := canonicalize_name(waiting.pop())) not in wanted:
+            wanted.add(name)
+            needs = map(Requirement, metadata.requires(name) or ())
+            waiting += [own.name for own in needs if not own.marker or own.marker.evaluate({"extra": ""})]
+    owners = metadata.packages_distributions()
+    return {module for module in owners if wanted & set(map(canonicalize_name, owners[module]))}
+
+
+def test_from_an_archive_of_the_repository_with_only_the_declared_dependencies(tmp_path):
+    with zipfile.ZipFile(tmp_path / "main.zip", "w") as archive:
+        archive.writestr("repo-main/", "")
+        for path in [ROOT / "hubconf.py", *ROOT.glob("zoo/**/*.*"), *ROOT.glob("recipes/**/*.yaml")]:
+            if "__pycache__" not in path.parts:
+                archive.write(path, f"repo-main/{path.relative_to(ROOT).as_posix()}")
+    owners = metadata.packages_distributions()
+    declared = [owners[module][0] for module in runpy.run_path(str(ROOT / "hubconf.py"))["dependencies"]]
+    hidden = sorted(owners.keys() - top_level_modules(declared) - {"zoo"} - sys.stdlib_module_names)
+    assert {"rasterio", "numba", "scipy", "kornia"} <= set(hidden)
+
+    files = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with HTTPServer(("127.0.0.1", 0), files) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        script = f"""
+import os, sys
+sys.modules.update(dict.fromkeys(set({hidden}) - sys.modules.keys()))
+sys.path[:] = [path for path in sys.path if not os.path.exists(os.path.join(path, "zoo", "__init__.py"))]
+import torch
+torch.hub._git_archive_link = lambda *_: "http://127.0.0.1:{server.server_port}/main.zip"
+for name in torch.hub.list("owner/repo:main", trust_repo=True, skip_validation=True):
+    try:
+        model = torch.hub.load("owner/repo:main", name, trust_repo=True, skip_validation=True)
+        print(name, *model(torch.rand(1, 3, 9, 17)).shape)
+    except ValueError as error:
+        print(name, error)
+print(sys.modules["zoo"].__file__)
 """
-    done = python("-c", script, cwd=tmp_path, PYTHONPATH="", HF_HUB_OFFLINE="1")
-    assert done.stdout == "1 17 9 17\n", done.stderr
+        offline = {"PYTHONPATH": "", "HF_HUB_OFFLINE": "1", "no_proxy": "*", "TORCH_HOME": str(tmp_path)}
+        done = python("-c", script, cwd=tmp_path, **offline)
+    *lines, package = done.stdout.splitlines() or [done.stderr]
+    assert package == str(tmp_path / "hub" / "owner_repo_main" / "zoo" / "__init__.py"), done.stderr
+    found = dict(line.split(" ", 1) for line in lines)
+    assert found["scattnet_v1"] == found["scattnet_v2"] == "1 17 9 17"
+    assert "needs the package" in found["crfas"]
 
 
 def test_another_module_called_zoo(monkeypatch):

@@ -23,7 +23,7 @@ def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL) -> 
         "--model",
         metavar="M",
         default=default,
-        help="a name from `zoo list`, or a run folder (default: %(default)s)",
+        help="a name from `zoo list`, a run folder, or hf://user/repo (default: %(default)s)",
     )
 
 

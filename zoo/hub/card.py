@@ -5,6 +5,7 @@ import re
 
 from zoo.hub.config import Config
 
+OWN_FOLDER = "path/to/this/folder"
 _USES = {"semantic": 'predict("scene.tif", output="map.tif")', "interactive": 'session("scene.tif").click(x=120, y=80)'}
 
 
@@ -27,7 +28,7 @@ def render_card(config: Config, task: str) -> str:
     lines = [f"# {config.model}", ""]
     if info.summary:
         lines += [_as_text(info.summary), ""]
-    lines += ["```python", "import zoo", "", f'zoo.load("path/to/this/folder").{_USES[task]}']
+    lines += ["```python", "import zoo", "", f'zoo.load("{OWN_FOLDER}").{_USES[task]}']
     lines += ["```", "", *(f"- **{title}:** {_as_text(value)}" for title, value in facts.items() if value)]
     if info.scores:
         lines += ["", "| Split | Score | Value |", "| --- | --- | --- |"]

@@ -30,11 +30,16 @@ def resolve(source: PathLike, weights: str | None = DEFAULT) -> Path | str:
     text = os.fspath(source)
     name, _, tag = text.partition(":")
     if not isinstance(source, str) or name not in registry.entries():
-        if not Path(text).exists():
+        is_remote = text.startswith("hf://")
+        if not (is_remote or Path(text).exists()):
             known = list_models() + list_models(pretrained=True)
             raise ZooError(f"{text}: is neither a model's name nor a folder. {suggest(text, known)}")
         if weights != DEFAULT:
             raise ZooError(f"{text}: a saved model has only its own weights. Leave out `weights`.")
+        if is_remote:
+            from zoo.hub.remote import download  # the Hub's client is slow to import
+
+            return download(text)
         return Path(text)
 
     if tag and weights not in (DEFAULT, tag):

@@ -1,5 +1,6 @@
 """The `config.json` of a saved model. Reading it needs no torch."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,10 @@ class Config(Settings):
     info: ModelInfo
     sha256: str
     shares: str | None = Field(default=None, pattern=r"^\w+:\w+$")
+
+
+def checksum(weights: bytes) -> str:
+    return hashlib.sha256(weights).hexdigest()
 
 
 def read_config(folder: Path) -> Config:

@@ -1,6 +1,5 @@
 """From a name or a folder to a model."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from zoo.core.errors import ZooError, first_line
 from zoo.core.files import PathLike
 from zoo.core.settings import check_arguments
 from zoo.hub.catalog import DEFAULT, DEFAULT_MODEL, resolve
-from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, read_config
+from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, checksum, read_config
 from zoo.hub.quantization import dequantize
 from zoo.hub.transfer import adapt_info, transfer
 from zoo.models.segmenter import Segmenter
@@ -29,10 +28,10 @@ def load(
     bands: Sequence[str] | None = None,
     **arguments: Any,
 ) -> Segmenter:
-    """A model on the CPU, in eval mode. Nothing is downloaded.
+    """A model on the CPU, in eval mode. Only an `hf://` source is downloaded.
 
     Args:
-        source: A model's name, `name:tag`, or the folder of a saved model or a run.
+        source: A model's name, `name:tag`, the folder of a saved model or a run, or `hf://user/repo@revision`.
         weights: The tag of shipped weights, or None for the paper's network, untrained.
         pretrained: False means `weights=None`.
         classes: New class names. If they are not the model's own, the head is reset.
@@ -95,7 +94,7 @@ def read_tensors(folder: Path) -> dict[str, Tensor]:
     if not path.is_file():
         raise ZooError(f"{path}: is missing. Copy the model's whole folder.")
     weights = path.read_bytes()
-    if hashlib.sha256(weights).hexdigest() != read_config(folder).sha256:
+    if checksum(weights) != read_config(folder).sha256:
         raise ZooError(f"{path}: is damaged, as its checksum is not the one in {CONFIG_FILE}. Copy it again.")
     try:
         return dequantize(safetensors.torch.load(weights))

@@ -1,6 +1,5 @@
 """Writing a saved-model folder."""
 
-import hashlib
 from pathlib import Path
 
 import safetensors.torch
@@ -10,7 +9,7 @@ from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, staged
 from zoo.hub.card import render_card
 from zoo.hub.catalog import resolve
-from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config
+from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum
 from zoo.hub.loading import read_tensors
 from zoo.hub.quantization import quantize
 from zoo.models.segmenter import Segmenter
@@ -44,7 +43,7 @@ def write_model(model: Segmenter, folder: Path, int8: bool, overwrite: bool, sha
         model=registry.name_of(type(model)),
         arguments=dict(model.hparams),
         info=model.info,
-        sha256=hashlib.sha256(weights).hexdigest(),
+        sha256=checksum(weights),
         shares=shares,
     )
     with staged(folder / CONFIG_FILE) as path:

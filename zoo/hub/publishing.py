@@ -1,0 +1,89 @@
+"""Putting a saved model on the Hugging Face Hub."""
+
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from huggingface_hub import CommitOperationAdd, EvalResult, HfApi, ModelCardData
+
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike
+from zoo.core.text import read_text
+from zoo.hub.card import OWN_FOLDER, render_card
+from zoo.hub.catalog import resolve
+from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, read_config
+from zoo.hub.loading import read_model
+from zoo.hub.remote import check_repo_id, endpoint, explained, require_token
+from zoo.hub.saving import save
+from zoo.models.segmenter import Segmenter
+
+_PIPELINES = {"semantic": "image-segmentation", "interactive": "mask-generation"}
+
+
+class Publication(NamedTuple):
+    """What `zoo.load` takes for just this version, the `files` with their bytes, and the model `card`."""
+
+    source: str
+    files: dict[str, int]
+    card: str
+
+
+def publish(model: Segmenter | PathLike, repo_id: str, *, private: bool = False, dry_run: bool = False) -> Publication:
+    """Upload a model's weights, config and card in one commit. Nothing else of a run folder goes.
+
+    Args:
+        model: A model, or anything that `zoo.load` takes.
+        repo_id: `user/repo`, which is made if need be. The token is that of `hf auth login`, or HF_TOKEN.
+        private: Make a new repository private, and refuse one that is public.
+        dry_run: Only say what would go, with no network and no token.
+
+    Returns:
+        `.source` for `zoo.load`, `.files` with their sizes in bytes, and the `.card`.
+    """
+    repo_id = repo_id.removeprefix("hf://")
+    check_repo_id(repo_id, repo_id)
+    if not dry_run:
+        require_token(repo_id)
+    with TemporaryDirectory() as temporary:
+        folder = save(model, temporary) if isinstance(model, Segmenter) else Path(resolve(model))
+        task, config = read_model(folder).task, read_config(folder)  # so nothing goes that would not load
+        card = _hub_card(folder, config, task, repo_id)
+        files = {name: (folder / name).read_bytes() for name in (WEIGHTS_FILE, CONFIG_FILE)} | {
+            CARD_FILE: card.encode()
+        }
+    source, sizes = f"hf://{repo_id}", {name: len(content) for name, content in files.items()}
+    if dry_run:
+        return Publication(source, sizes, card)
+    with explained(repo_id, repo_id):
+        hub, additions = HfApi(endpoint()), [CommitOperationAdd(name, content) for name, content in files.items()]
+        hub.create_repo(repo_id, private=private or None, exist_ok=True)
+        is_exposed = private and not hub.model_info(repo_id).private
+    if is_exposed:
+        raise ZooError(f"{repo_id}: exists, and is public. Make it private on its page, or choose another name.")
+    with explained(repo_id, repo_id):
+        commit = hub.create_commit(repo_id, additions, commit_message=f"Publish {config.model}")
+    return Publication(f"{source}@{commit.oid}", sizes, card)
+
+
+def _hub_card(folder: Path, config: Config, task: str, repo_id: str) -> str:
+    """The folder's card, which the user may have edited, under the metadata that the Hub reads."""
+    text = read_text(folder / CARD_FILE) if (folder / CARD_FILE).is_file() else render_card(config, task)
+    text, info = text.replace(OWN_FOLDER, f"hf://{repo_id}"), config.info
+    if text.startswith("---"):
+        return text
+    results = []
+    for key, scores in info.scores.items():
+        dataset, _, split = key.rpartition(" ")
+        dataset = dataset or info.dataset or "unnamed"
+        kind = re.sub(r"[^a-z0-9]+", "-", dataset.lower()).strip("-") or "other"
+        results += [EvalResult(_PIPELINES[task], kind, dataset, *pair, dataset_split=split) for pair in scores.items()]
+    metadata = ModelCardData(
+        library_name="nadir-zoo",
+        pipeline_tag=_PIPELINES[task],
+        tags=["remote-sensing", config.model],
+        license="other" if info.license else None,
+        model_name=repo_id.partition("/")[2],
+        eval_results=results or None,
+    )
+    return f"---\n{metadata.to_yaml()}\n---\n\n{text}"
