@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 
@@ -7,11 +9,20 @@ from zoo.cli import main
 from zoo.core.text import dump_yaml
 
 torch.set_num_threads(1)  # on tensors this small, more threads only wait for each other
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime is a peer in some tests
 
 
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Compiled graphs stay out of the user's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCH_HOME", str(tmp_path_factory.mktemp("torch")))
+        yield
 
 
 @pytest.fixture(scope="session")

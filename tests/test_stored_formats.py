@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import zoo
-from tests.support import STORED
+from tests.support import STORED, patches, write_raster
 
 
 def test_a_saved_model_gives_the_scores_that_it_gave(dataset):
@@ -30,3 +30,10 @@ def test_a_description_with_every_key(dataset):
     assert {split: len(samples) for split, samples in module.samples.items()} == {"train": 4, "val": 5, "test": 2}
     assert (module.description.unscored, module.description.display_colors) == (["other"], ["#D7301F", "#00FF00"])
     assert module.chips("test")[0]["mask"].unique().tolist() == [0, 1, 255]
+
+
+def test_an_exported_graph_maps_as_the_run_that_it_was_made_of(cli, tmp_path):
+    image = write_raster(tmp_path / "a.tif", patches()[0])
+    for model, name in (("graph_1.onnx", "graph.tif"), ("run_1", "run.tif")):
+        cli("predict", image, "-o", tmp_path / name, "--model", STORED / model, "--precision", "fp32")
+    assert (tmp_path / "graph.tif").read_bytes() == (tmp_path / "run.tif").read_bytes()

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from zoo.data.datamodule import DataModule
     from zoo.evaluation.protocols import evaluate
     from zoo.hub.catalog import list_models
+    from zoo.hub.exporting import export
     from zoo.hub.loading import load
     from zoo.hub.publishing import publish
     from zoo.hub.saving import save
@@ -27,6 +28,7 @@ __all__ = [
     "ZooError",
     "ZooWarning",
     "evaluate",
+    "export",
     "fit",
     "list_models",
     "load",
@@ -44,6 +46,7 @@ _HOMES = {
     "ZooError": "zoo.core.errors",
     "ZooWarning": "zoo.core.errors",
     "evaluate": "zoo.evaluation.protocols",
+    "export": "zoo.hub.exporting",
     "fit": "zoo.training.run",
     "list_models": "zoo.hub.catalog",
     "load": "zoo.hub.loading",

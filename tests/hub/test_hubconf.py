@@ -33,16 +33,20 @@ def test_list_and_help(monkeypatch):
     assert all(word in torch.hub.help("owner/repo", "scattnet_v2") for word in ("dlrsd (default)", "B×C×H×W"))
 
 
-def top_level_modules(names):
-    """Those of these distributions, and of all that they require."""
-    wanted, waiting = set(), list(names)
+def install(names, site):
+    """Link these distributions into a folder, with all that they require."""
+    site.mkdir()
+    done, waiting = set(), list(names)
     while waiting:
-        if (name := canonicalize_name(waiting.pop())) not in wanted:
-            wanted.add(name)
-            needs = map(Requirement, metadata.requires(name) or ())
+        if (name := canonicalize_name(waiting.pop())) not in done:
+            done.add(name)
+            package = metadata.distribution(name)
+            for top in {file.parts[0] for file in package.files} - {".."}:
+                if not (site / top).is_symlink():
+                    (site / top).symlink_to(package.locate_file(top))
+            needs = map(Requirement, package.requires or ())
             waiting += [own.name for own in needs if not own.marker or own.marker.evaluate({"extra": ""})]
-    owners = metadata.packages_distributions()
-    return {module for module in owners if wanted & set(map(canonicalize_name, owners[module]))}
+    return done
 
 
 def test_from_an_archive_of_the_repository_with_only_the_declared_dependencies(tmp_path):
@@ -53,17 +57,13 @@ def test_from_an_archive_of_the_repository_with_only_the_declared_dependencies(t
                 archive.write(path, f"repo-main/{path.relative_to(ROOT).as_posix()}")
     owners = metadata.packages_distributions()
     declared = [owners[module][0] for module in runpy.run_path(str(ROOT / "hubconf.py"))["dependencies"]]
-    hidden = sorted(owners.keys() - top_level_modules(declared) - {"zoo"} - sys.stdlib_module_names)
-    assert {"rasterio", "numba", "scipy", "kornia"} <= set(hidden)
+    assert not install(declared, tmp_path / "site") & {"nadir-zoo", "rasterio", "numba", "scipy", "kornia"}
 
     files = partial(SimpleHTTPRequestHandler, directory=tmp_path)
     with HTTPServer(("127.0.0.1", 0), files) as server:
         threading.Thread(target=server.handle_request, daemon=True).start()
         script = f"""
-import os, sys
-sys.modules.update(dict.fromkeys(set({hidden}) - sys.modules.keys()))
-sys.path[:] = [path for path in sys.path if not os.path.exists(os.path.join(path, "zoo", "__init__.py"))]
-import torch
+import sys, torch
 torch.hub._git_archive_link = lambda *_: "http://127.0.0.1:{server.server_port}/main.zip"
 for name in torch.hub.list("owner/repo:main", trust_repo=True, skip_validation=True):
     try:
@@ -73,8 +73,8 @@ for name in torch.hub.list("owner/repo:main", trust_repo=True, skip_validation=T
         print(name, error)
 print(sys.modules["zoo"].__file__)
 """
-        offline = {"PYTHONPATH": "", "HF_HUB_OFFLINE": "1", "no_proxy": "*", "TORCH_HOME": str(tmp_path)}
-        done = python("-c", script, cwd=tmp_path, **offline)
+        offline = {"PYTHONPATH": "site", "HF_HUB_OFFLINE": "1", "no_proxy": "*", "TORCH_HOME": str(tmp_path)}
+        done = python("-S", "-c", script, cwd=tmp_path, **offline)
     *lines, package = done.stdout.splitlines() or [done.stderr]
     assert package == str(tmp_path / "hub" / "owner_repo_main" / "zoo" / "__init__.py"), done.stderr
     found = dict(line.split(" ", 1) for line in lines)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from zoo import __version__
-from zoo.cli import annotate, demo, describe, evaluate, fit, inspect, listing, masks, predict, publish, select
+from zoo.cli import annotate, demo, describe, evaluate, export, fit, inspect, listing, masks, predict, publish, select
 from zoo.core.errors import ZooError, ZooWarning
 
 _COMMANDS = {
@@ -23,6 +23,7 @@ _COMMANDS = {
     "annotate": annotate,
     "masks": masks,
     "describe": describe,
+    "export": export,
     "publish": publish,
 }
 _INTERRUPTED = 130

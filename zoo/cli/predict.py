@@ -1,9 +1,10 @@
 """Map images of any size to georeferenced class maps."""
 
 import argparse
+import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import zoo
 from zoo.cli.shared import (
     RUN_OPTIONS,
     add_model,
@@ -14,6 +15,12 @@ from zoo.cli.shared import (
     given,
     print_areas,
 )
+from zoo.core.errors import ZooError
+
+if TYPE_CHECKING:
+    from zoo.inference.jobs import Job
+
+log = logging.getLogger(__name__)
 
 # What each product is called in a folder, after the input's stem.
 _ENDINGS = {
@@ -26,12 +33,15 @@ _ENDINGS = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", metavar="IMAGE", nargs="+", type=Path, help="GeoTIFF, VRT, JPEG 2000, PNG, JPEG")
+    parser.add_argument(
+        "images", metavar="IMAGE", nargs="+", type=Path, help="GeoTIFF, VRT, JPEG 2000, PNG, JPEG, or a folder of them"
+    )
     parser.add_argument(
         "-o", "--output", metavar="FILE|DIR", required=True, help="the map, or a folder for one <stem>.tif per image"
     )
-    add_model(parser)
+    add_model(parser, also=", an ONNX file")
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    parser.add_argument("--cog", action="store_true", help="write the rasters as Cloud-Optimised GeoTIFFs")
     more = parser.add_argument_group("further outputs (each a file, or a folder for several images)")
     more.add_argument("--probabilities", metavar="F", help="a GeoTIFF with one band per class")
     more.add_argument("--polygons", metavar="F", help="a .gpkg or .geojson file")
@@ -42,22 +52,56 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.data.rasters import open_raster
-    from zoo.inference.outputs import Outputs
+    from zoo.hub.exporting import load_for_mapping
+    from zoo.inference.jobs import run_jobs
     from zoo.inference.predictor import Options, Predictor
+    from zoo.inference.team import joined
 
     options = Options.parse(given(args, ["bands", "value_range", "resolution", *RUN_OPTIONS]), "zoo predict")
-    taken, jobs = {image.resolve() for image in args.images}, []
-    for image in args.images:
-        open_raster(image).close()  # a mistyped name stops the command now, and not after hours of other images
-        places = given(args, _ENDINGS)
-        paths = {kind: destination(place, image, _ENDINGS[kind], len(args.images)) for kind, place in places.items()}
-        outputs = Outputs(overwrite=args.overwrite, **paths)
-        outputs.check(taken)
-        jobs.append((image, outputs))
+    with joined() as team:
+        jobs, failures = team.from_leader(lambda: _plan(args)), []
+        if not jobs:
+            return
+        for job, outcome in run_jobs(Predictor(load_for_mapping(args.model), options), jobs, team):
+            if isinstance(outcome, ZooError):
+                failures.append(str(outcome))
+                if len(jobs) > 1:
+                    log.info("%s: failed, and is left out", job.image)
+                continue
+            print_areas(outcome)
+            for kind, path in job.outputs.paths.items():
+                print(f"{'map' if kind == 'output' else kind}: {path}", flush=True)
+        failures = sorted(failure for own in team.to_leader(failures) for failure in own)
+    if failures:
+        heading = [f"{len(failures)} of {len(jobs)} images failed. A rerun tries only them."] * (len(jobs) > 1)
+        raise ZooError("\n".join(heading + failures))
 
-    predictor = Predictor(zoo.load(args.model), options)
-    for image, outputs in jobs:
-        print_areas(predictor.predict(image, outputs))
-        for kind, path in outputs.paths.items():
-            print(f"{'map' if kind == 'output' else kind}: {path}")
+
+def _plan(args: argparse.Namespace) -> list["Job"]:
+    """What is left to do. A mistyped name stops the command now, and not after hours of other images."""
+    from zoo.inference.jobs import Job
+    from zoo.inference.outputs import Outputs
+
+    images = [image for path in args.images for image in _images_in(path)]
+    places, taken, jobs = given(args, _ENDINGS), {image.resolve() for image in images}, []
+    for image in images:
+        paths = {kind: destination(place, image, _ENDINGS[kind], len(images)) for kind, place in places.items()}
+        resumes = not args.overwrite and paths["output"] != Path(args.output)
+        outputs = Outputs(overwrite=args.overwrite or resumes, cog=args.cog, **paths)
+        outputs.check(taken)
+        if (outputs := outputs.missing() if resumes else outputs).paths:
+            jobs.append(Job(image, outputs))
+    if done := len(images) - len(jobs):
+        log.info("Skipping %d of %d images, whose outputs exist. --overwrite maps them again.", done, len(images))
+    return jobs
+
+
+def _images_in(path: Path) -> list[Path]:
+    from zoo.data.patterns import is_raster
+
+    if not path.exists():
+        raise ZooError(f"{path}: no such file. Give the path of an image, or of a folder of them.")
+    images = sorted(filter(is_raster, path.iterdir())) if path.is_dir() else [path]
+    if not images:
+        raise ZooError(f"{path}: holds no images, and its folders are not searched. Give the folders that do.")
+    return images

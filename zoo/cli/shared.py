@@ -13,17 +13,17 @@ from zoo.hub.catalog import DEFAULT_MODEL
 if TYPE_CHECKING:
     from zoo.inference.predictor import Prediction
 
-RUN_OPTIONS = ("tile", "overlap", "tta", "crf", "device", "batch_size", "precision")
+RUN_OPTIONS = ("tile", "overlap", "tta", "crf", "device", "batch_size", "precision", "runtime")
 DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside")
 _SQUARE_METRES_PER_HECTARE = 10_000
 
 
-def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL) -> None:
+def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL, also: str = "") -> None:
     parser.add_argument(
         "--model",
         metavar="M",
         default=default,
-        help="a name from `zoo list`, a run folder, or hf://user/repo (default: %(default)s)",
+        help=f"a name from `zoo list`, a run folder{also}, or hf://user/repo (default: %(default)s)",
     )
 
 
@@ -101,8 +101,11 @@ def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
     group.add_argument("--batch-size", metavar="N", type=int, help="windows at a time (default: 4)")
     group.add_argument(
         "--precision",
-        choices=["auto", "fp32", "bf16", "fp16"],
-        help=f"auto is bf16 where the hardware has it (default: {precision})",
+        choices=["auto", "fp32", "bf16", "fp16", "int8"],
+        help=f"auto is the fastest that suits the hardware and the scene (default: {precision})",
+    )
+    group.add_argument(
+        "--runtime", choices=["auto", "torch", "openvino"], help="auto is OpenVINO for large scenes, if it is installed"
     )
 
 

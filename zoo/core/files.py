@@ -51,7 +51,15 @@ def staged(path: Path) -> Iterator[Path]:
     with stage as folder:
         yield Path(folder, path.name)
         for written in sorted(Path(folder).iterdir(), key=lambda file: file.name == path.name):
+            _flush(written)
             written.replace(path.parent / written.name)
+
+
+def _flush(path: Path) -> None:
+    """Or a power cut could keep the new name and lose the content. Network drives report a full disk only now."""
+    if path.is_file():
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
 
 
 def write_text(path: Path, text: str) -> None:

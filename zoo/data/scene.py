@@ -78,6 +78,8 @@ class Scene:
             self._alpha = None if alpha in self.bands else alpha
         flags = dataset.mask_flag_enums[0]
         self._has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        has_marker = "float" in self.dtype or any(marker is not None for marker in dataset.nodatavals)
+        self._may_lack_data = has_marker or self._has_mask or bool(self._alpha) or self._palette is not None
 
     def _checked(self, given: tuple[float, float] | ValueRanges) -> ValueRanges:
         pairs = np.reshape(given, (-1, 2))
@@ -124,10 +126,17 @@ class Scene:
         """
         values, valid = self._read_stored(window, step)
         low, high = np.array(self.value_range, np.float32).T[..., None, None]
-        pixels = (values.clip(low, high).astype(np.float32, copy=False) - low) / (high - low)
+        is_in_range = values.dtype == np.uint8 and low.max() <= 0 and high.min() >= 255
+        pixels = (values if is_in_range else values.clip(low, high)).astype(np.float32, copy=False)
+        pixels -= low
+        pixels /= high - low
         if not valid.all():
             pixels[:, ~valid] = 0
         return pixels, valid
+
+    def valid(self, window: Window) -> np.ndarray:
+        """The second value of `read`, for which most files need not be read."""
+        return self._read_stored(window)[1] if self._may_lack_data else np.ones((window.height, window.width), bool)
 
     def _read_stored(self, window: Window | None, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
         dataset, window = self._dataset, self.in_file(window)

@@ -46,7 +46,7 @@ def evaluate(
             or else the description that the model was trained with.
         split: "train", "val", "test" or "all".
         captions: Score the captions of a model that writes them, and not its map. It takes `device` alone.
-        **options: `tile`, `overlap`, `tta`, `crf`, `device`, `batch_size` and `precision`, as for `predict`.
+        **options: `tile`, `overlap`, `tta`, `crf`, `device`, `batch_size`, `precision` and `runtime`, as for `predict`.
             The precision defaults to "fp32", so that a score does not depend on the machine.
             An interactive model takes `crf` and `device` alone.
 

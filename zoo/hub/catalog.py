@@ -34,6 +34,8 @@ def resolve(source: PathLike, weights: str | None = DEFAULT) -> Path | str:
         if not (is_remote or Path(text).exists()):
             known = list_models() + list_models(pretrained=True)
             raise ZooError(f"{text}: is neither a model's name nor a folder. {suggest(text, known)}")
+        if text.lower().endswith(".onnx") and Path(text).is_file():
+            raise ZooError(f"{text}: is a graph, which only `zoo predict` takes. Give the model that it was made of.")
         if weights != DEFAULT:
             raise ZooError(f"{text}: a saved model has only its own weights. Leave out `weights`.")
         if is_remote:

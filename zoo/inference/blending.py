@@ -1,9 +1,11 @@
 """From overlapping tiles to finished blocks of a map, in memory that does not grow with the scene."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ from zoo.data.scene import Scene
 from zoo.inference.refining import Refiner
 from zoo.inference.runtime import Runtime
 from zoo.inference.tiling import Axis, read_tile
+from zoo.ops.upsampling import upsample, upsample_labels
 
 BLOCK = 256
 # Tiles wait in memory until the blocks below them are done, so a wide scene is mapped in stripes.
@@ -24,34 +27,50 @@ _STRIPE_WORKING_PIXELS = 8192
 Tile = tuple[int, int]
 
 
+class Logits(NamedTuple):
+    """Float32 h×w×K `cells`, and where among them the `rows` and `columns` of some pixels lie."""
+
+    cells: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+
 @dataclass(frozen=True)
 class Block:
-    """A finished window of the map, on the scene's own grid.
-
-    Attributes:
-        pixels: The image, float32 C×h×w in 0..1.
-        logits: Float32 h×w×K.
-        labels: Uint8 h×w, with 255 for no data.
-    """
+    """A finished window of the map, on the scene's own grid. Its `labels` are uint8 h×w, with 255 for no data."""
 
     window: Window
-    pixels: np.ndarray
-    logits: Tensor
     labels: np.ndarray
+    coarse: Logits | None
+
+    def logits(self) -> np.ndarray:
+        """Float32 h×w×K."""
+        assert self.coarse is not None
+        return upsample(*self.coarse)
 
     def probabilities(self) -> np.ndarray:
         """Float32 K×h×w, with NaN for no data."""
-        return np.where(self.labels == NODATA, np.nan, self.logits.softmax(dim=2).permute(2, 0, 1).numpy())
+        shares = torch.from_numpy(self.logits()).permute(2, 0, 1).contiguous().softmax(dim=0).numpy()
+        shares[:, self.labels == NODATA] = np.nan
+        return shares
 
 
 def blocks(
-    scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, batch_size: int, refiner: Refiner | None = None
+    scene: Scene,
+    runtime: Runtime,
+    rows: Axis,
+    columns: Axis,
+    batch_size: int,
+    refiner: Refiner | None = None,
+    part: tuple[int, int] = (0, 1),
 ) -> Iterator[Block]:
-    """Map a scene. The blocks cover it once."""
+    """Map a scene, or with `part` the i-th of n bands across it. The blocks cover that once."""
     side, margin = (refiner.side, refiner.margin) if refiner else (BLOCK, 0)
     stripe = max(round(_STRIPE_WORKING_PIXELS / columns.zoom / side), 1) * side
+    bands, (index, parts) = _spans(0, rows.size, side), part
+    bands = bands[len(bands) * index // parts : len(bands) * (index + 1) // parts]
     for left in range(0, columns.size, stripe):
-        spans = list(product(_spans(0, rows.size, side), _spans(left, min(left + stripe, columns.size), side)))
+        spans = list(product(bands, _spans(left, min(left + stripe, columns.size), side)))
         wider = [widen(Window.from_slices(*span), margin, scene.shape).toslices() for span in spans]
         needs = [
             list(product(rows.tiles_over(rows.cells_under(down)), columns.tiles_over(columns.cells_under(across))))
@@ -59,7 +78,7 @@ def blocks(
         ]
         uses = Counter(tile for tiles in needs for tile in tiles)
         coming = _run_tiles(scene, runtime, rows, columns, list(uses), batch_size)
-        ready: dict[Tile, Tensor | None] = {}
+        ready: dict[Tile, np.ndarray | None] = {}
         for span, (down, across), tiles in zip(spans, wider, needs, strict=True):
             while not all(tile in ready for tile in tiles):
                 ready.update(next(coming))
@@ -77,32 +96,42 @@ def _spans(start: int, stop: int, side: int) -> list[slice]:
 
 def _run_tiles(
     scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, tiles: Sequence[Tile], batch_size: int
-) -> Iterator[dict[Tile, Tensor | None]]:
-    """Batch by batch, each tile's weighted h×w×K logits, or None if it has no data."""
-    waiting = iter(tiles)
-    while batch := list(islice(waiting, batch_size)):
-        found = {tile: pixels for tile in batch if (pixels := read_tile(scene, rows, columns, *tile)) is not None}
-        done: dict[Tile, Tensor | None] = dict.fromkeys(batch)
-        if found:
-            for (top, left), logits in zip(found, runtime(torch.from_numpy(np.stack([*found.values()]))), strict=True):
-                weights = torch.from_numpy(np.outer(rows.weights(top), columns.weights(left)))
-                done[top, left] = logits.permute(1, 2, 0) * weights[..., None]
-        yield done
+) -> Iterator[dict[Tile, np.ndarray | None]]:
+    """Each tile's weighted h×w×K logits, or None if it has no data.
+
+    The network is kept a few batches ahead, so it runs on while this thread reads, blends and writes.
+    """
+    running: deque[tuple[list[Tile], Future[Tensor]]] = deque()
+    batch: dict[Tile, np.ndarray] = {}
+    for tile in tiles:
+        if (pixels := read_tile(scene, rows, columns, *tile)) is None:
+            yield {tile: None}
+        else:
+            batch[tile] = pixels
+        is_last = tile == tiles[-1]
+        if batch and (is_last or len(batch) == batch_size):
+            running.append((list(batch), runtime.submit(torch.from_numpy(np.stack([*batch.values()])))))
+            batch = {}
+        while len(running) > (0 if is_last else 2 * runtime.workers):
+            places, logits = running.popleft()
+            yield {
+                (top, left): np.multiply(own, np.outer(rows.weights(top), columns.weights(left))[..., None], order="C")
+                for (top, left), own in zip(places, logits.result().permute(0, 2, 3, 1).numpy(), strict=True)
+            }
 
 
 def _blend(
-    tiles: dict[Tile, Tensor | None], rows: Axis, columns: Axis, down: slice, across: slice, runtime: Runtime
-) -> Tensor:
-    """Sum the tiles on the grid of cells, and only then upsample to the block's h×w×K."""
+    tiles: dict[Tile, np.ndarray | None], rows: Axis, columns: Axis, down: slice, across: slice, runtime: Runtime
+) -> Logits:
+    """Sum the tiles on the grid of cells."""
     row_cells, column_cells = rows.cells_under(down), columns.cells_under(across)
-    total = torch.zeros(len(row_cells), len(column_cells), len(runtime.info.classes))
+    total = np.zeros((len(row_cells), len(column_cells), len(runtime.info.classes)), np.float32)
     for (top, left), logits in tiles.items():
         if logits is not None:
             to_rows, from_rows = _shared(row_cells, top, rows.length)
             to_columns, from_columns = _shared(column_cells, left, columns.length)
             total[to_rows, to_columns] += logits[from_rows, from_columns]
-    total = _interpolate(total, columns.positions(across) - column_cells.start, dim=1)
-    return _interpolate(total, rows.positions(down) - row_cells.start, dim=0)
+    return Logits(total, rows.positions(down) - row_cells.start, columns.positions(across) - column_cells.start)
 
 
 def _shared(cells: range, start: int, length: int) -> tuple[slice, slice]:
@@ -111,18 +140,13 @@ def _shared(cells: range, start: int, length: int) -> tuple[slice, slice]:
     return slice(first - cells.start, stop - cells.start), slice(first - start, stop - start)
 
 
-def _interpolate(values: Tensor, positions: np.ndarray, dim: int) -> Tensor:
-    places = torch.from_numpy(positions)
-    before, after = (values.index_select(dim, index.long()) for index in (places.floor(), places.ceil()))
-    return before.lerp_(after, places.frac().float().view(-1, *[1] * (values.ndim - 1 - dim)))
-
-
-def _finish(scene: Scene, window: Window, wider: Window, logits: Tensor, refiner: Refiner | None) -> Block:
+def _finish(scene: Scene, window: Window, wider: Window, logits: Logits, refiner: Refiner | None) -> Block:
     """The block in `window`, from the logits of a `wider` one."""
-    pixels, valid = scene.read(wider)
-    if refiner:
-        logits = refiner(logits, pixels, valid, wider)
-    rows, columns = inside(window, wider)
-    labels = logits[rows, columns].numpy().argmax(axis=2).astype(np.uint8)
-    labels[~valid[rows, columns]] = NODATA
-    return Block(window, pixels[:, rows, columns], logits[rows, columns], labels)
+    valid, own = scene.valid(wider), inside(window, wider)
+    if refiner and valid.any():
+        refined = refiner(torch.from_numpy(upsample(*logits)), scene.read(wider)[0], valid, wider)
+        logits = Logits(refined.contiguous().numpy(), *(np.arange(side, dtype=float) for side in valid.shape))
+    logits = Logits(logits.cells, logits.rows[own[0]], logits.columns[own[1]])
+    labels = upsample_labels(*logits)
+    labels[~valid[own]] = NODATA
+    return Block(window, labels, logits)

@@ -1,12 +1,17 @@
 """The class map and the probabilities, as GeoTIFFs on the scene's grid."""
 
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+import rasterio.shutil
 from rasterio.enums import Resampling
+from rasterio.windows import Window
 
 from zoo.core.info import NODATA, ModelInfo, to_rgb
 from zoo.data.rasters import Dataset, open_dataset
@@ -14,27 +19,79 @@ from zoo.data.scene import Scene
 from zoo.inference.blending import BLOCK
 
 _SMALLEST_OVERVIEW = 1024
+_INCOMPLETE = "part of it is missing"
+
+Write = Callable[[np.ndarray, Window], None]
 
 
 @contextmanager
-def class_map(path: Path, scene: Scene, info: ModelInfo) -> Iterator[Dataset]:
-    """A one-band uint8 file to write labels to, with a colour table, class names and overviews."""
-    with _create(path, scene, count=1, dtype="uint8", nodata=NODATA) as dataset:
+def class_map(path: Path, scene: Scene, info: ModelInfo, cog: bool) -> Iterator[Write]:
+    """Takes uint8 1×h×w labels. The file has a colour table, class names and overviews."""
+    dataset = _create(path, scene, count=1, dtype="uint8", nodata=NODATA)
+    with _read_back(dataset, path) as write:
         dataset.write_colormap(1, {index: to_rgb(color) for index, color in enumerate(info.colors)})
         dataset.set_band_description(1, "class")
         dataset.update_tags(1, **{f"CLASS_{index}": name for index, name in enumerate(info.classes)})
-        yield dataset
-        if factors := [2**level for level in range(1, (max(scene.shape) // _SMALLEST_OVERVIEW).bit_length())]:
+        yield write
+    if cog:
+        _make_cog(path, resampling="nearest")
+    elif factors := [2**level for level in range(1, (max(scene.shape) // _SMALLEST_OVERVIEW).bit_length())]:
+        with open_dataset(path.absolute(), "r+") as dataset:
             dataset.build_overviews(factors, Resampling.nearest)
+        _check_blocks(path, len(factors))
     _write_category_names(path.with_name(path.name + ".aux.xml"), info.classes)
 
 
 @contextmanager
-def probability_map(path: Path, scene: Scene, info: ModelInfo) -> Iterator[Dataset]:
-    """A float32 file with one band per class."""
-    with _create(path, scene, count=len(info.classes), dtype="float32", nodata=float("nan"), predictor=3) as dataset:
+def probability_map(path: Path, scene: Scene, info: ModelInfo, cog: bool) -> Iterator[Write]:
+    """Takes float32 K×h×w probabilities. The file has one band per class."""
+    dataset = _create(path, scene, count=len(info.classes), dtype="float32", nodata=float("nan"), predictor=3)
+    with _read_back(dataset, path) as write:
         dataset.descriptions = info.classes
-        yield dataset
+        yield write
+    if cog:
+        _make_cog(path, resampling="average", predictor="yes")
+
+
+@contextmanager
+def _read_back(dataset: Dataset, path: Path) -> Iterator[Write]:
+    """GDAL writes its last blocks as it closes a file, and rasterio lets a failure there pass in silence."""
+    checksums = []
+
+    def write(bands: np.ndarray, window: Window) -> None:
+        dataset.write(bands, window=window)
+        checksums.append((window, zlib.crc32(np.ascontiguousarray(bands).data)))
+
+    with dataset:
+        yield write
+    with open_dataset(path.absolute()) as written:
+        if any(zlib.crc32(written.read(window=window)) != checksum for window, checksum in checksums):
+            raise OSError(_INCOMPLETE)
+
+
+def _make_cog(path: Path, **options: str) -> None:
+    with TemporaryDirectory(dir=path.parent) as folder:
+        for file in (path, path.with_name(path.name + ".aux.xml")):
+            if file.exists():
+                file.rename(Path(folder, file.name))
+        with open_dataset(Path(folder, path.name).absolute()) as plain:
+            rasterio.shutil.copy(plain, path.absolute(), "COG", compress="deflate", bigtiff="if_safer", **options)
+    _check_blocks(path)
+
+
+def _check_blocks(path: Path, least_overviews: int = 0) -> None:
+    """That each block of each level lies within the file."""
+    with open_dataset(path.absolute()) as dataset:
+        overviews, size = len(dataset.overviews(1)), path.stat().st_size
+    if overviews < least_overviews:
+        raise OSError(_INCOMPLETE)
+    for level in [{}, *({"overview_level": index} for index in range(overviews))]:
+        with open_dataset(path.absolute(), "r", **level) as dataset:
+            for (row, column), _ in dataset.block_windows(1):
+                tags = (dataset.get_tag_item(f"BLOCK_{key}_{column}_{row}", "TIFF", 1) for key in ("OFFSET", "SIZE"))
+                start, length = (int(tag or 0) for tag in tags)
+                if not length or start + length > size:
+                    raise OSError(_INCOMPLETE)
 
 
 def _create(path: Path, scene: Scene, **options: Any) -> Dataset:

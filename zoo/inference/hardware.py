@@ -25,6 +25,11 @@ def gains_from_bf16(device: torch.device) -> bool:
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and has_instructions()
 
 
+def float_precision(precision: str, device: torch.device) -> str:
+    """The precision of this name, or for "auto" the faster one."""
+    return precision if precision != "auto" else "bf16" if gains_from_bf16(device) else "fp32"
+
+
 def describe_device(device: torch.device, processes: int = 1) -> str:
     if device.type == "cuda":
         return f"{processes} × {torch.cuda.get_device_name(device)}"

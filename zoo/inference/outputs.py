@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 
 from zoo.core.errors import ZooError, first_line
@@ -27,7 +28,7 @@ SUFFIXES = {
 
 
 class Outputs(Settings):
-    """Where the class map (`output`) and each other product go, if they are wanted."""
+    """Where the class map (`output`) and each other product go, if they are wanted. `cog` is the rasters' layout."""
 
     output: Path | None = None
     probabilities: Path | None = None
@@ -35,10 +36,19 @@ class Outputs(Settings):
     preview: Path | None = None
     heatmaps: Path | None = None
     overwrite: bool = False
+    cog: bool = False
 
     @property
     def paths(self) -> dict[str, Path]:
         return {kind: path for kind in SUFFIXES if (path := getattr(self, kind))}
+
+    @property
+    def needs_logits(self) -> bool:
+        return bool(self.probabilities or self.heatmaps)
+
+    def missing(self) -> "Outputs":
+        """Without the files that exist. Each was whole before it got its name."""
+        return self.model_copy(update={kind: None for kind, path in self.paths.items() if path.is_file()})
 
     def check(self, taken: set[Path]) -> None:
         """Refuse, before any work, what could not be written or would destroy something.
@@ -56,8 +66,8 @@ class Outputs(Settings):
                 paths = {kind: stage.enter_context(staged(path)) for kind, path in self.paths.items()}
                 if "polygons" in paths and "output" not in paths:
                     paths["output"] = Path(stage.enter_context(TemporaryDirectory()), "map.tif")
-                counts = _write(paths, blocks, scene, info)
-        except (OSError, RasterioError) as error:
+                counts = _write(paths, blocks, scene, info, self.cog)
+        except (OSError, RasterioError, CPLE_BaseError) as error:
             files = ", ".join(map(str, self.paths.values()))
             raise ZooError(f"{files}: cannot be written ({first_line(error)}). Check for free space.") from error
         for path in filter(None, (self.output, self.probabilities)):
@@ -65,7 +75,7 @@ class Outputs(Settings):
         return counts
 
 
-def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: ModelInfo) -> np.ndarray:
+def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: ModelInfo, cog: bool) -> np.ndarray:
     thumbnails = {}
     if paths.keys() & {"preview", "heatmaps"}:
         from zoo.inference import pictures  # matplotlib is slow to import
@@ -80,14 +90,14 @@ def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: 
     with ExitStack() as files:
         creators = {"output": geotiff.class_map, "probabilities": geotiff.probability_map}
         rasters = {
-            kind: files.enter_context(creators[kind](paths[kind], scene, info)) for kind in creators.keys() & paths
+            kind: files.enter_context(creators[kind](paths[kind], scene, info, cog)) for kind in creators.keys() & paths
         }
         for block in blocks:
             counts += np.bincount(block.labels.ravel(), minlength=len(counts))
-            for kind, raster in rasters.items():
-                raster.write(block.labels[None] if kind == "output" else block.probabilities(), window=block.window)
+            for kind, write in rasters.items():
+                write(block.labels[None] if kind == "output" else block.probabilities(), block.window)
             for thumbnail in thumbnails.values():
-                thumbnail.add(block)
+                thumbnail.add(block, scene.read(block.window)[0])
     counts = counts[: len(info.classes)]
 
     for kind, thumbnail in thumbnails.items():

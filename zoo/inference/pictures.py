@@ -43,13 +43,14 @@ class Thumbnail:
         self.labels = np.full(small, NODATA, np.uint8)
         self.logits = np.zeros((*small, len(info.classes) if with_logits else 0), np.float32)
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Block, pixels: np.ndarray) -> None:
         step, spans = self._step, block.window.toslices()
         source = tuple(slice(-span.start % step, None, step) for span in spans)
         target = tuple(slice(math.ceil(span.start / step), math.ceil(span.stop / step)) for span in spans)
-        self.image[target] = as_picture(block.pixels[:, source[0], source[1]], self._bands)
+        self.image[target] = as_picture(pixels[:, source[0], source[1]], self._bands)
         self.labels[target] = block.labels[source]
-        self.logits[target] = block.logits.numpy()[source][..., : self.logits.shape[2]]
+        if self.logits.size:
+            self.logits[target] = block.logits()[source]
 
     def picture(self) -> np.ndarray:
         """The image as RGBA, transparent where there is no data."""

@@ -1,20 +1,24 @@
 """A class map as polygons."""
 
+import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pyogrio.raw
-import rasterio
 import shapely
-from rasterio import features
+from pyogrio.errors import DataLayerError, DataSourceError
 
-from zoo.core.info import NODATA
 from zoo.data.georeference import Georeference
 from zoo.data.rasters import open_dataset
+from zoo.inference.regions import regions
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON"}
+_BATCH_CORNERS = 200_000
+
+Batches = Iterable[tuple[np.ndarray, dict[str, np.ndarray]]]
 
 
 def write_polygons(path: Path, class_map: Path, classes: Sequence[str], place: Georeference) -> None:
@@ -23,20 +27,61 @@ def write_polygons(path: Path, class_map: Path, classes: Sequence[str], place: G
     A GeoPackage is in the scene's coordinate system; GeoJSON is in longitude and latitude, as its standard
     demands. With no georeferencing, both are in pixels.
     """
+    names = np.array(classes, dtype=object)
     with open_dataset(class_map.absolute()) as dataset:
-        regions = [
-            (shapely.geometry.shape(outline), int(value))
-            for outline, value in features.shapes(rasterio.band(dataset, 1))
-            if value != NODATA
-        ]
-    polygons = np.array([polygon for polygon, _ in regions], dtype=object)
-    if "gcps" in place.profile:  # such a map is traced in pixels
-        polygons = shapely.transform(polygons, place.to_map)
-    values = np.array([value for _, value in regions], np.int32)
-    write_layer(path, polygons, {"class": np.array(classes, dtype=object)[values], "value": values}, place)
+        batches = (
+            (shapely.transform(polygons, place.to_map), {"class": names[values], "value": values})
+            for polygons, values in _batches(regions(dataset))
+        )
+        try:
+            (_write_geojson if DRIVERS[path.suffix.lower()] == "GeoJSON" else _write_geopackage)(path, batches, place)
+        except (DataSourceError, DataLayerError, json.JSONDecodeError) as error:
+            raise OSError(str(error)) from error
 
 
-def write_layer(path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray], place: Georeference) -> None:
+def _batches(found: Iterable[tuple[shapely.Polygon, int]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """At least one, so that a map with no regions still gets its file."""
+    polygons, values, corners = [], [], 0
+    for polygon, value in found:
+        polygons.append(polygon)
+        values.append(value)
+        corners += shapely.get_num_coordinates(polygon)
+        if corners >= _BATCH_CORNERS:
+            yield np.array(polygons, dtype=object), np.array(values, np.int32)
+            polygons, values, corners = [], [], 0
+    yield np.array(polygons, dtype=object), np.array(values, np.int32)
+
+
+def _write_geopackage(path: Path, batches: Batches, place: Georeference) -> None:
+    count = 0
+    for polygons, fields in batches:
+        write_layer(path, polygons, fields, place, append=count > 0)
+        count += len(polygons)
+    written = pyogrio.read_info(path, force_feature_count=True)  # a failure as GDAL closes a file raises nothing
+    if written["features"] != count or not written["capabilities"]["fast_spatial_filter"]:
+        raise OSError("part of it is missing")
+
+
+def _write_geojson(path: Path, batches: Batches, place: Georeference) -> None:
+    """GDAL would read the whole file for each batch that it appends, so it writes each apart, and we join them."""
+    with TemporaryDirectory(dir=path.parent) as folder, path.open("w", encoding="utf-8") as file:
+        separator = "\n"
+        for number, (polygons, fields) in enumerate(batches):
+            part = Path(folder, path.name)
+            write_layer(part, polygons, fields, place)
+            collection = json.loads(part.read_bytes())
+            features = collection.pop("features")
+            if not number:
+                file.write(json.dumps(collection | {"features": []}).removesuffix("]}"))
+            for feature in features:
+                file.write(separator + json.dumps(feature, ensure_ascii=False, separators=(",", ":")))
+                separator = ",\n"
+        file.write("\n]}\n")
+
+
+def write_layer(
+    path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray], place: Georeference, append: bool = False
+) -> None:
     """Write polygons that are in the coordinates of `place`."""
     driver = DRIVERS[path.suffix.lower()]
     on_earth = place.crs and (place.crs.is_projected or place.crs.is_geographic)
@@ -54,4 +99,5 @@ def write_layer(path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray],
             geometry_type="Polygon",
             crs=place.crs.to_wkt() if place.crs else None,
             layer_options=options,
+            append=append,
         )

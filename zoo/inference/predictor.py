@@ -2,10 +2,11 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
@@ -18,10 +19,10 @@ from zoo.core.settings import check_keys
 from zoo.data.rasters import open_raster, small_gdal_cache
 from zoo.data.scene import Scene
 from zoo.inference.blending import Block, blocks
+from zoo.inference.choosing import Runtimes
 from zoo.inference.opening import Reading, open_scene, pixel_size, zoom_for
 from zoo.inference.outputs import Outputs
 from zoo.inference.refining import Refiner
-from zoo.inference.runtime import Precision, Runtime
 from zoo.inference.tiling import Axis
 
 MOST_BYTES_IN_MEMORY = 4 * 2**30
@@ -36,7 +37,8 @@ class Options(Reading):
     crf: bool = False
     device: str = "auto"
     batch_size: PositiveInt = 4
-    precision: Precision = "auto"
+    precision: Literal["auto", "fp32", "bf16", "fp16", "int8"] = "auto"
+    runtime: Literal["auto", "torch", "openvino"] = "auto"
 
 
 class Area(NamedTuple):
@@ -86,25 +88,47 @@ class Predictor:
         self._overlap = self._tile // 8 if options.overlap is None else options.overlap
         if self._overlap > self._tile * 3 // 4:
             raise ZooError(f"An overlap of {self._overlap} is over ¾ of the tile of {self._tile}. Lower --overlap.")
-        self._runtime = Runtime(model, options.device, options.precision, options.tta)
-        self._refiner = Refiner(len(model.info.classes), self._runtime.device) if options.crf else None
+        self._stride = model.stride
+        self._runtimes = Runtimes(model, options.runtime, options.device, options.precision, options.tta)
+        self._refiner = Refiner(len(model.info.classes), self._runtimes.device) if options.crf else None
 
-    def blocks(self, scene: Scene) -> Iterator[Block]:
-        """The map of an open scene, block by block."""
-        zoom = zoom_for(scene, self.info, self._options)
-        rows, columns = (
-            Axis(size, factor, self._tile, self._overlap, self._runtime.stride)
-            for size, factor in zip(scene.shape, zoom, strict=True)
-        )
-        return blocks(scene, self._runtime, rows, columns, self._options.batch_size, self._refiner)
+    @contextmanager
+    def opened(self, image: PathLike | np.ndarray, quiet: bool = False) -> Iterator[Scene]:
+        with small_gdal_cache(), open_scene(image, self.info, self._options, quiet) as scene:
+            yield scene
+
+    def axes(self, scene: Scene) -> list[Axis]:
+        """The tiles down and across it."""
+        sides = zip(scene.shape, zoom_for(scene, self.info, self._options), strict=True)
+        return [Axis(size, zoom, self._tile, self._overlap, self._stride) for size, zoom in sides]
+
+    def blocks(self, scene: Scene, part: tuple[int, int] = (0, 1)) -> Iterator[Block]:
+        """The map of an open scene, or of the i-th of n parts of it, block by block."""
+        rows, columns = self.axes(scene)
+        runtime = self._runtimes.for_scene(scene, rows, columns)
+        yield from blocks(scene, runtime, rows, columns, self._options.batch_size, self._refiner, part)
 
     def predict(self, image: PathLike | np.ndarray, outputs: Outputs) -> Prediction:
-        """Map an image to outputs that have been checked. With no `output` among them, also into memory."""
+        """As `write`, and with no `output` among the outputs, also into memory."""
+        if outputs.output:
+            return self.write(image, outputs)
+        arrays: dict[str, np.ndarray] = {}
+
+        def kept(scene: Scene) -> Iterator[Block]:
+            arrays.update(_allocate(scene, len(self.info.classes)))
+            return _keep(self.blocks(scene), **arrays)
+
+        prediction = self.write(image, outputs, kept)
+        vars(prediction).update(arrays)
+        return prediction
+
+    def write(
+        self, image: PathLike | np.ndarray, outputs: Outputs, source: Callable[[Scene], Iterator[Block]] | None = None
+    ) -> Prediction:
+        """Map an image to outputs that have been checked. A `source` stands in for `blocks`."""
         options, classes = self._options, self.info.classes
-        with small_gdal_cache(), open_scene(image, self.info, options) as scene:
-            stream = _with_progress(self.blocks(scene), scene)
-            arrays = {} if outputs.output else _allocate(scene, len(classes))
-            counts = outputs.write(_keep(stream, **arrays) if arrays else stream, scene, self.info)
+        with self.opened(image) as scene:
+            counts = outputs.write(_with_progress((source or self.blocks)(scene), scene), scene, self.info)
         if not counts.any():
             warn(f"{scene.name}: has no data in any pixel, so its map is empty. Check its nodata value and mask.")
         sides = pixel_size(scene, options)
@@ -112,13 +136,11 @@ class Predictor:
             name: Area(count, count / max(int(counts.sum()), 1), count * math.prod(sides) if sides else None)
             for name, count in zip(classes, counts.tolist(), strict=True)
         }
-        prediction = Prediction(classes, areas, outputs)
-        vars(prediction).update(arrays)
-        return prediction
+        return Prediction(classes, areas, outputs)
 
     def map_window(self, image: Path, window: Window) -> np.ndarray:
         """The uint8 h×w labels of a part of an image, which is scaled as the whole would be."""
-        with open_scene(image, self.info, self._options, quiet=True) as scene:
+        with self.opened(image, quiet=True) as scene:
             scene.restrict(window)
             labels = np.empty(scene.shape, np.uint8)
             for block in self.blocks(scene):

@@ -1,42 +1,38 @@
 """Running a network on batches of tiles."""
 
 import copy
-from typing import Any, Literal
+from abc import ABC, abstractmethod
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from zoo.core.info import ModelInfo
-from zoo.inference.hardware import choose_device, gains_from_bf16
+from zoo.inference.hardware import choose_device, float_precision
 from zoo.nn.blocks import mirror_to_multiple
 
-Precision = Literal["auto", "fp32", "bf16", "fp16"]
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
-class Runtime:
-    """A private copy of a model, prepared for one device and precision.
-
-    Called on float32 B×C×H×W tiles in 0..1, it returns float32
-    B×K×⌈H/stride⌉×⌈W/stride⌉ logits on the CPU.
+class Runtime(ABC):
+    """Called on float32 B×C×H×W tiles in 0..1, it returns float32 B×K×⌈H/stride⌉×⌈W/stride⌉ logits on the CPU.
 
     Args:
-        model: A module with `info`, `stride` and `coarse_logits`.
+        model: Anything with `info` and `stride`.
         tta: Average the logits over the eight flips and turns of each tile.
+        workers: How many batches may run at once.
     """
 
-    def __init__(self, model: Any, device: str, precision: Precision, tta: bool) -> None:
+    def __init__(self, model: Any, device: torch.device, tta: bool, workers: int = 1) -> None:
         self.info: ModelInfo = model.info
         self.stride: int = model.stride
-        self.device, self._tta = choose_device(device), tta
-        if precision == "auto":
-            precision = "bf16" if gains_from_bf16(self.device) else "fp32"
-        self._dtype = _DTYPES[precision]
-        self._layout = torch.channels_last if self.device.type in ("cpu", "cuda") else torch.contiguous_format
-        self._model = copy.deepcopy(model).eval().to(self.device, torch.float32, memory_format=self._layout)
-        for module in self._model.modules():
-            if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | nn.Linear):
-                module.to(self._dtype)  # once, where autocast would do it for every batch
+        self.device, self.workers, self._tta = device, workers, tta
+        self._threads = ThreadPoolExecutor(workers, "zoo-network")
+
+    def submit(self, tiles: Tensor) -> Future[Tensor]:
+        """As a call, in another thread."""
+        return self._threads.submit(self, tiles)
 
     @torch.inference_mode()
     def __call__(self, tiles: Tensor) -> Tensor:
@@ -49,6 +45,22 @@ class Runtime:
             for logits in (self._logits(turned), self._logits(turned.flip(3)).flip(3)):
                 views.append(logits.rot90(-turns, (2, 3)))
         return torch.stack(views).mean(dim=0).cpu()
+
+    @abstractmethod
+    def _logits(self, tiles: Tensor) -> Tensor: ...
+
+
+class TorchRuntime(Runtime):
+    """A private copy of a module that has `coarse_logits`, prepared for one device and precision."""
+
+    def __init__(self, model: Any, device: str, precision: str, tta: bool) -> None:
+        super().__init__(model, choose_device(device), tta)
+        self._dtype = _DTYPES[float_precision(precision, self.device)]
+        self._layout = torch.channels_last if self.device.type in ("cpu", "cuda") else torch.contiguous_format
+        self._model = copy.deepcopy(model).eval().to(self.device, torch.float32, memory_format=self._layout)
+        for module in self._model.modules():
+            if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | nn.Linear):
+                module.to(self._dtype)  # once, where autocast would do it for every batch
 
     def _logits(self, tiles: Tensor) -> Tensor:
         with torch.autocast(self.device.type, self._dtype, enabled=self._dtype != torch.float32):

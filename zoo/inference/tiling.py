@@ -5,6 +5,7 @@ scene is resampled; and the *cells* of its logits, each `stride` working pixels 
 """
 
 import math
+from bisect import bisect_left, bisect_right
 
 import numpy as np
 from rasterio.windows import Window
@@ -58,7 +59,7 @@ class Axis:
         return range(math.floor(positions[0]), math.ceil(positions[-1]) + 1)
 
     def tiles_over(self, cells: range) -> list[int]:
-        return [start for start in self.starts if start < cells.stop and start + self.length > cells.start]
+        return self.starts[bisect_right(self.starts, cells.start - self.length) : bisect_left(self.starts, cells.stop)]
 
     def source(self, start: int) -> tuple[slice, float, float, int]:
         """For a tile: the pixels to read, its two edges among them, and its working pixels inside the scene."""
@@ -79,10 +80,10 @@ def read_tile(scene: Scene, rows: Axis, columns: Axis, top: int, left: int) -> n
     if not valid.all():
         pixels = fill_gaps(pixels, valid)
     if (rows.zoom, columns.zoom) != (1, 1):
-        pixels = resample(pixels, (height, width), (x0, y0, x1, y1))
+        pixels = resample(pixels, (height, width), (x0, y0, x1, y1)).clip(0, 1)
     # The last of several tiles may end within a cell, and a batch has one size.
     below, right = (min(a.length * a.stride, a.working) - side for a, side in ((rows, height), (columns, width)))
-    return np.pad(pixels.clip(0, 1), ((0, 0), (0, below), (0, right)), mode="edge")
+    return np.pad(pixels, ((0, 0), (0, below), (0, right)), mode="edge") if below or right else pixels
 
 
 def fill_gaps(pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -47,6 +47,7 @@ class Segmenter(lightning.LightningModule):
     citation: ClassVar[str] = ""
     task: ClassVar[str] = "semantic"  # or "interactive", for a model that selects one object of any class
     describes: ClassVar[bool] = False  # whether it writes captions too
+    not_exported: tuple[str, ...] = ()  # in words, the parts that an ONNX file lacks
     training_only: ClassVar[tuple[str, ...]] = ()  # prefixes of tensors that a saved model leaves out
     network: Any
     mean: Tensor
@@ -102,6 +103,10 @@ class Segmenter(lightning.LightningModule):
         """The arguments that follow from a run's `DataModule`, other than the numbers of classes and bands."""
         return {}
 
+    def exportable(self) -> "Segmenter":
+        """The model itself, or if its maps need a part that no graph can hold, a copy without that part."""
+        return self
+
     def load_pretrained_encoder(self) -> None:
         """Download the encoder's ImageNet or DINOv2 weights, and put them in place."""
         self.network.encoder.load_pretrained()
@@ -141,9 +146,9 @@ class Segmenter(lightning.LightningModule):
             image: A raster file, or an H×W×C (or H×W) array of integers or floats.
             output: A GeoTIFF to stream the map to. Without it, the result is held in memory.
             **options: The flags of `zoo predict`: further files (`probabilities`, `polygons`, `preview`,
-                `heatmaps`) and `overwrite`; how to read the image (`bands`, counted from 1, `value_range`,
+                `heatmaps`), `cog` and `overwrite`; how to read the image (`bands`, counted from 1, `value_range`,
                 `resolution` in metres); and how to run (`tile`, `overlap`, `tta`, `crf`, `device`,
-                `batch_size`, `precision`). The device defaults to the model's own.
+                `batch_size`, `precision`, `runtime`). The device defaults to the model's own.
 
         Returns:
             `.labels` (uint8 H×W, 255 for no data), `.probabilities` (float32 K×H×W) and `.areas`.

@@ -46,20 +46,26 @@ def resize(maps: Tensor, size: Sequence[int]) -> Tensor:
     return F.interpolate(maps, size=tuple(size), mode="bilinear", align_corners=False)
 
 
+def cells(side: int, stride: int) -> int:
+    """How many cells of `stride` pixels cover a side. Nothing here is negative, which ONNX would round towards 0."""
+    return (side + stride - 1) // stride
+
+
 def mirror_to_multiple(images: Tensor, multiple: int) -> Tensor:
     """Pad B×C×H×W images of any size below and to the right. Repeating their edge would draw stripes like roads."""
     for dim in (2, 3):
         side = images.shape[dim]
-        if side % multiple:
-            places = torch.arange(side + -side % multiple, device=images.device) % (2 * side)
+        if torch.compiler.is_compiling() or side % multiple:  # a traced graph has to serve other sizes too
+            places = torch.arange(cells(side, multiple) * multiple, device=images.device)
+            places = places - places // (2 * side) * (2 * side)  # ONNX export has no remainder by a traced size
             images = images.index_select(dim, torch.minimum(places, 2 * side - 1 - places))
     return images
 
 
 def crop_padding(maps: Tensor, images: Tensor, stride: int) -> Tensor:
     """Drop the cells of `maps` that cover only the padding of `images`."""
-    height, width = (-(-side // stride) for side in images.shape[-2:])
-    return maps[..., :height, :width]
+    height, width = (cells(side, stride) for side in images.shape[-2:])
+    return maps.narrow(-2, 0, height).narrow(-1, 0, width)
 
 
 def to_pixels(maps: Tensor, images: Tensor, stride: int) -> Tensor:

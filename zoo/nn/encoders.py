@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from zoo.core.errors import ZooError, first_line, suggest
-from zoo.nn.blocks import FeatureInfo, conv_bn_relu, resize
+from zoo.nn.blocks import FeatureInfo, cells, conv_bn_relu, resize
 from zoo.nn.pretrained import pretrained_options
 
 _TOKEN_STRIDE = 16
@@ -78,7 +78,7 @@ class TimmEncoder(nn.Module):
             levels = [F.layer_norm(tokens, tokens.shape[-1:]).permute(0, 3, 1, 2)]
         features += levels
         return [
-            resize(level, (-(-height // stride), -(-width // stride)))
+            resize(level, (cells(height, stride), cells(width, stride)))
             for level, stride in zip(features[1:], self.feature_info.strides, strict=True)
         ]
 

@@ -1,5 +1,6 @@
 """The registered CRFAS, and its alternating training."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -69,6 +70,7 @@ class CRFAS(Segmenter):
         self.network = SkipConnectedNetwork(num_classes, in_channels, encoder, decoder_widths)
         self.crf = DenseCRF(num_classes, **{**_FIRST_CRF_WEIGHTS, **(crf_arguments or {})}) if crf else None
         self.discriminator: PatchDiscriminator | None = None
+        self.not_exported = ("the CRF",) if crf else ()
 
     @property
     def stride(self) -> int:
@@ -80,6 +82,13 @@ class CRFAS(Segmenter):
 
     def coarse_logits(self, images: Tensor) -> Tensor:
         return self.crf(self.unary(images), images) if self.crf else self.unary(images)
+
+    def exportable(self) -> Segmenter:
+        if self.crf is None:
+            return self
+        generator = copy.deepcopy(self)
+        generator.crf = None
+        return generator
 
     def configure_model(self) -> None:
         if self.hparams["adversarial"] and self.discriminator is None:

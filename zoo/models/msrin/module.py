@@ -66,6 +66,7 @@ class MSRIN(Segmenter):
         "Images Based on an Attention Model. Remote Sensing, 2019."
     )
     describes = True
+    not_exported = ("the caption decoder", "the grounding")
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import torch
 from zoo.core.info import NODATA, ModelInfo
 from zoo.data.chips import Chips
 from zoo.inference.pictures import as_picture
-from zoo.inference.runtime import Runtime
+from zoo.inference.runtime import Runtime, TorchRuntime
 from zoo.inference.sheets import Panel, contact_sheet
 from zoo.metrics.boxes import as_boxes
 from zoo.metrics.confusion import Confusion, Scores, score
@@ -22,7 +22,7 @@ _SAMPLES_SHOWN = 4
 
 def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) -> Findings:
     info = model.info
-    runtime, total, accuracies = Runtime(model, device, "auto", tta=False), Confusion(len(info.classes)), {}
+    runtime, total, accuracies = TorchRuntime(model, device, "auto", tta=False), Confusion(len(info.classes)), {}
     for number in numbers:
         _, predicted, truth = _map_chip(runtime, chips, number)
         if boxes := chips.boxes_of(number):

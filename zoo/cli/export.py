@@ -1,0 +1,19 @@
+"""Write a model as an ONNX file."""
+
+import argparse
+
+import zoo
+from zoo.cli.shared import add_model
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("-o", "--output", metavar="FILE.onnx", required=True)
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+
+def run(args: argparse.Namespace) -> None:
+    left_out = zoo.export(args.model, args.output, overwrite=args.overwrite)
+    print(f"{args.output}: B×C×H×W images in 0..1 → B×K×H×W logits, checked against PyTorch at two sizes")
+    if left_out:
+        print(f"left out, as ONNX cannot hold it: {' and '.join(left_out)}")

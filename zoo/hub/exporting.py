@@ -1,0 +1,51 @@
+"""Writing a model as an ONNX file, and taking such a file for a model."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike, check_output, staged
+from zoo.hub.loading import load
+from zoo.inference.choosing import require_fast_extra
+from zoo.models.segmenter import Segmenter
+
+
+def export(model: Segmenter | PathLike, output: PathLike, *, overwrite: bool = False) -> list[str]:
+    """Write an ONNX file, once it has given PyTorch's logits at two sizes that it was not traced at.
+
+    Its input `images` is float32 B×C×H×W in 0..1, of any B, H and W. Its output `logits` is B×K×H×W.
+    Its metadata holds the model's info.
+
+    Args:
+        model: A model, or anything that `zoo.load` takes.
+        output: A file ending in .onnx.
+
+    Returns:
+        The parts of the model that the file lacks, in words.
+    """
+    path = Path(output)
+    check_output(path, "graph", [".onnx"], set(), overwrite)
+    require_fast_extra(path)
+    from zoo.inference.onnx.tracing import trace
+
+    loaded, name = (model, type(model).__name__) if isinstance(model, Segmenter) else (load(model), os.fspath(model))
+    if loaded.task != "semantic":
+        raise ZooError(f"{name}: selects objects from clicks, which no graph can do alone. Export a segmenter.")
+    graph = trace(loaded, name)
+    with staged(path) as temporary:
+        try:
+            temporary.write_bytes(graph.proto.SerializeToString())
+        except OSError as error:
+            raise ZooError(f"{path}: cannot be written ({error.strerror}). Check for free space.") from error
+    return graph.metadata.left_out
+
+
+def load_for_mapping(source: PathLike) -> Any:
+    """As `load`, or the `Graph` in an ONNX file."""
+    if Path(source).suffix.lower() != ".onnx" or Path(source).is_dir():
+        return load(source)
+    require_fast_extra(source)
+    from zoo.inference.onnx.graph import read_graph
+
+    return read_graph(Path(source))

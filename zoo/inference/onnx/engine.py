@@ -1,0 +1,68 @@
+"""OpenVINO, which runs graphs on the CPU."""
+
+import sys
+import threading
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import onnx
+
+from zoo.inference.onnx import GraphError
+
+_CONVERTER = "openvino.tools.ovc"
+_MOST_SHAPES = 2  # a tile, and the same one turned
+_HINTS = {"fp32": "f32", "bf16": "bf16", "fp16": "f16"}
+
+
+def _import_openvino() -> ModuleType:
+    """Without its model converter, which holds all its telemetry and reports even an import."""
+    blocked: dict[str, Any] = {} if _CONVERTER in sys.modules else {_CONVERTER: None}
+    sys.modules.update(blocked)
+    try:
+        import openvino
+    finally:
+        for name in blocked:
+            del sys.modules[name]
+    return openvino
+
+
+class Engine:
+    """A graph that is compiled once for each shape of input, and that `threads` threads may call at once.
+
+    Each call takes one core, which wastes less than sharing out every layer does.
+    """
+
+    def __init__(self, proto: onnx.ModelProto, name: str, precision: str = "fp32", threads: int = 1) -> None:
+        self._core, self._name = _import_openvino().Core(), name
+        self._config = {
+            "INFERENCE_PRECISION_HINT": _HINTS[precision],
+            "NUM_STREAMS": threads,
+            "INFERENCE_NUM_THREADS": threads,
+            "ENABLE_CPU_PINNING": False,  # or all processes would take the same cores
+        }
+        self._content = proto.SerializeToString()
+        self._compiled: dict[tuple[int, ...], tuple[Any, list[Any]]] = {}  # each with its idle requests
+        self._lock = threading.Lock()
+
+    def __call__(self, images: np.ndarray) -> list[np.ndarray]:
+        """Float32 B×C×H×W → the graph's outputs."""
+        try:
+            with self._lock:
+                if images.shape not in self._compiled:
+                    self._compile(images.shape)
+                compiled, idle = self._compiled[images.shape]
+                request = idle.pop() if idle else compiled.create_infer_request()
+            outputs = list(request.infer(images).to_tuple())
+        except Exception as error:  # its errors have no base of their own
+            reason = str(error).strip().splitlines()[-1]
+            raise GraphError(f"{self._name}: OpenVINO cannot run it ({reason:.200}).") from error
+        idle.append(request)
+        return outputs
+
+    def _compile(self, shape: tuple[int, ...]) -> None:
+        model = self._core.read_model(self._content)
+        model.reshape(list(shape))
+        if len(self._compiled) == _MOST_SHAPES:
+            del self._compiled[next(iter(self._compiled))]
+        self._compiled[shape] = self._core.compile_model(model, "CPU", self._config), []
