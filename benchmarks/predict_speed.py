@@ -2,8 +2,8 @@
 
     python benchmarks/predict_speed.py [--model M ...] [--side 2048]
 
-Ours is timed from GeoTIFF to GeoTIFF, with its overlapping tiles. The peer gets the easier job: forward passes
-alone, over tiles that are already in memory and do not overlap. Run it on an idle machine.
+Ours runs in PyTorch too, and is timed from GeoTIFF to GeoTIFF, with its overlapping tiles. The peer gets the
+easier job: forward passes alone, over tiles that are already in memory and do not overlap. Run it on an idle machine.
 """
 
 import argparse
@@ -55,7 +55,9 @@ def peer(pixels: np.ndarray) -> Callable[[], object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--model", nargs="+", default=zoo.list_models(pretrained=True))
+    parser.add_argument(
+        "--model", nargs="+", default=[name for name in zoo.list_models(pretrained=True) if name.startswith("scattnet")]
+    )
     parser.add_argument("--side", type=int, default=2048, help=f"a multiple of {TILE}")
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
@@ -63,7 +65,9 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         scene, output = Path(folder, "scene.tif"), Path(folder, "map.tif")
         jobs = {PEER: peer(write_scene(scene, args.side))}
-        jobs |= {name: partial(zoo.load(name).predict, scene, output, overwrite=True) for name in args.model}
+        jobs |= {
+            name: partial(zoo.load(name).predict, scene, output, overwrite=True, runtime="torch") for name in args.model
+        }
         seconds: dict[str, list[float]] = {name: [] for name in jobs}
         for _ in range(args.rounds):  # in turns, so that a slow spell hits all alike
             for name, job in jobs.items():

@@ -79,7 +79,8 @@ print(sys.modules["zoo"].__file__)
     assert package == str(tmp_path / "hub" / "owner_repo_main" / "zoo" / "__init__.py"), done.stderr
     found = dict(line.split(" ", 1) for line in lines)
     assert found["scattnet_v1"] == found["scattnet_v2"] == "1 17 9 17"
-    assert "needs the package" in found["crfas"]
+    assert found["crfas"] == "1 5 9 17"  # by the CRF's torch path, as numba is missing
+    assert "needs the package" in found["smp"]
 
 
 def test_another_module_called_zoo(monkeypatch):
