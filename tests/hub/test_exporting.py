@@ -71,7 +71,7 @@ def test_what_is_no_graph_of_ours(cli, tmp_path):
     for name, message in [("text", "damaged"), ("other", "does not name its classes"), ("none", "no such file")]:
         words = image, "-o", tmp_path / "map.tif", "--model", tmp_path / f"{name}.onnx"
         assert message in cli("predict", *words, status=1).err
-    with pytest.raises(zoo.ZooError, match="only `zoo predict` takes"):
+    with pytest.raises(zoo.ZooError, match="only `zoo predict` and"):
         zoo.load(tmp_path / "other.onnx")
     with pytest.raises(zoo.ZooError, match="clicks"):
         zoo.export(small_model("agmsseg"), tmp_path / "model.onnx")

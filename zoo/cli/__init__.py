@@ -9,7 +9,21 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from zoo import __version__
-from zoo.cli import annotate, demo, describe, evaluate, export, fit, inspect, listing, masks, predict, publish, select
+from zoo.cli import (
+    annotate,
+    demo,
+    describe,
+    evaluate,
+    export,
+    fit,
+    inspect,
+    leaderboard,
+    listing,
+    masks,
+    predict,
+    publish,
+    select,
+)
 from zoo.core.errors import ZooError, ZooWarning
 
 _COMMANDS = {
@@ -25,6 +39,7 @@ _COMMANDS = {
     "describe": describe,
     "export": export,
     "publish": publish,
+    "leaderboard": leaderboard,
 }
 _INTERRUPTED = 130
 

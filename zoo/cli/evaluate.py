@@ -3,10 +3,12 @@
 import argparse
 import dataclasses
 import json
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-import zoo
-from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, given
+from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, destination, given
+from zoo.core.files import check_output
 from zoo.core.text import table
 
 if TYPE_CHECKING:
@@ -16,18 +18,31 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_model(parser)
+    add_model(parser, also=", an ONNX file, a folder of predicted masks")
     add_dataset(parser)
     parser.add_argument(
         "--split", choices=["train", "val", "test", "all"], default="test", help="(default: %(default)s)"
     )
     parser.add_argument("--json", action="store_true", help="print the scores and the confusion matrix as JSON")
     parser.add_argument("--captions", action="store_true", help="score the captions and their grounding, not the map")
+    joining = parser.add_argument_group("joining the leaderboard")
+    joining.add_argument(
+        "--record",
+        metavar="FILE|DIR",
+        nargs="?",
+        const="benchmarks/results",
+        help="write a record (default: in %(const)s)",
+    )
+    joining.add_argument("--name", help="of its row (default: the model's)")
+    joining.add_argument("--overwrite", action="store_true", help="replace the record if it exists")
     add_run_options(parser, precision="fp32")
 
 
 def run(args: argparse.Namespace) -> None:
-    scores = zoo.evaluate(args.model, args.data, args.dataset, args.split, **given(args, ["captions", *RUN_OPTIONS]))
+    from zoo.evaluation.protocols import run_trial
+
+    trial = run_trial(args.model, args.data, args.dataset, args.split, args.captions, given(args, RUN_OPTIONS))
+    scores = trial.scores
     if args.json:
         print(json.dumps({"model": args.model, "split": args.split, **dataclasses.asdict(scores)}))
     elif args.captions:
@@ -36,6 +51,14 @@ def run(args: argparse.Namespace) -> None:
         _print_clicks(scores)
     else:
         _print_classes(scores)
+    if args.record:
+        from zoo.evaluation.board.recording import make_record
+
+        record = make_record([trial], args.name)
+        path = destination(args.record, Path(record.file_name), ".json", 1)
+        check_output(path, "record", [".json"], set(), args.overwrite)
+        record.write(path)
+        print(f"record: {path}", file=sys.stderr if args.json else sys.stdout)
 
 
 def _print_captions(scores: "CaptionScores") -> None:

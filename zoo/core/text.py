@@ -1,5 +1,6 @@
 """Reading YAML and JSON as their authors meant them, and writing YAML and tables."""
 
+import html
 import json
 import re
 from collections.abc import Sequence
@@ -70,6 +71,11 @@ def dump_yaml(content: Any) -> str:
         yaml_implicit_resolvers = yaml.SafeDumper.yaml_implicit_resolvers | _Loader.yaml_implicit_resolvers
 
     return yaml.dump(content, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def as_markdown(words: str) -> str:
+    """Users' words, with nothing left in them that Markdown or HTML would act on."""
+    return re.sub(r"[\\`*_\[\]|#~$]", r"\\\g<0>", html.escape(" ".join(words.split()), quote=False))
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:

@@ -27,6 +27,7 @@ class Pair(ExitStack):
 
     Attributes:
         reading_unit: Height and width of the least of both files that can be decoded.
+        file_shape: Height and width of the scene, before it was cut to the sample's region.
         boxes: If the sample is boxed, its boxes in the scene's pixels; the labels are then these, filled.
         repairs: How many boxes were "clipped" and "dropped".
     """
@@ -54,6 +55,7 @@ class Pair(ExitStack):
                 self._labels = BurnedPolygons(sample, self.scene, description)
             if sample.boxed:
                 self._take_boxes(sample, description)
+            self.file_shape = self.scene.shape
             if sample.region:
                 self.scene.restrict(sample.region)
                 self.boxes = self.boxes and boxes_in(self.boxes, sample.region)

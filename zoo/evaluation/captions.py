@@ -14,11 +14,23 @@ from zoo.data.pairs import Pair
 from zoo.data.samples import Sample
 from zoo.evaluation.segmentation import class_lookup
 from zoo.inference.opening import Reading, zoom_for
-from zoo.metrics.captions import meteor, score_text, tokenize
+from zoo.metrics.captions import TEXT_COUNTS, meteor, text_counts, text_scores, tokenize
 from zoo.models.msrin import grammar
 from zoo.models.msrin.describing import Options, styles_of, views, write
 from zoo.models.msrin.results import Tile
 from zoo.models.msrin.rule import derive_caption, derive_regions
+
+_COUNTS = (
+    "tiles",
+    "nouns",
+    "grounded",
+    "uncorrected",
+    "true nouns",
+    "named",
+    "triples",
+    "true triples",
+    "shared triples",
+)
 
 
 @dataclass(frozen=True)
@@ -52,22 +64,34 @@ class CaptionScores:
         return text | {name: round(own, 2) for name, own in asdict(self.relations).items()}
 
 
-def score_captions(model: Any, samples: Sequence[Sample], description: Description, **given: Any) -> CaptionScores:
-    """Relation captions count in each labelled tile, and natural ones in each image that is one tile."""
+def count_captions(model: Any, samples: Sequence[Sample], description: Description) -> tuple[np.ndarray, float | None]:
+    """A row of counts for each image, and METEOR, which has none.
+
+    Relation captions count in each labelled tile, and natural ones in each image that is one tile.
+    """
     class_lookup(description, model.info)
-    beams, tally, written, references = Options.parse(given, "evaluate").beams, Counter[str](), [], []
-    for sample in progress(samples, desc="Describing", unit="image"):
+    beams, counts = Options().beams, np.zeros((len(samples), len(_COUNTS) + TEXT_COUNTS))
+    written, references = dict[int, list[str]](), []
+    for number, sample in enumerate(progress(samples, desc="Describing", unit="image")):
         with Pair(sample, description) as pair:
             zoom = zoom_for(pair.scene, model.info, Reading(resolution=description.resolution))
             for view in views(model, pair.scene, zoom):
                 tile = write(model, pair.scene, view, "relations", beams)
-                tally += _count(tile, pair.read(view.window)[1], description.class_names)
+                tally = _count(tile, pair.read(view.window)[1], description.class_names)
+                counts[number, : len(_COUNTS)] += [tally[name] for name in _COUNTS]
                 is_whole = (view.window.height, view.window.width) == pair.scene.shape
                 if is_whole and sample.captions and "natural" in styles_of(model):
-                    written.append(write(model, pair.scene, view, "natural", beams).caption.split())
+                    written[number] = write(model, pair.scene, view, "natural", beams).caption.split()
                     references.append(list(map(tokenize, sample.captions)))
-    if not tally["tiles"]:
+    if not counts.any():
         raise ZooError(f"{description.name}: no tile has labels on half of it, as a caption needs. Score other data.")
+    counts[list(written), len(_COUNTS) :] = text_counts([*written.values()], references)
+    return counts, meteor([*written.values()], references) if written else None
+
+
+def caption_scores(counts: np.ndarray, has_natural: bool, meteor: float | None) -> CaptionScores:
+    """Of any sum of the rows of `count_captions`."""
+    tally = dict(zip(_COUNTS, counts.tolist(), strict=False))
 
     def percent(part: str, whole: str) -> float:
         return 100 * tally[part] / max(tally[whole], 1)
@@ -76,12 +100,12 @@ def score_captions(model: Any, samples: Sequence[Sample], description: Descripti
         grounded=percent("grounded", "nouns"),
         uncorrected=percent("uncorrected", "nouns"),
         nouns_named=percent("named", "true nouns"),
-        nouns_per_caption=tally["nouns"] / tally["tiles"],
+        nouns_per_caption=percent("nouns", "tiles") / 100,
         triple_precision=percent("shared triples", "triples"),
         triple_recall=percent("shared triples", "true triples"),
     )
-    natural = {**score_text(written, references), "meteor": meteor(written, references)} if written else {}
-    return CaptionScores(tally["tiles"], natural, relations)
+    natural = {**text_scores(counts[len(_COUNTS) :]), "meteor": meteor} if has_natural else {}
+    return CaptionScores(int(tally["tiles"]), natural, relations)
 
 
 def _count(tile: Tile, truth: np.ndarray, classes: list[str]) -> Counter[str]:

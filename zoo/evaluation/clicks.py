@@ -28,16 +28,31 @@ def tiles_of(samples: Sequence[Sample], description: Description) -> Iterator[Ti
 
 
 def score_clicks(model: Any, tiles: Iterable[Tile], crf: bool = False) -> ClickScores:
-    """With `crf`, each answer is refined before it is scored. Clicks go by the unrefined one, which a user sees."""
-    curves, with_marks, random = [], [], np.random.default_rng(0)
-    for _, selection, truth in trials(model, tiles):
-        masks = corrective_clicks(Session(selection), truth, MOST_CLICKS)
-        curves.append([iou(truth, selection.mask(crf=True) if crf else mask) for mask in masks])
-        marks = paper_marks(truth, random)
-        selection.reset()
-        selection.add(Stroke(np.argwhere(marks), marks[marks != 0]))
-        with_marks.append(iou(truth, selection.mask(crf)))
-    if not curves:
+    return click_scores(count_clicks(model, tiles, crf).sum(axis=0))
+
+
+def count_clicks(model: Any, tiles: Iterable[Tile], crf: bool) -> np.ndarray:
+    """A row for each tile, of sums over its objects: 1, the clicks needed, the IoU with all marks and after each click.
+
+    With `crf`, each answer is refined before it is scored. Clicks go by the unrefined one, which a user sees.
+    """
+    parts, random = [], np.random.default_rng(0)
+    for tile in tiles:
+        rows = []
+        for _, selection, truth in trials(model, [tile]):
+            masks = corrective_clicks(Session(selection), truth, MOST_CLICKS)
+            curve = [iou(truth, selection.mask(crf=True) if crf else mask) for mask in masks]
+            marks = paper_marks(truth, random)
+            selection.reset()
+            selection.add(Stroke(np.argwhere(marks), marks[marks != 0]))
+            rows.append([1, clicks_needed(np.array([curve])), iou(truth, selection.mask(crf)), *curve])
+        parts += [np.sum(rows, axis=0)] if rows else []
+    if not parts:
         raise ZooError("No labelled region covers 1% to 60% of its tile, so there is none to click. Score other data.")
-    by_clicks = np.mean(curves, axis=0).tolist()
-    return ClickScores(len(curves), clicks_needed(np.array(curves)), by_clicks, float(np.mean(with_marks)))
+    return np.stack(parts)
+
+
+def click_scores(counts: np.ndarray) -> ClickScores:
+    """Of any sum of the rows of `count_clicks`."""
+    clicks, with_marks, *by_clicks = (counts[1:] / counts[0]).tolist()
+    return ClickScores(int(counts[0]), clicks, by_clicks, with_marks)

@@ -1,8 +1,13 @@
 """Scoring a model on a dataset, by the protocol of its task."""
 
 import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, shipped_descriptions
@@ -11,19 +16,20 @@ from zoo.core.settings import check_keys
 from zoo.data.captions import with_captions
 from zoo.data.description import FILE_NAME, Description, read_description
 from zoo.data.discovery import discover
-from zoo.data.samples import require_split
+from zoo.data.samples import Sample, require_split
 from zoo.data.scaling import in_same_units
-from zoo.evaluation.captions import score_captions
-from zoo.evaluation.clicks import score_clicks, tiles_of
-from zoo.evaluation.segmentation import score_maps
-from zoo.hub.loading import load
+from zoo.evaluation.captions import caption_scores, count_captions
+from zoo.evaluation.clicks import click_scores, count_clicks, tiles_of
+from zoo.evaluation.predicted import PredictedMasks, holds_masks
+from zoo.evaluation.segmentation import count_pixels, map_scores, mapper_of
+from zoo.hub.exporting import load_for_mapping
 from zoo.inference.hardware import choose_device
 from zoo.inference.predictor import Options
 from zoo.models.segmenter import Segmenter
 
 _OPTIONS = {
-    "semantic": Options.model_fields.keys() - {"bands", "value_range", "resolution"},
-    "interactive": {"crf", "device"},
+    "segmentation": Options.model_fields.keys() - {"bands", "value_range", "resolution"},
+    "clicks": {"crf", "device"},
     "captions": {"device"},
 }
 
@@ -40,7 +46,7 @@ def evaluate(
     """Score a model on a split: by every labelled pixel or, if it is interactive, by simulated clicks.
 
     Args:
-        model: A model, or anything that `zoo.load` takes.
+        model: A model, anything that `zoo.load` takes, an ONNX file, or a folder of predicted masks.
         data: The dataset's folder.
         dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
             or else the description that the model was trained with.
@@ -55,25 +61,81 @@ def evaluate(
         For an interactive model, `.noc85`, `.iou_by_clicks`, `.marks_iou` and `.objects`. For captions,
         `.natural` and `.relations`.
     """
-    loaded = model if isinstance(model, Segmenter) else load(model)
-    chosen = {key: value for key, value in options.items() if value is not False}
-    check_keys(options, _OPTIONS["semantic"], "evaluate")
-    check_keys(chosen, _OPTIONS["captions" if captions else loaded.task], "evaluate")
-    if captions and not loaded.describes:
-        raise ZooError(f"{type(loaded).__name__}: writes no captions to score. Give --model msrin.")
-    root = Path(data)
-    of_run = None if isinstance(model, Segmenter) else Path(model, FILE_NAME)
-    fallback = of_run if of_run and of_run.is_file() else shipped_descriptions().get(loaded.info.dataset)
+    return run_trial(model, data, dataset, split, captions, options).scores
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A model's work on a split.
+
+    Attributes:
+        model: What `source` stands for, or None for predicted masks.
+        parts: N×D counts, by image or block. `score` takes any sum of these rows.
+    """
+
+    source: Segmenter | PathLike
+    model: Any
+    protocol: str
+    description: Description
+    split: str
+    samples: Sequence[Sample]
+    options: dict[str, Any]
+    parts: np.ndarray
+    score: Callable[[np.ndarray], Any]
+
+    @cached_property
+    def scores(self) -> Any:
+        return self.score(self.parts.sum(axis=0))
+
+    def summarise(self, counts: np.ndarray) -> dict[str, float]:
+        """The scores that a record holds."""
+        scores = self.score(counts)
+        has_boundary = self.protocol == "segmentation" and self.scores.boundary_miou is not None
+        return scores.headline() | ({"boundary_miou": round(scores.boundary_miou or 0, 2)} if has_boundary else {})
+
+    def details(self, counts: np.ndarray) -> dict[str, Any]:
+        """Further fields of a record."""
+        scores = self.score(counts)
+        if self.protocol == "segmentation":
+            return {"classes": {name: own.iou and round(own.iou, 2) for name, own in scores.classes.items()}}
+        return {"iou_by_clicks": np.round(scores.iou_by_clicks, 2).tolist()} if self.protocol == "clicks" else {}
+
+
+def run_trial(
+    source: Segmenter | PathLike, data: PathLike, dataset: PathLike | None, split: str, captions: bool, options: dict
+) -> Trial:
+    """The arguments are those of `evaluate`."""
+    model = source if isinstance(source, Segmenter) else None if holds_masks(source) else load_for_mapping(source)
+    is_interactive = getattr(model, "task", "semantic") == "interactive"
+    protocol = "captions" if captions else "clicks" if is_interactive else "segmentation"
+    chosen = [key for key, value in options.items() if value is not False]
+    check_keys(options, _OPTIONS["segmentation"], "evaluate")
+    check_keys(chosen, _OPTIONS[protocol], "evaluate")
+    if captions and not getattr(model, "describes", False):
+        name = type(source).__name__ if source is model else source
+        raise ZooError(f"{name}: writes no captions to score. Give --model msrin.")
+    if model is None and chosen:
+        raise ZooError(f"{source}: holds masks, which are scored as they are. Leave out --{chosen[0]}.")
+
+    root, fallback = Path(data), model and shipped_descriptions().get(model.info.dataset)
+    if not isinstance(source, Segmenter) and Path(source, FILE_NAME).is_file():
+        fallback = Path(source, FILE_NAME) if model else None
     described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
     description, splits, _ = discover(root, described, split in ("train", "val"))
-    splits = with_captions(root, description, splits) if captions else splits
-    description, samples = as_model_reads(description, loaded.info), require_split(root, splits, split)
-    if loaded.task == "semantic" and not captions:
-        return score_maps(loaded, samples, description, **options)
-    on_device = copy.deepcopy(loaded).eval().to(choose_device(options.get("device", "auto")))
-    if captions:
-        return score_captions(on_device, samples, description)
-    return score_clicks(on_device, tiles_of(samples, description), options.get("crf", False))
+    samples = require_split(root, with_captions(root, description, splits) if captions else splits, split)
+    description = as_model_reads(description, model.info) if model else description
+    trial = partial(Trial, source, model, protocol, description, split, samples, options)
+    if protocol == "segmentation":
+        mapper = (
+            mapper_of(model, description, options) if model else PredictedMasks(Path(str(source)), samples, description)
+        )
+        return trial(count_pixels(mapper, samples, description), partial(map_scores, description=description))
+    assert model is not None
+    on_device = copy.deepcopy(model).eval().to(choose_device(options.get("device", "auto")))
+    if protocol == "clicks":
+        return trial(count_clicks(on_device, tiles_of(samples, description), options.get("crf", False)), click_scores)
+    parts, meteor = count_captions(on_device, samples, description)
+    return trial(parts, partial(caption_scores, has_natural=parts[:, -1].any(), meteor=meteor))
 
 
 def as_model_reads(description: Description, info: ModelInfo) -> Description:

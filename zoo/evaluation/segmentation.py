@@ -1,10 +1,13 @@
 """Scoring a model on a split: each image is mapped whole, as `zoo predict` maps it."""
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from rasterio.windows import Window
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.info import NODATA, ModelInfo
@@ -12,39 +15,55 @@ from zoo.core.progress import progress
 from zoo.data.boxes.placing import boxes_in
 from zoo.data.description import Description
 from zoo.data.pairs import Pair
-from zoo.data.rasters import inside, small_gdal_cache, widen
+from zoo.data.rasters import inside, small_gdal_cache, widen, windows
 from zoo.data.samples import Sample
 from zoo.inference.predictor import Options, Predictor
 from zoo.metrics.boundary import REACH, boundary_band
 from zoo.metrics.boxes import as_boxes
-from zoo.metrics.confusion import Confusion, Scores, score
-from zoo.models.segmenter import Segmenter
+from zoo.metrics.confusion import Scores, score
+
+Mapper = Callable[[Sample, Pair], Iterator[tuple[Window, np.ndarray]]]
+"""Gives windows that cover an open sample once, with their labels as the dataset's class indices."""
+_LEAST_IMAGES, _BLOCK = 8, 128
 
 
-def score_maps(model: Segmenter, samples: Sequence[Sample], description: Description, **options: Any) -> Scores:
-    """Every labelled pixel counts, in one confusion matrix."""
+def mapper_of(model: Any, description: Description, options: dict[str, Any]) -> Mapper:
     to_dataset = class_lookup(description, model.info)
     settings = {"precision": "fp32", "resolution": description.resolution, **options}
     predictor = Predictor(model, Options.parse(settings, "evaluate"))
+    return lambda _, pair: ((block.window, to_dataset[block.labels]) for block in predictor.blocks(pair.scene))
 
+
+def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Description) -> np.ndarray:
+    """N×2K²: the confusion matrix and that of the boundaries, of each image, or if they are few of each block."""
     if samples[0].boxed:
         warn(f"{description.name}: has boxes and no masks, so the scores are those of the objects' extents.")
-    confusion, boundary = (Confusion(len(description.classes)) for _ in range(2))
-    for sample in progress(samples, desc="Scoring", unit="image"):
+    size = len(description.classes)
+    parts: dict[object, np.ndarray] = defaultdict(lambda: np.zeros((2, size * size), np.int64))
+    for number, sample in enumerate(progress(samples, desc="Scoring", unit="image")):
         with small_gdal_cache(), Pair(sample, description) as pair:
-            for block in predictor.blocks(pair.scene):
-                wider = widen(block.window, REACH, pair.scene.shape)
-                around, own = pair.labels(wider), inside(block.window, wider)
-                labels = to_dataset[block.labels]
-                labels = as_boxes(labels, boxes_in(pair.boxes, block.window)) if pair.boxes else labels
-                predicted, truth = torch.from_numpy(labels), torch.from_numpy(around[own])
-                near_edge = torch.from_numpy(boundary_band(around)[own])
-                confusion.update(predicted, truth)
-                boundary.update(predicted[near_edge], truth[near_edge])
-    if not confusion.counts.any():
+            # Larger blocks of a large scene, so that their matrices stay few.
+            side = _BLOCK * max(math.isqrt(math.prod(pair.scene.shape)) // (16 * _BLOCK), 1)
+            for window, labels in mapper(sample, pair):
+                wider = widen(window, REACH, pair.scene.shape)
+                around, own = pair.labels(wider), inside(window, wider)
+                labels = as_boxes(labels, boxes_in(pair.boxes, window)) if pair.boxes else labels
+                counted, cells = (around[own] != NODATA) & (labels != NODATA), around[own].astype(int) * size + labels
+                masks = counted, counted & boundary_band(around)[own] & (not sample.boxed)
+                for block in windows(*labels.shape, _BLOCK):
+                    place = (window.row_off + block.row_off) // side, (window.col_off + block.col_off) // side
+                    key, span = (number, place if len(samples) < _LEAST_IMAGES else None), block.toslices()
+                    parts[key] += [np.bincount(cells[span][mask[span]], minlength=size * size) for mask in masks]
+    labelled = [part.ravel() for part in parts.values() if part.any()]
+    if not labelled:
         raise ZooError(f"{description.name}: every pixel of the split's masks is ignored. Check the description.")
-    edges = None if samples[0].boxed else boundary.counts
-    return score(confusion.counts, description.class_names, description.unscored, edges)
+    return np.stack(labelled)
+
+
+def map_scores(counts: np.ndarray, description: Description) -> Scores:
+    """Of any sum of the rows of `count_pixels`."""
+    whole, edges = torch.from_numpy(counts).view(2, len(description.classes), -1)
+    return score(whole, description.class_names, description.unscored, edges)
 
 
 def class_lookup(description: Description, info: ModelInfo) -> np.ndarray:

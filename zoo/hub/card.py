@@ -1,8 +1,6 @@
 """The model card of a saved model."""
 
-import html
-import re
-
+from zoo.core.text import as_markdown
 from zoo.hub.config import Config
 
 OWN_FOLDER = "path/to/this/folder"
@@ -27,19 +25,14 @@ def render_card(config: Config, task: str) -> str:
     }
     lines = [f"# {config.model}", ""]
     if info.summary:
-        lines += [_as_text(info.summary), ""]
+        lines += [as_markdown(info.summary), ""]
     lines += ["```python", "import zoo", "", f'zoo.load("{OWN_FOLDER}").{_USES[task]}']
-    lines += ["```", "", *(f"- **{title}:** {_as_text(value)}" for title, value in facts.items() if value)]
+    lines += ["```", "", *(f"- **{title}:** {as_markdown(value)}" for title, value in facts.items() if value)]
     if info.scores:
         lines += ["", "| Split | Score | Value |", "| --- | --- | --- |"]
         lines += [
-            f"| {_as_text(split)} | {_as_text(name)} | {value:.2f} |"
+            f"| {as_markdown(split)} | {as_markdown(name)} | {value:.2f} |"
             for split, scores in info.scores.items()
             for name, value in scores.items()
         ]
     return "\n".join(lines) + "\n"
-
-
-def _as_text(words: str) -> str:
-    """Users' words, with nothing left in them that Markdown or HTML would act on."""
-    return re.sub(r"[\\`*_\[\]|#~$]", r"\\\g<0>", html.escape(" ".join(words.split()), quote=False))

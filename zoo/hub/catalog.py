@@ -35,7 +35,7 @@ def resolve(source: PathLike, weights: str | None = DEFAULT) -> Path | str:
             known = list_models() + list_models(pretrained=True)
             raise ZooError(f"{text}: is neither a model's name nor a folder. {suggest(text, known)}")
         if text.lower().endswith(".onnx") and Path(text).is_file():
-            raise ZooError(f"{text}: is a graph, which only `zoo predict` takes. Give the model that it was made of.")
+            raise ZooError(f"{text}: is a graph, which only `zoo predict` and `zoo evaluate` take. Give its model.")
         if weights != DEFAULT:
             raise ZooError(f"{text}: a saved model has only its own weights. Leave out `weights`.")
         if is_remote:

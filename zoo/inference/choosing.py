@@ -71,6 +71,10 @@ class Runtimes:
                 self._may = False
         return self._torch
 
+    def plain(self) -> Runtime:
+        """That of a small scene."""
+        return self._fast.of(self._precision) if self._must else self._torch
+
     @cached_property
     def _torch(self) -> Runtime:
         return TorchRuntime(self._model, str(self.device), self._precision, self._tta)

@@ -1,5 +1,7 @@
 """Pictures of a map: a preview with a legend, and per-class heatmaps."""
 
+import base64
+import io
 import math
 import warnings
 from collections.abc import Sequence
@@ -107,3 +109,10 @@ def save_figure(figure: Figure, path: Path | IO[bytes]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(path, dpi=110, facecolor="white")
+
+
+def image_tag(figure: Figure, text: str) -> str:
+    """HTML that holds the picture itself."""
+    picture = io.BytesIO()
+    save_figure(figure, picture)
+    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'

@@ -5,12 +5,16 @@ import re
 import shutil
 from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
+from operator import and_, or_
 
 import numpy as np
 
 Words = Sequence[str]
 Grams = Counter[tuple[str, ...]]
 _ORDERS = range(1, 5)
+_BLEU_COUNTS = 2 * len(_ORDERS) + 1
+TEXT_COUNTS = _BLEU_COUNTS + 3
 _ROUGE_BETA, _CIDER_SIGMA = 1.2, 6.0
 
 
@@ -21,22 +25,38 @@ def tokenize(text: str) -> list[str]:
 
 def score_text(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> dict[str, float]:
     """All but METEOR, from 0 to 1, or for CIDEr-D to 10."""
-    scores = {f"bleu{order}": own for order, own in zip(_ORDERS, bleu(captions, references), strict=True)}
-    return scores | {"rouge_l": rouge_l(captions, references), "cider": cider_d(captions, references)}
+    return text_scores(text_counts(captions, references).sum(axis=0))
+
+
+def text_counts(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> np.ndarray:
+    """N×`TEXT_COUNTS`. `text_scores` scores any sum of these rows."""
+    rows = zip(captions, references, _ciders(captions, references), strict=True)
+    counts = [[*_bleu_counts(words, others), rouge_l([words], [others]), cider, 1] for words, others, cider in rows]
+    return np.reshape(counts, (-1, TEXT_COUNTS))
+
+
+def text_scores(counts: np.ndarray) -> dict[str, float]:
+    scores = {f"bleu{order}": own for order, own in zip(_ORDERS, _bleu_of(counts[:_BLEU_COUNTS]), strict=True)}
+    rouge, cider, images = counts[_BLEU_COUNTS:].tolist()
+    return scores | {"rouge_l": rouge / max(images, 1), "cider": cider / max(images, 1)}
 
 
 def bleu(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> list[float]:
     """BLEU-1 to 4 (Papineni et al. 2002), with the reference of the closest length."""
-    matched, total, expected_length = np.zeros(len(_ORDERS)), np.zeros(len(_ORDERS)), 0
-    for words, others in zip(captions, references, strict=True):
-        expected_length += min((abs(len(other) - len(words)), len(other)) for other in others)[1]
-        for index, order in enumerate(_ORDERS):
-            own, most = _grams(words, order), Grams()
-            for other in others:
-                most |= _grams(other, order)
-            matched[index] += (own & most).total()
-            total[index] += own.total()
-    brevity = math.exp(min(1 - expected_length / max(total[0], 1e-9), 0))
+    return _bleu_of(sum(map(_bleu_counts, captions, references), np.zeros(_BLEU_COUNTS)))
+
+
+def _bleu_counts(words: Words, others: Sequence[Words]) -> np.ndarray:
+    """For each order the n-grams that match, then for each all n-grams, then the length that is expected."""
+    grams = [_grams(words, order) for order in _ORDERS]
+    most = [reduce(or_, (_grams(other, order) for other in others)) for order in _ORDERS]
+    expected_length = min((abs(len(other) - len(words)), len(other)) for other in others)[1]
+    return np.array([*(own.total() for own in (*map(and_, grams, most), *grams)), expected_length])
+
+
+def _bleu_of(counts: np.ndarray) -> list[float]:
+    matched, total = counts[:-1].reshape(2, -1)
+    brevity = math.exp(min(1 - counts[-1] / max(total[0], 1e-9), 0))
     return (brevity * np.cumprod(matched / np.maximum(total, 1)) ** (1 / np.array(_ORDERS))).tolist()
 
 
@@ -52,6 +72,10 @@ def rouge_l(captions: Sequence[Words], references: Sequence[Sequence[Words]]) ->
 
 def cider_d(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float:
     """Vedantam et al. 2015. How rare an n-gram is comes from these references."""
+    return float(np.mean(_ciders(captions, references)))
+
+
+def _ciders(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> list[float]:
     images_with = Counter(
         gram for others in references for gram in {g for other in others for n in _ORDERS for g in _grams(other, n)}
     )
@@ -67,7 +91,7 @@ def cider_d(captions: Sequence[Words], references: Sequence[Sequence[Words]]) ->
         return overlap and overlap / norm * math.exp(-(((len(words) - len(other)) / _CIDER_SIGMA) ** 2) / 2)
 
     pairs = zip(captions, references, strict=True)
-    return 10 * float(np.mean([np.mean([likeness(w, o, n) for o in others for n in _ORDERS]) for w, others in pairs]))
+    return [10 * float(np.mean([likeness(w, o, n) for o in others for n in _ORDERS])) for w, others in pairs]
 
 
 def meteor(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float | None:

@@ -47,16 +47,18 @@ class Guidance(NamedTuple):
             geodesic[index] = geodesic_distance(self.costs, seeds, known)
         return self._replace(marks=marks, euclidean=tuple(euclidean), geodesic=tuple(geodesic))
 
-    def maps(self) -> np.ndarray:
+    def maps(self, plain: bool = False) -> np.ndarray:
         """Float32 6×h×w in 0..1.
 
         The paper's four are relevance (equation 1), the geodesic distances to the positive and to the negative
         marks (equation 4), and the marks. Ours are the nearness to each kind, which is 1 just on its marks.
+        With `plain`, the two Euclidean distances stand in for the paper's four.
         """
-        relevance = 1 - np.minimum(self.euclidean, _FARTHEST_PIXELS).mean(axis=0) / _FARTHEST_PIXELS
+        euclidean = np.minimum(self.euclidean, _FARTHEST_PIXELS) / _FARTHEST_PIXELS
         geodesic = [1 - 1 / (1 + distance / _TYPICAL_GEODESIC) for distance in self.geodesic]
         nearness = [1 / (1 + (distance / _NEAR_PIXELS) ** 2) for distance in self.euclidean]
-        return np.stack([relevance, *geodesic, self.marks != 0, *nearness], dtype=np.float32)
+        papers = [*euclidean, *0 * euclidean] if plain else [1 - euclidean.mean(axis=0), *geodesic, self.marks != 0]
+        return np.stack([*papers, *nearness], dtype=np.float32)
 
 
 def coarsen(marks: np.ndarray, stride: int) -> np.ndarray:

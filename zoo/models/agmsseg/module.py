@@ -49,6 +49,7 @@ class AGMSSeg(Segmenter):
         objects: Objects to train on, for each image of a batch.
         corrections: Further rounds of training on each, with new marks where the last one erred.
         cross_entropy_weight: Of a cross-entropy beside the soft Jaccard loss.
+        plain_guidance: Give two Euclidean distance maps in place of the paper's four maps, as its ablation does.
     """
 
     citation = (
@@ -71,6 +72,7 @@ class AGMSSeg(Segmenter):
         objects: int = 1,
         corrections: int = 0,
         cross_entropy_weight: float = 0.0,
+        plain_guidance: bool = False,
     ) -> None:
         super().__init__(2, in_channels)
         self.save_hyperparameters()
@@ -110,7 +112,7 @@ class AGMSSeg(Segmenter):
 
     def respond(self, encoded: Encoded, guidance: Sequence[Guidance], previous: Tensor | None = None) -> Tensor:
         """The B×1×h×w logits of the object, on the network's grid. `previous` is an earlier result."""
-        maps = torch.from_numpy(np.stack([own.maps() for own in guidance])).to(self.mean)
+        maps = torch.from_numpy(np.stack([own.maps(self.hparams["plain_guidance"]) for own in guidance])).to(self.mean)
         shown = torch.zeros_like(maps[:, :1]) if previous is None else previous.detach().sigmoid().to(maps)
         return self.network(encoded, torch.cat([maps, shown], dim=1).contiguous(memory_format=torch.channels_last))
 

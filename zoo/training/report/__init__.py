@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from zoo.core.files import write_text
 from zoo.data.datamodule import DataModule
+from zoo.inference.pictures import image_tag
 from zoo.models.segmenter import Segmenter
 from zoo.training.callbacks import Points
 from zoo.training.report import classes, clicks
-from zoo.training.report.parts import image
 
 _FINDINGS = {"semantic": classes.findings, "interactive": clicks.findings}
 _TRAINING_CHIPS = 32
@@ -33,7 +33,7 @@ def write_report(path: Path, model: Segmenter, data: DataModule, points: Points,
     found = _FINDINGS[model.task](model, chips, numbers, device)
     where = "validation chips" if validated else "chips that it was trained on, so expect less elsewhere"
     sections = {
-        "Curves": image(_curves(points), "Training loss and validation mIoU"),
+        "Curves": image_tag(_curves(points), "Training loss and validation mIoU"),
         **found.sections,
         "Data": f"<pre>{escape(summary)}</pre>",
     }

@@ -8,14 +8,14 @@ import torch
 
 from zoo.core.info import NODATA, ModelInfo
 from zoo.data.chips import Chips
-from zoo.inference.pictures import as_picture
+from zoo.inference.pictures import as_picture, image_tag
 from zoo.inference.runtime import Runtime, TorchRuntime
 from zoo.inference.sheets import Panel, contact_sheet
 from zoo.metrics.boxes import as_boxes
 from zoo.metrics.confusion import Confusion, Scores, score
 from zoo.models.segmenter import Segmenter
 from zoo.nn.blocks import resize
-from zoo.training.report.parts import Findings, image
+from zoo.training.report.parts import Findings
 
 _SAMPLES_SHOWN = 4
 
@@ -38,7 +38,7 @@ def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) ->
 
     def samples(chosen: list[int]) -> str:
         panels = [panel for n in chosen for panel in _panels(runtime, chips, n, accuracies[n])]
-        return image(contact_sheet(panels, 6, info.classes, info.colors), "Images, truth and predictions")
+        return image_tag(contact_sheet(panels, 6, info.classes, info.colors), "Images, truth and predictions")
 
     sections = {
         "Scores by class": _class_table(scores, info),

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from zoo.data.chips import Chips
 from zoo.evaluation.clicks import score_clicks
 from zoo.inference.hardware import choose_device
-from zoo.inference.pictures import as_picture
+from zoo.inference.pictures import as_picture, image_tag
 from zoo.inference.sheets import Panel, contact_sheet
 from zoo.metrics.clicks import GOOD_IOU, corrective_clicks, iou, scored_objects
 from zoo.models.agmsseg.session import Session
 from zoo.models.agmsseg.trials import trials
 from zoo.models.segmenter import Segmenter
-from zoo.training.report.parts import Findings, image
+from zoo.training.report.parts import Findings
 
 _SAMPLES_SHOWN, _CLICKS_SHOWN = 6, (1, 3, 5)
 
@@ -33,8 +33,8 @@ def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) ->
     model.cpu()
     sheet = contact_sheet(panels, 2 + len(_CLICKS_SHOWN), model.info.classes, model.info.colors)
     sections = {
-        "IoU by clicks": image(plot_clicks({"": scores.iou_by_clicks}), "IoU by the number of clicks"),
-        "Samples": image(sheet, "Objects, and the masks after some clicks"),
+        "IoU by clicks": image_tag(plot_clicks({"": scores.iou_by_clicks}), "IoU by the number of clicks"),
+        "Samples": image_tag(sheet, "Objects, and the masks after some clicks"),
     }
     return Findings(f"<b>NoC@85 {scores.noc85:.2f}</b>, and IoU {scores.marks_iou:.1f} with all marks,", sections)
 

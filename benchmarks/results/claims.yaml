@@ -1,0 +1,21 @@
+# `full` and `ablated` name records, here or in claims/. The papers' gains are on their own data.
+format: 1
+claims:
+  - {part: "SCAttNet: channel attention", full: "scattnet, channel attention", ablated: "scattnet, no attention", paper: "+1.4 on SegNet"}
+  - {part: "SCAttNet: spatial attention", full: "scattnet, spatial attention", ablated: "scattnet, no attention", paper: "0.0 on SegNet"}
+  - {part: "SCAttNet: both", full: "scattnet, both attention", ablated: "scattnet, no attention", paper: "+1.2 and +1.1 on ResNet-50"}
+  - {part: "CRFAS: the CRF, beside the adversarial loss", full: "crfas, both", ablated: "crfas, adversarial", paper: "+3.5 and +14.7 over pix2pix"}
+  - {part: "CRFAS: the CRF alone", full: "crfas, CRF", ablated: "crfas, neither"}
+  - {part: "CRFAS: the adversarial loss alone", full: "crfas, adversarial", ablated: "crfas, neither"}
+  - {part: "AGMSSeg: AGC", full: "agmsseg, whole", ablated: "agmsseg, no AGC", score: marks_iou, paper: "+1.2 and +2.6"}
+  - {part: "AGMSSeg: pretrained features", full: "agmsseg, whole", ablated: "agmsseg, no pretrained features", score: marks_iou, paper: "+2.4 and +5.8"}
+  - {part: "AGMSSeg: its guidance maps", full: "agmsseg, whole", ablated: "agmsseg, plain guidance", score: marks_iou, paper: "+4.2 and +7.2"}
+  - {part: "Boxes: generated masks over filled boxes", full: "short run on generated masks", ablated: "short run on filled boxes"}
+  - {part: "MSRIN: the grounding's correction", full: "msrin:dlrsd", ablated: "msrin:dlrsd", score: grounded, ablated_score: uncorrected, paper: "+41.8"}
+reported:
+  - [SCAttNet V1, "ISPRS Vaihingen; Potsdam", "mIoU 66.96; 61.26"]
+  - [SCAttNet V2, "ISPRS Vaihingen; Potsdam", "mIoU 70.20; 68.31"]
+  - [CRFAS, "An E-SAR scene; whole GID scenes", "mIoU 66.12; 62.09"]
+  - [AGMSSeg-Net, Two private sets, "IoU 81.09; 85.87. Clicks or scribbles to 85%: 7.32; 6.57"]
+  - [Box supervision with GMMs, ISPRS Vaihingen, mIoU 76.1]
+  - [MSRIN, A private set, "BLEU-4 0.587, CIDEr 5.044, grounded 83.64"]

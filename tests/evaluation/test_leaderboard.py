@@ -1,0 +1,118 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import zoo
+from tests.support import STORED, write_picture
+from zoo.evaluation.board import checking, recording
+from zoo.evaluation.board.records import Interval, read_record
+from zoo.evaluation.board.tables import claim_tables
+from zoo.evaluation.protocols import run_trial
+from zoo.hub import catalog
+
+
+@pytest.fixture(autouse=True)
+def _time_briefly(monkeypatch):
+    monkeypatch.setattr(recording, "_TIMED_ROUNDS", 1)
+
+
+@pytest.fixture
+def record(run, dataset):
+    return recording.make_record([run_trial(run, dataset, None, "test", False, {})])
+
+
+def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tmp_path):
+    cli("predict", dataset / "test" / "images", "-o", tmp_path / "maps", "--model", run, "--precision", "fp32")
+    joining = "--data", dataset, "--record", tmp_path / "results"
+    cli("evaluate", "--model", run, *joining)
+    cli("evaluate", "--model", tmp_path / "maps", *joining, "--name", "<b>a|b</b> $x")
+    assert "exists" in cli("evaluate", "--model", run, *joining, status=1).err
+    theirs, ours = sorted(map(read_record, (tmp_path / "results").iterdir()), key=lambda own: own.name)
+    assert (theirs.benchmark, theirs.scores, theirs.classes) == (ours.benchmark, ours.scores, ours.classes)
+    assert ours.scores["miou"].value == zoo.evaluate(run, dataset).headline()["miou"]
+    assert (ours.parameters, theirs.parameters) == (sum(own.numel() for own in zoo.load(run).parameters()), None)
+
+    theirs.model_copy(update={"throughput": 2.0}).write(tmp_path / "results" / "timed.json")
+    cli("leaderboard", "--records", tmp_path / "results", "-o", tmp_path)
+    markdown, page = ((tmp_path / f"leaderboard.{kind}").read_text(encoding="utf-8") for kind in ("md", "html"))
+    assert (markdown.count("\n## "), page.count("<table>"), page.count("data:image/png")) == (1, 1, 1)
+    assert "<b>" not in markdown + page
+    assert "&lt;b&gt;a\\|b" in markdown
+
+
+def test_the_fingerprint_follows_the_labels_and_not_the_files(run, dataset, tmp_path):
+    def fingerprint(folder):
+        return recording.fingerprint([run_trial(run, folder, None, "test", False, {})])
+
+    copy = shutil.copytree(dataset, tmp_path / "copy")
+    path = next((copy / "test" / "masks").iterdir())
+    mask = np.array(Image.open(path))
+    path.unlink()
+    write_picture(path.with_suffix(".tif"), mask)
+    assert fingerprint(copy) == fingerprint(dataset)
+    mask[0, 0] = (mask[0, 0] + 1) % 3
+    write_picture(path.with_suffix(".tif"), mask)
+    assert fingerprint(copy) != fingerprint(dataset)
+
+
+def test_the_interval_of_a_mean_is_the_textbooks():
+    values = np.random.default_rng(1).normal(50, 10, 400)
+    found = recording.bootstrap(np.c_[values, np.ones(400)], lambda total: {"mean": total[0] / total[1]})["mean"]
+    assert found == pytest.approx(values.mean() + np.array([0, -1.96, 1.96]) * values.std() / 20, abs=0.1)
+
+
+def test_predicted_masks_cannot_pass_over_anything(dataset, tmp_path):
+    masks = shutil.copytree(dataset / "test" / "masks", tmp_path / "masks")
+    assert zoo.evaluate(masks, dataset).miou == 100
+    path = next(masks.iterdir())
+    for mask, message in [(np.full((64, 64), 255), "value 255 on labelled"), (np.zeros((32, 64)), "is 64×32 pixels")]:
+        write_picture(path, mask.astype(np.uint8))
+        with pytest.raises(zoo.ZooError, match=message):
+            zoo.evaluate(masks, dataset)
+    path.unlink()
+    with pytest.raises(zoo.ZooError, match="lacks 1 of the split's 2 masks"):
+        zoo.evaluate(masks, dataset)
+
+
+def test_an_onnx_file_scores_as_its_run(dataset):
+    graph, model = (zoo.evaluate(STORED / name, dataset) for name in ("graph_1.onnx", "run_1"))
+    assert graph.miou == pytest.approx(model.miou, abs=0.02)
+
+
+def test_the_check_fails_where_a_record_is_off_or_nothing_is_scored(cli, record, run, dataset, tmp_path, monkeypatch):
+    shutil.copytree(run, tmp_path / "shipped" / "scattnet_v2" / "mine")
+    shutil.copytree(dataset, tmp_path / "data" / record.benchmark.dataset)
+    monkeypatch.setattr(catalog, "SHIPPED", tmp_path / "shipped")
+    monkeypatch.setattr(
+        checking, "run_trial", lambda model, folder, _, *others: run_trial(model, folder, None, *others)
+    )
+
+    def check(status, data="data", **changes):
+        record.model_copy(update={"shipped": "scattnet_v2:mine"} | changes).write(tmp_path / "results" / "a.json")
+        words = "--records", tmp_path / "results", "--data", tmp_path / data, "--check"
+        return "".join(cli("leaderboard", *words, status=status))
+
+    assert check(0).split()[:2] == ["ok", "scattnet_v2:mine"]
+    assert "recorded" in check(1, scores={"miou": Interval(record.scores["miou"].value + 0.3, 0, 100)})
+    assert "other weights" in check(1, sha256="0")
+    assert "other ids or masks" in check(1, benchmark=record.benchmark.model_copy(update={"fingerprint": "0" * 16}))
+    assert "no record" in check(1, shipped="")
+    assert "nothing was scored" in check(1, data="results")
+
+
+def test_a_claim_is_judged_beside_its_seeds(record, tmp_path):
+    for name, values in {"a": [60, 62, 61], "b": [50, 51, 52], "c": [58, 64, 58]}.items():
+        for seed, value in enumerate(values):
+            own = record.model_copy(update={"name": name, "scores": {"miou": Interval(value, 0, 100)}})
+            own.write(tmp_path / "claims" / f"{name}{seed}.json")
+    claims = [{"part": "", "full": full, "ablated": ablated} for full, ablated in ("ab", "ba", "ac", "ad")]
+    (tmp_path / "claims.yaml").write_text(json.dumps({"claims": claims, "reported": []}))
+    assert [[cell.text for cell in row[2:6]] for row in claim_tables(tmp_path)[0].rows] == [
+        ["61.0 ± 1.0", "51.0 ± 1.0", "+10.0", "helps"],
+        ["51.0 ± 1.0", "61.0 ± 1.0", "-10.0", "harms"],
+        ["61.0 ± 1.0", "60.0 ± 3.5", "+1.0", "within noise"],
+        ["", "", "", "not measured"],
+    ]

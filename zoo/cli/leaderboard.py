@@ -1,0 +1,51 @@
+"""Render the leaderboard from its records, or score the shipped models again."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from zoo.core.errors import ZooError
+from zoo.core.files import write_text
+
+if TYPE_CHECKING:
+    from zoo.evaluation.board.records import Record
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--records", metavar="DIR", type=Path, help="a folder of records (default: ours)")
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", type=Path, default=Path("docs"), help="for the pages (default: %(default)s)"
+    )
+    parser.add_argument("--check", action="store_true", help="write nothing, and fail where a shipped score is off")
+    parser.add_argument("--data", metavar="DIR", type=Path, help="for --check: a folder with one folder per dataset")
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.evaluation.board import pages, tables
+    from zoo.evaluation.board.records import RESULTS, read_records
+
+    if args.check != bool(args.data):
+        raise ZooError("--check and --data go together. Give both, or neither to write the pages.")
+    folder = args.records or RESULTS
+    if not (records := read_records(folder)):
+        raise ZooError(f"{folder}: holds no records. Write some with `zoo evaluate --record`.")
+    if args.check:
+        _check(records, args.data)
+        return
+    shown = tables.rankings(records) + tables.claim_tables(folder)
+    for name, text in {"leaderboard.md": pages.as_page(shown), "leaderboard.html": pages.as_html(shown)}.items():
+        write_text(args.output / name, text)
+        print(args.output / name)
+
+
+def _check(records: list["Record"], data: Path) -> None:
+    from zoo.evaluation.board.checking import check
+
+    statuses = []
+    for verdict in check(records, data):
+        print(f"{verdict.status:8}{verdict.model:26}{verdict.benchmark:32}{verdict.remark}", flush=True)
+        statuses.append(verdict.status)
+    if "off" in statuses:
+        raise ZooError(f"{statuses.count('off')} of {len(statuses)} are off. Check the data, or record them anew.")
+    if "ok" not in statuses:
+        raise ZooError(f"{data}: nothing was scored. Give a folder that holds ucm/, gid/ or dubai/.")

@@ -1,0 +1,65 @@
+"""Scoring the shipped models again, beside their records."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from zoo.core.errors import ZooError
+from zoo.evaluation.board.recording import fingerprint
+from zoo.evaluation.board.records import Record
+from zoo.evaluation.protocols import run_trial
+from zoo.hub.catalog import list_models, resolve
+from zoo.hub.config import read_config
+
+_FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm"}
+# Of a score's size. Other CPUs round otherwise; where that moves a click or a word, all that follows moves too.
+_TOLERANCES = {"segmentation": 0.002, "clicks": 0.02, "captions": 0.02}
+
+
+class Verdict(NamedTuple):
+    """`status` is "ok", "off" or "skipped"."""
+
+    model: str
+    benchmark: str
+    status: str
+    remark: str
+
+
+def data_folder(root: Path, dataset: str) -> Path:
+    return root / dataset if (root / dataset).is_dir() else root / _FOLDERS.get(dataset, dataset)
+
+
+def check(records: Sequence[Record], root: Path) -> Iterator[Verdict]:
+    for model in sorted({*list_models(pretrained=True), *(record.shipped for record in records)} - {""}):
+        own = [record for record in records if record.shipped == model]
+        if not own:
+            yield Verdict(model, "", "off", "it has no record")
+        for record in own:
+            yield Verdict(model, f"{record.benchmark.protocol} on {record.benchmark.dataset}", *_judge(record, root))
+
+
+def _judge(record: Record, root: Path) -> tuple[str, str]:
+    benchmark = record.benchmark
+    folder = data_folder(root, benchmark.dataset)
+    if not folder.is_dir():
+        return "skipped", f"there is no {folder}"
+    try:
+        if read_config(Path(resolve(record.shipped))).sha256 != record.sha256:
+            return "off", "the record is of other weights"
+        captions = benchmark.protocol == "captions"
+        trial = run_trial(record.shipped, folder, benchmark.dataset, benchmark.split, captions, dict(record.options))
+    except ZooError as error:
+        return "off", str(error)
+    if fingerprint([trial]) != benchmark.fingerprint:
+        return "off", f"{folder} has other ids or masks than the record's data"
+    found, tolerance = trial.summarise(trial.parts.sum(axis=0)), _TOLERANCES[benchmark.protocol]
+    remarks = {
+        name: f"{name} {found.get(name, float('nan')):.3f}, recorded {value:.3f}"
+        for name, value in record.headline().items()
+    }
+    off = [
+        remarks[name]
+        for name, value in record.headline().items()
+        if name not in found or abs(found[name] - value) > tolerance * abs(value) + 1e-4
+    ]
+    return ("off", "; ".join(off)) if off else ("ok", next(iter(remarks.values())))

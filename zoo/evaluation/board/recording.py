@@ -1,0 +1,118 @@
+"""Scoring a model, and gathering what else a record tells of it."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from zoo.core.versions import versions
+from zoo.data.pairs import Pair
+from zoo.data.rasters import windows
+from zoo.evaluation.board.records import Benchmark, Interval, Record
+from zoo.evaluation.protocols import Trial
+from zoo.hub.catalog import SHIPPED, resolve
+from zoo.hub.config import checksum, read_config
+from zoo.hub.loading import load
+from zoo.inference.choosing import Runtimes
+from zoo.inference.hardware import describe_device
+from zoo.models.segmenter import Segmenter
+
+REFERENCE = "scattnet_v2:dlrsd"
+_RESAMPLES = 1000
+_TIMED_SIDE, _TIMED_ROUNDS = 256, 15
+_SPEED_ONLY = ("device", "batch_size")
+
+
+def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str | None = None) -> Record:
+    """Of one trial, or of several folds together, whose first one tells of the model."""
+    first, parts = trials[0], np.concatenate([trial.parts for trial in trials])
+    source = "" if isinstance(first.source, Segmenter) else os.fspath(first.source)
+    facts = _facts(first, source)
+    benchmark = Benchmark(
+        protocol=first.protocol,
+        dataset=dataset or first.description.name,
+        split=first.split,
+        fingerprint=fingerprint(trials),
+        units=len(parts),
+    )
+    content = {
+        "name": name or facts.get("shipped") or Path(source).resolve().name,
+        "benchmark": benchmark,
+        "scores": bootstrap(parts, first.summarise),
+        **first.details(parts.sum(axis=0)),
+        "options": {key: own for key, own in first.options.items() if own is not False and key not in _SPEED_ONLY},
+        "versions": versions(),
+        "hardware": describe_device(torch.device("cpu")),
+    }
+    return Record.parse(content | facts, "The record")
+
+
+def bootstrap(parts: np.ndarray, summarise: Callable[[np.ndarray], dict[str, float]]) -> dict[str, Interval]:
+    """Percentile intervals, from N×D counts that add up over N units, and the scores of such a sum."""
+    draws = np.random.default_rng(0).multinomial(len(parts), np.full(len(parts), 1 / len(parts)), _RESAMPLES)
+    resampled = [summarise(total) for total in draws @ parts]
+    return {
+        name: Interval(*np.round([value, *np.percentile([own[name] for own in resampled], [2.5, 97.5])], 4).tolist())
+        for name, value in summarise(parts.sum(axis=0)).items()
+    }
+
+
+def fingerprint(trials: Sequence[Trial]) -> str:
+    """It does not see the images, or how the masks are stored, so any faithful copy of a dataset has the same."""
+    digest = hashlib.sha256()
+    for trial in trials:
+        digest.update(repr((trial.description.class_names, sorted(trial.description.unscored))).encode())
+        for sample in sorted(trial.samples, key=lambda own: own.id):
+            with Pair(sample, trial.description) as pair:
+                digest.update(repr((sample.id, *map(int, pair.scene.shape), sample.captions)).encode())
+                for window in windows(*pair.scene.shape, 1024):
+                    digest.update(pair.labels(window).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _facts(trial: Trial, source: str) -> dict[str, Any]:
+    model = trial.model
+    if model is None:
+        return {}
+    facts = {key: getattr(model.info, key) for key in ("training_minutes", "seed", "recipe")}
+    facts |= {"training_hardware": model.info.hardware, "throughput": _throughput(trial)}
+    if not isinstance(model, Segmenter):
+        weights = sum(int(np.prod(tensor.dims)) for tensor in model.proto.graph.initializer)
+        return facts | {"parameters": weights, "sha256": checksum(Path(source).read_bytes())}
+    named = (item for item in model.named_parameters() if not item[0].startswith(model.training_only))
+    facts["parameters"] = sum(tensor.numel() for _, tensor in named)
+    if source:
+        folder = Path(resolve(source)).resolve()
+        facts["sha256"] = read_config(folder).sha256
+        if folder.parent.parent == SHIPPED.resolve():
+            facts["shipped"] = f"{folder.parent.name}:{folder.name}"
+    return facts
+
+
+def _throughput(trial: Trial) -> float | None:
+    """Tiles a second beside the reference's, in turns, so that the machine and its load all but cancel."""
+    if any(trial.options.get(key) for key in ("tta", "crf")):
+        return None
+    jobs, seconds = [_job(load(REFERENCE), "segmentation"), _job(trial.model, trial.protocol)], list[float]()
+    for job in jobs * _TIMED_ROUNDS:
+        start = time.perf_counter()
+        job()
+        seconds.append(time.perf_counter() - start)
+    return float(f"{np.median(seconds[::2]) / np.median(seconds[1::2]):.3g}")
+
+
+def _job(model: Any, protocol: str) -> Callable[[], object]:
+    """One tile's map, first click or caption."""
+    shape = (_TIMED_SIDE, _TIMED_SIDE, len(model.info.bands))
+    image = np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
+    if protocol == "clicks":
+        return lambda: model.session(image).click(_TIMED_SIDE // 2, _TIMED_SIDE // 2)
+    if protocol == "captions":
+        return lambda: model.describe(image)
+    runtime = Runtimes(model, "auto", "cpu", "fp32", tta=False).plain()
+    return lambda: runtime(torch.from_numpy(image).permute(2, 0, 1)[None] / 255)
