@@ -1,10 +1,9 @@
-"""What a result was made with."""
+"""This release, and what else a result was made with."""
 
 import platform
 from importlib import metadata
 
-from zoo import __version__
-
+__version__ = "0.1.0"
 _LIBRARIES = ("torch", "lightning", "timm", "kornia", "rasterio", "numpy")
 
 

@@ -18,6 +18,7 @@ from zoo.data.description import FILE_NAME, Description, read_description
 from zoo.data.discovery import discover
 from zoo.data.samples import Sample, require_split
 from zoo.data.scaling import in_same_units
+from zoo.evaluation.board.records import Protocol
 from zoo.evaluation.captions import caption_scores, count_captions
 from zoo.evaluation.clicks import click_scores, count_clicks, tiles_of
 from zoo.evaluation.predicted import PredictedMasks, holds_masks
@@ -75,7 +76,7 @@ class Trial:
 
     source: Segmenter | PathLike
     model: Any
-    protocol: str
+    protocol: Protocol
     description: Description
     split: str
     samples: Sequence[Sample]
@@ -107,7 +108,7 @@ def run_trial(
     """The arguments are those of `evaluate`."""
     model = source if isinstance(source, Segmenter) else None if holds_masks(source) else load_for_mapping(source)
     is_interactive = getattr(model, "task", "semantic") == "interactive"
-    protocol = "captions" if captions else "clicks" if is_interactive else "segmentation"
+    protocol: Protocol = "captions" if captions else "clicks" if is_interactive else "segmentation"
     chosen = [key for key, value in options.items() if value is not False]
     check_keys(options, _OPTIONS["segmentation"], "evaluate")
     check_keys(chosen, _OPTIONS[protocol], "evaluate")
@@ -117,7 +118,7 @@ def run_trial(
     if model is None and chosen:
         raise ZooError(f"{source}: holds masks, which are scored as they are. Leave out --{chosen[0]}.")
 
-    root, fallback = Path(data), model and shipped_descriptions().get(model.info.dataset)
+    root, fallback = Path(data), shipped_descriptions().get(model.info.dataset) if model else None
     if not isinstance(source, Segmenter) and Path(source, FILE_NAME).is_file():
         fallback = Path(source, FILE_NAME) if model else None
     described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
@@ -135,7 +136,7 @@ def run_trial(
     if protocol == "clicks":
         return trial(count_clicks(on_device, tiles_of(samples, description), options.get("crf", False)), click_scores)
     parts, meteor = count_captions(on_device, samples, description)
-    return trial(parts, partial(caption_scores, has_natural=parts[:, -1].any(), meteor=meteor))
+    return trial(parts, partial(caption_scores, has_natural=bool(parts[:, -1].any()), meteor=meteor))
 
 
 def as_model_reads(description: Description, info: ModelInfo) -> Description:

@@ -50,7 +50,7 @@ def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Descrip
                 labels = as_boxes(labels, boxes_in(pair.boxes, window)) if pair.boxes else labels
                 counted, cells = (around[own] != NODATA) & (labels != NODATA), around[own].astype(int) * size + labels
                 masks = counted, counted & boundary_band(around)[own] & (not sample.boxed)
-                for block in windows(*labels.shape, _BLOCK):
+                for block in windows(window.height, window.width, _BLOCK):
                     place = (window.row_off + block.row_off) // side, (window.col_off + block.col_off) // side
                     key, span = (number, place if len(samples) < _LEAST_IMAGES else None), block.toslices()
                     parts[key] += [np.bincount(cells[span][mask[span]], minlength=size * size) for mask in masks]

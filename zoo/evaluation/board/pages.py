@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -86,8 +87,8 @@ def _plot(table: Table) -> str:
     for index, record in enumerate(timed):
         value, low, high = record.scores[table.ranked_by]
         errors = [[max(value - low, 0)], [max(high - value, 0)]]
-        style = {"marker": "osD^v"[index % 5], "capsize": 3, "elinewidth": 0.8, "linestyle": ""}
-        axes.errorbar(record.throughput, value, errors, label=f"{index + 1}. {record.name:.50}", **style)
+        style: dict[str, Any] = {"marker": "osD^v"[index % 5], "capsize": 3, "elinewidth": 0.8, "linestyle": ""}
+        axes.errorbar(record.throughput or 0, value, errors, label=f"{index + 1}. {record.name:.50}", **style)
     title = METRICS[timed[0].benchmark.protocol][table.ranked_by].title
     axes.set(xscale="log", xlabel=f"speed beside {REFERENCE}", ylabel=title)
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), minor_formatter=NullFormatter())
