@@ -6,6 +6,8 @@ The public API is the names in `__all__`, and those in the `__all__` of `zoo.nn`
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from zoo.core.versions import __version__ as __version__
+
 if TYPE_CHECKING:
     from zoo import nn
     from zoo.annotate.masking import masks_from_boxes
@@ -21,7 +23,6 @@ if TYPE_CHECKING:
     from zoo.registry import register
     from zoo.training.run import fit
 
-__version__ = "0.1.0"
 __all__ = [
     "DataModule",
     "Segmenter",

@@ -71,10 +71,10 @@ def _write_one(model: Segmenter, pair: Pair, folder: Path, name: str, info: Mode
     scene, boxes, regions = pair.scene, pair.boxes._replace(labels=values[pair.boxes.labels]), list[Region]()
     preview = Preview(name, scene, boxes)
     (folder / "masks").mkdir(exist_ok=True)
-    with class_map(folder / "masks" / f"{name}.tif", scene, info) as raster:
+    with class_map(folder / "masks" / f"{name}.tif", scene, info) as write:
         for window, found in mask_blocks(model, scene, boxes, 0):
             labels = np.where(pair.read(window)[1] == NODATA, NODATA, found).astype(np.uint8)
-            raster.write(labels[None], window=window)
+            write(labels[None], window)
             preview.add(window, labels)
             regions += [Region(polygon, value, "boxes") for polygon, value in trace(labels, labels != NODATA, window)]
     labels_file = folder / "labels" / f"{name}.gpkg"

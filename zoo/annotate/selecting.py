@@ -80,9 +80,9 @@ class Found:
             elif path.suffix.lower() == ".png":
                 Image.fromarray(255 * self._mask_of(Window(0, 0, *self.scene.shape[::-1]))).save(path)
             else:
-                with geotiff.class_map(path, self.scene, self.info) as raster:
+                with geotiff.class_map(path, self.scene, self.info) as write:
                     for window in windows(*self.scene.shape, BLOCK):
-                        raster.write(self._mask_of(window), 1, window=window)
+                        write(self._mask_of(window)[None].astype(np.uint8), window)
             if preview:
                 save_figure(self._draw(), stage.enter_context(staged(preview)))
 

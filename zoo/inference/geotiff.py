@@ -25,7 +25,7 @@ Write = Callable[[np.ndarray, Window], None]
 
 
 @contextmanager
-def class_map(path: Path, scene: Scene, info: ModelInfo, cog: bool) -> Iterator[Write]:
+def class_map(path: Path, scene: Scene, info: ModelInfo, cog: bool = False) -> Iterator[Write]:
     """Takes uint8 1×h×w labels. The file has a colour table, class names and overviews."""
     dataset = _create(path, scene, count=1, dtype="uint8", nodata=NODATA)
     with _read_back(dataset, path) as write:

@@ -21,7 +21,7 @@ def calibration_tiles(bands: Sequence[str]) -> np.ndarray:
             x, y = random.uniform(0, np.subtract(demo.size, side))
             crop = np.asarray(demo.resize((_SIDE, _SIDE), box=(x, y, x + side, y + side))).transpose(2, 0, 1) / 255
             colors = [RGB.index(band) if band in RGB and number % 2 else random.integers(3) for band in bands]
-            tile = np.rot90(crop, random.integers(4), (1, 2))[colors]
+            tile = np.rot90(crop, int(random.integers(4)), (1, 2))[colors]
             for _ in range(random.integers(_MOST_PATCHES)):
                 (top, left), (height, width) = random.integers(_SIDE, size=2), random.integers(4, 60, 2)
                 patch = tile[:, top : top + height, left : left + width]

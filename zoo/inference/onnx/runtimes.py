@@ -15,9 +15,9 @@ import torch
 from google.protobuf.message import DecodeError
 from torch import Tensor
 
-from zoo import __version__
 from zoo.core.errors import ZooError
 from zoo.core.files import staged
+from zoo.core.versions import __version__
 from zoo.inference.hardware import float_precision
 from zoo.inference.onnx.calibration import calibration_tiles
 from zoo.inference.onnx.engine import Engine
