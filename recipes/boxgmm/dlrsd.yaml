@@ -14,4 +14,4 @@ data:
   augment: {rotate: 0.3, zoom: [0.7, 1.4], brightness: 0.2, contrast: 0.2, saturation: 0.2, tint: 0.05, blur: 0.1}
 loss: {dice: 1.0, pixel_share: 0.25}
 optimizer: {lr: 2e-3, encoder_lr: 1e-3, weight_decay: 0.05, schedule: linear, warmup: 0.03}
-trainer: {max_epochs: 20, check_val_every_n_epoch: 20}
+trainer: {max_epochs: 15, check_val_every_n_epoch: 15}

@@ -24,12 +24,12 @@ class Generator(Settings):
         crf: Refine the masks with a dense CRF.
     """
 
-    components: list[PositiveInt] = Field(default=[10, 15, 20], min_length=1)
+    components: list[PositiveInt] = Field(default=[5, 5, 5], min_length=1)
     context: NonNegativeInt | None = 16
     dimensions: PositiveInt | None = 12
     memory: NonNegativeFloat = 0.5
     blur: NonNegativeFloat = 1.0
-    shape: NonNegativeFloat = 1.0
+    shape: NonNegativeFloat = 0.6
     prediction: NonNegativeFloat = 0.5
     work_list: bool = True
     tight: bool = True
