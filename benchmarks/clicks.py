@@ -65,6 +65,12 @@ def compare_clicks(model: Any, name: str, tiles: Sequence[Tile]) -> dict[str, li
     )
     ours = score_clicks(model, tiles)
     print(f"{name}, {ours.objects} objects: NoC@85 {ours.noc85:.2f}; GrabCut {clicks_needed(curves):.2f}", flush=True)
+    for title, own in (("no CRF", ours), ("CRF", score_clicks(model, tiles, crf=True))):
+        ious = ", ".join(f"{own.iou_by_clicks[clicks - 1]:.1f}" for clicks in (1, 5, 20))
+        print(
+            f"  {title}: NoC@85 {own.noc85:.2f}; IoU at 1, 5, 20 clicks {ious}; all marks {own.marks_iou:.1f}",
+            flush=True,
+        )
     return {f"agmsseg, {name}": ours.iou_by_clicks, f"GrabCut, {name}": curves.mean(axis=0).tolist()}
 
 
@@ -90,6 +96,7 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     parser.add_argument("--tiles", type=int, default=21, help="of each dataset, evenly spread: GrabCut is slow")
     parser.add_argument("--plot", type=Path)
+    parser.add_argument("--only", choices=["clicks", "speed"])
     args = parser.parse_args()
     model, curves, tiles = zoo.load(args.model), dict[str, list[float]](), {}
     for name, folder in DATASETS.items():
@@ -97,9 +104,11 @@ def main() -> None:
         samples = data.samples[args.split]
         spread = [samples[index * len(samples) // args.tiles] for index in range(args.tiles)]
         tiles[name] = list(tiles_of(spread, data.description))
-        curves |= compare_clicks(model, name, tiles[name])
-    compare_speed(model, tiles["dlrsd"][:: max(args.tiles // TIMED_TILES, 1)])
-    if args.plot:
+        if args.only != "speed":
+            curves |= compare_clicks(model, name, tiles[name])
+    if args.only != "clicks":
+        compare_speed(model, tiles["dlrsd"][:: max(args.tiles // TIMED_TILES, 1)])
+    if args.plot and curves:
         save_figure(plot_clicks(curves), args.plot)
 
 

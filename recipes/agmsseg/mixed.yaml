@@ -25,5 +25,5 @@ data:
   # No turn or zoom needs padding, which would count as background.
   augment: {zoom: [0.86, 1.3], brightness: 0.15, contrast: 0.15, saturation: 0.2, tint: 0.04, blur: 0.1}
 optimizer: {algorithm: muon, lr: 3e-3, weight_decay: 0.05, schedule: linear, warmup: 0.01, clip_norm: 1.0}
-minutes: 100
+minutes: 80
 trainer: {devices: 2}

@@ -63,6 +63,16 @@ def test_in_a_large_image_the_window_widens_with_the_object():
     assert (mask != image[..., 0].astype(bool)).sum() < 0.02 * mask.sum()
 
 
+def test_a_small_image_is_enlarged_and_its_mask_is_not():
+    image, model = boxes().astype(np.float32), small_model("agmsseg")
+    image[:, :21] = np.nan
+    model.network.classifier.bias.data += 1000
+    seen = []
+    model.network.encoder.register_forward_pre_hook(lambda _, images: seen.append(images[0].shape[-1]))
+    mask = model.session(image, value_range=(0, 255)).click(30, 40)
+    assert (seen, mask[:, :21].any(), mask[:, 22:].all()) == ([192], False, True)
+
+
 def test_no_data_is_never_selected():
     image = boxes().astype(np.float32)
     image[:, :20] = np.nan

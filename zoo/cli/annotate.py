@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import warnings
 import webbrowser
 from pathlib import Path
 
@@ -29,6 +30,8 @@ def run(args: argparse.Namespace) -> None:
     from zoo.annotate.server import Server
     from zoo.inference.predictor import Options, Predictor
 
+    # The readers silence this one call by call, which does not hold across the server's threads.
+    warnings.filterwarnings("ignore", "Dataset has no geotransform")
     options = Options.parse(given(args, ["bands", "value_range", "device"]), "zoo annotate")
     model, predictor, classes = load_interactive(args), None, {}
     if args.start_from:

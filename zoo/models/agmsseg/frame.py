@@ -10,6 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from zoo.core.errors import ZooError
+from zoo.data.rasters import resample
 from zoo.data.scene import Scene
 from zoo.models.agmsseg.guidance import Guidance, coarsen
 from zoo.models.agmsseg.strokes import Stroke
@@ -21,6 +22,8 @@ STEPS = (1, 2, 4, 8)
 _MARGIN = 16
 # A side up to this long is taken whole, since a window would save little.
 _WHOLE_SIDE = 768
+# A small image is enlarged, as the network's grid would be too coarse for its thin objects.
+_ENLARGED_SIDE, _MOST_ZOOM = 384, 1.5
 
 
 def choose_window(scene: Scene, pixels: np.ndarray, least_step: float) -> tuple[Window, int]:
@@ -42,6 +45,11 @@ class Frame:
     def __init__(self, model: Any, scene: Scene, window: Window, step: int) -> None:
         self.window, self.step, self._model = window, step, model
         pixels, self._valid = scene.read(window, step)
+        self._has_data, zoom = self._valid, min(_MOST_ZOOM, model.stride, _ENLARGED_SIDE / max(scene.shape))
+        if zoom > 1:
+            height, width = (round(side * zoom) for side in scene.shape)
+            pixels = resample(pixels, (height, width)).clip(0, 1)
+            self._valid = resample(self._valid[None].astype(np.float32), (height, width))[0] > 0.5
         self._images = torch.from_numpy(pixels)[None].to(model.mean)
         self._encoded = model.encode(self._images.contiguous(memory_format=torch.channels_last))
         self.blank = Guidance.blank(self._images[0], model.stride)
@@ -72,6 +80,7 @@ class Frame:
         if not self._valid.all():
             logits = logits.masked_fill(torch.from_numpy(~self._valid).to(logits.device), -10)
         found = (resize(logits, self._shape.tolist())[0, 0] > 0).cpu().numpy()
+        found &= self._has_data if self.step == 1 else True
         marks = self._marks(strokes, found.shape)
         regions, count = ndimage.label((found & (marks == 0)) | (marks > 0))
         is_marked = np.zeros(count + 1, bool)

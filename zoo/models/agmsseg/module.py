@@ -28,7 +28,7 @@ _CLICKED_STARTS, _SCRIBBLED_STARTS = 0.15, 0.15
 _MARKS_PER_CORRECTION = (1, 1, 2, 3, 4)
 
 
-@register("agmsseg")
+@register("agmsseg", default_weights="mixed")
 class AGMSSeg(Segmenter):
     """Outlines one object from clicks and scribbles, with a dilated cascade on frozen hypercolumns.
 
