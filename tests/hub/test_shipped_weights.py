@@ -4,6 +4,7 @@ import pytest
 
 import zoo
 from tests.support import REAL_DATA, ROOT, maps_classes, needs_real_data
+from zoo.cli.demo import IMAGE
 from zoo.core.files import shipped_recipes
 from zoo.hub.catalog import SHIPPED, resolve
 from zoo.hub.config import read_config
@@ -50,3 +51,11 @@ def test_the_stated_score_is_the_stored_files(name):
     model = zoo.load(name)
     folder = REAL_DATA / {"dlrsd": "ucm"}.get(model.info.dataset, model.info.dataset)
     assert zoo.evaluate(model, folder).headline() == pytest.approx(model.info.scores["test"], abs=0.03)
+
+
+def test_one_click_on_the_demo_image_outlines_its_road():
+    with zoo.load("agmsseg").session(IMAGE) as session:
+        mask = session.click(330, 560)
+    assert mask[[20, 300, 800, 1000], [178, 250, 490, 640]].all()  # along it
+    assert not mask[[300, 500, 800, 900], [100, 420, 300, 800]].any()  # beside it
+    assert 0.05 < mask.mean() < 0.08

@@ -17,9 +17,9 @@ _VOTE_TOLERANCE, _VOTE_REACH = 0.2, 16
 def likeness_to_means(embedding: Tensor, guidance: Tensor) -> Tensor:
     """B×4×H×W: to the mean around each kind of mark, in the previous mask, and outside it. The grids are the same."""
     vectors, previous = embedding.flatten(2), guidance[:, PREVIOUS]
-    weights = torch.cat([guidance[:, NEARNESS] ** 4, previous, 1 - previous], dim=1).flatten(2)
+    weights = torch.cat([guidance[:, NEARNESS].square().square(), previous, 1 - previous], dim=1).flatten(2)
     means = F.normalize(weights @ vectors.mT, dim=2, eps=1e-3)
-    return 2 * (vectors.mT @ means.mT).mT.unflatten(2, embedding.shape[2:])
+    return (2 * means @ vectors).unflatten(2, embedding.shape[2:])
 
 
 def likeness_to_marks(embedding: Tensor, guidance: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def likeness_to_marks(embedding: Tensor, guidance: Tensor) -> Tensor:
     to_marks = products[:, :-1].unflatten(1, cells.shape[1:])
 
     places = torch.cartesian_prod(*(torch.arange(side, device=device) for side in embedding.shape[2:])).float()
-    votes = ((to_marks - 1) / _VOTE_TOLERANCE - torch.cdist(places[cells], places) / _VOTE_REACH).max(dim=2).values
+    votes = ((to_marks - 1) / _VOTE_TOLERANCE - torch.cdist(places[cells], places) / _VOTE_REACH).amax(dim=2)
     balance = (votes[:, :1] - votes[:, 1:]).tanh() * is_there.all(dim=1, keepdim=True)
-    maps = [to_marks.max(dim=2).values * is_there, products[:, -1:], votes.exp() * is_there, balance]
+    maps = [to_marks.amax(dim=2) * is_there, products[:, -1:], votes.exp() * is_there, balance]
     return 2 * torch.cat(maps, dim=1).to(embedding).unflatten(2, embedding.shape[2:])

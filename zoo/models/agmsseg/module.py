@@ -112,7 +112,7 @@ class AGMSSeg(Segmenter):
         """The B×1×h×w logits of the object, on the network's grid. `previous` is an earlier result."""
         maps = torch.from_numpy(np.stack([own.maps() for own in guidance])).to(self.mean)
         shown = torch.zeros_like(maps[:, :1]) if previous is None else previous.detach().sigmoid().to(maps)
-        return self.network(encoded, torch.cat([maps, shown], dim=1).contiguous(memory_format=torch.channels_last))
+        return self.network(encoded, torch.cat([maps, shown], dim=1))
 
     def session(
         self,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -136,28 +136,35 @@ class AGMSSegNetwork(nn.Module):
 
     def forward(self, encoded: Encoded, guidance: Tensor) -> Tensor:
         """Given B×7×h×w guidance maps, whose last is the previous probability, the B×1×h×w logits of the object."""
-        fine = encoded.shares[0] + self.guide(guidance[:, : self._maps])
+        guides = {self.guide: guidance[:, : self._maps]}
         if self.likeness:
-            fine = fine + self.likeness[0](likeness_to_means(encoded.embeddings[0], guidance))
-        fine = fine.relu_()
+            guides[self.likeness[0]] = likeness_to_means(encoded.embeddings[0], guidance)
+        fine = _plus_projections(encoded.shares[0], guides).relu_()
         middle = self.down[0](fine)
         if self._skips:
-            middle = middle + encoded.shares[1]
+            middle += encoded.shares[1]
         if self.likeness:
-            middle = middle + self.likeness[1](likeness_to_marks(encoded.embeddings[1], guidance))
+            middle = _plus_projections(middle, {self.likeness[1]: likeness_to_marks(encoded.embeddings[1], guidance)})
         middle = middle.relu_()
         path = self.down[1](middle)
-        path = (path + encoded.shares[2] if self._skips else path).relu_()
+        path = (path.add_(encoded.shares[2]) if self._skips else path).relu_()
 
         steps = []
         for convolution, agc in zip(self.cascade, self.agc, strict=True):
-            path = (convolution(path) + path if self._skips else convolution(path)).relu_()
+            path = (convolution(path).add_(path) if self._skips else convolution(path)).relu_()
             steps.append(agc(path))
         path = torch.cat(steps, dim=1)
         for narrow, convolution, skip in zip(self.narrow, self.up, (middle, fine), strict=True):
             path = to_pixels(narrow(path), skip, 2)
-            path = convolution(path + skip if self._skips else path).relu_()
+            path = convolution(path.add_(skip) if self._skips else path).relu_()
         return 2 * self.classifier(path)  # the paper's (tanh + 1) / 2 is the sigmoid of this
+
+
+def _plus_projections(maps: Tensor, inputs: dict[Any, Tensor]) -> Tensor:
+    """`maps` plus each 1×1 convolution of its input, in one product. On so few channels, that is far faster."""
+    weights = torch.cat([layer.weight.flatten(1) for layer in inputs], dim=1).T.expand(len(maps), -1, -1)
+    cells = torch.baddbmm(maps.flatten(2).mT, torch.cat([*inputs.values()], dim=1).flatten(2).mT, weights)
+    return cells.unflatten(1, maps.shape[2:]).permute(0, 3, 1, 2)
 
 
 def _conv(in_channels: int, out_channels: int, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
