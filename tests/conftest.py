@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 
@@ -7,6 +9,7 @@ from zoo.cli import main
 from zoo.core.text import dump_yaml
 
 torch.set_num_threads(1)  # on tensors this small, more threads only wait for each other
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would our children
 
 
 @pytest.fixture(autouse=True)

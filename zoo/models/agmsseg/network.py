@@ -136,7 +136,7 @@ class AGMSSegNetwork(nn.Module):
 
     def forward(self, encoded: Encoded, guidance: Tensor) -> Tensor:
         """Given B×7×h×w guidance maps, whose last is the previous probability, the B×1×h×w logits of the object."""
-        guides = {self.guide: guidance[:, : self._maps]}
+        guides: dict[nn.Module, Tensor] = {self.guide: guidance[:, : self._maps]}
         if self.likeness:
             guides[self.likeness[0]] = likeness_to_means(encoded.embeddings[0], guidance)
         fine = _plus_projections(encoded.shares[0], guides).relu_()
