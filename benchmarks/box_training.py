@@ -28,7 +28,7 @@ def compare_scores(data: str, output: Path, steps: int, sources: list[str], spli
     """A run that is there already carries on, so the sources may train in separate processes."""
     for name in sources:
         if not (output / name / "report.html").exists():
-            settings = SOURCES[name] | {"trainer.max_steps": steps}
+            settings: dict[str, Any] = SOURCES[name] | {"trainer.max_steps": steps}
             zoo.fit(RECIPE, data, output / name, resume=(output / name).exists(), **settings)
         print(f"{name}: {split} mIoU {zoo.evaluate(output / name, data, split=split).miou:.2f}", flush=True)
 
@@ -39,7 +39,8 @@ def compare_speed(data: str, source: str) -> None:
     model.loss, model.box_supervision, model.share_done = plan.loss, plan.boxes, 1.0
     model.log = lambda *_, **__: None  # type: ignore[method-assign]
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-6, fused=True)
-    modules = [zoo.DataModule(data, **dict(plan.data) | {"as_boxes": own}) for own in (False, True)]
+    variants: list[dict[str, Any]] = [dict(plan.data) | {"as_boxes": own} for own in (False, True)]
+    modules = [zoo.DataModule(data, **own) for own in variants]
     loaders, seconds = [iter(own.train_dataloader()) for own in modules], np.empty((WARM_UP_STEPS + TIMED_STEPS, 2))
     for step, index in np.ndindex(seconds.shape):
         start = time.perf_counter()

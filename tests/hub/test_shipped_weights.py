@@ -34,7 +34,7 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
     assert model.info.recipe in shipped_recipes()
     recipe = read_recipe(model.info.recipe, {})[1]
     empty = ["value_range"] if recipe.start_from else ["value_range", "started_from"]
-    empty = empty if model.info.dataset == "dlrsd" else ["resolution", *empty]
+    empty = empty if model.info.dataset in ("dlrsd", "dlrsd_objects") else ["resolution", *empty]
     assert [key for key, value in model.info if not value and value != 0] == empty
     assert recipe.arguments.items() <= model.hparams.items()
     assert (recipe.seed, recipe.summary) == (model.info.seed, model.info.summary)
@@ -49,7 +49,7 @@ def test_an_untrained_model_downloads_nothing(name, offline):
 @pytest.mark.parametrize("name", list(filter(maps_classes, NAMES)))
 def test_the_stated_score_is_the_stored_files(name):
     model = zoo.load(name)
-    folder = REAL_DATA / {"dlrsd": "ucm"}.get(model.info.dataset, model.info.dataset)
+    folder = REAL_DATA / {"dlrsd": "ucm", "dlrsd_objects": "ucm"}.get(model.info.dataset, model.info.dataset)
     assert zoo.evaluate(model, folder).headline() == pytest.approx(model.info.scores["test"], abs=0.03)
 
 

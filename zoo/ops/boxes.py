@@ -101,4 +101,4 @@ class Patch:
             starts = self._origin + (np.arange(count)[:, None] + 0.5) / count * side
             ends = np.hstack([starts, starts + other]).reshape(-1, 2, 2)
             is_whole = ((ends > -0.5) & (ends < self._size + 0.5)).all(axis=(1, 2))
-            yield np.minimum((places[self.inside] * count).astype(np.intp), count - 1), is_whole
+            yield np.minimum((places[self.inside] * count).astype(np.intp), count - 1), np.asarray(is_whole)

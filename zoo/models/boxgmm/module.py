@@ -7,7 +7,7 @@ from zoo.models.segmenter import Segmenter
 from zoo.registry import register
 
 
-@register("boxgmm")
+@register("boxgmm", default_weights="dlrsd")
 class BoxGMM(Segmenter):
     """A ResNet with RefineNet, which learns from boxes through masks that Gaussian mixtures make of them.
 
