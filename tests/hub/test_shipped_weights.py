@@ -4,6 +4,7 @@ import pytest
 
 import zoo
 from tests.support import REAL_DATA, ROOT, maps_classes, needs_real_data
+from zoo.cli.demo import IMAGE
 from zoo.core.files import shipped_recipes
 from zoo.hub.catalog import SHIPPED, resolve
 from zoo.hub.config import read_config
@@ -33,7 +34,7 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
     assert model.info.recipe in shipped_recipes()
     recipe = read_recipe(model.info.recipe, {})[1]
     empty = ["value_range"] if recipe.start_from else ["value_range", "started_from"]
-    empty = empty if model.info.dataset == "dlrsd" else ["resolution", *empty]
+    empty = empty if model.info.dataset in ("dlrsd", "dlrsd_objects") else ["resolution", *empty]
     assert [key for key, value in model.info if not value and value != 0] == empty
     assert recipe.arguments.items() <= model.hparams.items()
     assert (recipe.seed, recipe.summary) == (model.info.seed, model.info.summary)
@@ -48,5 +49,13 @@ def test_an_untrained_model_downloads_nothing(name, offline):
 @pytest.mark.parametrize("name", list(filter(maps_classes, NAMES)))
 def test_the_stated_score_is_the_stored_files(name):
     model = zoo.load(name)
-    folder = REAL_DATA / {"dlrsd": "ucm"}.get(model.info.dataset, model.info.dataset)
+    folder = REAL_DATA / {"dlrsd": "ucm", "dlrsd_objects": "ucm"}.get(model.info.dataset, model.info.dataset)
     assert zoo.evaluate(model, folder).headline() == pytest.approx(model.info.scores["test"], abs=0.03)
+
+
+def test_one_click_on_the_demo_image_outlines_its_road():
+    with zoo.load("agmsseg").session(IMAGE) as session:
+        mask = session.click(330, 560)
+    assert mask[[20, 300, 800, 1000], [178, 250, 490, 640]].all()  # along it
+    assert not mask[[300, 500, 800, 900], [100, 420, 300, 800]].any()  # beside it
+    assert 0.05 < mask.mean() < 0.08
