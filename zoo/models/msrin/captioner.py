@@ -59,7 +59,10 @@ class Captioner(nn.Module):
         tokens = features.flatten(2).mT
         cells, summary = self.read_features(self.dropout(tokens)), self.read_mean(self.dropout(_normed(tokens.mean(1))))
         if self.read_maps:
-            maps = (F.adaptive_avg_pool2d(own, features.shape[2:]).to(cells) for own in (objects, regions))
+            maps = (
+                F.adaptive_avg_pool2d(own, (features.shape[2], features.shape[3])).to(cells)
+                for own in (objects, regions)
+            )
             more_cells, more_summary = self.read_maps(*maps)
             cells, summary = cells + more_cells, summary + more_summary
         cells = _normed(cells)

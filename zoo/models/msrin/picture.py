@@ -57,7 +57,7 @@ def draw_tiles(shown: Sequence[Shown]) -> Figure:
 
 def _paint(tile: Tile) -> tuple[np.ndarray, dict[int, str]]:
     """The masks as RGBA, and the colour of each word that has one. Nouns for one object share theirs."""
-    owners, colors = np.zeros((tile.window.height, tile.window.width), np.uint8), {}
+    owners, colors = np.zeros((tile.window.height, tile.window.width), np.uint8), dict[int, Any]()
     for own in tile.objects:
         if (mask := own.in_tile()).any():
             owners[mask] = number = owners[mask][0] or owners.max() + 1

@@ -96,6 +96,6 @@ def _enclosed_share(inner: np.ndarray, inner_class: np.ndarray, outer_class: np.
     beyond, outer, total, bordering = ~np.pad(inner_class, 1), np.pad(outer_class, 1), 0, 0
     for rows, columns in ((0, 1), (2, 1), (1, 0), (1, 2)):
         shifted = np.s_[rows : rows + inner.shape[0], columns : columns + inner.shape[1]]
-        total += np.count_nonzero(inner & beyond[shifted])
-        bordering += np.count_nonzero(inner & outer[shifted])
+        total += int(np.count_nonzero(inner & beyond[shifted]))
+        bordering += int(np.count_nonzero(inner & outer[shifted]))
     return bordering / max(total, 1)
