@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from zoo.core.text import dump_yaml
 
 torch.set_num_threads(1)  # on tensors this small, more threads only wait for each other
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime is a peer in some tests
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would our children
 
 
 @pytest.fixture(autouse=True)
