@@ -21,7 +21,7 @@ from zoo.nn.tap import FeatureTap
 from zoo.ops.boxes import Boxes
 
 DEFAULT_MODEL = "boxgmm"
-SETTINGS = Generator(crf=True)
+SETTINGS = Generator(prediction=0.25, crf=True)
 _BLOCK, _MARGIN = 768, 128
 
 
