@@ -1,6 +1,6 @@
 """Speed, memory and accuracy of `zoo predict` on mosaics of the dlrsd test tiles.
 
-    python benchmarks/large_scenes.py --data ucm [--model M] [--only speed memory accuracy]
+    python benchmarks/large_scenes.py --data ucm [--model M] [--only speed borders memory accuracy]
 
 The baseline is a plain fp32 PyTorch loop over the same windows with the same weights. It gets the easier job:
 its pixels are in memory, and it neither blends nor writes. Run it on an idle machine.
@@ -30,6 +30,8 @@ from zoo.inference.tiling import Axis
 TILE, BATCH, RESOLUTION = 256, 4, 0.3
 BORDER = 8
 """Pixels on either side of a window's edge that count as its border."""
+SHIFT = 128
+"""A multiple of the network's coarsest stride, so that only the windows move."""
 # The system's own count for a child starts from its parent's peak. This one needs Linux.
 _MEASURED = "from zoo.cli import main; assert not main(); print(open('/proc/self/status').read())"
 
@@ -77,20 +79,44 @@ def speed(model: zoo.Segmenter, tiles: list, folder: Path, side: int) -> None:
     scene, small, output = folder / "scene.tif", folder / "small.tif", folder / "map.tif"
     write_mosaic(small, tiles, 2048)
     model.predict(small, output, overwrite=True)  # start-up: whatever is compiled once
-    truth, baseline = write_mosaic(scene, tiles, side), baseline_seconds(model, scene)
+    write_mosaic(scene, tiles, side)
+    baseline = baseline_seconds(model, scene)
     print(f"{side}² pixels. Baseline: {baseline:.1f} s")
     for runtime in ("torch", "auto"):
         start = time.perf_counter()
-        found = model.predict(scene, output, overwrite=True, runtime=runtime)
+        model.predict(scene, output, overwrite=True, runtime=runtime)
         seconds = time.perf_counter() - start
         print(f"--runtime {runtime}: {seconds:.1f} s, {baseline / seconds:.2f}×, {side**2 / seconds / 1e6:.2f} Mpx/s")
 
+
+def at_borders(model: zoo.Segmenter, side: int) -> np.ndarray:
     starts, near = window_starts(model, side), np.zeros(side, bool)
     for edge in (*starts[1:], *(start + TILE for start in starts[:-1])):
         near[edge - BORDER : edge + BORDER] = True
-    at_border, wrong, labelled = near[:, None] | near, found.labels != truth, truth != NODATA
-    along, elsewhere = (100 * wrong[where & labelled].mean() for where in (at_border, ~at_border))
-    print(f"Wrong pixels: {along:.2f}% within {BORDER} of a window's edge, {elsewhere:.2f}% elsewhere")
+    return near[:, None] | near
+
+
+def borders(model: zoo.Segmenter, tiles: list, folder: Path, side: int) -> None:
+    """Some pixels are harder than others, above all those at the mosaic's own seams.
+
+    So the scene is also mapped without its first rows and columns, which lays the windows elsewhere, and a pixel is
+    compared with itself.
+    """
+    truth = write_mosaic(folder / "scene.tif", tiles, side)[SHIFT:, SHIFT:]
+    with rasterio.open(folder / "scene.tif") as file:
+        pixels = file.read().transpose(1, 2, 0)
+    wrong, near = [], []
+    for cut in (0, SHIFT):
+        shared = np.s_[SHIFT - cut :, SHIFT - cut :]
+        wrong.append(model.predict(pixels[cut:, cut:]).labels[shared] != truth)
+        near.append(at_borders(model, side - cut)[shared])
+    layouts, labelled = list(zip(wrong, near, strict=True)), truth != NODATA
+    for name, counted in (("All pixels", labelled), ("The same pixels", labelled & (near[0] != near[1]))):
+        along, elsewhere = (
+            100 * np.concatenate([errors[counted & (border == wanted)] for errors, border in layouts]).mean()
+            for wanted in (True, False)
+        )
+        print(f"{name}: {along:.2f}% wrong within {BORDER} of a window's edge, {elsewhere:.2f}% elsewhere")
 
 
 def memory(name: str, tiles: list, folder: Path, side: int) -> None:
@@ -106,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True, help="the folder of UC Merced and DLRSD")
     parser.add_argument("--model", default="scattnet_v2")
-    parser.add_argument("--only", nargs="+", default=["speed", "memory", "accuracy"])
+    parser.add_argument("--only", nargs="+", default=["speed", "borders", "memory", "accuracy"])
     parser.add_argument("--side", type=int, default=8192, help="of the scene that is timed")
     parser.add_argument("--largest", type=int, default=20_000, help="the side at which memory is measured")
     args = parser.parse_args()
@@ -116,6 +142,8 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         if "speed" in args.only:
             speed(model, tiles, Path(folder), args.side)
+        if "borders" in args.only:
+            borders(model, tiles, Path(folder), args.side)
         if "memory" in args.only:
             memory(
                 str(Path(args.model).resolve()) if Path(args.model).exists() else args.model,

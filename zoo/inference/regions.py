@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
-from affine import Affine
-from rasterio import features
 from rasterio.windows import Window
 from scipy import sparse
 from skimage import measure
 
 from zoo.core.info import NODATA
 from zoo.data.rasters import Dataset
+from zoo.data.tracing import trace
 
 _STRIP_PIXELS = 2**22
 
@@ -36,15 +35,15 @@ def regions(class_map: Dataset) -> Iterator[tuple[shapely.Polygon, int]]:
     # Of the row above the strip: its labels, and each pixel's place in `unfinished`.
     above, owners = np.full(width, NODATA), np.zeros(width, int)
     for top in range(0, height, step):
-        labels = class_map.read(1, window=Window(0, top, width, min(step, height - top)))
+        strip = Window(0, top, width, min(step, height - top))
+        labels = class_map.read(1, window=strip)
         numbers, count = measure.label(labels, NODATA, return_num=True, connectivity=1)
         values = np.zeros(count + 1, np.uint8)
         values[numbers] = labels
         # Indices into the unfinished regions, and after them the strip's.
         first, last = numbers[[0, -1]] + len(unfinished) - 1
-        traced = features.shapes(numbers.astype(np.int32), numbers > 0, transform=Affine.translation(0, top))
-        pieces = sorted((int(number), shapely.geometry.shape(outline)) for outline, number in traced)
-        parts = unfinished + [_Region(int(values[number]), [piece]) for number, piece in pieces]
+        pieces = sorted(trace(numbers.astype(np.int32), numbers > 0, strip), key=lambda piece: piece[1])
+        parts = unfinished + [_Region(int(values[number]), [piece]) for piece, number in pieces]
         if not parts:
             continue
         joins = (above == labels[0]) & (above != NODATA)
