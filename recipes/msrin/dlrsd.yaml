@@ -19,11 +19,10 @@ data:
   captions: true
   batch_size: 4
   crop_size: 256
-  epoch_size: 6000
+  epoch_size: 5000
   balance: 0.3
   # Captions name colours and count things, so crops stay nearly whole and true.
   augment: {zoom: [1.0, 1.15], brightness: 0.12, contrast: 0.12, saturation: 0.1}
 loss: {dice: 1.0, pixel_share: 0.125, edge_weight: 1.5}
 optimizer: {lr: 2e-3, frozen_encoder: true, weight_decay: 0.05, schedule: linear, warmup: 0.02, clip_norm: 2.0}
-minutes: 100
-trainer: {devices: 2}
+minutes: 95
