@@ -101,6 +101,7 @@ def test_an_oriented_box_keeps_its_angle(kind, tmp_path):
 def test_a_crowd_is_ignored(tmp_path):
     content = json.loads(coco({"a": [(0, 0, 20, 20, 1), (30, 30, 50, 50, 1)]}, 96))
     content["annotations"][0]["iscrowd"] = 1
+    content["annotations"][1]["iscrowd"] = "0"
     module, found = read(with_text(tmp_path, "all.json", json.dumps(content)))
     assert found == [[(30, 30, 50, 50, 1)]]
     assert int((~module.chips("train")[0]["valid"]).sum()) == 400
@@ -114,6 +115,7 @@ def test_a_crowd_is_ignored(tmp_path):
         ("a.txt", "1 1 9 1 9 9 1 x ship 0", "line 1 has .* where numbers belong"),
         ("a.txt", "", "holds no box"),
         ("a.xml", "<annotation><object>", "is damaged"),
+        ("a.xml", "", "is damaged"),
         ("a.xml", "<annotations/>", "Pascal VOC has <annotation>"),
         ("a.xml", "<annotation><object><name>x</name></object></annotation>", "<bndbox> of object 1"),
         ("a.xml", voc(discs()[2], 200), "is for 200×200 pixels"),

@@ -50,8 +50,9 @@ def is_listing(path: Path) -> bool:
 def read_listing(path: Path, image: Path) -> Listing:
     if (images := coco_images(path)) is not None:
         return _coco_listing(path, images, image)
-    text = read_text(path).strip()
-    return _voc(path, text) if text.startswith("<") else _lines(path, read_text(path))
+    text = read_text(path)
+    is_xml = text.lstrip().startswith("<") or (path.suffix.lower() == ".xml" and not text.strip())  # a failed export
+    return _voc(path, text.strip()) if is_xml else _lines(path, text)
 
 
 def coco_images(path: Path) -> dict[str, dict[PurePosixPath, Listing]] | None:
@@ -72,14 +73,15 @@ def _coco(path: Path, changed: int) -> dict[str, dict[PurePosixPath, Listing]] |
         return None
     listings, images = {}, defaultdict[str, dict[PurePosixPath, Listing]](dict)
     try:
-        names = {str(category["id"]): str(category["name"]).strip() for category in content.get("categories", [])}
+        names = {str(category["id"]): str(category["name"] or "").strip() for category in content.get("categories", [])}
         for image in content["images"]:
             file = PurePosixPath(image["file_name"].replace("\\", "/"))
             size = float(image.get("width") or 0), float(image.get("height") or 0)
             listings[str(image["id"])] = images[file.stem].setdefault(file, Listing([], size if all(size) else None))
         for note in content.get("annotations", []):
             x, y, width, height = _numbers(note["bbox"], f"{path}: annotation {note.get('id')}")
-            name = "" if note.get("iscrowd") else names.get(str(note["category_id"]), str(note["category_id"]))
+            category = str(note["category_id"])
+            name = "" if int(note.get("iscrowd") or 0) else names.get(category) or category
             listings[str(note["image_id"])].entries.append(Entry(name, _corners(x, y, x + width, y + height)))
     except ZooError:
         raise
