@@ -15,6 +15,11 @@ from zoo.training.folder import RECIPE_FILE
 from zoo.training.recipe import read_recipe
 
 
+def score(model: zoo.Segmenter, data: Path, dataset: str | None, split: str) -> dict[str, float]:
+    found = zoo.evaluate(model, data, dataset, split).headline()
+    return found | (zoo.evaluate(model, data, dataset, split, captions=True).headline() if model.describes else {})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path)
@@ -32,7 +37,7 @@ def main() -> None:
         stored = zoo.load(write_model(model, Path(trial), True, False, args.shares))
     folders = read_recipe(args.run / RECIPE_FILE, {})[1].data.folders or {"": None}
     scores = {
-        f"{dataset or ''} {split}".strip(): zoo.evaluate(stored, Path(args.data, folder), dataset, split).headline()
+        f"{dataset or ''} {split}".strip(): score(stored, Path(args.data, folder), dataset, split)
         for folder, dataset in folders.items()
         for split in ("val", "test")
     }

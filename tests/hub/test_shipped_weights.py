@@ -50,7 +50,8 @@ def test_an_untrained_model_downloads_nothing(name, offline):
 def test_the_stated_score_is_the_stored_files(name):
     model = zoo.load(name)
     folder = REAL_DATA / {"dlrsd": "ucm", "dlrsd_objects": "ucm"}.get(model.info.dataset, model.info.dataset)
-    assert zoo.evaluate(model, folder).headline() == pytest.approx(model.info.scores["test"], abs=0.03)
+    found = zoo.evaluate(model, folder).headline()
+    assert found == pytest.approx({key: model.info.scores["test"][key] for key in found}, abs=0.03)
 
 
 def test_one_click_on_the_demo_image_outlines_its_road():
