@@ -1,8 +1,15 @@
 """Scoring the shipped models again, beside their records."""
 
+import io
+import multiprocessing
+import sys
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+
+import torch
 
 from zoo.core.errors import ZooError
 from zoo.evaluation.board.recording import fingerprint
@@ -14,6 +21,7 @@ from zoo.hub.config import read_config
 _FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm"}
 # Of a score's size. Other CPUs round otherwise; where that moves a click or a word, all that follows moves too.
 _TOLERANCES = {"segmentation": 0.002, "clicks": 0.02, "captions": 0.02}
+_MOST_PROCESSES = 4
 
 
 class Verdict(NamedTuple):
@@ -30,12 +38,27 @@ def data_folder(root: Path, dataset: str) -> Path:
 
 
 def check(records: Sequence[Record], root: Path) -> Iterator[Verdict]:
-    for model in sorted({*list_models(pretrained=True), *(record.shipped for record in records)} - {""}):
-        own = [record for record in records if record.shipped == model]
-        if not own:
-            yield Verdict(model, "", "off", "it has no record")
-        for record in own:
-            yield Verdict(model, f"{record.benchmark.protocol} on {record.benchmark.dataset}", *_judge(record, root))
+    shipped = sorted((record for record in records if record.shipped), key=lambda record: record.shipped)
+    for model in sorted({*list_models(pretrained=True)} - {record.shipped for record in shipped}):
+        yield Verdict(model, "", "off", "it has no record")
+    for record, found in zip(shipped, _judge_all(shipped, root), strict=True):
+        yield Verdict(record.shipped, f"{record.benchmark.protocol} on {record.benchmark.dataset}", *found)
+
+
+def _judge_all(records: Sequence[Record], root: Path) -> Iterator[tuple[str, str]]:
+    """Side by side, since one small tile or click keeps few cores busy."""
+    threads, judge = torch.get_num_threads(), partial(_judge, root=root)
+    count = min(threads, len(records), _MOST_PROCESSES)
+    if count < 2:
+        yield from map(judge, records)
+        return
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker, (threads // count,)) as pool:
+        yield from pool.map(judge, records)
+
+
+def _start_worker(threads: int) -> None:
+    torch.set_num_threads(threads)
+    sys.stderr = io.StringIO()  # several progress bars would overwrite each other
 
 
 def _judge(record: Record, root: Path) -> tuple[str, str]:
