@@ -1,45 +1,13 @@
-import socket
-import threading
-import time
-
 import pytest
 import torch
-from huggingface_hub import ModelCard, constants
+from huggingface_hub import ModelCard
 
 import zoo
-from tests.hub.stand_in import TOKEN, Hub
+from tests.hub.stand_in import TOKEN
 from tests.support import small_model
 
 IMAGES = torch.rand(1, 3, 32, 32)
-
-
-@pytest.fixture(autouse=True)
-def hub(monkeypatch, tmp_path):
-    """The real client, with a cache of its own, which can reach the stand-in and nothing else."""
-    with Hub() as server:
-        look_up = socket.getaddrinfo
-
-        def only_the_stand_in(host, port, *others, **options):
-            if (host, port) != server.server_address:
-                pytest.fail(f"tried to reach {host}")
-            return look_up(host, port, *others, **options)
-
-        monkeypatch.setattr(socket, "getaddrinfo", only_the_stand_in)
-        monkeypatch.setattr(time, "sleep", lambda _: None)
-        for name, value in {"HF_ENDPOINT": server.url, "HF_TOKEN": TOKEN, "no_proxy": "*"}.items():
-            monkeypatch.setenv(name, value)
-        own = {
-            "HF_HUB_CACHE": str(tmp_path / "cache"),
-            "HF_TOKEN_PATH": str(tmp_path / "token"),
-            "ENDPOINT": server.url,
-            "HUGGINGFACE_CO_URL_TEMPLATE": server.url + "/{repo_id}/resolve/{revision}/{filename}",
-        }
-        flags = {"HF_HUB_DISABLE_XET": True, "HF_HUB_DISABLE_TELEMETRY": True, "HF_HUB_OFFLINE": False}
-        for name, value in (own | flags).items():
-            monkeypatch.setattr(constants, name, value)
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        yield server
-        server.shutdown()
+pytestmark = pytest.mark.usefixtures("hub")
 
 
 def test_a_run_goes_in_one_commit_comes_back_the_same_and_then_loads_offline(hub, run, cli, tmp_path):
