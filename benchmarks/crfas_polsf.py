@@ -2,17 +2,18 @@
 
     python benchmarks/crfas_polsf.py --data polsf [--alone]
 
-No strip holds every class, so the score to quote is that of the summed confusion matrices.
+No strip holds every class, so the score to quote is that of the summed confusion matrices. It becomes a record.
 """
 
 import argparse
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
-
 import zoo
-from zoo.metrics.confusion import Scores, score
+from zoo.evaluation.board.recording import make_record
+from zoo.evaluation.board.records import RESULTS
+from zoo.evaluation.protocols import run_trial
+from zoo.metrics.confusion import Scores
 
 FOLDS = [f"polsf_fold{number}" for number in range(1, 5)]
 
@@ -33,12 +34,11 @@ def main() -> None:
         dataset: dict[str, Any] = {"data.dataset": fold}
         with TemporaryDirectory() as run:
             model = zoo.fit("crfas/polsf", args.data, run, arguments=switches, **dataset)
-        folds.append(zoo.evaluate(model, args.data, fold))
-        show(fold, folds[-1])
-    counts = torch.tensor([[fold.confusion, fold.boundary_confusion] for fold in folds]).sum(dim=0)
-    whole = score(counts[0], list(folds[0].classes), boundary=counts[1])
-    show("The whole scene", whole)
-    print(", ".join(f"{name} {scores.iou:.1f}" for name, scores in whole.classes.items()))
+        folds.append(run_trial(model, args.data, fold, "test", False, {}))
+        show(fold, folds[-1].scores)
+    record = make_record(folds, "CRFAS's generator alone" if args.alone else "CRFAS", "polsf")
+    record.write(RESULTS / record.file_name)
+    print("The whole scene:", record.headline(), record.classes)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@
 
 The peer is segmentation-models-pytorch's U-Net on an ImageNet ResNet-18, in fp32, with Adam and cross-entropy. It has
 our loader, crop size and batch size, and keeps its best model on validation too. Choose settings with --split val.
-Run it on an idle machine.
+With --record, each run joins the leaderboard. Run it on an idle machine.
 """
 
 import argparse
@@ -12,6 +12,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import zoo
+from zoo.evaluation.board.recording import make_record
+from zoo.evaluation.board.records import RESULTS
+from zoo.evaluation.protocols import run_trial
 
 
 def main() -> None:
@@ -21,14 +24,19 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     parser.add_argument("--ours", metavar="MINUTES", type=float, nargs="*", default=[5])
     parser.add_argument("--peer", metavar="MINUTES", type=float, nargs="*", default=[5])
+    parser.add_argument("--record", action="store_true")
     args = parser.parse_args()
 
-    for recipe, budgets in (("finetune", args.ours), (str(Path(__file__).with_name("unet.yaml")), args.peer)):
+    peer = str(Path(__file__).with_name("unet.yaml"))
+    for name, recipe, budgets in (("scattnet_v2 fine-tuned", "finetune", args.ours), ("smp U-Net", peer, args.peer)):
         for minutes in budgets:
             with TemporaryDirectory() as run:
                 model = zoo.fit(recipe, args.data, run, minutes=minutes, **{"data.dataset": args.dataset})
-            miou = zoo.evaluate(model, args.data, args.dataset, args.split).miou
-            print(f"{model.info.recipe}, {minutes:g} min on {model.info.hardware}: {args.split} mIoU {miou:.1f}")
+            trial = run_trial(model, args.data, args.dataset, args.split, False, {})
+            print(f"{name}, {minutes:g} min on {model.info.hardware}: {args.split} mIoU {trial.scores.miou:.1f}")
+            if args.record:
+                record = make_record([trial], f"{name}, {minutes:g} minutes")
+                record.write(RESULTS / record.file_name)
 
 
 if __name__ == "__main__":
