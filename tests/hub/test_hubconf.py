@@ -67,7 +67,8 @@ import sys, torch
 torch.hub._git_archive_link = lambda *_: "http://127.0.0.1:{server.server_port}/main.zip"
 for name in torch.hub.list("owner/repo:main", trust_repo=True, skip_validation=True):
     try:
-        model = torch.hub.load("owner/repo:main", name, trust_repo=True, skip_validation=True)
+        untrained = dict(weights=None) if name == "smp" else dict()
+        model = torch.hub.load("owner/repo:main", name, trust_repo=True, skip_validation=True, **untrained)
         print(name, *model(torch.rand(1, 3, 9, 17)).shape)
     except ValueError as error:
         print(name, error)
