@@ -143,7 +143,7 @@ def main() -> None:
         if "speed" in args.only:
             speed(model, tiles, Path(folder), args.side)
         if "borders" in args.only:
-            borders(model, tiles, Path(folder), args.side)
+            borders(model, tiles, Path(folder), args.side // 2)
         if "memory" in args.only:
             memory(
                 str(Path(args.model).resolve()) if Path(args.model).exists() else args.model,
