@@ -2,7 +2,7 @@ format: 1
 name: dlrsd
 credit: >-
   Images: UC Merced Land Use (Yang and Newsam 2010), from USGS imagery. Masks: DLRSD (Shao et al. 2018).
-  Split: UCM-Captions (Qu et al. 2016).
+  Split and captions: UCM-Captions (Qu et al. 2016).
 terms: >-
   Trained on public-domain images that are offered for research, and on masks with no stated licence.
   Ask the makers of DLRSD before commercial use.

@@ -10,7 +10,8 @@ import torch.nn.functional as F
 
 import zoo
 from zoo.models.msrin import grammar
-from zoo.models.msrin.captioner import Captioner
+from zoo.models.msrin.captioner import Candidate, Captioner
+from zoo.models.msrin.consensus import most_typical
 from zoo.models.msrin.grounding import Objects, choose, mean_weights
 from zoo.models.msrin.rule import derive_caption, derive_regions, relation
 from zoo.models.msrin.vocabulary import Lexicon, parse_relations
@@ -122,24 +123,24 @@ def test_mean_weights_are_those_of_the_upsampled_attention():
 
 @pytest.mark.parametrize("seed", range(5))
 @torch.no_grad()
-def test_a_wide_beam_finds_the_likeliest_caption_of_all(seed):
+def test_a_wide_beam_finds_every_caption_with_its_chance_and_attention(seed):
     torch.manual_seed(seed)
     captioner = Captioner(6, 2, 2, 8, 8, sees_maps=False, dropout=0)
     for parameter in captioner.parameters():
         parameter.normal_()
     memory = captioner.remember(torch.randn(1, 6, 3, 3), None, None)
 
-    def chance(tokens):
+    found = captioner.search(memory, 1, lambda so_far: [1, 2, 3] * (len(so_far) < 3) + [0] * bool(so_far), 99)
+    every = [own for length in (1, 2, 3) for own in product((1, 2, 3), repeat=length)]
+    assert sorted(tuple(own.tokens) for own in found) == sorted(every)
+    for log_chance, tokens, weights in found:
         scores, attention = captioner(memory, torch.tensor([[[1, *tokens]]]))
-        return scores[0, 0].log_softmax(dim=1)[range(len(tokens) + 1), [*tokens, 0]].sum() / (
-            len(tokens) + 1
-        ), attention
+        expected = scores[0, 0].log_softmax(dim=1)[range(len(tokens) + 1), [*tokens, 0]].sum()
+        assert log_chance == pytest.approx(float(expected), abs=1e-3)
+        torch.testing.assert_close(torch.stack(weights).exp(), attention[0, 0, :-1].exp())
 
-    best = max(
-        (own for length in (1, 2, 3) for own in product((1, 2, 3), repeat=length)), key=lambda own: chance(own)[0]
-    )
-    tokens, attention = captioner.search(
-        memory, 1, lambda so_far: [1, 2, 3] * (len(so_far) < 3) + [0] * bool(so_far), 99, 1
-    )
-    assert tuple(tokens) == best
-    torch.testing.assert_close(attention, chance(best)[1][0, 0, :-1].exp())
+
+@pytest.mark.parametrize(("chance", "chosen"), [(0.3, [1, 2, 3, 4]), (0.6, [9])])
+def test_captions_that_agree_outweigh_one_that_is_a_little_likelier(chance, chosen):
+    alike = [Candidate(np.log((1 - chance) / 3), own, []) for own in ([1, 2, 3], [1, 2, 3, 4], [1, 2, 3, 4, 5])]
+    assert most_typical([Candidate(np.log(chance), [9], []), *alike]).tokens == chosen

@@ -19,7 +19,7 @@ def test_rates_fall_block_by_block_and_frozen_blocks_have_none():
     settings.freeze(model.pretrainable)
     groups = {
         p: group
-        for group in settings.optimizer(model.parameters(), model.pretrainable, False).param_groups
+        for group in settings.optimizer(dict(model.named_parameters()), model.pretrainable, False).param_groups
         for p in group["params"]
     }
     blocks, head = model.pretrainable.model.blocks, model.network.head.classifier

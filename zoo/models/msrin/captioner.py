@@ -19,6 +19,14 @@ class Memory(NamedTuple):
     summary: Tensor
 
 
+class Candidate(NamedTuple):
+    """A caption's log-probability, its T tokens before the end, and their attention over the N cells."""
+
+    log_chance: float
+    tokens: list[int]
+    attention: list[Tensor]
+
+
 class MapReader(nn.Module):
     """Tells each cell of the two maps: its classes, the shares of the classes in its region, and its place."""
 
@@ -78,22 +86,12 @@ class Captioner(nn.Module):
         return self._scores(hidden, attended), attention
 
     def search(
-        self,
-        memory: Memory,
-        start: int,
-        following: Callable[[Sequence[int]], list[int]],
-        beams: int,
-        length_power: float,
-    ) -> tuple[list[int], Tensor]:
-        """Beam search for one image: the tokens before the end, which is 0, and their T×N attention.
-
-        Args:
-            following: Given the tokens so far, those that may come next.
-            length_power: Finished captions compete by their log-probability over this power of their length.
-        """
+        self, memory: Memory, start: int, following: Callable[[Sequence[int]], list[int]], beams: int
+    ) -> list[Candidate]:
+        """Beam search for one image. `following` says which tokens may come after those so far; the end is 0."""
         device, state = memory.cells.device, self._first_state(memory, 1)
         live: list[tuple[list[int], list[Tensor]]] = [([], [])]
-        totals, finished = torch.zeros(1), list[tuple[float, list[int], list[Tensor]]]()
+        totals, finished = torch.zeros(1), list[Candidate]()
         while live:
             last = torch.tensor([[tokens[-1] if tokens else start for tokens, _ in live]], device=device)
             state, attention = self._step(memory, self._embed(last), state)
@@ -109,11 +107,10 @@ class Captioner(nn.Module):
                 if token:
                     kept.append((beam, total, ([*tokens, token], [*weights, attention[0, beam]])))
                 else:
-                    finished.append((total / (len(tokens) + 1) ** length_power, tokens, weights))
+                    finished.append(Candidate(total, tokens, weights))
             parents, totals = [own[0] for own in kept], torch.tensor([own[1] for own in kept])
             live, state = [own[2] for own in kept], (state[0][:, parents], state[1][:, parents], state[2][:, parents])
-        _, tokens, weights = max(finished, key=lambda own: own[0])
-        return tokens, torch.stack(weights).float().exp()
+        return finished
 
     def _first_state(self, memory: Memory, captions: int) -> State:
         summary = memory.summary[:, None].expand(-1, captions, -1)

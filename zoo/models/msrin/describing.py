@@ -20,6 +20,7 @@ from zoo.data.scene import Scene
 from zoo.inference.opening import Reading, open_scene, zoom_for
 from zoo.inference.tiling import fill_gaps
 from zoo.models.msrin import grammar
+from zoo.models.msrin.consensus import most_typical
 from zoo.models.msrin.grounding import Objects, choose, mean_weights
 from zoo.models.msrin.module import MSRIN, Branches
 from zoo.models.msrin.results import Described, NamedObject, Place, Tile, Triple
@@ -27,12 +28,11 @@ from zoo.models.msrin.rule import Regions
 from zoo.models.msrin.vocabulary import STYLES, start_of
 from zoo.nn.blocks import evaluating
 
-_LENGTH_POWERS = {"natural": 0.0, "relations": 1.0}
 _LEAST_DATA = 0.05
 
 
 class Options(Reading):
-    beams: int = Field(default=3, ge=1, le=100)
+    beams: int = Field(default=8, ge=1, le=100)
 
 
 class View(NamedTuple):
@@ -94,8 +94,9 @@ def write(model: MSRIN, scene: Scene, view: View, style: str, beams: int) -> Til
     vocabulary, classes, (region_logits, memory, grid) = model.vocabulary, model.info.classes, view.branches
     with evaluating(model.captioner):
         (start,), following = vocabulary.numbers([start_of(style)]), partial(vocabulary.following, style)
-        numbers, weights = model.captioner.search(memory, start, following, beams, _LENGTH_POWERS[style])
-    tokens, attention = [vocabulary.tokens[own] for own in numbers], weights.cpu().numpy().reshape(-1, *grid)
+        best = most_typical(model.captioner.search(memory, start, following, beams))
+    tokens = [vocabulary.tokens[own] for own in best.tokens]
+    attention = torch.stack(best.attention).float().exp().cpu().numpy().reshape(-1, *grid)
     if style == "relations":
         nouns = [(slice(place, place + 1), [token]) for place, token in enumerate(tokens) if isinstance(token, int)]
         regions = Regions.of_cells(region_logits[0].argmax(dim=0).cpu().numpy(), view.labels.shape).numbers

@@ -37,7 +37,7 @@ class Branches(NamedTuple):
     grid: tuple[int, ...]
 
 
-@register("msrin")
+@register("msrin", default_weights="dlrsd")
 class MSRIN(Segmenter):
     """A U-Net for objects, an FCN for regions, and an attention LSTM whose nouns are tied to masks.
 
