@@ -1,6 +1,6 @@
 """One network, for as many steps: on true masks, on masks that are made from boxes, and on filled boxes.
 
-python benchmarks/box_training.py --data ucm -o runs/boxes --steps 3000
+python benchmarks/box_training.py --data ucm -o runs/boxes --steps 1000
 python benchmarks/box_training.py --data ucm --speed      # a step of the first two, in turns
 """
 
@@ -56,7 +56,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", required=True)
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/boxes"))
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--sources", nargs="+", choices=list(SOURCES), default=list(SOURCES))
     parser.add_argument("--split", default="test")
     parser.add_argument("--speed", metavar="MODEL", nargs="?", const="boxgmm")

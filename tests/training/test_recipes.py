@@ -21,6 +21,7 @@ def test_the_papers_recipes_train_the_papers_networks(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in shipped_recipes() if "/dlrsd" in name or "crfas" in name])
 def test_the_other_recipes_take_a_step(name, dataset, tmp_path):
     elsewhere = {"data.dataset": None, "pretrained_encoder": False, "compile": False, "teacher": None}
+    elsewhere |= {"data.outside": "red"} if "boxgmm" in name else {}
     model = zoo.fit(name, dataset, tmp_path, **FEW_STEPS | elsewhere)
     assert model(torch.rand(1, 3, 32, 32)).isfinite().all()
 
