@@ -1,3 +1,12 @@
-"""This release."""
+"""This release, and what else a result was made with."""
+
+import platform
+from importlib import metadata
 
 __version__ = "0.1.0"
+_LIBRARIES = ("torch", "lightning", "timm", "kornia", "rasterio", "numpy")
+
+
+def versions() -> dict[str, str]:
+    ours = {"nadir-zoo": __version__, "python": platform.python_version()}
+    return ours | {name: metadata.version(name) for name in _LIBRARIES}

@@ -1,16 +1,14 @@
 """What a run folder holds beside its model."""
 
 import json
-import platform
 import shutil
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import zoo
 from zoo.core.errors import ZooError
 from zoo.core.files import write_text
 from zoo.core.text import dump_yaml
+from zoo.core.versions import versions
 from zoo.data.datamodule import DESCRIPTION_KEYS
 from zoo.data.description import FILE_NAME, Description
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
@@ -20,7 +18,6 @@ RECIPE_FILE = "recipe.yaml"
 VERSIONS_FILE = "versions.yaml"
 REPORT_FILE = "report.html"
 CHECKPOINT = Path("checkpoints", "last.ckpt")
-_LIBRARIES = ("torch", "lightning", "timm", "kornia", "rasterio", "numpy")
 
 
 def is_run(folder: Path) -> bool:
@@ -51,10 +48,9 @@ def record(folder: Path, plan: Recipe, description: Description) -> None:
         mode="json", exclude={"data": set(DESCRIPTION_KEYS)}
     )
     stored["data"]["dataset"] = FILE_NAME
-    versions = {"nadir-zoo": zoo.__version__, "python": platform.python_version()}
     write_text(folder / FILE_NAME, description.to_yaml())
     write_text(folder / RECIPE_FILE, dump_yaml(stored))
-    write_text(folder / VERSIONS_FILE, dump_yaml(versions | {name: metadata.version(name) for name in _LIBRARIES}))
+    write_text(folder / VERSIONS_FILE, dump_yaml(versions()))
 
 
 def _is_plain(value: Any) -> bool:
