@@ -1,5 +1,6 @@
 """What users stored with a release opens in every later one. The examples are never edited."""
 
+import json
 import shutil
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 
 import zoo
 from tests.support import STORED, patches, write_raster
+from zoo.evaluation.board.records import read_record
 
 
 def test_a_saved_model_gives_the_scores_that_it_gave(dataset):
@@ -37,3 +39,8 @@ def test_an_exported_graph_maps_as_the_run_that_it_was_made_of(cli, tmp_path):
     for model, name in (("graph_1.onnx", "graph.tif"), ("run_1", "run.tif")):
         cli("predict", image, "-o", tmp_path / name, "--model", STORED / model, "--precision", "fp32")
     assert (tmp_path / "graph.tif").read_bytes() == (tmp_path / "run.tif").read_bytes()
+
+
+def test_a_record_opens_whole():
+    path = STORED / "record_1.json"
+    assert json.loads(read_record(path).model_dump_json()) == json.loads(path.read_text(encoding="utf-8"))

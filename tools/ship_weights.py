@@ -1,7 +1,7 @@
 """Store a run's model in the package as int8, and record the scores of the stored file.
 
     python tools/ship_weights.py NAME:TAG --data DIR --run runs/mine
-    python tools/ship_weights.py NAME:TAG --data DIR       # only score and record again
+    python tools/ship_weights.py NAME:TAG --data DIR       # only score the test split, and record it again
 
 DIR holds one folder per dataset. The test scores in the model's info and card are copied from its records.
 """
@@ -31,11 +31,11 @@ def store(run: Path, target: Path, shares: str | None, first_stage: Path | None)
     write_model(model, target, True, False, shares)
 
 
-def score(name: str, data: Path) -> Iterator[tuple[str, dict[str, float]]]:
+def score(name: str, data: Path, splits: list[str]) -> Iterator[tuple[str, dict[str, float]]]:
     model = zoo.load(name)
     datasets = list((read_recipe(model.info.recipe, {})[1].data.folders or {"": model.info.dataset}).values())
     for dataset in map(str, datasets):
-        for split in ("val", "test"):
+        for split in splits:
             scores = dict[str, float]()
             for captions in (False, True)[: 1 + model.describes]:
                 trial = run_trial(name, data_folder(data, dataset), dataset, split, captions, {})
@@ -61,7 +61,8 @@ def main() -> None:
         if target.exists():
             parser.error(f"{target} exists, and a released tag never changes its weights. Choose another tag.")
         store(args.run, target, args.shares, args.first_stage)
-    config, scores = read_config(target), dict(score(args.name, args.data))
+    config = read_config(target)
+    scores = config.info.scores | dict(score(args.name, args.data, ["val", "test"] if args.run else ["test"]))
     write_config(target, config.model_copy(update={"info": config.info.replace(scores=scores)}), zoo.load(target).task)
     print(scores)
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import zoo
-from tests.support import STORED, write_picture
+from tests.support import ROOT, STORED, write_picture
 from zoo.evaluation.board import checking, recording
 from zoo.evaluation.board.records import Interval, read_record
 from zoo.evaluation.board.tables import claim_tables
@@ -116,3 +116,8 @@ def test_a_claim_is_judged_beside_its_seeds(record, tmp_path):
         ["61.0 ± 1.0", "60.0 ± 3.5", "+1.0", "within noise"],
         ["", "", "", "not measured"],
     ]
+
+
+def test_the_page_in_the_docs_shows_todays_records(cli, tmp_path):
+    cli("leaderboard", "-o", tmp_path)
+    assert (tmp_path / "leaderboard.md").read_bytes() == (ROOT / "docs" / "leaderboard.md").read_bytes()

@@ -1,13 +1,15 @@
+import re
 import socket
 
 import pytest
 
 import zoo
-from tests.support import REAL_DATA, ROOT, maps_classes, needs_real_data
+from tests.support import ROOT
 from zoo.cli.demo import IMAGE
 from zoo.core.files import shipped_recipes
+from zoo.evaluation.board.records import RESULTS, read_records
 from zoo.hub.catalog import SHIPPED, resolve
-from zoo.hub.config import read_config
+from zoo.hub.config import WEIGHTS_FILE, read_config
 from zoo.training.recipe import read_recipe
 
 NAMES = zoo.list_models(pretrained=True)
@@ -45,13 +47,28 @@ def test_an_untrained_model_downloads_nothing(name, offline):
     assert zoo.load(name, weights=None).info.scores == {}
 
 
-@needs_real_data
-@pytest.mark.parametrize("name", list(filter(maps_classes, NAMES)))
-def test_the_stated_score_is_the_stored_files(name):
-    model = zoo.load(name)
-    folder = REAL_DATA / {"dlrsd": "ucm", "dlrsd_objects": "ucm"}.get(model.info.dataset, model.info.dataset)
-    found = zoo.evaluate(model, folder).headline()
-    assert found == pytest.approx({key: model.info.scores["test"][key] for key in found}, abs=0.03)
+@pytest.mark.parametrize("name", NAMES)
+def test_the_stated_scores_are_those_of_the_records(name):
+    """`zoo leaderboard --check` scores the stored files themselves."""
+    config, records = read_config(resolve(name)), [own for own in read_records(RESULTS) if own.shipped == name]
+    assert {record.sha256 for record in records} == {config.sha256}
+    for record in records:
+        stated = config.info.scores.get(f"{record.benchmark.dataset} test") or config.info.scores["test"]
+        recorded = {key: own for key, own in record.headline().items() if key != "boundary_miou"}
+        assert recorded.items() <= stated.items()
+
+
+def test_the_readme_gives_each_models_recorded_scores_and_size():
+    rows = re.findall(r"^\| `([\w:]+)`.*\|(.*)\|(.*)\|$", (ROOT / "README.md").read_text(encoding="utf-8"), re.M)
+    assert sorted(resolve(row[0]) for row in rows) == sorted(map(resolve, NAMES))
+    for name, scores, size in rows:
+        records = [own for own in read_records(RESULTS) if own.sha256 == read_config(resolve(name)).sha256]
+        figures = re.findall(r"(\d+\.(\d+)) (mIoU|CIDEr|clicks)", scores)
+        assert figures
+        for figure, decimals, unit in figures:
+            key = {"clicks": "noc85"}.get(unit, unit.lower())
+            assert figure in [f"{own.scores[key].value:.{len(decimals)}f}" for own in records if key in own.scores]
+        assert size.split()[0] == f"{(resolve(name) / WEIGHTS_FILE).stat().st_size / 1e6:.1f}"
 
 
 def test_one_click_on_the_demo_image_outlines_its_road():

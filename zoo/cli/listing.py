@@ -9,6 +9,8 @@ from zoo.core.text import table
 from zoo.hub.catalog import shipped_weights
 from zoo.hub.config import WEIGHTS_FILE, read_config
 
+_UNITS = {"miou": "mIoU", "noc85": "clicks"}
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print all that is known of each, as JSON")
@@ -19,16 +21,21 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(models, indent=2))
         return
-    rows = [("model", "test mIoU", "MB", "")]
+    rows = [("model", "test score", "MB", "")]
     for model in models:
         for tag, weights in model["weights"].items():
-            miou = weights["scores"].get("test", {}).get("miou")
             name = f"{model['name']}:{tag}{' *' if tag == model['default_weights'] else ''}"
-            rows.append((name, f"{miou:.1f}" if miou else "", f"{weights['bytes'] / 1e6:.1f}", weights["summary"]))
+            rows.append((name, _headline(weights["scores"]), f"{weights['bytes'] / 1e6:.1f}", weights["summary"]))
         if not model["weights"]:
             rows.append((model["name"], "", "", f"{model['summary']} Untrained."))
     print(table(rows, "<>><"))
     print("\n* what the name alone stands for")
+
+
+def _headline(scores: dict[str, dict[str, float]]) -> str:
+    """On the first dataset, if it was tested on several."""
+    tested = next((own for split, own in scores.items() if split.endswith("test")), {})
+    return next((f"{tested[key]:.1f} {unit}" for key, unit in _UNITS.items() if key in tested), "")
 
 
 def _describe(entry: registry.Entry) -> dict[str, Any]:
