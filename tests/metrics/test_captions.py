@@ -51,3 +51,7 @@ def test_meteor_is_absent_without_java(monkeypatch):
 @pytest.mark.skipif(not shutil.which("java"), reason="METEOR needs Java")
 def test_meteor_knows_a_synonym():
     assert meteor([tokenize("two big cars")], [[tokenize("two large automobiles")]]) > 0.7
+
+
+def test_a_word_is_the_same_however_its_accents_are_stored():
+    assert tokenize("Fore\u0302t\u00a0dense.") == ["for\u00eat", "dense"]

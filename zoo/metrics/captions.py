@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import shutil
 from collections import Counter
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ _ROUGE_BETA, _CIDER_SIGMA = 1.2, 6.0
 
 def tokenize(text: str) -> list[str]:
     """Lower-case words, with no punctuation but hyphens and apostrophes inside one."""
-    return re.findall(r"\w+(?:[-']\w+)*", text.lower())
+    return re.findall(r"\w+(?:[-']\w+)*", unicodedata.normalize("NFC", text).lower())
 
 
 def score_text(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> dict[str, float]:
