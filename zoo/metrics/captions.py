@@ -2,8 +2,8 @@
 
 import math
 import re
-import unicodedata
 import shutil
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
