@@ -91,6 +91,8 @@ def _plot(table: Table) -> str:
         axes.errorbar(record.throughput or 0, value, errors, label=f"{index + 1}. {record.name:.50}", **style)
     title = METRICS[timed[0].benchmark.protocol][table.ranked_by].title
     axes.set(xscale="log", xlabel=f"speed beside {REFERENCE}", ylabel=title)
+    slowest, fastest = axes.get_xlim()
+    axes.set_xlim(slowest / 1.3, fastest * 1.3)  # or the noise between equal networks would fill the width
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), minor_formatter=NullFormatter())
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.grid(alpha=0.3)
