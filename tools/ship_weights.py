@@ -63,7 +63,7 @@ def main() -> None:
         store(args.run, target, args.shares, args.first_stage)
     config = read_config(target)
     scores = config.info.scores | dict(score(args.name, args.data, ["val", "test"] if args.run else ["test"]))
-    write_config(target, config.model_copy(update={"info": config.info.replace(scores=scores)}), zoo.load(target).task)
+    write_config(target, config.model_copy(update={"info": config.info.replace(scores=scores)}))
     print(scores)
 
 

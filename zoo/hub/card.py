@@ -1,5 +1,6 @@
 """The model card of a saved model."""
 
+from zoo import registry
 from zoo.core.text import as_markdown
 from zoo.hub.config import Config
 
@@ -7,8 +8,8 @@ OWN_FOLDER = "path/to/this/folder"
 _USES = {"semantic": 'predict("scene.tif", output="map.tif")', "interactive": 'session("scene.tif").click(x=120, y=80)'}
 
 
-def render_card(config: Config, task: str) -> str:
-    info = config.info
+def render_card(config: Config) -> str:
+    info, kind = config.info, registry.model_class(config.model)
     minutes = info.training_minutes
     facts = {
         "Classes": ", ".join(info.classes),
@@ -26,7 +27,8 @@ def render_card(config: Config, task: str) -> str:
     lines = [f"# {config.model}", ""]
     if info.summary:
         lines += [as_markdown(info.summary), ""]
-    lines += ["```python", "import zoo", "", f'zoo.load("{OWN_FOLDER}").{_USES[task]}']
+    lines += ["```python", "import zoo", "", f'model = zoo.load("{OWN_FOLDER}")', f"model.{_USES[kind.task]}"]
+    lines += ['model.describe("scene.tif").caption'] * kind.describes
     lines += ["```", "", *(f"- **{title}:** {as_markdown(value)}" for title, value in facts.items() if value)]
     if info.scores:
         lines += ["", "| Split | Score | Value |", "| --- | --- | --- |"]

@@ -49,9 +49,8 @@ def publish(model: Segmenter | PathLike, repo_id: str, *, private: bool = False,
         folder = save(model, temporary) if isinstance(model, Segmenter) else Path(resolve(model))
         task, config = read_model(folder).task, read_config(folder)  # so nothing goes that would not load
         card = _hub_card(folder, config, task, repo_id)
-        files = {name: (folder / name).read_bytes() for name in (WEIGHTS_FILE, CONFIG_FILE)} | {
-            CARD_FILE: card.encode()
-        }
+        files = {name: (folder / name).read_bytes() for name in (WEIGHTS_FILE, CONFIG_FILE)}
+    files[CARD_FILE] = card.encode()
     source, sizes = f"hf://{repo_id}", {name: len(content) for name, content in files.items()}
     if dry_run:
         return Publication(source, sizes, card)
@@ -68,7 +67,7 @@ def publish(model: Segmenter | PathLike, repo_id: str, *, private: bool = False,
 
 def _hub_card(folder: Path, config: Config, task: str, repo_id: str) -> str:
     """The folder's card, which the user may have edited, under the metadata that the Hub reads."""
-    text = read_text(folder / CARD_FILE) if (folder / CARD_FILE).is_file() else render_card(config, task)
+    text = read_text(folder / CARD_FILE) if (folder / CARD_FILE).is_file() else render_card(config)
     text, info = text.replace(OWN_FOLDER, f"hf://{repo_id}"), config.info
     if text.startswith("---"):
         return text

@@ -46,15 +46,15 @@ def write_model(model: Segmenter, folder: Path, int8: bool, overwrite: bool, sha
         sha256=checksum(weights),
         shares=shares,
     )
-    write_config(folder, config, model.task, weights)
+    write_config(folder, config, weights)
     return folder
 
 
-def write_config(folder: Path, config: Config, task: str, weights: bytes | None = None) -> None:
+def write_config(folder: Path, config: Config, weights: bytes | None = None) -> None:
     """With its card, and with the weights if they are new."""
     with staged(folder / CONFIG_FILE) as path:
         if weights:
             path.with_name(WEIGHTS_FILE).write_bytes(weights)
-        path.with_name(CARD_FILE).write_text(render_card(config, task), encoding="utf-8")
+        path.with_name(CARD_FILE).write_text(render_card(config), encoding="utf-8")
         left_out = None if config.shares else {"shares"}
         path.write_text(config.model_dump_json(indent=2, exclude=left_out) + "\n", encoding="utf-8")
