@@ -8,6 +8,7 @@ import rasterio
 import zoo
 from tests.support import REAL_DATA, UTM, needs_real_data, patches, python, write_raster
 from zoo.cli import main
+from zoo.core.text import read_yaml
 
 
 @pytest.mark.parametrize("words", [["--help"], ["list"], ["list", "--json"], ["fit", "--help"], ["predict", "-h"]])
@@ -82,6 +83,15 @@ def test_fit_then_evaluate(cli, recipe, dataset, tmp_path):
     scores = json.loads(cli("evaluate", "--model", tmp_path, "--data", dataset, "--json").out)
     assert scores["miou"] > 70
     assert f"mIoU {scores['miou']:.2f}" in cli("evaluate", "--model", tmp_path, "--data", dataset).out
+
+
+def test_fit_takes_the_flags_that_predict_does(cli, recipe, dataset, tmp_path):
+    words = "fit", recipe, "--data", dataset, "-o", tmp_path, "--trainer.max_steps", 1
+    assert "cannot be used" in cli(*words, "--device", "abacus", status=1).err
+    cli(*words, "--device", "cpu", "--batch-size", 2, "--precision", "bf16")
+    kept = read_yaml(tmp_path / "recipe.yaml")
+    assert kept["data"]["batch_size"] == 2
+    assert kept["trainer"].items() >= {"accelerator": "cpu", "devices": 1, "precision": "bf16-mixed"}.items()
 
 
 def test_a_mistyped_flag_of_fit(cli, recipe, dataset, tmp_path):

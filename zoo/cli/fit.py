@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import zoo
-from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, given
+from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, add_device, given
 from zoo.core.errors import ZooError
 from zoo.core.files import shipped_recipes
 from zoo.core.settings import check_keys
 from zoo.core.text import parse_yaml
 
-_OWN_FLAGS = {
-    f"--{name}" for name in ("data", "output", "from", "minutes", "resume", "overwrite", "help", *DESCRIPTION_OPTIONS)
-}
+_RUN_FLAGS = ("data", "output", "from", "minutes", "resume", "overwrite", "help", "device", "batch-size", "precision")
+_OWN_FLAGS = {f"--{name}" for name in (*_RUN_FLAGS, *DESCRIPTION_OPTIONS)}
+_PRECISIONS = {"auto": "auto", "fp32": "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}
 _SCORES = {"miou": "mIoU", "mean_f1": "mean F1", "overall_accuracy": "accuracy"}
 
 
@@ -27,7 +27,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--minutes", metavar="N", type=float, help="fit the whole run into this time")
     parser.add_argument("--resume", action="store_true", help="carry on the run in RUN from its last checkpoint")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in RUN")
-    parser.epilog = "Any key of the recipe is a flag too: --seed 1 --trainer.devices 2 --data.batch_size 8"
+    running = parser.add_argument_group("running the network")
+    add_device(running)
+    running.add_argument("--batch-size", metavar="N", type=int, help="crops at a time (default: the recipe's)")
+    running.add_argument("--precision", choices=list(_PRECISIONS), help="auto is bf16 where the hardware has it")
+    parser.epilog = "Any key of the recipe is a flag too: --seed 1 --trainer.devices 2 --data.crop_size 128"
 
 
 def take_overrides(words: list[str]) -> dict[str, Any]:
@@ -50,11 +54,24 @@ def run(args: argparse.Namespace) -> None:
     from zoo.training.run import is_first_process
 
     check_keys({key.partition(".")[0] for key in args.overrides}, Recipe.model_fields, "zoo fit")
-    settings = args.overrides | given(args, ["start_from", "minutes"])
-    settings |= {f"data.{key}": value for key, value in given(args, DESCRIPTION_OPTIONS).items()}
+    settings = _as_recipe_keys(args) | args.overrides
     model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, overwrite=args.overwrite, **settings)
     if is_first_process():
         for split, scores in model.info.scores.items():
             shown = (f"{title} {scores[key]:.2f}" for key, title in _SCORES.items() if key in scores)
             print(f"{split}: {', '.join(shown)}")
         print(f"model: {args.output}\nreport: {Path(args.output, REPORT_FILE)}")
+
+
+def _as_recipe_keys(args: argparse.Namespace) -> dict[str, Any]:
+    from zoo.inference.hardware import choose_device
+
+    settings = given(args, ["start_from", "minutes"])
+    settings |= {f"data.{key}": value for key, value in given(args, ["batch_size", *DESCRIPTION_OPTIONS]).items()}
+    if args.precision:
+        settings["trainer.precision"] = _PRECISIONS[args.precision]
+    if args.device:
+        device = choose_device(args.device)
+        settings["trainer.accelerator"] = device.type
+        settings["trainer.devices"] = [device.index] if device.type == "cuda" else 1
+    return settings
