@@ -81,7 +81,7 @@ print(sys.modules["zoo"].__file__)
     found = dict(line.split(" ", 1) for line in lines)
     assert found["scattnet_v1"] == found["scattnet_v2"] == "1 17 9 17"
     assert found["crfas"] == "1 5 9 17"  # by the CRF's torch path, as numba is missing
-    assert "pip install segmentation-models-pytorch" in found["smp"]
+    assert "needs the package segmentation_models_pytorch" in found["smp"]
 
 
 def test_another_module_called_zoo(monkeypatch):

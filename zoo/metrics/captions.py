@@ -32,7 +32,7 @@ def score_text(captions: Sequence[Words], references: Sequence[Sequence[Words]])
 def text_counts(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> np.ndarray:
     """N×`TEXT_COUNTS`. `text_scores` scores any sum of these rows."""
     rows = zip(captions, references, _ciders(captions, references), strict=True)
-    counts = [[*_bleu_counts(words, others), rouge_l([words], [others]), cider, 1] for words, others, cider in rows]
+    counts = [[*_bleu_counts(words, others), _rouge_l(words, others), cider, 1] for words, others, cider in rows]
     return np.reshape(counts, (-1, TEXT_COUNTS))
 
 
@@ -40,11 +40,6 @@ def text_scores(counts: np.ndarray) -> dict[str, float]:
     scores = {f"bleu{order}": own for order, own in zip(_ORDERS, _bleu_of(counts[:_BLEU_COUNTS]), strict=True)}
     rouge, cider, images = counts[_BLEU_COUNTS:].tolist()
     return scores | {"rouge_l": rouge / max(images, 1), "cider": cider / max(images, 1)}
-
-
-def bleu(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> list[float]:
-    """BLEU-1 to 4 (Papineni et al. 2002), with the reference of the closest length."""
-    return _bleu_of(sum(map(_bleu_counts, captions, references), np.zeros(_BLEU_COUNTS)))
 
 
 def _bleu_counts(words: Words, others: Sequence[Words]) -> np.ndarray:
@@ -56,27 +51,21 @@ def _bleu_counts(words: Words, others: Sequence[Words]) -> np.ndarray:
 
 
 def _bleu_of(counts: np.ndarray) -> list[float]:
+    """BLEU-1 to 4 (Papineni et al. 2002), with the reference of the closest length."""
     matched, total = counts[:-1].reshape(2, -1)
     brevity = math.exp(min(1 - counts[-1] / max(total[0], 1e-9), 0))
     return (brevity * np.cumprod(matched / np.maximum(total, 1)) ** (1 / np.array(_ORDERS))).tolist()
 
 
-def rouge_l(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float:
+def _rouge_l(words: Words, others: Sequence[Words]) -> float:
     """Lin 2004, with the best precision and the best recall among the references."""
-    scores = []
-    for words, others in zip(captions, references, strict=True):
-        common = np.array([_longest_common(words, other) for other in others])
-        precision, recall = common.max() / max(len(words), 1), (common / [len(other) for other in others]).max()
-        scores.append((1 + _ROUGE_BETA**2) * precision * recall / max(recall + _ROUGE_BETA**2 * precision, 1e-12))
-    return float(np.mean(scores))
-
-
-def cider_d(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float:
-    """Vedantam et al. 2015. How rare an n-gram is comes from these references."""
-    return float(np.mean(_ciders(captions, references)))
+    common = np.array([_longest_common(words, other) for other in others])
+    precision, recall = common.max() / max(len(words), 1), (common / [len(other) for other in others]).max()
+    return float((1 + _ROUGE_BETA**2) * precision * recall / max(recall + _ROUGE_BETA**2 * precision, 1e-12))
 
 
 def _ciders(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> list[float]:
+    """CIDEr-D (Vedantam et al. 2015). How rare an n-gram is comes from these references."""
     images_with = Counter(
         gram for others in references for gram in {g for other in others for n in _ORDERS for g in _grams(other, n)}
     )

@@ -2,16 +2,12 @@
 
 from typing import Any
 
+import segmentation_models_pytorch as smp
 from torch import Tensor, nn
 
 from zoo.core.errors import ZooError, suggest
 from zoo.nn.blocks import FeatureInfo
 from zoo.nn.encoders import check_encoder_name
-
-try:
-    import segmentation_models_pytorch as smp
-except ImportError as error:  # through torch.hub, only the shipped models' dependencies need be installed
-    raise ZooError("The smp model needs another package: pip install segmentation-models-pytorch") from error
 
 
 class SmpEncoder(nn.Module):
