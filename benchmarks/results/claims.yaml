@@ -13,9 +13,9 @@ claims:
   - {part: "Boxes: generated masks over filled boxes", full: "short run on generated masks", ablated: "short run on filled boxes"}
   - {part: "MSRIN: the grounding's correction", full: "msrin:dlrsd", ablated: "msrin:dlrsd", score: grounded, ablated_score: uncorrected, paper: "+41.8"}
 reported:
-  - [SCAttNet V1, "ISPRS Vaihingen; Potsdam", "mIoU 66.96; 61.26"]
-  - [SCAttNet V2, "ISPRS Vaihingen; Potsdam", "mIoU 70.20; 68.31"]
-  - [CRFAS, "An E-SAR scene; whole GID scenes", "mIoU 66.12; 62.09"]
+  - [SCAttNet V1, "ISPRS Vaihingen; Potsdam", "mIoU 66.96; 61.26. Mean F1 79.59; 73.19. Accuracy 83.79; 81.62"]
+  - [SCAttNet V2, "ISPRS Vaihingen; Potsdam", "mIoU 70.20; 68.31. Mean F1 82.06; 78.42. Accuracy 85.47; 87.97"]
+  - [CRFAS, "An E-SAR scene; whole GID scenes", "mIoU 66.12; 62.09. Accuracy 84.74; 94.14"]
   - [AGMSSeg-Net, Two private sets, "IoU 81.09; 85.87. Clicks or scribbles to 85%: 7.32; 6.57"]
   - [Box supervision with GMMs, ISPRS Vaihingen, mIoU 76.1]
-  - [MSRIN, A private set, "BLEU-4 0.587, CIDEr 5.044, grounded 83.64"]
+  - [MSRIN, A private set, "BLEU-4 0.587, CIDEr 5.044. Grounded 83.64, and 41.87 before the correction"]

@@ -2,14 +2,17 @@ import json
 import shutil
 
 import numpy as np
+import onnx
 import pytest
+from onnx import helper, numpy_helper
 from PIL import Image
+from scipy import stats
 
 import zoo
 from tests.support import ROOT, STORED, write_picture
 from zoo.evaluation.board import checking, recording
+from zoo.evaluation.board.claims import beats_noise, claim_tables
 from zoo.evaluation.board.records import Interval, read_record
-from zoo.evaluation.board.tables import claim_tables
 from zoo.evaluation.protocols import run_trial
 from zoo.hub import catalog
 
@@ -82,6 +85,29 @@ def test_an_onnx_file_scores_as_its_run(dataset):
     assert graph.miou == pytest.approx(model.miou, abs=0.02)
 
 
+def write_graph(path, filters, stride=1):
+    """Another program's network: one convolution, with names of its own and a fixed size."""
+    ends = [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, 3, 64, 64]) for name in "xy"]
+    weights = numpy_helper.from_array(np.float32(filters)[..., None, None], "w")
+    node = helper.make_node("Conv", ["x", "w"], ["y"], strides=[stride, stride])
+    graph = helper.make_graph([node], "theirs", ends[:1], ends[1:], [weights])
+    onnx.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 18)]), path)
+    return path
+
+
+def test_another_programs_onnx_file_joins(cli, dataset, tmp_path):
+    for image in (dataset / "test" / "images").iterdir():
+        write_picture(tmp_path / "masks" / f"{image.stem}.png", np.array(Image.open(image)).argmax(2).astype(np.uint8))
+    brightest = write_graph(tmp_path / "a.onnx", np.eye(3))
+    cli("evaluate", "--model", brightest, "--data", dataset, "--record", tmp_path / "a.json")
+    record = read_record(tmp_path / "a.json")
+    assert (record.name, record.parameters) == ("a.onnx", 9)
+    assert record.scores["miou"].value == zoo.evaluate(tmp_path / "masks", dataset).headline()["miou"] > 50
+    for filters, stride in [(np.eye(3), 2), (np.eye(3)[:2], 1)]:
+        with pytest.raises(zoo.ZooError, match=r"\(3, 64, 64\) logits are needed"):
+            zoo.evaluate(write_graph(tmp_path / "b.onnx", filters, stride), dataset)
+
+
 def test_the_check_fails_where_a_record_is_off_or_nothing_is_scored(cli, record, run, dataset, tmp_path, monkeypatch):
     shutil.copytree(run, tmp_path / "shipped" / "scattnet_v2" / "mine")
     shutil.copytree(dataset, tmp_path / "data" / record.benchmark.dataset)
@@ -110,12 +136,22 @@ def test_a_claim_is_judged_beside_its_seeds(record, tmp_path):
             own.write(tmp_path / "claims" / f"{name}{seed}.json")
     claims = [{"part": "", "full": full, "ablated": ablated} for full, ablated in ("ab", "ba", "ac", "ad")]
     (tmp_path / "claims.yaml").write_text(json.dumps({"claims": claims, "reported": []}))
-    assert [[cell.text for cell in row[2:6]] for row in claim_tables(tmp_path)[0].rows] == [
+    assert [[cell.text for cell in row[3:7]] for row in claim_tables(tmp_path)[0].rows] == [
         ["61.0 ± 1.0", "51.0 ± 1.0", "+10.0", "helps"],
         ["51.0 ± 1.0", "61.0 ± 1.0", "-10.0", "harms"],
         ["61.0 ± 1.0", "60.0 ± 3.5", "+1.0", "within noise"],
         ["", "", "", "not measured"],
     ]
+
+
+def test_a_gain_counts_where_welchs_test_says_so():
+    random = np.random.default_rng(0)
+    verdicts = []
+    for _ in range(200):
+        arms = [random.normal(mean, random.uniform(0.2, 2), random.integers(2, 4)) for mean in (0, 3)]
+        verdicts.append(beats_noise(*([Interval(value, 0, 0) for value in arm] for arm in arms)))
+        assert verdicts[-1] == (stats.ttest_ind(*arms, equal_var=False).pvalue < 0.05)
+    assert 40 < sum(verdicts) < 160
 
 
 def test_the_page_in_the_docs_shows_todays_records(cli, tmp_path):

@@ -17,14 +17,13 @@ from zoo.core.files import staged
 from zoo.core.info import NODATA, ModelInfo
 from zoo.core.progress import progress
 from zoo.data.boxes.placing import describe_repairs
-from zoo.data.description import FILE_NAME, SPLITS, UNLABELLED, Description, read_description
+from zoo.data.description import FILE_NAME, SPLITS, UNLABELLED, Description, as_model_reads, read_description
 from zoo.data.discovery import discover
 from zoo.data.naming import outside_label
 from zoo.data.pairs import Pair
 from zoo.data.rasters import small_gdal_cache
 from zoo.data.samples import Sample
 from zoo.data.tracing import trace
-from zoo.evaluation.protocols import as_model_reads
 from zoo.inference.geotiff import class_map
 from zoo.models.segmenter import Segmenter
 

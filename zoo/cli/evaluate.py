@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, destination, given
+from zoo.core.errors import ZooError
 from zoo.core.files import check_output
 from zoo.core.text import table
 
@@ -41,6 +42,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from zoo.evaluation.protocols import run_trial
 
+    if not args.record and (args.name or args.overwrite):
+        raise ZooError("--name and --overwrite are for a record. Add --record, or leave them out.")
     trial = run_trial(args.model, args.data, args.dataset, args.split, args.captions, given(args, RUN_OPTIONS))
     scores = trial.scores
     if args.json:

@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.evaluation.board import pages, tables
+    from zoo.evaluation.board import claims, pages, tables
     from zoo.evaluation.board.records import RESULTS, read_records
 
     if args.check != bool(args.data):
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
     if args.check:
         _check(records, args.data)
         return
-    shown = tables.rankings(records) + tables.claim_tables(folder)
+    shown = tables.rankings(records) + claims.claim_tables(folder)
     for name, text in {"leaderboard.md": pages.as_page(shown), "leaderboard.html": pages.as_html(shown)}.items():
         write_text(args.output / name, text)
         print(args.output / name)

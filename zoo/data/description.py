@@ -7,9 +7,10 @@ from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, Positive
 
 from zoo.core.errors import ZooError, suggest
 from zoo.core.files import PathLike, shipped_descriptions
-from zoo.core.info import MAX_BANDS, MAX_CLASSES, RGB, Color, ValueRanges, default_color
+from zoo.core.info import MAX_BANDS, MAX_CLASSES, RGB, Color, ModelInfo, ValueRanges, default_color
 from zoo.core.settings import OneOrMore, Settings
 from zoo.core.text import dump_yaml, read_yaml
+from zoo.data.scaling import in_same_units
 
 FILE_NAME = "dataset.yaml"
 Split = Literal["train", "val", "test"]
@@ -156,3 +157,15 @@ def read_description(root: Path, dataset: PathLike | None, fallback: Path | None
     if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
         content = earlier | content  # what a run worked out about this very dataset still holds
     return Description.parse(content, path)
+
+
+def as_model_reads(description: Description, info: ModelInfo) -> Description:
+    """The description, made to read just the model's bands, with the model's scaling if it is in those units."""
+    if missing := [band for band in info.bands if band not in description.bands]:
+        raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")
+    places = [description.bands.index(band) for band in info.bands]
+    numbers = description.band_numbers and [description.band_numbers[place] for place in places]
+    ranges = description.ranges and [description.ranges[place] for place in places]
+    if ranges and info.value_range and in_same_units(ranges, info.value_range):
+        ranges = info.value_range
+    return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges)

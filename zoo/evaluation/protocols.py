@@ -14,10 +14,9 @@ from zoo.core.files import PathLike, shipped_descriptions
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
 from zoo.data.captions import with_captions
-from zoo.data.description import FILE_NAME, Description, read_description
+from zoo.data.description import FILE_NAME, Description, as_model_reads, read_description
 from zoo.data.discovery import discover
 from zoo.data.samples import Sample, require_split
-from zoo.data.scaling import in_same_units
 from zoo.evaluation.board.records import Protocol
 from zoo.evaluation.captions import caption_scores, count_captions
 from zoo.evaluation.clicks import click_scores, count_clicks, tiles_of
@@ -106,7 +105,8 @@ def run_trial(
     source: Segmenter | PathLike, data: PathLike, dataset: PathLike | None, split: str, captions: bool, options: dict
 ) -> Trial:
     """The arguments are those of `evaluate`."""
-    model = source if isinstance(source, Segmenter) else None if holds_masks(source) else load_for_mapping(source)
+    root = Path(data)
+    model = _model_of(source, partial(_info_of_dataset, root, dataset))
     is_interactive = getattr(model, "task", "semantic") == "interactive"
     protocol: Protocol = "captions" if captions else "clicks" if is_interactive else "segmentation"
     chosen = [key for key, value in options.items() if value is not False]
@@ -118,7 +118,7 @@ def run_trial(
     if model is None and chosen:
         raise ZooError(f"{source}: holds masks, which are scored as they are. Leave out --{chosen[0]}.")
 
-    root, fallback = Path(data), shipped_descriptions().get(model.info.dataset) if model else None
+    fallback = shipped_descriptions().get(model.info.dataset) if model else None
     if not isinstance(source, Segmenter) and Path(source, FILE_NAME).is_file():
         fallback = Path(source, FILE_NAME) if model else None
     described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
@@ -139,13 +139,13 @@ def run_trial(
     return trial(parts, partial(caption_scores, has_natural=bool(parts[:, -1].any()), meteor=meteor))
 
 
-def as_model_reads(description: Description, info: ModelInfo) -> Description:
-    """The description, made to read just the model's bands, with the model's scaling if it is in those units."""
-    if missing := [band for band in info.bands if band not in description.bands]:
-        raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")
-    places = [description.bands.index(band) for band in info.bands]
-    numbers = description.band_numbers and [description.band_numbers[place] for place in places]
-    ranges = description.ranges and [description.ranges[place] for place in places]
-    if ranges and info.value_range and in_same_units(ranges, info.value_range):
-        ranges = info.value_range
-    return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges)
+def _model_of(source: Segmenter | PathLike, assume: Callable[[], ModelInfo]) -> Any:
+    if isinstance(source, Segmenter):
+        return source
+    return None if holds_masks(source) else load_for_mapping(source, assume)
+
+
+def _info_of_dataset(root: Path, dataset: PathLike | None) -> ModelInfo:
+    """For a network that does not know its own classes and bands."""
+    found = discover(root, read_description(root, dataset).updated(as_boxes=False), False)[0]
+    return ModelInfo(classes=found.class_names, colors=found.display_colors, bands=found.bands)

@@ -1,11 +1,13 @@
 """Writing a model as an ONNX file, and taking such a file for a model."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, check_output, staged
+from zoo.core.info import ModelInfo
 from zoo.hub.loading import load
 from zoo.inference.choosing import require_fast_extra
 from zoo.models.segmenter import Segmenter
@@ -41,11 +43,11 @@ def export(model: Segmenter | PathLike, output: PathLike, *, overwrite: bool = F
     return graph.metadata.left_out
 
 
-def load_for_mapping(source: PathLike) -> Any:
-    """As `load`, or the `Graph` in an ONNX file."""
+def load_for_mapping(source: PathLike, assume: Callable[[], ModelInfo] | None = None) -> Any:
+    """As `load`, or the `Graph` in an ONNX file. `assume` gives the info of a file that has none."""
     if Path(source).suffix.lower() != ".onnx" or Path(source).is_dir():
         return load(source)
     require_fast_extra(source)
     from zoo.inference.onnx.graph import read_graph
 
-    return read_graph(Path(source))
+    return read_graph(Path(source), assume)

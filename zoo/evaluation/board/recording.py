@@ -20,6 +20,7 @@ from zoo.hub.config import checksum, read_config
 from zoo.hub.loading import load
 from zoo.inference.choosing import Runtimes
 from zoo.inference.hardware import describe_device
+from zoo.inference.onnx import GraphError
 from zoo.models.segmenter import Segmenter
 
 REFERENCE = "scattnet_v2:dlrsd"
@@ -101,7 +102,10 @@ def _throughput(trial: Trial) -> float | None:
     jobs, seconds = [_job(load(REFERENCE), "segmentation"), _job(trial.model, trial.protocol)], list[float]()
     for job in jobs * _TIMED_ROUNDS:
         start = time.perf_counter()
-        job()
+        try:
+            job()
+        except GraphError:  # another program's graph may take only its dataset's size
+            return None
         seconds.append(time.perf_counter() - start)
     return float(f"{np.median(seconds[::2]) / np.median(seconds[1::2]):.3g}")
 

@@ -1,13 +1,9 @@
 """What the leaderboard shows, whatever it is written in."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from statistics import mean, stdev
 from typing import NamedTuple
 
-from zoo.core.settings import Settings
-from zoo.core.text import read_yaml
-from zoo.evaluation.board.records import Benchmark, Record, read_records
+from zoo.evaluation.board.records import Benchmark, Record
 
 
 class Metric(NamedTuple):
@@ -26,7 +22,7 @@ METRICS = {
     "clicks": {"noc85": Metric("NoC@85", 2, -1), "marks_iou": Metric("IoU with all marks")},
     "captions": {
         "cider": Metric("CIDEr", 2),
-        "bleu4": Metric("BLEU-4", 3),
+        "bleu4": Metric("BLEU-4", 2),
         "grounded": Metric("Grounded"),
         "nouns_named": Metric("Nouns named"),
     },
@@ -104,62 +100,3 @@ def _score(record: Record, key: str, metric: Metric, with_interval: bool) -> Cel
 
 def _number(value: float | None, form: str) -> Cell:
     return Cell("") if value is None else Cell(form.format(value), value)
-
-
-class Claim(Settings):
-    """What a paper says that a part gains. `full` and `ablated` are the names of records, one for each seed."""
-
-    part: str
-    full: str
-    ablated: str
-    score: str = "miou"
-    ablated_score: str = ""
-    paper: str = "none claimed"
-
-
-class Claims(Settings):
-    format: int = 1
-    claims: list[Claim]
-    reported: list[tuple[str, str, str]]
-
-
-def claim_tables(folder: Path) -> list[Table]:
-    """From `claims.yaml`, the records in the folder, and those of the short runs in its `claims/`."""
-    path = folder / "claims.yaml"
-    if not path.is_file():
-        return []
-    content, records = Claims.parse(read_yaml(path), path), read_records(folder / "claims") + read_records(folder)
-    header = ["Part", "Score", "With", "Without", "Our gain", "Verdict", "The paper's gain"]
-    remark = (
-        "Means over seeds, ± their standard deviation. A gain is within noise if it is under twice its standard "
-        "error: over seeds where there are several, and else over the test images."
-    )
-    reported = [[Cell(text) for text in row] for row in content.reported]
-    return [
-        Table("Do the papers' claims hold?", remark, header, [_claim_row(own, records) for own in content.claims]),
-        Table(
-            "As reported by the papers",
-            "On data that we lack. They compare with nothing above.",
-            ["Model", "Data", "Reported"],
-            reported,
-        ),
-    ]
-
-
-def _claim_row(claim: Claim, records: Sequence[Record]) -> list[Cell]:
-    keys = {"full": claim.score, "ablated": claim.ablated_score or claim.score}
-    chosen = [
-        [own for own in records if own.name == getattr(claim, arm) and key in own.scores] for arm, key in keys.items()
-    ]
-    if not all(chosen) or len({own.benchmark for arm in chosen for own in arm}) > 1:
-        return [Cell(text) for text in (claim.part, "", "", "", "", "not measured", claim.paper)]
-    metric = METRICS[chosen[0][0].benchmark.protocol][claim.score]
-    cells, means, variance = [], [], 0.0
-    for arm, key in zip(chosen, keys.values(), strict=True):
-        values, (_, low, high) = [own.scores[key].value for own in arm], arm[0].scores[key]
-        means.append(mean(values))
-        variance += stdev(values) ** 2 / len(values) if len(values) > 1 else ((high - low) / 3.92) ** 2
-        cells.append(Cell(f"{means[-1]:.1f}" + (f" ± {stdev(values):.1f}" if len(values) > 1 else ""), means[-1]))
-    gain = metric.sign * (means[0] - means[1])
-    verdict = "within noise" if abs(gain) <= 2 * variance**0.5 else "helps" if gain > 0 else "harms"
-    return [Cell(claim.part), Cell(metric.title), *cells, Cell(f"{gain:+.1f}", gain), Cell(verdict), Cell(claim.paper)]

@@ -1,6 +1,7 @@
 """An exported network, and the facts in its file's metadata."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,15 +57,20 @@ class Graph:
         return proto
 
 
-def read_graph(path: Path) -> Graph:
+def read_graph(path: Path, assume: Callable[[], ModelInfo] | None = None) -> Graph:
+    """`assume` gives the info of a file that another program wrote, whose first output is then taken as logits."""
     if not path.is_file():
         raise ZooError(f"{path}: no such file. Make one with `zoo export`.")
     try:
         proto = onnx.load_model_from_string(path.read_bytes())  # which follows no link to another file
         stored = {entry.key: entry.value for entry in proto.metadata_props}
-        content = json.loads(stored[METADATA_KEY])
+        content = json.loads(stored.get(METADATA_KEY, "null"))
     except (DecodeError, json.JSONDecodeError) as error:
         raise ZooError(f"{path}: is damaged, or no ONNX file. Copy or export it again.") from error
-    except KeyError:
-        raise ZooError(f"{path}: does not name its classes and bands. Give a file from `zoo export`.") from None
-    return Graph(str(path), proto, Metadata.parse(content, path))
+    if content is not None:
+        return Graph(str(path), proto, Metadata.parse(content, path))
+    if not (assume and proto.graph.output):
+        raise ZooError(f"{path}: does not name its classes and bands. Give a file from `zoo export`.")
+    if any(map(onnx.external_data_helper.uses_external_data, proto.graph.initializer)):
+        raise ZooError(f"{path}: keeps its weights in another file. Export it as one, with external_data=False.")
+    return Graph(str(path), proto, Metadata(info=assume(), stride=1, coarse_logits=proto.graph.output[0].name))

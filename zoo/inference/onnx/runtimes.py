@@ -19,6 +19,7 @@ from zoo.core.errors import ZooError
 from zoo.core.files import staged
 from zoo.core.versions import __version__
 from zoo.inference.hardware import float_precision
+from zoo.inference.onnx import GraphError
 from zoo.inference.onnx.calibration import calibration_tiles
 from zoo.inference.onnx.engine import Engine
 from zoo.inference.onnx.graph import Graph
@@ -34,11 +35,18 @@ _MOST_CACHED_FILES = 8
 class GraphRuntime(Runtime):
     def __init__(self, model: Any, proto: onnx.ModelProto, name: str, precision: str, tta: bool) -> None:
         super().__init__(model, _CPU, tta, torch.get_num_threads())
-        self._engine = Engine(proto, name, precision, self.workers)
+        self._engine, self._name = Engine(proto, name, precision, self.workers), name
 
     def _logits(self, tiles: Tensor) -> Tensor:
         # One at a time, a tile's maps stay in the core's cache.
-        return torch.from_numpy(np.concatenate([self._engine(tile[None])[0] for tile in tiles.contiguous().numpy()]))
+        logits = np.concatenate([self._engine(tile[None])[0] for tile in tiles.contiguous().numpy()])
+        expected = (len(self.info.classes), *(-(-side // self.stride) for side in tiles.shape[2:]))
+        if logits.shape[1:] != expected:
+            raise GraphError(
+                f"{self._name}: gives {logits.shape[1:]} for a tile, where {expected} logits are needed. "
+                "Export it with one for each class and pixel, and with a free height and width."
+            )
+        return torch.from_numpy(logits)
 
 
 class GraphRuntimes:
