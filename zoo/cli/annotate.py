@@ -17,7 +17,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--classes", metavar="A,B", default="", help="class names; the page can add more")
     parser.add_argument("--from", dest="start_from", metavar="M", help="a model whose prediction you want to correct")
-    parser.add_argument("--port", metavar="N", type=int, default=0, help="(default: any free one)")
+    parser.add_argument(
+        "--port", metavar="N", type=int, default=0, help="where to serve the page (default: any free port)"
+    )
     parser.add_argument("--no-browser", action="store_true", help="only print the page's address")
     add_model(parser, "agmsseg")
     add_device(parser)

@@ -17,9 +17,11 @@ _ENDINGS = {"polygons": ".gpkg", "preview": "_described.png"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", metavar="IMAGE", nargs="+", type=Path)
+    parser.add_argument("images", metavar="IMAGE", nargs="+", type=Path, help="GeoTIFF, VRT, JPEG 2000, PNG or JPEG")
     parser.add_argument(
-        "--style", choices=["natural", "relations"], help="(default: natural, if the model has learned it)"
+        "--style",
+        choices=["natural", "relations"],
+        help="a plain sentence, or how the objects lie to each other (default: natural, if the model has learned it)",
     )
     parser.add_argument("--json", action="store_true", help="print one line of JSON for each image")
     more = parser.add_argument_group("outputs (each a file, or a folder for several images)")

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser, also=", an ONNX file, a folder of predicted masks")
     add_dataset(parser)
     parser.add_argument(
-        "--split", choices=["train", "val", "test", "all"], default="test", help="(default: %(default)s)"
+        "--split", choices=["train", "val", "test", "all"], default="test", help="what to score (default: %(default)s)"
     )
     parser.add_argument("--json", action="store_true", help="print the scores and the confusion matrix as JSON")
     parser.add_argument("--captions", action="store_true", help="score the captions and their grounding, not the map")
@@ -34,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         const="benchmarks/results",
         help="write a record (default: in %(const)s)",
     )
-    joining.add_argument("--name", help="of its row (default: the model's)")
+    joining.add_argument("--name", help="the name of its row (default: the model's)")
     joining.add_argument("--overwrite", action="store_true", help="replace the record if it exists")
     add_run_options(parser, precision="fp32")
 

@@ -8,7 +8,7 @@ from zoo.cli.shared import add_model
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("-o", "--output", metavar="FILE.onnx", required=True)
+    parser.add_argument("-o", "--output", metavar="FILE.onnx", required=True, help="where to write")
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
 
 

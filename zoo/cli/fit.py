@@ -18,7 +18,8 @@ _SCORES = {"miou": "mIoU", "mean_f1": "mean F1", "overall_accuracy": "accuracy"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recipe", metavar="RECIPE", help=f"a YAML file, or one of: {', '.join(shipped_recipes())}")
+    recipes = sorted(shipped_recipes(), key=lambda name: ("/" in name, name))  # those for users' own data come first
+    parser.add_argument("recipe", metavar="RECIPE", help=f"a YAML file, or one of: {', '.join(recipes)}")
     add_dataset(parser, overrides=True)
     parser.add_argument(
         "-o", "--output", metavar="RUN", required=True, help="a new folder for the model and its report"

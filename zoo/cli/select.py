@@ -10,7 +10,7 @@ from zoo.core.files import check_output
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # or -117.2,33.1 is taken for a flag
-    parser.add_argument("image", metavar="IMAGE", type=Path)
+    parser.add_argument("image", metavar="IMAGE", type=Path, help="GeoTIFF, VRT, JPEG 2000, PNG or JPEG")
     for flag, text in (("--inside", "on the object"), ("--outside", "off it")):
         text = f"clicks {text}; X,Y,X,Y,... is a scribble"
         parser.add_argument(flag, metavar="X,Y", nargs="+", action="extend", type=_points, default=[], help=text)
