@@ -1,5 +1,6 @@
 import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -92,6 +93,11 @@ def test_fit_takes_the_flags_that_predict_does(cli, recipe, dataset, tmp_path):
     kept = read_yaml(tmp_path / "recipe.yaml")
     assert kept["data"]["batch_size"] == 2
     assert kept["trainer"].items() >= {"accelerator": "cpu", "devices": 1, "precision": "bf16-mixed"}.items()
+
+
+def test_the_bar_ends_on_the_last_epoch(cli, recipe, dataset, tmp_path):
+    shown = cli("fit", recipe, "--data", dataset, "-o", tmp_path, "--trainer.max_steps", 1).err
+    assert set(re.findall(r"epoch=(\d+)", shown)) == {"1"}
 
 
 def test_a_mistyped_flag_of_fit(cli, recipe, dataset, tmp_path):

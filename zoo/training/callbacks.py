@@ -26,6 +26,7 @@ class Progress(ProgressBar):
         super().__init__()
         self._seconds = minutes and 60 * minutes
         self._bar: Any = None
+        self._place: dict[str, Any] = {}
 
     def _position(self, trainer: lightning.Trainer) -> float:
         model: Any = trainer.lightning_module
@@ -46,12 +47,15 @@ class Progress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        place = {"step": str(trainer.global_step)} if self._seconds else {"epoch": trainer.current_epoch + 1}
-        self._bar.set_postfix(place | trainer.progress_bar_metrics, refresh=False)
-        self._bar.update(self._position(trainer) - self._bar.n)
+        self._place = {"step": str(trainer.global_step)} if self._seconds else {"epoch": trainer.current_epoch + 1}
+        self._show(trainer)
 
     def on_train_end(self, trainer: lightning.Trainer, model: Any) -> None:
-        self.on_train_batch_end(trainer)  # to show the last validation's score
+        self._show(trainer)  # for the last validation's score
+
+    def _show(self, trainer: lightning.Trainer) -> None:
+        self._bar.set_postfix(self._place | trainer.progress_bar_metrics, refresh=False)
+        self._bar.update(self._position(trainer) - self._bar.n)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
