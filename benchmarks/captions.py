@@ -37,7 +37,7 @@ def copy_nearest(model: Any, data: Any, split: str) -> None:
         return F.normalize(torch.cat(means))
 
     def most_typical(captions: list[list[str]]) -> list[str]:
-        return max(captions, key=lambda own: sum(rouge_l([own], [[other]]) for other in captions))
+        return max(captions, key=lambda own: sum(rouge_l(own, [other]) for other in captions))
 
     nearest = (embed(asked) @ embed(known).T).argmax(dim=1).tolist()
     copied = [most_typical(list(map(tokenize, known[index].captions))) for index in nearest]

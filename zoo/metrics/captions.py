@@ -32,7 +32,7 @@ def score_text(captions: Sequence[Words], references: Sequence[Sequence[Words]])
 def text_counts(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> np.ndarray:
     """N×`TEXT_COUNTS`. `text_scores` scores any sum of these rows."""
     rows = zip(captions, references, _ciders(captions, references), strict=True)
-    counts = [[*_bleu_counts(words, others), _rouge_l(words, others), cider, 1] for words, others, cider in rows]
+    counts = [[*_bleu_counts(words, others), rouge_l(words, others), cider, 1] for words, others, cider in rows]
     return np.reshape(counts, (-1, TEXT_COUNTS))
 
 
@@ -57,7 +57,7 @@ def _bleu_of(counts: np.ndarray) -> list[float]:
     return (brevity * np.cumprod(matched / np.maximum(total, 1)) ** (1 / np.array(_ORDERS))).tolist()
 
 
-def _rouge_l(words: Words, others: Sequence[Words]) -> float:
+def rouge_l(words: Words, others: Sequence[Words]) -> float:
     """Lin 2004, with the best precision and the best recall among the references."""
     common = np.array([_longest_common(words, other) for other in others])
     precision, recall = common.max() / max(len(words), 1), (common / [len(other) for other in others]).max()
