@@ -41,7 +41,7 @@ def write_scenes(folder):
 def desk(tmp_path, monkeypatch, run, recipe, hub):
     monkeypatch.chdir(tmp_path)
     around_the_point = UTM | {"transform": Affine(0.3, 0, 480_930, 0, -0.3, 3_664_490)}  # that `zoo select` names
-    for name in ("scene.tif", "huge.tif", "tiles/a.tif"):
+    for name in ("scene.tif", "huge.tif", "tiles/a.tif", "scenes/b.tif"):
         write_raster(tmp_path / name, patches(192, 192)[0], **around_the_point)
     for name in ("my_folder", "my_labels"):
         write_scenes(tmp_path / name)
