@@ -95,6 +95,13 @@ def test_fit_takes_the_flags_that_predict_does(cli, recipe, dataset, tmp_path):
     assert kept["trainer"].items() >= {"accelerator": "cpu", "devices": 1, "precision": "bf16-mixed"}.items()
 
 
+def test_where_a_flag_meets_its_recipe_key(cli, recipe, run, dataset, tmp_path):
+    both = "--from", run, "--start_from", "nowhere", "--batch-size", 2, "--data.batch_size", 3
+    cli("fit", recipe, "--data", dataset, "-o", tmp_path, "--trainer.max_steps", 1, *both)
+    kept = read_yaml(tmp_path / "recipe.yaml")
+    assert (kept["start_from"], kept["data"]["batch_size"]) == (str(run), 3)
+
+
 def test_the_bar_ends_on_the_last_epoch(cli, recipe, dataset, tmp_path):
     shown = cli("fit", recipe, "--data", dataset, "-o", tmp_path, "--trainer.max_steps", 1).err
     assert set(re.findall(r"epoch=(\d+)", shown)) == {"1"}

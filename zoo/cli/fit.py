@@ -55,7 +55,8 @@ def run(args: argparse.Namespace) -> None:
     from zoo.training.run import is_first_process
 
     check_keys({key.partition(".")[0] for key in args.overrides}, Recipe.model_fields, "zoo fit")
-    settings = _as_recipe_keys(args) | args.overrides
+    settings = _running_keys(args) | args.overrides | given(args, ["start_from", "minutes"])
+    settings |= {f"data.{key}": value for key, value in given(args, DESCRIPTION_OPTIONS).items()}
     model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, overwrite=args.overwrite, **settings)
     if is_first_process():
         for split, scores in model.info.scores.items():
@@ -64,11 +65,11 @@ def run(args: argparse.Namespace) -> None:
         print(f"model: {args.output}\nreport: {Path(args.output, REPORT_FILE)}")
 
 
-def _as_recipe_keys(args: argparse.Namespace) -> dict[str, Any]:
+def _running_keys(args: argparse.Namespace) -> dict[str, Any]:
+    """These yield to the recipe's keys as flags, so that `--device cuda --trainer.devices 2` takes two."""
     from zoo.inference.hardware import choose_device
 
-    settings = given(args, ["start_from", "minutes"])
-    settings |= {f"data.{key}": value for key, value in given(args, ["batch_size", *DESCRIPTION_OPTIONS]).items()}
+    settings = {f"data.{key}": value for key, value in given(args, ["batch_size"]).items()}
     if args.precision:
         settings["trainer.precision"] = _PRECISIONS[args.precision]
     if args.device:
