@@ -136,7 +136,7 @@ def test_a_claim_is_judged_beside_its_seeds(record, tmp_path):
             own.write(tmp_path / "claims" / f"{name}{seed}.json")
     claims = [{"part": "", "full": full, "ablated": ablated} for full, ablated in ("ab", "ba", "ac", "ad")]
     (tmp_path / "claims.yaml").write_text(json.dumps({"claims": claims, "reported": []}))
-    assert [[cell.text for cell in row[3:7]] for row in claim_tables(tmp_path)[0].rows] == [
+    assert [[cell.text for cell in row[3:7]] for row in claim_tables(tmp_path, [])[0].rows] == [
         ["61.0 ± 1.0", "51.0 ± 1.0", "+10.0", "helps"],
         ["51.0 ± 1.0", "61.0 ± 1.0", "-10.0", "harms"],
         ["61.0 ± 1.0", "60.0 ± 3.5", "+1.0", "within noise"],

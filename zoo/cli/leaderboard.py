@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
     if args.check:
         _check(records, args.data)
         return
-    shown = tables.rankings(records) + claims.claim_tables(folder)
+    shown = tables.rankings(records) + claims.claim_tables(folder, records)
     for name, text in {"leaderboard.md": pages.as_page(shown), "leaderboard.html": pages.as_html(shown)}.items():
         write_text(args.output / name, text)
         print(args.output / name)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from huggingface_hub import CommitOperationAdd, EvalResult, HfApi, ModelCardData
 
+from zoo import registry
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.core.text import read_text
@@ -47,8 +48,9 @@ def publish(model: Segmenter | PathLike, repo_id: str, *, private: bool = False,
         require_token(repo_id)
     with TemporaryDirectory() as temporary:
         folder = save(model, temporary) if isinstance(model, Segmenter) else Path(resolve(model))
-        task, config = read_model(folder).task, read_config(folder)  # so nothing goes that would not load
-        card = _hub_card(folder, config, task, repo_id)
+        read_model(folder)  # so nothing goes that would not load
+        config = read_config(folder)
+        card = _hub_card(folder, config, repo_id)
         files = {name: (folder / name).read_bytes() for name in (WEIGHTS_FILE, CONFIG_FILE)}
     files[CARD_FILE] = card.encode()
     source, sizes = f"hf://{repo_id}", {name: len(content) for name, content in files.items()}
@@ -65,21 +67,21 @@ def publish(model: Segmenter | PathLike, repo_id: str, *, private: bool = False,
     return Publication(f"{source}@{commit.oid}", sizes, card)
 
 
-def _hub_card(folder: Path, config: Config, task: str, repo_id: str) -> str:
+def _hub_card(folder: Path, config: Config, repo_id: str) -> str:
     """The folder's card, which the user may have edited, under the metadata that the Hub reads."""
     text = read_text(folder / CARD_FILE) if (folder / CARD_FILE).is_file() else render_card(config)
     text, info = text.replace(OWN_FOLDER, f"hf://{repo_id}"), config.info
     if text.startswith("---"):
         return text
-    results = []
+    pipeline, results = _PIPELINES[registry.model_class(config.model).task], []
     for key, scores in info.scores.items():
         dataset, _, split = key.rpartition(" ")
         dataset = dataset or info.dataset or "unnamed"
         kind = re.sub(r"[^a-z0-9]+", "-", dataset.lower()).strip("-") or "other"
-        results += [EvalResult(_PIPELINES[task], kind, dataset, *pair, dataset_split=split) for pair in scores.items()]
+        results += [EvalResult(pipeline, kind, dataset, *pair, dataset_split=split) for pair in scores.items()]
     metadata = ModelCardData(
         library_name="nadir-zoo",
-        pipeline_tag=_PIPELINES[task],
+        pipeline_tag=pipeline,
         tags=["remote-sensing", config.model],
         license="other" if info.license else None,
         model_name=repo_id.partition("/")[2],

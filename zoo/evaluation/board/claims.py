@@ -37,12 +37,12 @@ class Claims(Settings):
     reported: list[tuple[str, str, str]]
 
 
-def claim_tables(folder: Path) -> list[Table]:
-    """From `claims.yaml`, the records in the folder, and those of the short runs in its `claims/`."""
+def claim_tables(folder: Path, ranked: Sequence[Record]) -> list[Table]:
+    """From the folder's `claims.yaml`, the records that are ranked, and those of the short runs in `claims/`."""
     path = folder / "claims.yaml"
     if not path.is_file():
         return []
-    content, records = Claims.parse(read_yaml(path), path), read_records(folder / "claims") + read_records(folder)
+    content, records = Claims.parse(read_yaml(path), path), [*read_records(folder / "claims"), *ranked]
     reported = [[Cell(text) for text in row] for row in content.reported]
     apart = "On data that we lack. They compare with nothing above."
     return [
