@@ -23,7 +23,8 @@ class SmpEncoder(nn.Module):
         )
 
     def load_pretrained(self) -> None:
-        trained = smp.encoders.get_encoder(self._name, self._in_channels, weights="imagenet")
+        weights = True if self._name.startswith("tu-") else "imagenet"  # timm's are named by the encoder's tag
+        trained = smp.encoders.get_encoder(self._name, self._in_channels, weights=weights)
         self.body.load_state_dict(trained.state_dict())
 
     def forward(self, images: Tensor) -> list[Tensor]:
