@@ -26,9 +26,9 @@ def main() -> None:
     parser.add_argument("--data", required=True)
     parser.add_argument("--dataset")
     parser.add_argument("--split", default="test")
-    parser.add_argument("--ours", metavar="MINUTES", type=float, nargs="*", default=[5])
+    parser.add_argument("--ours", metavar="MINUTES", type=float, nargs="*", default=[2, 5])
     parser.add_argument("--peer", metavar="MINUTES", type=float, nargs="*", default=[5])
-    parser.add_argument("--scheduled-peer", metavar="MINUTES", type=float, nargs="*", default=[])
+    parser.add_argument("--scheduled-peer", metavar="MINUTES", type=float, nargs="*", default=[5])
     parser.add_argument("--record", action="store_true")
     args = parser.parse_args()
 
