@@ -26,6 +26,7 @@ class ModelInfo(Settings):
         colors: One `#rrggbb` per class, for maps.
         bands: Band names, in the order of the input channels.
         resolution: Metres per pixel of the training imagery, if known.
+        resolution_range: The least and greatest metres per pixel that it takes as they are. None for `resolution` alone.
         value_range: For each band, the values of the training imagery that stood for 0 and 1. None for 8 bits.
         tile: Side of the window, in pixels, in which scenes are mapped by default.
         scores: Percentages by split, such as `scores["test"]["miou"]`.
@@ -40,6 +41,7 @@ class ModelInfo(Settings):
     colors: list[Color]
     bands: list[str] = Field(min_length=1, max_length=MAX_BANDS)
     resolution: PositiveFloat | None = None
+    resolution_range: tuple[PositiveFloat, PositiveFloat] | None = None
     value_range: ValueRanges | None = None
     tile: int = Field(default=256, ge=32)
     summary: str = ""
@@ -60,7 +62,14 @@ class ModelInfo(Settings):
             raise ValueError("give one colour for each class.")
         if self.value_range and len(self.value_range) != len(self.bands):
             raise ValueError("give one value_range for each band.")
+        if self.resolution_range and self.resolution_range[0] > self.resolution_range[1]:
+            raise ValueError("give resolution_range as the least pixel size, then the greatest.")
         return self
+
+    @property
+    def pixel_sizes(self) -> tuple[float, float] | None:
+        """The least and greatest metres per pixel that the network is to see, if they are known."""
+        return self.resolution_range or ((self.resolution, self.resolution) if self.resolution else None)
 
     def replace(self, **changes: Any) -> "ModelInfo":
         """A copy with some fields changed."""

@@ -7,10 +7,15 @@ import numpy as np
 import torch
 from kornia.geometry.transform import warp_affine
 from pydantic import Field, NonNegativeFloat, PositiveFloat
+from scipy import ndimage
 from torch import Tensor, nn
 
 from zoo.core.info import NODATA
 from zoo.core.settings import Settings
+
+_ALIASES_FROM = 1.3
+# A Gaussian this wide, in pixels, blurs about as much as the filter with which scenes are resampled for mapping.
+_PIXEL_SIGMA = 0.35
 
 
 class Augmentation(Settings):
@@ -41,13 +46,13 @@ class Augmentation(Settings):
     noise: NonNegativeFloat = 0.0
     mix: float = Field(default=0.0, ge=0, le=1)
 
-    def draw_geometry(self, random: np.random.Generator) -> np.ndarray:
-        """A 2×2 matrix that takes an (x, y) step in the crop to a step in the image."""
+    def draw_geometry(self, random: np.random.Generator, zooms: tuple[float, float] | None = None) -> np.ndarray:
+        """A 2×2 matrix that takes an (x, y) step in the crop to a step in the image. `zooms` replaces `zoom`."""
         angle = random.integers(4) * math.pi / 2 if self.flips else 0.0
         if random.random() < self.rotate:
             angle = random.uniform(0, 2 * math.pi)
         mirror = random.choice([-1, 1]) if self.flips else 1
-        zoom = math.exp(random.uniform(*np.log(sorted(self.zoom))))
+        zoom = math.exp(random.uniform(*np.log(sorted(zooms or self.zoom))))
         cos, sin = math.cos(angle), math.sin(angle)
         return np.array([[mirror * cos, -sin], [mirror * sin, cos]]).round(12) / zoom
 
@@ -103,12 +108,18 @@ def cut_mix(images: Tensor, masks: Tensor, share: float) -> tuple[Tensor, Tensor
     return torch.where(pasted[:, None], images.roll(1, 0), images), torch.where(pasted, masks.roll(1, 0), masks)
 
 
-def warp(pixels: Tensor, labels: Tensor, to_crop: np.ndarray, size: int) -> tuple[Tensor, Tensor]:
+def warp(
+    pixels: Tensor, labels: Tensor, to_crop: np.ndarray, size: int, antialias: bool = False
+) -> tuple[Tensor, Tensor]:
     """Resample C×h×w `pixels` and h×w `labels` into a square crop, by a 2×3 matrix on (x, y) pixel centres.
 
     Labels are never blended. What lies outside the source is mirrored in the image and 255 in the mask.
     """
     matrix = torch.from_numpy(to_crop).float()[None]
+    shrinking = abs(np.linalg.det(to_crop[:, :2])) ** -0.5
+    if antialias and shrinking > _ALIASES_FROM:
+        sigma = math.sqrt(shrinking**2 - 1) * _PIXEL_SIGMA
+        pixels = torch.from_numpy(ndimage.gaussian_filter(pixels.numpy(), (0, sigma, sigma), truncate=2.5))
     image = warp_affine(pixels[None], matrix, (size, size), padding_mode="reflection")[0]
     # kornia fills with zeros, so shift the labels until zero stands for "ignore".
     shifted = warp_affine(NODATA - labels[None, None].float(), matrix, (size, size), mode="nearest")

@@ -40,10 +40,13 @@ class Chips:
 
     Attributes:
         chips: The index of each chip's sample, and its window there.
-        counts: N×K pixels of each class in each chip.
+        counts: N×K pixels of each class in each chip. With `class_sets`, N×S pixels of each mask value.
+        class_sets: If some labels are sets of classes, bool S×K: which classes each mask value allows.
         shapes: Height and width of each sample.
         boxes: Those of each boxed sample, and `repairs` how many were clipped and dropped, by its id.
     """
+
+    class_sets: Tensor | None = None
 
     def __init__(
         self,
@@ -128,13 +131,31 @@ class Chips:
         pixels = stored[:-1] / np.float32(np.iinfo(stored.dtype).max)
         return torch.from_numpy(pixels), torch.from_numpy(stored[-1].astype(np.uint8))
 
+    def whole(self, number: int) -> tuple[Tensor, Tensor]:
+        """A chip's pixels and labels, at the pixel size at which the model is to see them."""
+        return self.read(*self.chips[number])
+
     def spread(self, most: int | None) -> list[int]:
         """The numbers of up to `most` labelled chips from all over the split, with each class's richest first."""
-        labelled = np.flatnonzero(self.counts.any(axis=1))
-        if most is None or len(labelled) <= most:
-            return labelled.tolist()
-        richest = self.counts.argmax(axis=0)[self.counts.any(axis=0)]
-        return list(dict.fromkeys([*richest.tolist(), *np.random.default_rng(0).permutation(labelled).tolist()]))[:most]
+        return spread_over(self.counts, most)
+
+    def groups(self) -> list[tuple[np.ndarray, float]]:
+        """Numbers of chips, and the weight with which a crop is drawn from among them."""
+        return [(np.arange(len(self.chips)), 1.0)]
+
+    def zoom_range(self, index: int, jitter: tuple[float, float]) -> tuple[float, float] | None:
+        """The least and greatest magnification of a sample's crops, if it has to be resampled for the model."""
+        return None
+
+    def dataset_of(self, index: int) -> str:
+        return self.description.name
+
+    def class_counts(self) -> Tensor:
+        """The pixels of each of the K classes. Those of a set are shared among its members."""
+        totals = torch.from_numpy(self.counts.sum(axis=0))
+        if self.class_sets is None:
+            return totals
+        return totals.float() @ (self.class_sets / self.class_sets.sum(dim=1, keepdim=True))
 
     def name(self, number: int) -> str:
         """A chip's file, and in a larger image its column and row."""
@@ -150,10 +171,10 @@ class Chips:
     def __getitem__(self, number: int | None) -> dict[str, Any]:
         """A chip; for None, a blank one that counts for nothing."""
         if number is None:
-            return {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
-        index, window = self.chips[number]
-        pixels, labels = self.read(index, window)
-        return self.item(index, pixels, labels.long(), self.boxes_of(number), labels.numel())
+            blank = {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
+            return blank | self._about_sets(0)
+        pixels, labels = self.whole(number)
+        return self.item(self.chips[number][0], pixels, labels.long(), self.boxes_of(number), labels.numel())
 
     @cached_property
     def captions(self) -> dict[int, tuple[str, ...]]:
@@ -169,11 +190,23 @@ class Chips:
         if self.captions:
             is_most = seen >= CAPTIONED_SHARE * math.prod(self.shapes[index])
             item["captions"] = list(self.captions.get(index, ())) if is_most else []
-        return item
+        return item | self._about_sets(index)
+
+    def _about_sets(self, index: int) -> dict[str, Any]:
+        return {} if self.class_sets is None else {"class_sets": self.class_sets, "dataset": self.dataset_of(index)}
 
     def boxes_of(self, number: int) -> Boxes | None:
         index, window = self.chips[number]
         return boxes_in(self.boxes[index], window) if self.boxes else None
+
+
+def spread_over(counts: np.ndarray, most: int | None) -> list[int]:
+    """Up to `most` of the rows of N×K `counts` that are not empty: each column's richest, then others at random."""
+    labelled = np.flatnonzero(counts.any(axis=1))
+    if most is None or len(labelled) <= most:
+        return labelled.tolist()
+    richest = counts.argmax(axis=0)[counts.any(axis=0)]
+    return list(dict.fromkeys([*richest.tolist(), *np.random.default_rng(0).permutation(labelled).tolist()]))[:most]
 
 
 def count_classes(labels: np.ndarray, description: Description) -> np.ndarray:

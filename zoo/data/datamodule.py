@@ -1,32 +1,32 @@
 """A described dataset as a LightningDataModule."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import lightning
 import numpy as np
 import torch
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
+from zoo.core.info import MAX_CLASSES
 from zoo.core.settings import OneOrMore, Settings
 from zoo.data.augmentation import Augmentation, cut_mix
-from zoo.data.captions import with_captions
 from zoo.data.chips import CAPTIONED_SHARE, Chips
 from zoo.data.crops import Crops
-from zoo.data.description import SPLITS, Description, Split, Stray, read_description
-from zoo.data.discovery import discover
-from zoo.data.joined import JoinedChips, join_descriptions
+from zoo.data.description import SPLITS, Description, LabelClass, Split, StandsFor, Stray
+from zoo.data.joined import JoinedChips, Part, choose_classes, join_descriptions
 from zoo.data.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
-from zoo.data.samples import Samples, require_split
-from zoo.data.summary import summarize
+from zoo.data.samples import Sample, Samples, require_split
+from zoo.data.sources import Labeller, Source, SourceSettings
+from zoo.data.summary import summarize, summarize_pseudo_labels
 
-DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "as_boxes")
+DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "as_boxes", "stands_for")
 
 
 class DataSettings(Settings):
@@ -34,8 +34,10 @@ class DataSettings(Settings):
 
     Attributes:
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
-        folders: To train on several datasets at once: each one's folder under the root → its `dataset`.
-        ignore: Like `stray`, `field`, `outside` and `as_boxes`, it overrides the description's key of that name.
+        folders: To train on several datasets at once: each one's folder under the root → its `SourceSettings`.
+        classes: The model's classes, which those of the datasets stand for. By default the datasets' own.
+        resolution: The model's metres per pixel, or the least and greatest. Other datasets are resampled as drawn.
+        ignore: Like `stray`, `field`, `outside`, `as_boxes` and `stands_for`, it overrides the description's key of that name.
         captions: Whether batches hold the dataset's natural captions, if it has any.
         batch_size: Crops per step, in each process.
         crop_size: Their side in pixels, or a list with one side per epoch, whose last holds from then on.
@@ -47,7 +49,10 @@ class DataSettings(Settings):
     """
 
     dataset: str | None = None
-    folders: dict[str, str | None] | None = None
+    folders: dict[str, SourceSettings] | None = None
+    classes: list[LabelClass] | None = Field(default=None, min_length=1, max_length=MAX_CLASSES)
+    resolution: Annotated[OneOrMore[PositiveFloat], Field(min_length=1, max_length=2)] | None = None
+    stands_for: StandsFor | None = None
     ignore: OneOrMore[int | str] | None = None
     stray: Stray | None = None
     field: str | None = None
@@ -63,13 +68,18 @@ class DataSettings(Settings):
     workers: NonNegativeInt = 0
     cache_mb: NonNegativeFloat = 4096
 
+    @property
+    def resolution_range(self) -> tuple[float, float] | None:
+        return (min(self.resolution), max(self.resolution)) if self.resolution else None
+
 
 class DataModule(lightning.LightningDataModule):
     """Batches of {"image": float B×C×H×W in 0..1, "mask": int64 B×H×W, with 255 to ignore}.
 
     Where the labels are boxes, "mask" gives way to "boxes" (B×N×4×2 corners as x, y), their "labels" (B×N, with -1
     for padding), and "valid" (bool B×H×W, False for pixels to ignore). With `captions=True`, "captions" has a
-    list of strings for each image.
+    list of strings for each image. Where labels stand for sets of classes, masks hold S > K values, "class_sets"
+    (bool B×S×K) tells which classes each value allows, and "dataset" names each image's dataset.
 
     Training batches are random crops. Validation and test batches are single chips of up to 256² pixels that
     cover their split once.
@@ -79,6 +89,8 @@ class DataModule(lightning.LightningDataModule):
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
             What no description says is worked out from the files.
         seed: Decides the crops.
+        labeller: A teacher, which labels the training images.
+        starting_classes: Those of the model that a run starts from, which sets of classes may name.
         **settings: The other keys of a recipe's `data` section, such as `batch_size` and `crop_size`.
 
     Attributes:
@@ -88,53 +100,86 @@ class DataModule(lightning.LightningDataModule):
     description: Description
     samples: Samples
 
-    def __init__(self, root: PathLike, dataset: PathLike | None = None, seed: int = 0, **settings: Any) -> None:
+    def __init__(
+        self,
+        root: PathLike,
+        dataset: PathLike | None = None,
+        seed: int = 0,
+        *,
+        labeller: Labeller | None = None,
+        starting_classes: Sequence[LabelClass] = (),
+        **settings: Any,
+    ) -> None:
         super().__init__()
         self.root, self.seed = Path(root), seed
         self.settings = DataSettings.parse(settings, "DataModule")
-        given = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
-        self._parts = [
-            DataModule(
-                self.root / folder, name, cache_mb=self.settings.cache_mb, captions=self.settings.captions, **given
-            )
-            for folder, name in (self.settings.folders or {}).items()
+        overrides = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
+        folders = self.settings.folders or {"": SourceSettings(dataset=None if dataset is None else str(dataset))}
+        self.sources = [
+            Source(self.root / folder, own, overrides, self.settings.captions, labeller)
+            for folder, own in folders.items()
         ]
-        if self._parts:
-            self.description = join_descriptions([part.description for part in self._parts])
-            self.samples = {split: [own for part in self._parts for own in part.samples[split]] for split in SPLITS}
-        else:
-            description = read_description(self.root, dataset).updated(**given)
-            self.description, self.samples, self._notes = discover(self.root, description)
-            if self.settings.captions:
-                self.samples = with_captions(self.root, self.description, self.samples)
+        self.samples = {split: [own for source in self.sources for own in source.samples[split]] for split in SPLITS}
+        self.description = self.sources[0].description
+        has_sets = self.description.stands_for or self.description.stands_for_in or self.settings.classes
+        self._is_joined = bool(self.settings.folders or self.settings.resolution or has_sets or labeller)
+        if self._is_joined:
+            parts = [source.description for source in self.sources]
+            self.description = join_descriptions(
+                parts, self.settings.classes or choose_classes(parts, starting_classes)
+            )
         self.classes = self.description.class_names
         self._appearance = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
+        self._parts: dict[Split, list[Part]] = {}
 
     def chips(self, split: Split, problems: list[str] | None = None) -> Chips:
         """The chips of a split. The first call checks every label, and raises or collects the `problems`."""
         if split not in self._chips:
-            samples = require_split(self.root, self.samples, split)
-            if parts := [part.chips(split, problems) for part in self._parts if part.samples[split]]:
-                chips: Chips = JoinedChips(parts, self.description)
-            else:
-                chips = Chips(samples, self.description, self.settings.cache_mb, split, problems)
+            parts = [part for source in self.sources for part in self._read(source, split, problems)]
+            if not parts:
+                require_split(self.root, self.samples, split)
+            chips = parts[0].chips
+            if self._is_joined:
+                chips = JoinedChips(parts, self.description, self.settings.resolution_range)
             if not chips.counts.any() and not problems:
                 raise ZooError(f"{self.root}: no pixel of the {split} split has a label. Check the description.")
-            self._chips[split] = chips
+            self._chips[split], self._parts[split] = chips, parts
         return self._chips[split]
+
+    def _read(self, source: Source, split: Split, problems: list[str] | None) -> Iterator[Part]:
+        """A source's labelled images, and then those that only the teacher labels."""
+
+        def chips_of(samples: Sequence[Sample], description: Description) -> Chips:
+            return Chips(samples, description, self.settings.cache_mb, split, problems)
+
+        is_taught = split == "train" and source.labeller is not None
+        if samples := source.samples[split]:
+            chips = chips_of(samples, source.description)
+            yield Part(source, chips, chips_of(*source.pseudo_labelled(samples)) if is_taught else None)
+        if is_taught and source.unlabelled:
+            yield Part(source, chips_of(*source.pseudo_labelled(source.unlabelled)))
 
     def summary(self, splits: Sequence[Split] = ("train", "val"), problems: list[str] | None = None) -> str:
         """What was found in those of these splits that exist, as text."""
-        if self._parts:
-            return "\n\n".join(part.summary(splits, problems) for part in self._parts)
         chips = {split: self.chips(split, problems) for split in splits if split == "train" or self.samples[split]}
         if np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
             raise ZooError(
                 f"{self.root}: the training labels hold one class only, so there is nothing to tell apart. "
                 "Check that the labels lie on the images, and what the description ignores."
             )
-        return summarize(self.description, chips, self._notes)
+        texts = []
+        for source in self.sources:
+            labelled = {
+                split: next(part.chips for part in self._parts[split] if part.source is source)
+                for split in chips
+                if source.samples[split]
+            }
+            if labelled:
+                texts.append(summarize(source.description, labelled, source.notes))
+            if source.labeller:
+                texts.append(summarize_pseudo_labels(source))
+        return "\n\n".join(texts)
 
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         settings, chips = self.settings, self.chips("train")

@@ -20,6 +20,8 @@ Box = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
 BACKGROUND = "background"
 _GREY = "#DDDDDD"
 UNLABELLED = ("unlabelled", "unlabeled")
+StandsFor = dict[str, OneOrMore[str]]
+"""A dataset's class → the model's classes that it may be."""
 
 
 class LabelClass(Settings):
@@ -69,6 +71,8 @@ class Description(Settings):
     resolution: PositiveFloat | None = None
     resize_images: bool = False
     classes: list[LabelClass] = Field(default_factory=list, max_length=MAX_CLASSES)
+    stands_for: StandsFor = Field(default_factory=dict)
+    stands_for_in: dict[str, StandsFor] = Field(default_factory=dict)
     ignore: OneOrMore[int | str] = Field(default_factory=list)
     stray: Stray = "refuse"
     layer: str | None = None
@@ -110,6 +114,9 @@ class Description(Settings):
             raise ValueError(
                 f"the lexicon names {unknown[0]!r}, which is no class. {suggest(unknown[0], self.class_names)}"
             )
+        for name in (name for sets in (self.stands_for, *self.stands_for_in.values()) for name in sets):
+            if self.classes and name not in self.class_names:
+                raise ValueError(f"stands_for has {name!r}, which is no class here. {suggest(name, self.class_names)}")
         if len(set(self.bands)) < len(self.bands):
             raise ValueError("two bands have one name. Give each its own.")
         if self.says("bands") and self.ranges and len(self.ranges) != len(self.bands):

@@ -36,7 +36,7 @@ class Sample:
         shared: Whether other images have the same file of labels.
         region: The part of the image that belongs to the split; None for all of it.
         boxed: Whether the labels are read as boxes.
-        labelled: False if it has only `captions`, whose file is then `labels`.
+        labelled: False if it has no labels. `labels` is then the file of its `captions`, or the image itself.
     """
 
     id: str
@@ -53,7 +53,7 @@ class Sample:
         return self.labels.suffix.lower() in SUFFIXES
 
 
-def find_samples(root: Path, description: Description) -> list[Sample]:
+def find_samples(root: Path, description: Description, warn_unpaired: bool = True) -> list[Sample]:
     """Every image under `root` that has labels, in the order of their ids."""
     label_patterns, image_patterns = [*description.masks, *description.labels], description.images
     labels = match_files(root, label_patterns, SUFFIXES | POLYGON_SUFFIXES)
@@ -77,8 +77,29 @@ def find_samples(root: Path, description: Description) -> list[Sample]:
     ]
     if not samples:
         raise ZooError(f"{root}: no image has labels of the same name: {some(unpaired)}. Name them a.tif and a.png.")
-    if unpaired:
+    if unpaired and warn_unpaired:
         warn(f"{root}: skipped for want of a matching image or labels: {some(unpaired)}.")
+    return samples
+
+
+def has_labels(root: Path, description: Description) -> bool:
+    patterns = [*description.masks, *description.labels]
+    return bool(match_files(root, patterns, SUFFIXES | POLYGON_SUFFIXES) or _find_boxes(root, description, loose=True))
+
+
+def unlabelled_images(root: Path, description: Description) -> list[Sample]:
+    """The training images under `root` that have no labels."""
+    is_labelled = has_labels(root, description)
+    paired = {sample.image for sample in find_samples(root, description, False)} if is_labelled else set()
+    patterns = description.images + ([] if is_labelled or description.says("images") else _OTHER_IMAGES)
+    split_of = _split_chooser(description)
+    samples = [
+        Sample(key, image, image, labelled=False)
+        for key, image in sorted(match_files(root, patterns, SUFFIXES).items())
+        if image not in paired and split_of(key) == "train"
+    ]
+    if not samples and not is_labelled:
+        raise ZooError(f"{root}: holds no training images like {' or '.join(patterns)}. Give the folder that does.")
     return samples
 
 

@@ -11,6 +11,12 @@ from zoo.data.boxes.placing import describe_repairs
 from zoo.data.chips import Chips
 from zoo.data.description import Description, Split
 from zoo.data.scaling import describe_ranges
+from zoo.data.sources import Source
+
+
+def summarize_pseudo_labels(source: Source) -> str:
+    labelled, unlabelled = len({sample.id for sample in source.samples["train"]}), len(source.unlabelled)
+    return f"{source.description.name}: the teacher labels {unlabelled} images, and fills in the labels of {labelled}."
 
 
 def summarize(description: Description, chips: Mapping[Split, Chips], notes: list[str]) -> str:
@@ -35,6 +41,7 @@ def summarize(description: Description, chips: Mapping[Split, Chips], notes: lis
     if any(own.captions for own in chips.values()):
         counts = [f"{sum(map(len, own.captions.values())):,} {split}" for split, own in chips.items()]
         facts.append(("captions", ", ".join(counts)))
+    facts += [(f"{name} stands for", ", ".join(words)) for name, words in description.stands_for.items()]
     codes = {index: str(value) for value, index in description.values.items()}
     in_masks = all(own.samples[0].has_mask for own in chips.values())
     rows = [("map value", "class", "in masks" * in_masks, *totals)]

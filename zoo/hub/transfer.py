@@ -1,6 +1,6 @@
 """Carrying trained weights over to other classes and bands."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -51,6 +51,15 @@ def transfer(trained: Segmenter, model: Segmenter) -> None:
     model.load_state_dict(new)
     if dict(trained.hparams) != dict(model.hparams):
         model.info = model.info.replace(scores={})
+
+
+def copy_class_rows(trained: Segmenter, model: Segmenter, origins: Mapping[str, str]) -> None:
+    """Start each class of `model` that is in `origins` from the head's row for that class of `trained`."""
+    old, new = trained.state_dict(), model.state_dict()
+    for name in _depending_on(trained, "num_classes") & new.keys():
+        if old[name].shape[1:] == new[name].shape[1:] and len(new[name]) == len(model.info.classes):
+            for label, origin in origins.items():
+                new[name][model.info.classes.index(label)] = old[name][trained.info.classes.index(origin)]
 
 
 def _depending_on(model: Segmenter, count: str) -> set[str]:

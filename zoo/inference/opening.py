@@ -56,7 +56,7 @@ def pixel_size(scene: Scene, given: Reading) -> tuple[float, float] | None:
 def zoom_for(scene: Scene, info: ModelInfo, given: Reading) -> tuple[float, float]:
     """Working pixels per pixel, down and across."""
     sides = pixel_size(scene, given)
-    zoom = choose_zoom(sides, info.resolution, scene.name)
+    zoom = choose_zoom(sides, info, scene.name)
     if sides and zoom != (1, 1):
         size = math.sqrt(math.prod(sides))
         seen = size / math.sqrt(math.prod(zoom))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.core.info import MAX_BANDS, MAX_CLASSES, NODATA, RGB, ModelInfo, default_bands, default_color
+from zoo.metrics.class_sets import SetConfusion
 from zoo.metrics.confusion import Confusion, score
 from zoo.models.boxgmm.settings import BoxSupervision
 from zoo.models.optimization import Optimization
@@ -77,6 +78,7 @@ class Segmenter(lightning.LightningModule):
         self.optimization = Optimization(encoder_lr=1e-4)
         self.unscored_classes: Sequence[str] = ()
         self.confusion = Confusion(num_classes)
+        self._set_confusion = SetConfusion()
 
     @property
     def feature_info(self) -> FeatureInfo:
@@ -182,7 +184,7 @@ class Segmenter(lightning.LightningModule):
         """The coarse logits of `forward`, the masks that they are held to, and the loss."""
         if "boxes" not in batch:
             logits, masks = forward(batch["image"]), self._masks(batch)
-            return logits, masks, self.loss(logits, masks, self.stride, self.class_weights)
+            return logits, masks, self._mask_loss(logits, masks, batch)
         from zoo.models.boxgmm import supervision  # scipy is not needed until here
 
         settings, boxes = self.box_supervision, supervision.boxes_of(batch, len(self.info.classes))
@@ -193,10 +195,15 @@ class Segmenter(lightning.LightningModule):
         self.log("stage", 1.0 + is_dynamic)
         seen = supervision.Seen.by(self, batch["image"], self._tap.features, logits) if is_dynamic else None
         masks = supervision.training_masks(batch, boxes, seen, settings, self.background)
-        loss = self.loss(logits, masks, self.stride, self.class_weights)
+        loss = self._mask_loss(logits, masks, batch)
         if settings.tightness and settings.masks != "filled":
             loss = loss + settings.tightness * supervision.tightness_loss(logits, self.stride, boxes, masks.shape[1:])
         return logits, masks, loss
+
+    def _mask_loss(self, logits: Tensor, masks: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
+        class_sets = batch["class_sets"][0] if "class_sets" in batch else None
+        gap_classes = [self.info.classes.index(name) for name in self.loss.gaps_of]
+        return self.loss(logits, masks, self.stride, self.class_weights, class_sets, gap_classes)
 
     def teardown(self, stage: str) -> None:
         if self._tap:
@@ -206,7 +213,7 @@ class Segmenter(lightning.LightningModule):
     def validation_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
         self._count(batch, self(batch["image"]).max(dim=1).indices)
 
-    def _count(self, batch: Mapping[str, Tensor], predicted: Tensor) -> Tensor:
+    def _count(self, batch: Mapping[str, Any], predicted: Tensor) -> Tensor:
         """Add B×H×W labels to the confusion matrix, and return those that they were held to."""
         if "boxes" in batch:
             from zoo.models.boxgmm.supervision import boxes_of, scored_maps
@@ -214,7 +221,11 @@ class Segmenter(lightning.LightningModule):
             predicted, truth = scored_maps(batch, boxes_of(batch, len(self.info.classes)), predicted, self.background)
         else:
             truth = self._masks(batch)
-        self.confusion.update(predicted, truth)
+        if "class_sets" in batch:
+            for image in zip(predicted, truth, batch["class_sets"], batch["dataset"], strict=True):
+                self._set_confusion.update(*image)
+        else:
+            self.confusion.update(predicted, truth)
         return truth
 
     def test_step(self, batch: Mapping[str, Tensor], batch_index: int) -> None:
@@ -232,13 +243,18 @@ class Segmenter(lightning.LightningModule):
 
     def _scores(self) -> dict[str, float]:
         """Since the last call. A run keeps the model with the best "overall", or with none the best "miou"."""
+        if self._set_confusion.members is not None:
+            confusion, self._set_confusion = self._set_confusion, SetConfusion()
+            confusion.gather()
+            return confusion.headline()
         scores = score(self.confusion.compute(), self.info.classes, self.unscored_classes)
         self.confusion.reset()
         return scores.headline()
 
     def _masks(self, batch: Mapping[str, Tensor]) -> Tensor:
         masks, count = batch["mask"].long(), len(self.info.classes)
-        stray = ((masks < 0) | (masks >= count)) & (masks != NODATA)
+        values = batch["class_sets"].shape[1] if "class_sets" in batch else count
+        stray = ((masks < 0) | (masks >= values)) & (masks != NODATA)
         if stray.any():
             raise ZooError(
                 f"A mask holds the value {int(masks[stray][0])}, and the model has {count} classes. "

@@ -1,15 +1,18 @@
 """The supervised segmentation loss."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor
 
 from zoo.core.info import NODATA
-from zoo.core.settings import Settings
+from zoo.core.settings import OneOrMore, Settings
 from zoo.nn.blocks import resize
 
 _RAREST_SHARE = 1e-3
+_WIDEST_GAP = 8
 
 
 class SegmentationLoss(Settings):
@@ -22,6 +25,7 @@ class SegmentationLoss(Settings):
             whole, which otherwise takes a large part of a small network's step.
         rare_weight: From 0, where all pixels count alike in the cross-entropy, to 1, where all classes do.
         edge_weight: How many times as much a pixel counts within two pixels of a class boundary.
+        gap_weight: How many times as much a pixel counts in a narrow gap between regions of a class in `gaps_of`.
     """
 
     dice: float = Field(default=0.0, ge=0)
@@ -29,25 +33,47 @@ class SegmentationLoss(Settings):
     pixel_share: float = Field(default=1.0, gt=0, le=1)
     rare_weight: float = Field(default=0.0, ge=0, le=1)
     edge_weight: float = Field(default=1.0, gt=0)
+    gap_weight: float = Field(default=1.0, gt=0)
+    gaps_of: OneOrMore[str] = Field(default_factory=list)
 
     def class_weights(self, counts: Tensor) -> Tensor | None:
         """K weights for classes with these pixel counts. None where they would all be equal."""
         shares = (counts / counts.sum()).clamp(min=_RAREST_SHARE)
         return shares**-self.rare_weight if self.rare_weight else None
 
-    def __call__(self, logits: Tensor, masks: Tensor, stride: int = 1, class_weights: Tensor | None = None) -> Tensor:
-        """The loss of B×K×⌈H/stride⌉×⌈W/stride⌉ `logits` against B×H×W `masks`, with 255 ignored."""
+    def __call__(
+        self,
+        logits: Tensor,
+        masks: Tensor,
+        stride: int = 1,
+        class_weights: Tensor | None = None,
+        class_sets: Tensor | None = None,
+        gap_classes: Sequence[int] = (),
+    ) -> Tensor:
+        """The loss of B×K×⌈H/stride⌉×⌈W/stride⌉ `logits` against B×H×W `masks`, with 255 ignored.
+
+        Args:
+            class_sets: Bool S×K, if masks hold S > K values: the classes that each allows. Any of them is right.
+            gap_classes: The indices of the classes in `gaps_of`.
+        """
         weights = (masks != NODATA).float()
         if self.edge_weight != 1:
-            weights = weights * torch.where(near_boundary(masks), self.edge_weight, 1.0)
+            weights = weights * torch.where(near_boundary(masks, class_sets), self.edge_weight, 1.0)
+        for index in gap_classes:
+            weights = weights * torch.where(in_gaps(masks, index, class_sets), self.gap_weight, 1.0)
         logits, labels, weights = self._pixels(logits.float(), masks.flatten(1), weights, stride)
         labels = labels.masked_fill(labels == NODATA, 0)
 
-        entropy = F.cross_entropy(logits, labels, reduction="none", label_smoothing=self.label_smoothing)
+        if class_sets is None:
+            entropy = F.cross_entropy(logits, labels, reduction="none", label_smoothing=self.label_smoothing)
+        else:
+            entropy = _set_cross_entropy(logits, class_sets[labels].mT, self.label_smoothing)
+            if class_weights is not None:  # a set weighs the mean of its members
+                class_weights = class_sets.float() @ class_weights.to(weights) / class_sets.sum(dim=1)
         shares = weights if class_weights is None else weights * class_weights.to(weights)[labels]
         loss = (entropy * shares).sum() / shares.sum().clamp(min=1e-6)
         if self.dice:
-            loss = loss + self.dice * _soft_dice(logits.softmax(dim=1), labels, weights)
+            loss = loss + self.dice * _soft_dice(logits.softmax(dim=1), labels, weights, class_sets)
         return loss
 
     def _pixels(self, logits: Tensor, labels: Tensor, weights: Tensor, stride: int) -> tuple[Tensor, ...]:
@@ -68,24 +94,65 @@ class SegmentationLoss(Settings):
         return sampled, labels, weights.mean(dim=1, keepdim=True) * (labels != NODATA)
 
 
-def near_boundary(masks: Tensor) -> Tensor:
-    """Which pixels of B×H×W `masks` have another class within two pixels along their row or column."""
+def near_boundary(masks: Tensor, class_sets: Tensor | None = None) -> Tensor:
+    """Which pixels of B×H×W `masks` have another class within two pixels along their row or column.
+
+    Two labels that are sets differ only if they share no class.
+    """
+    if class_sets is not None:
+        disjoint = torch.zeros(NODATA + 1, NODATA + 1, dtype=torch.bool, device=masks.device)
+        disjoint[: len(class_sets), : len(class_sets)] = class_sets.float() @ class_sets.float().T == 0
     near = torch.zeros_like(masks, dtype=torch.bool)
     for view, labels in ((near, masks), (near.mT, masks.mT)):
         for step in (1, 2):
             before, after = labels[..., :-step], labels[..., step:]
-            differs = (before != after) & (before != NODATA) & (after != NODATA)
+            if class_sets is None:
+                differs = (before != after) & (before != NODATA) & (after != NODATA)
+            else:
+                differs = disjoint[before, after]
             view[..., :-step] |= differs
             view[..., step:] |= differs
     return near
 
 
-def _soft_dice(probabilities: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
-    def per_class(values: Tensor) -> Tensor:
-        return values.new_zeros(probabilities.shape[1]).index_add(0, labels.flatten(), values.flatten())
+def in_gaps(masks: Tensor, index: int, class_sets: Tensor | None = None) -> Tensor:
+    """Which pixels of B×H×W `masks` cannot be class `index`, and would be if its regions were closed over 8 pixels."""
 
+    def dilated(region: Tensor) -> Tensor:
+        for _ in range(2):  # along the rows, then along the columns
+            padded = F.pad(region, (_WIDEST_GAP // 2, _WIDEST_GAP // 2))
+            region = torch.zeros_like(region)
+            for start in range(_WIDEST_GAP + 1):
+                region |= padded[..., start : start + region.shape[-1]]
+            region = region.mT.contiguous()
+        return region
+
+    is_class = masks == index
+    may_be_class = is_class if class_sets is None else torch.isin(masks, class_sets[:, index].nonzero())
+    return ~dilated(~dilated(is_class)) & ~may_be_class & (masks != NODATA)
+
+
+def _set_cross_entropy(logits: Tensor, allowed: Tensor, smoothing: float) -> Tensor:
+    """Minus the log of the summed probability of the `allowed` classes. Both are B×K×N."""
+    log_probabilities = logits.log_softmax(dim=1)
+    entropy = -log_probabilities.masked_fill(~allowed, -torch.inf).logsumexp(dim=1)
+    return torch.lerp(entropy, -log_probabilities.mean(dim=1), smoothing)
+
+
+def _soft_dice(probabilities: Tensor, labels: Tensor, weights: Tensor, class_sets: Tensor | None) -> Tensor:
+    """A pixel counts for a class only if its label settles whether it is that class."""
+    count = probabilities.shape[1]
+
+    def per_class(values: Tensor) -> Tensor:
+        return values.new_zeros(count).index_add(0, labels.flatten(), values.flatten())
+
+    counted = weights[:, None]
+    if class_sets is not None:
+        is_single = labels < count
+        counted = counted * (is_single[:, None] | ~class_sets[labels].mT)
+        labels, weights = labels * is_single, weights * is_single
     truth = per_class(weights)
     overlap = per_class(probabilities.gather(1, labels[:, None])[:, 0] * weights)
-    predicted = (probabilities * weights[:, None]).sum(dim=(0, 2))
+    predicted = (probabilities * counted).sum(dim=(0, 2))
     present = truth > 0
     return ((1 - 2 * overlap / (predicted + truth + 1e-6)) * present).sum() / present.sum().clamp(min=1)

@@ -16,6 +16,7 @@ from zoo.models.boxgmm.settings import BoxSupervision
 from zoo.models.optimization import Optimization
 from zoo.nn.losses import SegmentationLoss
 from zoo.training.distillation import Teacher
+from zoo.training.pseudo_labels import PseudoLabels
 
 _ENDS = {"max_epochs", "max_steps"}
 
@@ -27,6 +28,7 @@ class Recipe(Settings):
     summary: str = ""
     model: str | None = None
     start_from: str | None = None
+    start_classes: dict[str, str] | None = None
     arguments: dict[str, Any] = Field(default_factory=dict)
     pretrained_encoder: bool | str = False
     seed: NonNegativeInt = 0
@@ -36,20 +38,16 @@ class Recipe(Settings):
     boxes: BoxSupervision = BoxSupervision()
     optimizer: Optimization = Optimization()
     teacher: Teacher | None = None
+    pseudo_labels: PseudoLabels | None = None
     compile: bool = False
     trainer: dict[str, Any] = Field(default_factory=dict)
 
 
 def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Recipe]:
     """The name and contents of a shipped recipe or a file, with overrides such as {"trainer.devices": 2}."""
-    shipped = shipped_recipes()
-    path = shipped.get(str(source), Path(source))
-    if not path.is_file():
-        raise ZooError(f"{source}: is neither a shipped recipe nor a file. {suggest(source, shipped)}")
-    content = read_yaml(path)
+    path = _find(os.fspath(source), Path())
+    content = _read_content(path, [])
     recipe = Recipe.parse(content, path)
-    if recipe.data.dataset and (beside := path.parent / recipe.data.dataset).is_file():
-        content["data"]["dataset"] = str(beside)  # a description's path is relative to the recipe that names it
     changes: dict[str, Any] = {}
     for key, value in overrides.items():
         _override(changes, key.split("."), value)
@@ -61,7 +59,33 @@ def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Re
         }
     for key, value in changes.items():
         _override(content, [key], value)
-    return str(source) if str(source) in shipped else path.name, Recipe.parse(content, f"{source} with your settings")
+    name = str(source) if str(source) in shipped_recipes() else path.name
+    return name, Recipe.parse(content, f"{source} with your settings")
+
+
+def _find(name: str, folder: Path) -> Path:
+    shipped = shipped_recipes()
+    path = shipped.get(name, folder / name)
+    if not path.is_file():
+        raise ZooError(f"{folder / name}: is neither a shipped recipe nor a file. {suggest(name, shipped)}")
+    return path
+
+
+def _read_content(path: Path, extending: list[Path]) -> dict[str, Any]:
+    """A file's keys, laid over those of the recipe that it `extends`. Paths are relative to the file that has them."""
+    if path.resolve() in extending:
+        raise ZooError(f"{path}: extends itself, directly or through others. Remove one `extends`.")
+    own = read_yaml(path)
+    base = own.pop("extends", None)
+    dataset = own["data"].get("dataset") if isinstance(own.get("data"), dict) else None
+    if isinstance(dataset, str) and (path.parent / dataset).is_file():
+        own["data"]["dataset"] = str(path.parent / dataset)
+    if base is None:
+        return own
+    content = _read_content(_find(str(base), path.parent), [*extending, path.resolve()])
+    for key, value in own.items():
+        _override(content, [key], value)
+    return content
 
 
 def _override(section: dict[str, Any], keys: list[str], value: Any) -> None:

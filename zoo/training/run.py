@@ -18,7 +18,6 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from zoo.core.errors import ZooError, first_line
 from zoo.core.files import PathLike
-from zoo.data.datamodule import DataModule
 from zoo.hub.loading import load
 from zoo.inference.hardware import describe_device
 from zoo.models.segmenter import Segmenter
@@ -27,7 +26,7 @@ from zoo.training.folder import CHECKPOINT, RECIPE_FILE, REPORT_FILE, check_free
 from zoo.training.pacing import Checkpoints, Clock, InterruptionError
 from zoo.training.recipe import read_recipe
 from zoo.training.report import write_report
-from zoo.training.start import starting_model
+from zoo.training.start import starting_data, starting_model
 from zoo.training.trainer import make_trainer
 
 
@@ -84,7 +83,7 @@ def fit(
     clock, history = Clock(plan.minutes, started), History()
     keep_best = KeepBest(folder, clock, carry_on=resume)
     trainer = make_trainer(plan, name, folder, [clock, history, keep_best, Checkpoints(folder / CHECKPOINT)])
-    datamodule = DataModule(data, seed=plan.seed, **dict(plan.data))
+    datamodule = starting_data(plan, data, from_checkpoint=checkpoint is not None)
     summary = datamodule.summary()  # faults in the data surface here, before the folder is touched
     model, plan = starting_model(plan, name, datamodule, from_checkpoint=checkpoint is not None)
     model.info = model.info.replace(hardware=describe_device(trainer.strategy.root_device, trainer.world_size))
@@ -93,7 +92,7 @@ def fit(
             print(summary, end="\n\n", file=sys.stderr)
         if overwrite:
             clear(folder)
-        record(folder, plan, datamodule.description)
+        record(folder, plan, datamodule.description if plan.data.folders else datamodule.sources[0].description)
 
     try:
         trainer.fit(model, datamodule, ckpt_path=checkpoint, weights_only=True)

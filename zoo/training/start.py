@@ -1,18 +1,34 @@
 """The model that a run starts from."""
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from zoo import registry
-from zoo.core.errors import ZooError, first_line
+from zoo.core.errors import ZooError, first_line, suggest
+from zoo.core.files import PathLike
 from zoo.data.datamodule import DataModule
+from zoo.data.description import LabelClass
 from zoo.data.naming import outside_label
 from zoo.hub.catalog import resolve
 from zoo.hub.config import Config, read_config
 from zoo.hub.loading import build, load
+from zoo.hub.transfer import copy_class_rows
 from zoo.models.segmenter import Segmenter
+from zoo.training.pseudo_labels import PseudoLabeller
 from zoo.training.recipe import Recipe
+
+
+def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool) -> DataModule:
+    """The run's data, with its teacher, and with the starting model's classes for sets to name."""
+    classes = []
+    if plan.start_from and not from_checkpoint:
+        info = read_config(Path(resolve(plan.start_from))).info
+        classes = [LabelClass(name=name, display=color) for name, color in zip(info.classes, info.colors, strict=True)]
+    labeller = PseudoLabeller(plan.pseudo_labels) if plan.pseudo_labels else None
+    return DataModule(root, seed=plan.seed, labeller=labeller, starting_classes=classes, **dict(plan.data))
 
 
 def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpoint: bool) -> tuple[Segmenter, Recipe]:
@@ -30,6 +46,8 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     credits, terms = [description.credit], [description.terms]
     if origin:
         model = load(str(plan.start_from), classes=classes, bands=description.bands, **arguments)
+        if plan.start_classes is not None:
+            _start_classes(model, plan.start_classes, str(plan.start_from), name)
         credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
         if set(description.bands) != set(origin.info.bands):
             # The first blocks have to learn what to make of other bands.
@@ -43,11 +61,13 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
 
     is_folder = plan.start_from not in (None, *registry.entries()) and Path(str(plan.start_from)).is_dir()
     source = Path(str(plan.start_from)).resolve() if is_folder else None
+    sizes = plan.data.resolution_range
     model.info = model.info.replace(
         **({"classes": classes, "colors": description.display_colors} if classes else {}),
         bands=description.bands,
         value_range=description.ranges,
-        resolution=description.resolution,
+        resolution=sizes[0] if sizes else description.resolution,
+        resolution_range=sizes if sizes and sizes[0] < sizes[1] else None,
         summary=plan.summary,
         scores={},
         recipe=name,
@@ -57,19 +77,38 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         data_credit=_joined(credits),
         license=_joined(terms),
     )
+    _check_classes(plan.loss.gaps_of, model.info.classes, f"{name}: loss.gaps_of")
+    if datamodule.chips("train").class_sets is not None and type(model).training_step is not Segmenter.training_step:
+        raise ZooError(f"{name}: its model needs one class for each pixel. Train scattnet_v2 on sets of classes.")
     model.loss, model.optimization, model.unscored_classes = plan.loss, plan.optimizer, description.unscored
     if datamodule.chips("train").boxes:
         if not classes:
             raise ZooError(f"{datamodule.root}: has boxes, and {name} learns from masks. Make them with `zoo masks`.")
         model.box_supervision, model.background = plan.boxes, outside_label(description)
-    model.class_weights = plan.loss.class_weights(torch.from_numpy(datamodule.chips("train").counts.sum(axis=0)))
+    model.class_weights = plan.loss.class_weights(datamodule.chips("train").class_counts())
     model.to(memory_format=torch.channels_last)
-    resolved = {
+    resolved: dict[str, Any] = {
         "model": registry.name_of(type(model)),
         "arguments": {key: value for key, value in model.hparams.items() if key not in counts},
         "start_from": str(source) if source else plan.start_from,
     }
+    if datamodule.sources[0].description.class_names != description.class_names:
+        resolved["data"] = plan.data.model_copy(update={"classes": description.classes})  # they may be the origin's
     return model, plan.model_copy(update=resolved)
+
+
+def _start_classes(model: Segmenter, renamed: Mapping[str, str], source: str, name: str) -> None:
+    trained = load(source)
+    _check_classes(renamed.keys(), model.info.classes, f"{name}: start_classes")
+    _check_classes(renamed.values(), trained.info.classes, f"{name}: start_classes")
+    kept = {label: label for label in model.info.classes if label in trained.info.classes}
+    copy_class_rows(trained, model, kept | dict(renamed))
+
+
+def _check_classes(names: Iterable[str], classes: list[str], source: str) -> None:
+    for name in names:
+        if name not in classes:
+            raise ZooError(f"{source} names {name!r}, which is no class of the model. {suggest(name, classes)}")
 
 
 def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[Segmenter]:

@@ -1,0 +1,55 @@
+"""Scores against partial labels, each dataset by what its own labels can tell."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zoo.core.info import NODATA
+
+
+class SetConfusion:
+    """For each dataset, S×K pixel counts: the labels, which are sets of classes, in rows and predictions in columns."""
+
+    def __init__(self) -> None:
+        self.counts: dict[str, np.ndarray] = {}
+        self.members: np.ndarray | None = None
+
+    def update(self, predicted: Tensor, truth: Tensor, members: Tensor, dataset: str) -> None:
+        """Add predicted classes and true mask values of one shape. `members` is bool S×K."""
+        self.members = members.cpu().numpy()
+        pairs = (truth.long() * members.shape[1] + predicted)[truth != NODATA]
+        if pairs.numel():
+            counts = torch.bincount(pairs, minlength=members.numel()).view(members.shape).cpu().numpy()
+            self.counts[dataset] = self.counts.get(dataset, 0) + counts
+
+    def gather(self) -> None:
+        """Add the counts of all other processes. Each may have met other datasets, so the shapes are not known."""
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            everyones: list[dict[str, np.ndarray]] = [{}] * torch.distributed.get_world_size()
+            torch.distributed.all_gather_object(everyones, self.counts)
+            names = sorted({name for counts in everyones for name in counts})
+            self.counts = {name: np.sum([own[name] for own in everyones if name in own], axis=0) for name in names}
+
+    def ious(self) -> dict[str, dict[int, float]]:
+        """Dataset → mask value → IoU in percent."""
+        assert self.members is not None
+        return {name: set_ious(counts, self.members) for name, counts in self.counts.items()}
+
+    def headline(self) -> dict[str, float]:
+        """`miou` is the mean over the datasets, whose own follow as `miou/<name>`."""
+        means = {f"miou/{name}": float(np.mean(list(ious.values()))) for name, ious in self.ious().items()}
+        scores = {"miou": float(np.mean(list(means.values()) or [0.0])), **means}
+        return {name: round(value, 2) for name, value in scores.items()}
+
+
+def set_ious(counts: np.ndarray, members: np.ndarray) -> dict[int, float]:
+    """The IoU of each label that occurs, in percent, from S×K `counts` and bool S×K `members`.
+
+    A prediction is right if it is a member of the label's set. A wrong one counts against that label, and against each
+    label that it is a member of. Sets of most classes, such as "not road", are left out unless nothing else occurs.
+    """
+    right, wrong = (counts * members).sum(axis=1), counts * ~members
+    union = right + wrong.sum(axis=1) + members @ wrong.sum(axis=0)
+    present = np.flatnonzero(counts.any(axis=1)).tolist()
+    telling = [value for value in present if members[value].sum() <= max(members.shape[1] / 2, 1)]
+    return {value: float(100 * right[value] / union[value]) for value in telling or present}
