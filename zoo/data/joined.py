@@ -48,7 +48,10 @@ def join_descriptions(parts: Sequence[Description], classes: Sequence[LabelClass
 
     content: dict[str, Any] = {key: _attributed(parts, key) for key in ("credit", "terms")}
     content |= {key: if_shared(key) for key in ("bands", "value_range", "resolution")}
-    if lexicon := {noun: names for part in parts for noun, names in part.captions.lexicon.items()}:
+    known = {label.name for label in classes}
+    if lexicon := {
+        noun: names for part in parts for noun, names in part.captions.lexicon.items() if set(names) <= known
+    }:
         content["captions"] = {"lexicon": lexicon}
     name = ", ".join(part.name for part in parts)
     return Description.parse({"name": name, "classes": classes, **content}, name)
