@@ -114,6 +114,14 @@ def write_dataset(root, counts=(("train", 6), ("val", 3), ("test", 2)), size=64)
     return root
 
 
+def write_partial(root, name, counts=(("train", 6), ("val", 3))):
+    """As `write_dataset`, with masks that tell only one class from the rest."""
+    for path in write_dataset(root, counts).glob("*/masks/*"):
+        write_picture(path, np.uint8(np.array(Image.open(path)) == CLASSES.index(name)))
+    (root / "dataset.yaml").write_text(f"classes: [not {name}, {name}]\n")
+    return root
+
+
 class Brightest(torch.nn.Module):
     """Calls each place by its brightest band, so the right map of any scene is known."""
 

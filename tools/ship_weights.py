@@ -7,7 +7,6 @@ DIR holds one folder per dataset. The test scores in the model's info and card a
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 
 import zoo
@@ -18,34 +17,33 @@ from zoo.evaluation.protocols import run_trial
 from zoo.hub.catalog import SHIPPED
 from zoo.hub.config import read_config
 from zoo.hub.saving import write_config, write_model
-from zoo.training.recipe import read_recipe
 
 
-def store(run: Path, target: Path, shares: str | None, first_stage: Path | None) -> None:
+def store(run: Path, target: Path, shares: str | None, earlier_stages: list[Path]) -> None:
     model = zoo.load(run)
     model.info = model.info.replace(scores={})
-    if first_stage:
-        first = read_config(first_stage).info
-        minutes = round((first.training_minutes or 0) + (model.info.training_minutes or 0), 1)
-        model.info = model.info.replace(training_minutes=minutes, started_from=f"a run of {first.recipe}")
+    if earlier_stages:
+        stages = [read_config(stage).info for stage in earlier_stages]
+        minutes = round(sum(info.training_minutes or 0 for info in (*stages, model.info)), 1)
+        origin = ", then of ".join(info.recipe for info in stages)
+        origin += f", from {stages[0].started_from}" if stages[0].started_from else ""
+        model.info = model.info.replace(training_minutes=minutes, started_from=f"a run of {origin}")
     write_model(model, target, True, False, shares)
 
 
-def score(name: str, data: Path, splits: list[str]) -> Iterator[tuple[str, dict[str, float]]]:
-    model = zoo.load(name)
-    datasets = list((read_recipe(model.info.recipe, {})[1].data.folders or {"": model.info.dataset}).values())
-    for dataset in map(str, datasets):
-        for split in splits:
-            scores = dict[str, float]()
-            for captions in (False, True)[: 1 + model.describes]:
-                trial = run_trial(name, data_folder(data, dataset), dataset, split, captions, {})
-                found = trial.scores.headline()
-                if split == "test":
-                    record = make_record([trial])
-                    record.write(RESULTS / record.file_name)
-                    found = {key: record.scores[key].value for key in found}
-                scores |= found
-            yield f"{dataset} {split}" if len(datasets) > 1 else split, scores
+def score(name: str, data: Path, dataset: str, split: str) -> dict[str, float]:
+    """A test split's scores go into a record too."""
+    scores = dict[str, float]()
+    for captions in (False, True)[: 1 + zoo.load(name).describes]:
+        trial = run_trial(name, data_folder(data, dataset), dataset, split, captions, {})
+        found = trial.scores.headline()
+        if split == "test":
+            record = make_record([trial])
+            record.write(RESULTS / record.file_name)
+            found = {key: record.scores[key].value for key in found}
+            found |= {f"iou/{place}": record.classes[place] or 0.0 for place in trial.description.places}
+        scores |= found
+    return scores
 
 
 def main() -> None:
@@ -54,7 +52,11 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--run", type=Path)
     parser.add_argument("--shares", metavar="NAME:TAG", help="shipped weights whose tensors need not be stored again")
-    parser.add_argument("--first-stage", type=Path, help="the run that this one started from, whose time counts too")
+    parser.add_argument(
+        "--first-stage", type=Path, nargs="+", default=[], help="the runs that led to this one, whose time counts too"
+    )
+    parser.add_argument("--benchmarks", metavar="DATASET", nargs="+", help="default: those that it was trained on")
+    parser.add_argument("--splits", nargs="+", help="default: test, and with --run val too")
     args = parser.parse_args()
     target = SHIPPED.joinpath(*args.name.split(":"))
     if args.run:
@@ -62,7 +64,11 @@ def main() -> None:
             parser.error(f"{target} exists, and a released tag never changes its weights. Choose another tag.")
         store(args.run, target, args.shares, args.first_stage)
     config = read_config(target)
-    scores = config.info.scores | dict(score(args.name, args.data, ["val", "test"] if args.run else ["test"]))
+    scores = dict(config.info.scores)
+    for dataset in args.benchmarks or config.info.dataset.split(", "):
+        for split in args.splits or (["val", "test"] if args.run else ["test"]):
+            key = split if dataset == config.info.dataset else f"{dataset} {split}"
+            scores[key] = score(args.name, args.data, dataset, split)
     write_config(target, config.model_copy(update={"info": config.info.replace(scores=scores)}))
     print(scores)
 

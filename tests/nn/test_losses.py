@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from segmentation_models_pytorch.losses import DiceLoss
 
-from zoo.nn.losses import SegmentationLoss, near_boundary
+from zoo.nn.losses import SegmentationLoss, in_gaps, near_boundary
 
 
 @pytest.fixture
@@ -49,3 +51,36 @@ def test_the_edge_of_ignored_pixels_is_no_boundary():
     row = torch.tensor([[[0, 0, 0, 1, 1, 1, 1, 255, 255]]])
     assert near_boundary(row).flatten().tolist() == [0, 1, 1, 1, 1, 0, 0, 0, 0]
     assert torch.equal(near_boundary(row.mT), near_boundary(row).mT)
+
+
+# Three classes by themselves, then {0, 1} and {1, 2}.
+SETS = torch.tensor([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [0, 1, 1]]).bool()
+
+
+def test_the_loss_of_sets_pixel_by_pixel():
+    logits, masks = torch.randn(2, 3, 4, 5), torch.randint(6, (2, 4, 5))
+    masks[masks == 5] = 255
+    probabilities = logits.softmax(dim=1).permute(0, 2, 3, 1)[masks != 255]
+    pixels = list(zip(probabilities, masks[masks != 255].tolist(), strict=True))
+    entropy = sum(-shares[SETS[value]].sum().log() for shares, value in pixels) / len(pixels)
+    dice = 0
+    for label in range(3):
+        hits = [shares[label] for shares, value in pixels if value == label]
+        misses = [shares[label] for shares, value in pixels if not SETS[value, label]]
+        dice += (1 - 2 * sum(hits) / (sum(hits) + sum(misses) + len(hits))) / 3
+    torch.testing.assert_close(SegmentationLoss(dice=1)(logits, masks, class_sets=SETS), entropy + dice)
+
+
+def test_sets_change_nothing_where_each_label_is_one_class():
+    logits, masks, weights = torch.randn(2, 3, 12, 12), torch.randint(3, (2, 12, 12)), torch.tensor([1.0, 2.0, 5.0])
+    loss = SegmentationLoss(dice=1, edge_weight=2, label_smoothing=0.1, gap_weight=3)
+    torch.testing.assert_close(loss(logits, masks, 1, weights, SETS, [1]), loss(logits, masks, 1, weights, None, [1]))
+
+
+def test_gaps_are_what_a_closing_adds():
+    masks = torch.randint(12, (1, 8, 8)).clamp(max=4).repeat_interleave(5, 1).repeat_interleave(5, 2)
+    region, square = (masks[0] == 0).numpy(), np.ones((9, 9))
+    closed = ndimage.binary_erosion(ndimage.binary_dilation(region, square), square, border_value=1)
+    expected = closed & ~np.isin(masks[0], [0, 3])
+    assert expected.any()
+    assert (in_gaps(masks, 0, SETS)[0].numpy() == expected).all()

@@ -180,7 +180,7 @@ class Editor:
     def _predict(self, sheet: _Sheet, request: Request) -> None:
         window = sheet.window(request.view)
         if not self._predictor:
-            raise ZooError("There is no model to predict with. Start `zoo annotate` with --from.")
+            raise ZooError("There is no model to predict with. Start `zoo annotate` with --from world.")
         if window.width * window.height > _MOST_PREDICTED_SIDE**2:
             raise ZooError(f"The view holds over {_MOST_PREDICTED_SIDE}² pixels. Zoom in, and predict in parts.")
         labels = self._predictor.map_window(sheet.path, window)

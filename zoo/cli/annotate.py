@@ -16,7 +16,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="DIR", type=Path, required=True, help="the dataset to make, or to carry on with"
     )
     parser.add_argument("--classes", metavar="A,B", default="", help="class names; the page can add more")
-    parser.add_argument("--from", dest="start_from", metavar="M", help="a model whose prediction you want to correct")
+    parser.add_argument(
+        "--from", dest="start_from", metavar="M", help="a model whose prediction you want to correct, such as world"
+    )
     parser.add_argument(
         "--port", metavar="N", type=int, default=0, help="where to serve the page (default: any free port)"
     )

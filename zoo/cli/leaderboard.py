@@ -48,4 +48,4 @@ def _check(records: list["Record"], data: Path) -> None:
     if "off" in statuses:
         raise ZooError(f"{statuses.count('off')} of {len(statuses)} are off. Check the data, or record them anew.")
     if "ok" not in statuses:
-        raise ZooError(f"{data}: nothing was scored. Give a folder that holds ucm/, gid/ or dubai/.")
+        raise ZooError(f"{data}: nothing was scored. Give a folder that holds ucm/, gid/, dubai/ or world/.")

@@ -16,6 +16,7 @@ from zoo.cli.shared import (
     print_areas,
 )
 from zoo.core.errors import ZooError
+from zoo.hub.catalog import DEFAULT_MODEL, GENERAL_MODEL
 
 if TYPE_CHECKING:
     from zoo.inference.jobs import Job
@@ -40,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="FILE|DIR", required=True, help="the map, or a folder for one <stem>.tif per image"
     )
     add_model(parser, also=", an ONNX file")
+    parser.set_defaults(model=None)  # to tell whether the user chose one
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     parser.add_argument("--cog", action="store_true", help="write the rasters as Cloud-Optimised GeoTIFFs")
     more = parser.add_argument_group("further outputs (each a file, or a folder for several images)")
@@ -62,7 +64,9 @@ def run(args: argparse.Namespace) -> None:
         jobs, failures = team.from_leader(lambda: _plan(args)), []
         if not jobs:
             return
-        for job, outcome in run_jobs(Predictor(load_for_mapping(args.model), options), jobs, team):
+        if args.model is None:
+            log.info("Mapping DLRSD's 17 classes. For roads, and better maps of most places: --model %s", GENERAL_MODEL)
+        for job, outcome in run_jobs(Predictor(load_for_mapping(args.model or DEFAULT_MODEL), options), jobs, team):
             if isinstance(outcome, ZooError):
                 failures.append(str(outcome))
                 if len(jobs) > 1:

@@ -23,7 +23,7 @@ def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL, als
         "--model",
         metavar="M",
         default=default,
-        help=f"a name from `zoo list`, a run folder{also}, or hf://user/repo (default: %(default)s)",
+        help=f"a name from `zoo list`, a run folder{also}, or hf://user/repo (default: {default})",
     )
 
 

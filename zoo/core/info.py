@@ -26,9 +26,10 @@ class ModelInfo(Settings):
         colors: One `#rrggbb` per class, for maps.
         bands: Band names, in the order of the input channels.
         resolution: Metres per pixel of the training imagery, if known.
-        resolution_range: The least and greatest metres per pixel that it takes as they are. None for `resolution` alone.
+        resolution_range: The least and greatest metres per pixel that it takes as they are, if not just that.
         value_range: For each band, the values of the training imagery that stood for 0 and 1. None for 8 bits.
         tile: Side of the window, in pixels, in which scenes are mapped by default.
+        limits: Where the weights are known to fail.
         scores: Percentages by split, such as `scores["test"]["miou"]`.
         recipe: The recipe that trained the weights, and `seed`, `training_minutes` and `hardware` its run.
         started_from: The weights that it started from, if they were not an encoder's alone.
@@ -45,6 +46,7 @@ class ModelInfo(Settings):
     value_range: ValueRanges | None = None
     tile: int = Field(default=256, ge=32)
     summary: str = ""
+    limits: str = ""
     scores: dict[str, dict[str, float]] = Field(default_factory=dict)
     recipe: str = ""
     seed: int | None = None
@@ -72,7 +74,9 @@ class ModelInfo(Settings):
         return self.resolution_range or ((self.resolution, self.resolution) if self.resolution else None)
 
     def replace(self, **changes: Any) -> "ModelInfo":
-        """A copy with some fields changed."""
+        """A copy with some fields changed. A new `resolution` also replaces the range around the old one."""
+        if changes.get("resolution", self.resolution) != self.resolution:
+            changes = {"resolution_range": None} | changes
         return self.parse(self.model_dump() | changes, "model info")
 
 

@@ -37,7 +37,7 @@ class DataSettings(Settings):
         folders: To train on several datasets at once: each one's folder under the root → its `SourceSettings`.
         classes: The model's classes, which those of the datasets stand for. By default the datasets' own.
         resolution: The model's metres per pixel, or the least and greatest. Other datasets are resampled as drawn.
-        ignore: Like `stray`, `field`, `outside`, `as_boxes` and `stands_for`, it overrides the description's key of that name.
+        ignore: Like `stray`, `field`, `outside`, `as_boxes` and `stands_for`, it overrides the description's key.
         captions: Whether batches hold the dataset's natural captions, if it has any.
         batch_size: Crops per step, in each process.
         crop_size: Their side in pixels, or a list with one side per epoch, whose last holds from then on.
@@ -132,6 +132,11 @@ class DataModule(lightning.LightningDataModule):
         self._appearance = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
         self._parts: dict[Split, list[Part]] = {}
+
+    @property
+    def stored_description(self) -> Description:
+        """The one to keep as `dataset.yaml`: that of a single dataset still has its own classes and files."""
+        return self.description if self.settings.folders else self.sources[0].description
 
     def chips(self, split: Split, problems: list[str] | None = None) -> Chips:
         """The chips of a split. The first call checks every label, and raises or collects the `problems`."""

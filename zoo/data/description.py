@@ -48,6 +48,13 @@ class Captions(Settings):
     lexicon: dict[str, OneOrMore[str]] = Field(default_factory=dict)
 
 
+class Place(Settings):
+    """A place of a benchmark: its metres per pixel, and the names that models give to the class that it labels."""
+
+    resolution: PositiveFloat | None = None
+    target: OneOrMore[str] = Field(min_length=1)
+
+
 def usual_places(folder: str) -> list[str]:
     return [f"{{split}}/{folder}/{{name}}", f"{folder}/{{split}}/{{name}}", f"{folder}/{{name}}"]
 
@@ -81,6 +88,7 @@ class Description(Settings):
     splits: dict[Split, OneOrMore[str]] = Field(default_factory=dict)
     regions: dict[Literal["val", "test"], dict[str, Box]] = Field(default_factory=dict)
     skip: OneOrMore[str] = Field(default_factory=list)
+    places: dict[str, Place] = Field(default_factory=dict)
 
     def says(self, key: str) -> bool:
         """Whether the key was given, as opposed to left for us to work out."""
@@ -117,6 +125,8 @@ class Description(Settings):
         for name in (name for sets in (self.stands_for, *self.stands_for_in.values()) for name in sets):
             if self.classes and name not in self.class_names:
                 raise ValueError(f"stands_for has {name!r}, which is no class here. {suggest(name, self.class_names)}")
+        if self.places and len(self.classes) != 2:
+            raise ValueError("with places, masks tell only the target from the rest. Write classes: [other, target].")
         if len(set(self.bands)) < len(self.bands):
             raise ValueError("two bands have one name. Give each its own.")
         if self.says("bands") and self.ranges and len(self.ranges) != len(self.bands):

@@ -15,7 +15,7 @@ from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.data.chips import Chips, spread_over
 from zoo.data.class_sets import ClassSets, parse_set, unknown_words
-from zoo.data.description import Description, LabelClass
+from zoo.data.description import BACKGROUND, Description, LabelClass
 from zoo.data.sources import Source, set_words
 from zoo.ops.boxes import Boxes
 
@@ -34,7 +34,8 @@ def choose_classes(parts: Sequence[Description], starting: Sequence[LabelClass])
         return list(starting)
     if not colors:
         raise ZooError(f"{parts[0].name}: does not tell the model's classes. List them in `data.classes`.")
-    return [LabelClass(name=name, display=color) for name, color in colors.items()]
+    unscored = {name for part in parts for name in part.unscored}
+    return [LabelClass(name=name, display=color, scored=name not in unscored) for name, color in colors.items()]
 
 
 def join_descriptions(parts: Sequence[Description], classes: Sequence[LabelClass]) -> Description:
@@ -48,6 +49,7 @@ def join_descriptions(parts: Sequence[Description], classes: Sequence[LabelClass
 
     content: dict[str, Any] = {key: _attributed(parts, key) for key in ("credit", "terms")}
     content |= {key: if_shared(key) for key in ("bands", "value_range", "resolution")}
+    content["outside"] = if_shared("outside") or BACKGROUND
     known = {label.name for label in classes}
     if lexicon := {
         noun: names for part in parts for noun, names in part.captions.lexicon.items() if set(names) <= known

@@ -12,7 +12,7 @@ from zoo.core.progress import progress
 from zoo.data.description import Description
 from zoo.data.pairs import Pair
 from zoo.data.samples import Sample
-from zoo.evaluation.segmentation import class_lookup
+from zoo.evaluation.matching import ClassMatch
 from zoo.inference.opening import Reading, zoom_for
 from zoo.metrics.captions import TEXT_COUNTS, meteor, text_counts, text_scores, tokenize
 from zoo.models.msrin import grammar
@@ -69,7 +69,8 @@ def count_captions(model: Any, samples: Sequence[Sample], description: Descripti
 
     Relation captions count in each labelled tile, and natural ones in each image that is one tile.
     """
-    class_lookup(description, model.info)
+    if not ClassMatch(description, model.info).by_name:
+        raise ZooError(f"{description.name}: has other classes than the captions tell of. Name the right description.")
     beams, counts = Options().beams, np.zeros((len(samples), len(_COUNTS) + TEXT_COUNTS))
     written, references = dict[int, list[str]](), []
     for number, sample in enumerate(progress(samples, desc="Describing", unit="image")):

@@ -16,17 +16,18 @@ from zoo.data.pairs import Pair
 from zoo.data.patterns import is_raster
 from zoo.data.rasters import Dataset, open_raster, windows
 from zoo.data.samples import Sample
-from zoo.hub.catalog import list_models
+from zoo.hub.catalog import list_models, models_tagged
 from zoo.hub.config import CONFIG_FILE
 
 _SIDE = 1024
 
 
-def holds_masks(source: PathLike) -> bool:
-    """A model's name goes before a folder of that name."""
+def holds_masks(source: PathLike, data: Path) -> bool:
+    """A model's name goes before a folder of that name, and its tag before one that holds the `data` itself."""
     folder = Path(source)
     is_model = source in list_models() or any((folder / name).exists() for name in (CONFIG_FILE, "recipe.yaml"))
-    return not is_model and any(map(is_raster, folder.rglob("*")))
+    is_tag = bool(models_tagged(str(source))) and data.resolve().is_relative_to(folder.resolve())
+    return not is_model and not is_tag and any(map(is_raster, folder.rglob("*")))
 
 
 class PredictedMasks:

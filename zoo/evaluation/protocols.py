@@ -13,6 +13,7 @@ from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, shipped_descriptions
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
+from zoo.core.text import read_yaml
 from zoo.data.captions import with_captions
 from zoo.data.description import FILE_NAME, Description, as_model_reads, read_description
 from zoo.data.discovery import discover
@@ -20,11 +21,14 @@ from zoo.data.samples import Sample, require_split
 from zoo.evaluation.board.records import Protocol
 from zoo.evaluation.captions import caption_scores, count_captions
 from zoo.evaluation.clicks import click_scores, count_clicks, tiles_of
+from zoo.evaluation.matching import ClassMatch
+from zoo.evaluation.places import count_places, place_mapper, place_scores
 from zoo.evaluation.predicted import PredictedMasks, holds_masks
-from zoo.evaluation.segmentation import count_pixels, map_scores, mapper_of
+from zoo.evaluation.segmentation import Mapper, count_pixels, map_scores, mapper_of
 from zoo.hub.exporting import load_for_mapping
 from zoo.inference.hardware import choose_device
 from zoo.inference.predictor import Options
+from zoo.metrics.confusion import Scores
 from zoo.models.segmenter import Segmenter
 
 _OPTIONS = {
@@ -106,7 +110,7 @@ def run_trial(
 ) -> Trial:
     """The arguments are those of `evaluate`."""
     root = Path(data)
-    model = _model_of(source, partial(_info_of_dataset, root, dataset))
+    model = _model_of(source, root, partial(_info_of_dataset, root, dataset))
     is_interactive = getattr(model, "task", "semantic") == "interactive"
     protocol: Protocol = "captions" if captions else "clicks" if is_interactive else "segmentation"
     chosen = [key for key, value in options.items() if value is not False]
@@ -118,7 +122,7 @@ def run_trial(
     if model is None and chosen:
         raise ZooError(f"{source}: holds masks, which are scored as they are. Leave out --{chosen[0]}.")
 
-    fallback = shipped_descriptions().get(model.info.dataset) if model else None
+    fallback = _training_description(model.info) if model else None
     if not isinstance(source, Segmenter) and Path(source, FILE_NAME).is_file():
         fallback = Path(source, FILE_NAME) if model else None
     described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
@@ -127,10 +131,7 @@ def run_trial(
     description = as_model_reads(description, model.info) if model else description
     trial = partial(Trial, source, model, protocol, description, split, samples, options)
     if protocol == "segmentation":
-        mapper = (
-            mapper_of(model, description, options) if model else PredictedMasks(Path(str(source)), samples, description)
-        )
-        return trial(count_pixels(mapper, samples, description), partial(map_scores, description=description))
+        return trial(*_count_maps(source, model, samples, description, options))
     assert model is not None
     on_device = copy.deepcopy(model).eval().to(choose_device(options.get("device", "auto")))
     if protocol == "clicks":
@@ -139,10 +140,38 @@ def run_trial(
     return trial(parts, partial(caption_scores, has_natural=bool(parts[:, -1].any()), meteor=meteor))
 
 
-def _model_of(source: Segmenter | PathLike, assume: Callable[[], ModelInfo]) -> Any:
+def _count_maps(
+    source: Segmenter | PathLike, model: Any, samples: Sequence[Sample], description: Description, options: dict
+) -> tuple[np.ndarray, Callable[[np.ndarray], Scores]]:
+    """The counts by image, and how to score their sum."""
+    classes, unscored = description.class_names, description.unscored
+    mapper: Mapper
+    if model is None:
+        mapper = PredictedMasks(Path(str(source)), samples, description)
+    elif description.places:
+        mapper = place_mapper(model, description, options)
+    else:
+        match = ClassMatch(description, model.info)
+        mapper, classes, unscored = mapper_of(model, description, match, options), match.classes, match.unscored
+    if description.places:
+        return count_places(mapper, samples, description), partial(place_scores, description=description)
+    counts = count_pixels(mapper, samples, description, len(classes))
+    return counts, partial(map_scores, classes=classes, unscored=unscored)
+
+
+def _training_description(info: ModelInfo) -> Path | None:
+    """The shipped description of the model's dataset, or of that among several which has the model's classes."""
+    shipped = shipped_descriptions()
+    if info.dataset in shipped:
+        return shipped[info.dataset]
+    paths = [shipped[name] for name in info.dataset.split(", ") if name in shipped]
+    return next((path for path in paths if Description.parse(read_yaml(path), path).class_names == info.classes), None)
+
+
+def _model_of(source: Segmenter | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> Any:
     if isinstance(source, Segmenter):
         return source
-    return None if holds_masks(source) else load_for_mapping(source, assume)
+    return None if holds_masks(source, root) else load_for_mapping(source, assume)
 
 
 def _info_of_dataset(root: Path, dataset: PathLike | None) -> ModelInfo:

@@ -10,13 +10,14 @@ import torch
 from rasterio.windows import Window
 
 from zoo.core.errors import ZooError, warn
-from zoo.core.info import NODATA, ModelInfo
+from zoo.core.info import NODATA
 from zoo.core.progress import progress
 from zoo.data.boxes.placing import boxes_in
 from zoo.data.description import Description
 from zoo.data.pairs import Pair
 from zoo.data.rasters import inside, small_gdal_cache, widen, windows
 from zoo.data.samples import Sample
+from zoo.evaluation.matching import ClassMatch
 from zoo.inference.predictor import Options, Predictor
 from zoo.metrics.boundary import REACH, boundary_band
 from zoo.metrics.boxes import as_boxes
@@ -27,18 +28,29 @@ Mapper = Callable[[Sample, Pair], Iterator[tuple[Window, np.ndarray]]]
 _LEAST_IMAGES, _BLOCK = 8, 128
 
 
-def mapper_of(model: Any, description: Description, options: dict[str, Any]) -> Mapper:
-    to_dataset = class_lookup(description, model.info)
-    settings = {"precision": "fp32", "resolution": description.resolution, **options}
-    predictor = Predictor(model, Options.parse(settings, "evaluate"))
-    return lambda _, pair: ((block.window, to_dataset[block.labels]) for block in predictor.blocks(pair.scene))
+def predictor_for(model: Any, resolution: float | None, options: dict[str, Any]) -> Predictor:
+    return Predictor(model, Options.parse({"precision": "fp32", "resolution": resolution, **options}, "evaluate"))
 
 
-def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Description) -> np.ndarray:
-    """N×2K²: the confusion matrix and that of the boundaries, of each image, or if they are few of each block."""
+def mapper_of(model: Any, description: Description, match: ClassMatch, options: dict[str, Any]) -> Mapper:
+    predictor = predictor_for(model, description.resolution, options)
+
+    def by_name(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+        lookup = match.by_name_lookup()
+        return ((block.window, lookup[block.labels]) for block in predictor.blocks(pair.scene))
+
+    def by_set(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+        lookup = match.by_set_lookup(sample.id)
+        for block in predictor.blocks(pair.scene):
+            yield block.window, lookup[pair.labels(block.window), block.labels]
+
+    return by_name if match.by_name else by_set
+
+
+def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Description, size: int) -> np.ndarray:
+    """N×2·size²: the confusion matrix and that of the boundaries, of each image, or if they are few of each block."""
     if samples[0].boxed:
         warn(f"{description.name}: has boxes and no masks, so the scores are those of the objects' extents.")
-    size = len(description.classes)
     parts: dict[object, np.ndarray] = defaultdict(lambda: np.zeros((2, size * size), np.int64))
     for number, sample in enumerate(progress(samples, desc="Scoring", unit="image")):
         with small_gdal_cache(), Pair(sample, description) as pair:
@@ -60,20 +72,7 @@ def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Descrip
     return np.stack(labelled)
 
 
-def map_scores(counts: np.ndarray, description: Description) -> Scores:
+def map_scores(counts: np.ndarray, classes: Sequence[str], unscored: Sequence[str]) -> Scores:
     """Of any sum of the rows of `count_pixels`."""
-    whole, edges = torch.from_numpy(counts).view(2, len(description.classes), -1)
-    return score(whole, description.class_names, description.unscored, edges)
-
-
-def class_lookup(description: Description, info: ModelInfo) -> np.ndarray:
-    """The dataset's class index for each value of the model's maps. Classes match by name."""
-    names = description.class_names
-    if set(names) != set(info.classes):
-        raise ZooError(
-            f"{description.name}: has the classes {', '.join(names)}, and the model {', '.join(info.classes)}. "
-            "Score a model that was trained for these, or name the right description with --dataset."
-        )
-    lookup = np.full(NODATA + 1, NODATA, np.uint8)
-    lookup[: len(names)] = [names.index(name) for name in info.classes]
-    return lookup
+    whole, edges = torch.from_numpy(counts).view(2, len(classes), -1)
+    return score(whole, classes, unscored, edges)

@@ -11,10 +11,12 @@ _USES = {"semantic": 'predict("scene.tif", output="map.tif")', "interactive": 's
 def render_card(config: Config) -> str:
     info, kind = config.info, registry.model_class(config.model)
     minutes = info.training_minutes
+    sizes = " to ".join(f"{size:g}" for size in sorted(set(info.pixel_sizes or ())))
     facts = {
         "Classes": ", ".join(info.classes),
         "Bands": ", ".join(info.bands),
-        "Resolution": f"{info.resolution:g} m per pixel" if info.resolution else "",
+        "Resolution": f"{sizes} m per pixel" if sizes else "",
+        "Where it fails": info.limits,
         "Training data": info.dataset,
         "Data credit": info.data_credit,
         "Recipe": info.recipe,

@@ -11,6 +11,7 @@ from zoo.hub.config import CONFIG_FILE
 
 SHIPPED = Path(__file__).parent / "weights"
 DEFAULT_MODEL = "scattnet_v2"
+GENERAL_MODEL = "world"
 DEFAULT: Literal["default"] = "default"
 
 
@@ -25,14 +26,26 @@ def shipped_weights(name: str) -> dict[str, Path]:
     return {path.parent.name: path.parent for path in sorted((SHIPPED / name).glob(f"*/{CONFIG_FILE}"))}
 
 
+def models_tagged(tag: str) -> list[str]:
+    """The `name:tag` of all shipped weights that have this tag."""
+    return [name for name in list_models(pretrained=True) if name.partition(":")[2] == tag]
+
+
 def resolve(source: PathLike, weights: str | None = DEFAULT) -> Path | str:
     """The folder of a saved model, or the name of a model that is to be built untrained."""
     text = os.fspath(source)
+    if isinstance(source, str) and source not in registry.entries() and not Path(source, CONFIG_FILE).exists():
+        # A tag may stand alone, but the user's own saved model of that name goes first.
+        if len(tagged := models_tagged(source)) > 1:
+            raise ZooError(f"{text}: is a tag of several models. Choose from: {', '.join(tagged)}.")
+        text = tagged[0] if tagged else text
     name, _, tag = text.partition(":")
     if not isinstance(source, str) or name not in registry.entries():
         is_remote = text.startswith("hf://")
         if not (is_remote or Path(text).exists()):
-            known = list_models() + list_models(pretrained=True)
+            shipped_names = list_models(pretrained=True)
+            tags = [own.partition(":")[2] for own in shipped_names]
+            known = list_models() + shipped_names + [own for own in tags if tags.count(own) == 1]
             raise ZooError(f"{text}: is neither a model's name nor a folder. {suggest(text, known)}")
         if text.lower().endswith(".onnx") and Path(text).is_file():
             raise ZooError(f"{text}: is a graph, which only `zoo predict` and `zoo evaluate` take. Give its model.")

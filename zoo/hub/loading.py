@@ -31,7 +31,8 @@ def load(
     """A model on the CPU, in eval mode. Only an `hf://` source is downloaded.
 
     Args:
-        source: A model's name, `name:tag`, the folder of a saved model or a run, or `hf://user/repo@revision`.
+        source: A model's name, `name:tag`, a tag that only one model has, the folder of a saved model or a run,
+            or `hf://user/repo@revision`.
         weights: The tag of shipped weights, or None for the paper's network, untrained.
         pretrained: False means `weights=None`.
         classes: New class names. If they are not the model's own, the head is reset.

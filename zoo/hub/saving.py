@@ -11,7 +11,7 @@ from zoo.hub.card import render_card
 from zoo.hub.catalog import resolve
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum
 from zoo.hub.loading import read_tensors
-from zoo.hub.quantization import quantize
+from zoo.hub.quantization import dequantize, quantize
 from zoo.models.segmenter import Segmenter
 
 
@@ -36,8 +36,13 @@ def write_model(model: Segmenter, folder: Path, int8: bool, overwrite: bool, sha
     tensors = {
         name: tensor.detach().cpu().contiguous()
         for name, tensor in model.state_dict().items()
-        if not name.startswith(model.training_only) and not (name in shared and shared[name].equal(tensor.cpu()))
+        if not name.startswith(model.training_only)
     }
+    # A tensor is shared if it is equal now, or will be once it is rounded as the shipped one was.
+    rounded = dequantize(quantize(tensors)) if shared and int8 else tensors
+    for name in shared.keys() & tensors.keys():
+        if shared[name].equal(tensors[name]) or shared[name].equal(rounded[name]):
+            del tensors[name]
     weights = safetensors.torch.save(quantize(tensors) if int8 else tensors)
     config = Config(
         model=registry.name_of(type(model)),

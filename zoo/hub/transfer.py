@@ -27,7 +27,9 @@ def adapt_info(
         return trained
     colors = trained.colors if same_classes else fresh.colors
     ranges = trained.value_range if list(bands) == trained.bands else None
-    return trained.replace(classes=classes, colors=colors, bands=bands, value_range=ranges, scores={}, summary="")
+    return trained.replace(
+        classes=classes, colors=colors, bands=bands, value_range=ranges, scores={}, summary="", limits=""
+    )
 
 
 def transfer(trained: Segmenter, model: Segmenter) -> None:

@@ -22,9 +22,10 @@ def choose_zoom(pixel_size: tuple[float, float] | None, info: ModelInfo, name: s
     zoom = size / target
     if LEAST_ZOOM * 0.99 <= zoom <= MOST_ZOOM * 1.01:
         return down, across
+    suited = f"{LEAST_ZOOM * finest:.3g} to {MOST_ZOOM * coarsest:.3g} m"
     warn(
-        f"{name}: has {size:.3g} m pixels, and the model suits {LEAST_ZOOM * finest:.3g} to "
-        f"{MOST_ZOOM * coarsest:.3g} m. Expect a poor map: train on such imagery, or correct the size with --resolution."
+        f"{name}: has {size:.3g} m pixels, and the model suits {suited}. "
+        "Expect a poor map: train on such imagery, or correct the size with --resolution."
     )
     # Enlarging cannot bring back the detail that the model looks for, and would take very long.
     return (1.0, 1.0) if zoom > 1 else (down * LEAST_ZOOM / zoom, across * LEAST_ZOOM / zoom)

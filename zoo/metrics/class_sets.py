@@ -42,14 +42,19 @@ class SetConfusion:
         return {name: round(value, 2) for name, value in scores.items()}
 
 
+def is_telling(set_size: int, class_count: int) -> bool:
+    """False for a set of most classes, such as "not road", whose high score would say little."""
+    return set_size <= max(class_count / 2, 1)
+
+
 def set_ious(counts: np.ndarray, members: np.ndarray) -> dict[int, float]:
     """The IoU of each label that occurs, in percent, from S×K `counts` and bool S×K `members`.
 
     A prediction is right if it is a member of the label's set. A wrong one counts against that label, and against each
-    label that it is a member of. Sets of most classes, such as "not road", are left out unless nothing else occurs.
+    label that it is a member of. Labels that are not `is_telling` are left out, unless no other occurs.
     """
     right, wrong = (counts * members).sum(axis=1), counts * ~members
     union = right + wrong.sum(axis=1) + members @ wrong.sum(axis=0)
     present = np.flatnonzero(counts.any(axis=1)).tolist()
-    telling = [value for value in present if members[value].sum() <= max(members.shape[1] / 2, 1)]
+    telling = [value for value in present if is_telling(members[value].sum(), members.shape[1])]
     return {value: float(100 * right[value] / union[value]) for value in telling or present}

@@ -78,8 +78,8 @@ def score(
     }
     counted = [scores for name, scores in per_class.items() if name not in unscored]
     return Scores(
-        miou=_mean([scores.iou for scores in counted]),
-        mean_f1=_mean([scores.f1 for scores in counted]),
+        miou=mean_of([scores.iou for scores in counted]),
+        mean_f1=mean_of([scores.f1 for scores in counted]),
         overall_accuracy=_percent(right.sum(), truth.sum()) or 0.0,
         classes=per_class,
         confusion=matrix.tolist(),
@@ -92,5 +92,5 @@ def _percent(part: int, whole: int) -> float | None:
     return float(100 * part / whole) if whole else None
 
 
-def _mean(values: Sequence[float | None]) -> float:
+def mean_of(values: Sequence[float | None]) -> float:
     return float(np.mean([value for value in values if value is not None] or [0.0]))

@@ -44,9 +44,8 @@ def clear(folder: Path) -> None:
 def record(folder: Path, plan: Recipe, description: Description) -> None:
     """Write what it takes to repeat the run. Loggers and callbacks that were given as objects are left out."""
     trainer = {key: value for key, value in plan.trainer.items() if _is_plain(value)}
-    stored = plan.model_copy(update={"trainer": trainer}).model_dump(
-        mode="json", exclude={"data": set(DESCRIPTION_KEYS)}
-    )
+    in_description = set() if plan.data.folders else set(DESCRIPTION_KEYS)
+    stored = plan.model_copy(update={"trainer": trainer}).model_dump(mode="json", exclude={"data": in_description})
     stored["data"]["dataset"] = FILE_NAME
     write_text(folder / FILE_NAME, description.to_yaml())
     write_text(folder / RECIPE_FILE, dump_yaml(stored))

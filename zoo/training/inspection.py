@@ -36,7 +36,7 @@ def inspect(root: Path, preview: Path, **settings: Any) -> Inspection:
             with staged(preview) as path:
                 save_figure(contact_sheet(panels, 8, module.classes, module.description.display_colors), path)
     doubts = [str(warning.message) for warning in caught if warning.category is ZooWarning]
-    return Inspection(module.description, summary, list(dict.fromkeys(doubts)), list(dict.fromkeys(problems)))
+    return Inspection(module.stored_description, summary, list(dict.fromkeys(doubts)), list(dict.fromkeys(problems)))
 
 
 def _panels(module: DataModule) -> list[Panel]:
@@ -45,6 +45,6 @@ def _panels(module: DataModule) -> list[Panel]:
         if split in _CHIPS_SHOWN and module.samples[split]:
             chips = module.chips(split)
             for number in chips.spread(_CHIPS_SHOWN[split]):
-                pixels, labels = map(np.asarray, chips.read(*chips.chips[number]))
+                pixels, labels = map(np.asarray, chips.whole(number))
                 panels += [(chips.name(number), as_picture(pixels, module.description.bands)), (split, labels)]
     return panels

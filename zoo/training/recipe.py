@@ -26,6 +26,7 @@ class Recipe(Settings):
 
     format: int = 1
     summary: str = ""
+    limits: str = ""
     model: str | None = None
     start_from: str | None = None
     start_classes: dict[str, str] | None = None

@@ -92,7 +92,7 @@ def fit(
             print(summary, end="\n\n", file=sys.stderr)
         if overwrite:
             clear(folder)
-        record(folder, plan, datamodule.description if plan.data.folders else datamodule.sources[0].description)
+        record(folder, plan, datamodule.stored_description)
 
     try:
         trainer.fit(model, datamodule, ckpt_path=checkpoint, weights_only=True)

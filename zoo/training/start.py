@@ -1,5 +1,6 @@
 """The model that a run starts from."""
 
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from zoo.data.datamodule import DataModule
 from zoo.data.description import LabelClass
 from zoo.data.naming import outside_label
 from zoo.hub.catalog import resolve
-from zoo.hub.config import Config, read_config
+from zoo.hub.config import CONFIG_FILE, Config, read_config
 from zoo.hub.loading import build, load
 from zoo.hub.transfer import copy_class_rows
 from zoo.models.segmenter import Segmenter
@@ -59,7 +60,7 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         elif plan.pretrained_encoder and not from_checkpoint:
             _load_encoder(model, name)
 
-    is_folder = plan.start_from not in (None, *registry.entries()) and Path(str(plan.start_from)).is_dir()
+    is_folder = plan.start_from not in (None, *registry.entries()) and Path(str(plan.start_from), CONFIG_FILE).exists()
     source = Path(str(plan.start_from)).resolve() if is_folder else None
     sizes = plan.data.resolution_range
     model.info = model.info.replace(
@@ -69,6 +70,7 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         resolution=sizes[0] if sizes else description.resolution,
         resolution_range=sizes if sizes and sizes[0] < sizes[1] else None,
         summary=plan.summary,
+        limits=plan.limits,
         scores={},
         recipe=name,
         seed=plan.seed,
@@ -138,9 +140,12 @@ def _copy_encoder(model: Segmenter, source: str, name: str) -> None:
 
 
 def _joined(texts: list[str]) -> str:
-    """The dataset's text, then that of the weights which the run starts from."""
+    """The dataset's text, then whatever the text of the weights which the run starts from adds to it."""
     own, *earlier = texts
-    return " ".join(filter(None, [own, *(f"Earlier weights: {text}" for text in earlier if text and text != own)]))
+    # A text of several datasets has a piece for each, which begins with their names in brackets.
+    pieces = (piece.strip() for text in earlier for piece in re.split(r"Earlier weights: |(?=\[[^\]]+\] )", text))
+    added = " ".join(piece for piece in pieces if re.sub(r"^\[[^\]]+\] ", "", piece) not in own)
+    return " ".join(filter(None, [own, added and f"Earlier weights: {added}"]))
 
 
 def _load_encoder(model: Segmenter, name: str) -> None:

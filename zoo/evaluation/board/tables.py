@@ -28,6 +28,11 @@ METRICS = {
     },
 }
 _BOXES = "dlrsd_objects"
+_PLACES = "world"
+_PLACES_REMARK = (
+    " No weights trained on these places, or were chosen by them. But our recipes follow advice from pilots that were "
+    "scored on them. Weights with no class of roads have their pavement counted as road."
+)
 _TITLES = {"segmentation": "Segmentation", "boxes": "Boxes", "clicks": "Clicks", "captions": "Captions"}
 
 
@@ -66,10 +71,14 @@ def _ranking(benchmark: Benchmark, records: list[Record]) -> Table:
     metrics = {key: own for key, own in known.items() if any(key in record.scores for record in records)} or known
     lead = next(iter(metrics))
     records.sort(key=lambda own: -metrics[lead].sign * own.scores[lead].value if lead in own.scores else float("inf"))
+    places = list(records[0].classes) if benchmark.dataset == _PLACES else []
+    if places:
+        metrics = {lead: metrics[lead]}
     rows = [
         [
             Cell(record.name + "".join(f", {_option(*option)}" for option in record.options.items())),
             *(_score(record, key, metric, with_interval=key == lead) for key, metric in metrics.items()),
+            *(_number(record.classes.get(place), "{:.1f}") for place in places),
             _number(record.parameters and record.parameters / 1e6, "{:.1f} M"),
             _number(record.throughput, "{:.2f}×"),
             _number(record.training_minutes, "{:.0f} min"),
@@ -79,8 +88,17 @@ def _ranking(benchmark: Benchmark, records: list[Record]) -> Table:
     ]
     return Table(
         f"{_TITLES[_kind(benchmark)]}: {benchmark.dataset}",
-        f"Split {benchmark.split}, fingerprint {benchmark.fingerprint}, {benchmark.units} images or blocks.",
-        ["Model", *(metric.title for metric in metrics.values()), "Parameters", "Speed", "Training", "Weights"],
+        f"Split {benchmark.split}, fingerprint {benchmark.fingerprint}, {benchmark.units} images or blocks."
+        + (_PLACES_REMARK if places else ""),
+        [
+            "Model",
+            *(metric.title for metric in metrics.values()),
+            *places,
+            "Parameters",
+            "Speed",
+            "Training",
+            "Weights",
+        ],
         rows,
         records,
         lead,

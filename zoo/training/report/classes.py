@@ -12,6 +12,7 @@ from zoo.inference.pictures import as_picture, image_tag
 from zoo.inference.runtime import Runtime, TorchRuntime
 from zoo.inference.sheets import Panel, contact_sheet
 from zoo.metrics.boxes import as_boxes
+from zoo.metrics.class_sets import SetConfusion
 from zoo.metrics.confusion import Confusion, Scores, score
 from zoo.models.segmenter import Segmenter
 from zoo.nn.blocks import resize
@@ -22,14 +23,20 @@ _SAMPLES_SHOWN = 4
 
 def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) -> Findings:
     info = model.info
-    runtime, total, accuracies = TorchRuntime(model, device, "auto", tta=False), Confusion(len(info.classes)), {}
+    runtime, accuracies = TorchRuntime(model, device, "auto", tta=False), {}
+    total, by_dataset = Confusion(len(info.classes)), SetConfusion()
     for number in numbers:
         _, predicted, truth = _map_chip(runtime, chips, number)
         if boxes := chips.boxes_of(number):
             predicted = torch.from_numpy(as_boxes(predicted.numpy(), boxes))
-        total.update(predicted, truth)
-        accuracies[number] = 100 * int((predicted == truth).sum()) / max(int((truth != NODATA).sum()), 1)
-    scores = score(total.counts, info.classes, chips.description.unscored)
+        labelled = truth != NODATA
+        if chips.class_sets is None:
+            total.update(predicted, truth)
+            is_right = predicted[labelled] == truth[labelled]
+        else:
+            by_dataset.update(predicted, truth, chips.class_sets, chips.dataset_of(chips.chips[number][0]))
+            is_right = chips.class_sets[truth[labelled].long(), predicted[labelled]]
+        accuracies[number] = 100 * int(is_right.sum()) / max(len(is_right), 1)
 
     # A sliver with a few labels is trivially best or worst.
     sizes = chips.counts[numbers].sum(axis=1)
@@ -40,20 +47,44 @@ def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) ->
         panels = [panel for n in chosen for panel in _panels(runtime, chips, n, accuracies[n])]
         return image_tag(contact_sheet(panels, 6, info.classes, info.colors), "Images, truth and predictions")
 
+    if chips.class_sets is None:
+        found = _class_findings(score(total.counts, info.classes, chips.description.unscored), info, bool(chips.boxes))
+    else:
+        found = _set_findings(by_dataset, info)
+    shown_samples = {"Best samples": samples(ranked[::-1][:shown]), "Worst samples": samples(ranked[:shown])}
+    return Findings(found.headline, found.sections | shown_samples)
+
+
+def _class_findings(scores: Scores, info: ModelInfo, against_boxes: bool) -> Findings:
     sections = {
         "Scores by class": _class_table(scores, info),
         "Confusion": "<p>Of each true class (row), the percentage given to each class (column).</p>"
         + _confusion_table(scores, info),
-        "Best samples": samples(ranked[::-1][:shown]),
-        "Worst samples": samples(ranked[:shown]),
     }
     others = f"mean F1 {scores.mean_f1:.1f} and overall accuracy {scores.overall_accuracy:.1f}"
-    return Findings(f"<b>mIoU {scores.miou:.1f}</b>, {others}{' against boxes,' * bool(chips.boxes)}", sections)
+    return Findings(f"<b>mIoU {scores.miou:.1f}</b>, {others}{' against boxes,' * against_boxes}", sections)
+
+
+def _set_findings(confusion: SetConfusion, info: ModelInfo) -> Findings:
+    assert confusion.members is not None
+    labels = [" or ".join(np.array(info.classes)[members]) for members in confusion.members]
+    rows = "".join(
+        f"<tr><th>{escape(dataset)}</th><td>{escape(labels[value])}</td><td>{iou:.1f}</td></tr>"
+        for dataset, ious in confusion.ious().items()
+        for value, iou in ious.items()
+    )
+    section = (
+        "<p>Each dataset is scored by what its labels can tell. In the samples below, ground whose label is a set of "
+        f"classes is hatched.</p><table><tr><th>dataset</th><th>label</th><th>IoU</th></tr>{rows}</table>"
+    )
+    return Findings(
+        f"<b>mIoU {confusion.headline()['miou']:.1f}</b> over the datasets,", {"Scores by dataset": section}
+    )
 
 
 def _map_chip(runtime: Runtime, chips: Chips, number: int) -> tuple[torch.Tensor, ...]:
     """A chip's C×h×w pixels, and its h×w predicted and true labels."""
-    pixels, truth = chips.read(*chips.chips[number])
+    pixels, truth = chips.whole(number)
     logits = runtime(pixels[None])
     logits = resize(logits, [side * runtime.stride for side in logits.shape[-2:]])
     return pixels, logits[0, :, : truth.shape[0], : truth.shape[1]].max(dim=0).indices, truth

@@ -1,0 +1,83 @@
+"""Learning from sets of classes, and from a teacher's labels."""
+
+import shutil
+
+import pytest
+import torch
+
+import zoo
+from tests.support import CLASSES, patches, write_partial, write_picture
+from zoo.inference.predictor import Predictor
+from zoo.training.recipe import read_recipe
+
+ONE_STEP = {"trainer.max_steps": 1}
+
+
+def accuracy(model):
+    image, labels = patches(seed=99)
+    return (model.predict(image).labels == labels).mean()
+
+
+def test_two_datasets_teach_a_class_that_neither_labels(recipe, dataset, tmp_path):
+    for name in ("red", "green"):
+        write_partial(tmp_path / name, name)
+    data = {"data.classes": CLASSES, "data.folders": {"red": None, "green": None}, "data.resolution": [0.3, 0.5]}
+    model = zoo.fit(recipe, tmp_path, tmp_path / "run", loss={"dice": 1, "rare_weight": 0.5}, **data)
+    assert accuracy(model) > 0.85
+    assert (model.info.resolution, model.info.resolution_range) == (0.3, (0.3, 0.5))
+
+    scores = model.info.scores["val"]
+    assert scores["miou"] == pytest.approx((scores["miou/red"] + scores["miou/green"]) / 2, abs=0.011)
+    assert "Scores by dataset" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    (tmp_path / "red" / "dataset.yaml").write_text("classes: [not red, red]\n")
+    assert zoo.evaluate(model, tmp_path / "red", split="val").miou == pytest.approx(scores["miou/red"], abs=0.3)
+
+
+def test_sets_may_name_the_classes_of_the_starting_model_also_on_resuming(run, tmp_path):
+    data = write_partial(tmp_path / "data", "red")
+    (data / "dataset.yaml").write_text("classes: [rest, red]\nstands_for: {rest: [green, blue]}\n")
+    settings = {"start_from": run, "data.crop_size": 32}
+    assert zoo.fit("finetune", data, tmp_path / "run", **settings | ONE_STEP).info.classes == CLASSES
+    assert zoo.fit("finetune", data, tmp_path / "run", resume=True, trainer={"max_steps": 2}).info.classes == CLASSES
+
+
+def test_new_classes_start_from_the_rows_of_old_ones(run, dataset, tmp_path):
+    data = {"data.classes": ["sky", "red", "leaf"], "data.stands_for": {"green": "leaf", "blue": "sky"}}
+    settings = {"start_classes": {"sky": "blue", "leaf": "green"}, "optimizer.lr": 1e-9, "data.crop_size": 32}
+    model = zoo.fit("finetune-head", dataset, tmp_path, start_from=run, **data | settings | ONE_STEP)
+    old, new = (each.network.head.classifier.weight for each in (zoo.load(run), model))
+    torch.testing.assert_close(new, old[[2, 0, 1]])
+
+
+def test_a_teacher_labels_images_that_have_none_and_only_once(run, recipe, tmp_path, monkeypatch):
+    for number in range(6):
+        write_picture(tmp_path / "data" / "images" / f"{number}.png", patches(seed=number)[0])
+    settings = {"pseudo_labels": {"model": str(run), "confidence": 0.5}, "data.classes": CLASSES}
+    assert accuracy(zoo.fit(recipe, tmp_path / "data", tmp_path / "run", **settings)) > 0.8
+
+    mapped, blocks = [], Predictor.blocks
+    monkeypatch.setattr(Predictor, "blocks", lambda self, scene: mapped.append(scene.name) or blocks(self, scene))
+    write_picture(tmp_path / "data" / "images" / "0.png", patches(seed=50)[0])
+    zoo.fit(recipe, tmp_path / "data", tmp_path / "again", **settings | ONE_STEP)
+    assert mapped == [str(tmp_path / "data" / "images" / "0.png")]
+
+
+def test_a_teacher_fills_in_partial_labels(run, recipe, tmp_path, capsys):
+    data = write_partial(tmp_path / "data", "red")
+    shutil.copy(data / "train" / "images" / "0.png", data / "train" / "images" / "spare.png")
+    teacher = {"model": str(run), "confidence": 0.5}
+    # Validation cannot tell green from blue, so it must not choose the model.
+    settings = {"pseudo_labels": teacher, "data.classes": CLASSES, "trainer.limit_val_batches": 0}
+    assert accuracy(zoo.fit(recipe, data, tmp_path / "run", **settings)) > 0.8
+    assert "labels 1 images, and fills in the labels of 6" in capsys.readouterr().err
+
+
+def test_a_recipe_extends_another(recipe, tmp_path):
+    (tmp_path / "base.yaml").write_text(f"extends: {recipe.as_posix()}\nseed: 4\n")
+    (tmp_path / "mine.yaml").write_text("extends: base.yaml\ndata: {batch_size: 9}\n")
+    plan = read_recipe(tmp_path / "mine.yaml", {})[1]
+    assert (plan.seed, plan.data.batch_size, plan.data.epoch_size) == (4, 9, 60)
+
+    (tmp_path / "base.yaml").write_text("extends: mine.yaml\n")
+    with pytest.raises(zoo.ZooError, match="extends itself"):
+        read_recipe(tmp_path / "mine.yaml", {})

@@ -1,0 +1,62 @@
+"""Matching a model's classes to a dataset's: by name, or by the sets that the dataset's classes stand for."""
+
+import numpy as np
+
+from zoo.core.errors import ZooError
+from zoo.core.info import NODATA, ModelInfo
+from zoo.data.class_sets import parse_set, unknown_words
+from zoo.data.description import Description
+from zoo.data.sources import set_words
+from zoo.metrics.class_sets import is_telling
+
+_NONE_OF_THESE = "(none of these)"
+
+
+class ClassMatch:
+    """Turns a model's maps into a dataset's classes.
+
+    Attributes:
+        classes: The dataset's, and one more if the model has a class that none of them stands for.
+        unscored: Those that the means leave out.
+    """
+
+    def __init__(self, description: Description, info: ModelInfo) -> None:
+        self._description, self._model_classes = description, info.classes
+        self.classes, self.unscored = description.class_names, description.unscored
+        self.by_name = set(self.classes) == set(info.classes)
+        if self.by_name:
+            return
+        has_negation = any(name not in info.classes for name in self.classes)
+        if not description.stands_for and (unknown_words(self.classes, info.classes) or not has_negation):
+            raise ZooError(
+                f"{description.name}: has the classes {', '.join(self.classes)}, and the model "
+                f"{', '.join(info.classes)}. Score a model that was trained for these, name the right description "
+                "with --dataset, or say in it what each class `stands_for`."
+            )
+        sets = self._sets(None)
+        vague = [
+            name for name, own in zip(self.classes, sets, strict=True) if not is_telling(len(own), len(info.classes))
+        ]
+        self.unscored = [*self.unscored, *(vague if len(vague) < len(sets) else [])]
+        if description.stands_for_in or len(frozenset().union(*sets)) < len(info.classes):
+            self.classes, self.unscored = [*self.classes, _NONE_OF_THESE], [*self.unscored, _NONE_OF_THESE]
+
+    def _sets(self, image_id: str | None) -> list[frozenset[int]]:
+        words, source = set_words(self._description, image_id), self._description.name
+        names = self._description.class_names
+        return [parse_set(words[name], self._model_classes, f"{source}: {name!r}") for name in names]
+
+    def by_name_lookup(self) -> np.ndarray:
+        """The dataset's class index for each value of the model's maps."""
+        lookup = np.full(NODATA + 1, NODATA, np.uint8)
+        lookup[: len(self.classes)] = [self.classes.index(name) for name in self._model_classes]
+        return lookup
+
+    def by_set_lookup(self, image_id: str) -> np.ndarray:
+        """256×256, from a true label and a predicted class: that label if it allows the class, else the narrowest."""
+        sets, lookup = self._sets(image_id), np.full((NODATA + 1, NODATA + 1), NODATA, np.uint8)
+        for predicted in range(len(self._model_classes)):
+            allowing = [label for label, members in enumerate(sets) if predicted in members]
+            lookup[:, predicted] = min(allowing, key=lambda label: len(sets[label]), default=len(sets))
+            lookup[allowing, predicted] = allowing
+        return lookup
