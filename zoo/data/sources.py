@@ -72,7 +72,7 @@ class Source:
         self.settings = settings
         self.labeller = labeller if settings.pseudo_labels else None
         given = settings.model_dump(include={"resolution", "stands_for", "stands_for_in"}, exclude_none=True)
-        description = read_description(root, settings.dataset).updated(**overrides | given)
+        description = read_description(root, settings.dataset).updated(**{**overrides, **given})
         self.samples: Samples = {split: [] for split in SPLITS}
         self.notes: list[str] = []
         if self.labeller and not has_labels(root, description):
