@@ -14,13 +14,13 @@ import numpy as np
 import torch
 
 import zoo
-from zoo.annotate.masking import SETTINGS, look
-from zoo.data.boxes.placing import boxes_of_mask
-from zoo.data.pairs import Pair
+from zoo.data.datasets.pairs import Pair
+from zoo.data.labels.boxes.placing import boxes_of_mask
+from zoo.labelling.masking import SETTINGS, network_outputs
 from zoo.metrics.confusion import Confusion, score
-from zoo.models.boxgmm.generator import generate
-from zoo.models.boxgmm.settings import PAPER, Generator
 from zoo.ops.boxes import Boxes
+from zoo.supervision.boxes.generator import generate
+from zoo.supervision.boxes.settings import PAPER, GeneratorSettings
 
 CONTEXT, LEAST_KEPT, GRABCUT_STEPS = 16, 0.15, 5
 ADDITIONS = {
@@ -53,8 +53,8 @@ def grabcut(images: torch.Tensor, boxes: Boxes) -> np.ndarray:
     return labels
 
 
-def generated(model: Any, settings: Generator, images: torch.Tensor, boxes: Boxes) -> np.ndarray:
-    return generate(images, [boxes], look(model, images) if model else None, settings).labels(0)[0]
+def generated(model: Any, settings: GeneratorSettings, images: torch.Tensor, boxes: Boxes) -> np.ndarray:
+    return generate(images, [boxes], network_outputs(model, images) if model else None, settings).labels(0)[0]
 
 
 def methods(model: Any) -> dict[str, Method]:

@@ -15,10 +15,11 @@ import torch.nn.functional as F
 
 import zoo
 from zoo.core.progress import progress
-from zoo.data.description import Description
-from zoo.data.pairs import Pair
-from zoo.data.samples import Sample
-from zoo.metrics.captions import meteor, rouge_l, score_text, tokenize
+from zoo.core.text import tokenize
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import Sample
+from zoo.metrics.captions import meteor, rouge_l, score_text
 
 TIMED_TILES = 21
 

@@ -14,9 +14,9 @@ import numpy as np
 
 import zoo
 from zoo.evaluation.clicks import score_clicks, tiles_of
-from zoo.inference.pictures import save_figure
 from zoo.metrics.clicks import MOST_CLICKS, clicks_needed, corrective_clicks, iou, scored_objects
-from zoo.models.agmsseg.trials import Tile
+from zoo.plots.pictures import save_figure
+from zoo.tasks.interactive.trials import LabelledTile
 from zoo.training.report.clicks import plot_clicks
 
 DATASETS = {"dlrsd": "ucm", "gid": "gid"}
@@ -55,7 +55,7 @@ def as_image(pixels: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((255 * pixels.transpose(1, 2, 0)).round(), np.uint8)
 
 
-def compare_clicks(model: Any, name: str, tiles: Sequence[Tile]) -> dict[str, list[float]]:
+def compare_clicks(model: Any, name: str, tiles: Sequence[LabelledTile]) -> dict[str, list[float]]:
     curves = np.array(
         [
             [iou(truth, mask) for mask in corrective_clicks(GrabCut(as_image(pixels)), truth, MOST_CLICKS)]
@@ -74,7 +74,7 @@ def compare_clicks(model: Any, name: str, tiles: Sequence[Tile]) -> dict[str, li
     return {f"agmsseg, {name}": ours.iou_by_clicks, f"GrabCut, {name}": curves.mean(axis=0).tolist()}
 
 
-def compare_speed(model: Any, tiles: Sequence[Tile]) -> None:
+def compare_speed(model: Any, tiles: Sequence[LabelledTile]) -> None:
     ours, theirs, encoding, size = list[float](), list[float](), list[float](), (TIMED_SIDE, TIMED_SIDE)
     for pixels, labels in tiles:
         image = cv2.resize(as_image(pixels), size, interpolation=cv2.INTER_CUBIC)

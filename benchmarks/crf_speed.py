@@ -21,9 +21,9 @@ from torch.utils.data import DataLoader
 
 import zoo
 from zoo.cli.demo import IMAGE
-from zoo.data.scene import Scene
-from zoo.inference.hardware import describe_device
+from zoo.data.imagery.scene import Scene
 from zoo.nn import DenseCRF
+from zoo.nn.devices import describe_device
 from zoo.training.recipe import read_recipe
 
 SIDE, WARM_UP_STEPS = 512, 4

@@ -22,10 +22,10 @@ from rasterio.windows import Window
 
 import zoo
 from zoo.core.info import NODATA
-from zoo.data.pairs import Pair
-from zoo.data.rasters import windows
-from zoo.inference.hardware import describe_device
+from zoo.data.datasets.pairs import Pair
+from zoo.data.imagery.rasters import windows
 from zoo.inference.tiling import Axis
+from zoo.nn.devices import describe_device
 
 TILE, BATCH, RESOLUTION = 256, 4, 0.3
 BORDER = 8

@@ -21,8 +21,8 @@ import torch
 
 import zoo
 from zoo.cli.demo import IMAGE
-from zoo.data.scene import Scene
-from zoo.inference.hardware import describe_device
+from zoo.data.imagery.scene import Scene
+from zoo.nn.devices import describe_device
 
 PEER = "smp U-Net, ResNet-50, fp32"
 TILE, BATCH, RESOLUTION = 256, 4, 0.3

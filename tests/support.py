@@ -18,9 +18,9 @@ from PIL import Image
 import zoo
 from zoo import registry
 from zoo.core.info import ModelInfo
-from zoo.data.pairs import Pair
-from zoo.data.rasters import open_dataset
-from zoo.data.samples import find_samples
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import find_samples
+from zoo.data.imagery.rasters import open_dataset
 from zoo.inference.predictor import predict
 from zoo.models.agmsseg.module import AGMSSeg
 

@@ -24,9 +24,11 @@ cp demo/demo_map.tif data/masks/scene.tif
 offline zoo list --json > models.json
 models=$(env/bin/python -c '
 import json
-print(*(model["name"] + ":" + tag for model in json.load(open("models.json")) for tag in model["weights"]))')
-for model in $models; do
-    if [[ $model == agmsseg:* ]]; then
+for model in json.load(open("models.json")):
+    print(*(model["task"] + "=" + model["name"] + ":" + tag for tag in model["weights"]))')
+for entry in $models; do
+    model=${entry#*=}
+    if [[ $entry == select=* ]]; then
         offline zoo select data/images/scene.jpg --model "$model" --inside 200,200 -o "${model/:/_}.tif"
     else
         offline zoo predict data/images/scene.jpg --model "$model" -o "${model/:/_}.tif"

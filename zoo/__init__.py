@@ -10,7 +10,6 @@ from zoo.core.versions import __version__ as __version__
 
 if TYPE_CHECKING:
     from zoo import nn
-    from zoo.annotate.masking import masks_from_boxes
     from zoo.core.errors import ZooError, ZooWarning
     from zoo.data.datamodule import DataModule
     from zoo.evaluation.protocols import evaluate
@@ -19,14 +18,22 @@ if TYPE_CHECKING:
     from zoo.hub.loading import load
     from zoo.hub.publishing import publish
     from zoo.hub.saving import save
-    from zoo.models.segmenter import Segmenter
+    from zoo.labelling.masking import masks_from_boxes
     from zoo.registry import register
+    from zoo.tasks.base import ZooModel
+    from zoo.tasks.captioning.module import CaptioningSegmenter
+    from zoo.tasks.interactive.module import InteractiveSegmenter
+    from zoo.tasks.semantic import Segmenter, SemanticSegmenter
     from zoo.training.run import fit
 
 __all__ = [
+    "CaptioningSegmenter",
     "DataModule",
+    "InteractiveSegmenter",
     "Segmenter",
+    "SemanticSegmenter",
     "ZooError",
+    "ZooModel",
     "ZooWarning",
     "evaluate",
     "export",
@@ -42,16 +49,20 @@ __all__ = [
 
 # Imported on first use, so that `zoo --help` needs no torch and a forward pass no rasterio.
 _HOMES = {
+    "CaptioningSegmenter": "zoo.tasks.captioning.module",
     "DataModule": "zoo.data.datamodule",
-    "Segmenter": "zoo.models.segmenter",
+    "InteractiveSegmenter": "zoo.tasks.interactive.module",
+    "Segmenter": "zoo.tasks.semantic",
+    "SemanticSegmenter": "zoo.tasks.semantic",
     "ZooError": "zoo.core.errors",
+    "ZooModel": "zoo.tasks.base",
     "ZooWarning": "zoo.core.errors",
     "evaluate": "zoo.evaluation.protocols",
     "export": "zoo.hub.exporting",
     "fit": "zoo.training.run",
     "list_models": "zoo.hub.catalog",
     "load": "zoo.hub.loading",
-    "masks_from_boxes": "zoo.annotate.masking",
+    "masks_from_boxes": "zoo.labelling.masking",
     "publish": "zoo.hub.publishing",
     "register": "zoo.registry",
     "save": "zoo.hub.saving",

@@ -29,14 +29,21 @@ class Entry:
     module: str
     doc: str
     default_weights: str | None = None
+    job: str | None = None  # None for another package's model that is not imported yet
 
 
+_JOBS = {
+    "SemanticSegmenter": "map",
+    "Segmenter": "map",
+    "InteractiveSegmenter": "select",
+    "CaptioningSegmenter": "describe",
+}
 _entries: dict[str, Entry] = {}
 _classes: dict[str, type] = {}
 
 
 def register(name: str, *, default_weights: str | None = None) -> Callable[[C], C]:
-    """Class decorator that makes a `Segmenter` known to `zoo.load`, recipes and the command line.
+    """Class decorator that makes a model known to `zoo.load`, recipes and the command line.
 
     Args:
         name: Lower-case letters, digits and underscores.
@@ -49,7 +56,8 @@ def register(name: str, *, default_weights: str | None = None) -> Callable[[C], 
         taken = _entries.get(name) or _built_in().get(name)
         if taken and taken.module != cls.__module__:
             raise ZooError(f"The model name {name!r} belongs to {taken.module}. Register under another.")
-        _entries[name] = Entry(name, cls.__module__, inspect.cleandoc(cls.__doc__ or ""), default_weights)
+        doc = inspect.cleandoc(cls.__doc__ or "")
+        _entries[name] = Entry(name, cls.__module__, doc, default_weights, getattr(cls, "job", None))
         _classes[name] = cls
         return cls
 
@@ -82,10 +90,13 @@ def model_class(name: str) -> Any:
     return _classes[name]
 
 
+def find_name(cls: type) -> str | None:
+    return next((name for name, registered in _classes.items() if registered is cls), None)
+
+
 def name_of(cls: type) -> str:
-    for name, registered in _classes.items():
-        if registered is cls:
-            return name
+    if name := find_name(cls):
+        return name
     raise ZooError(f"{cls.__name__} is not a registered model. Decorate it with @zoo.register(name).")
 
 
@@ -105,7 +116,8 @@ def _declared_in(source: str, module: str) -> Iterator[Entry]:
         for call in node.decorator_list:
             if isinstance(call, ast.Call) and ast.unparse(call.func).endswith("register"):
                 options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
-                yield Entry(ast.literal_eval(call.args[0]), module, ast.get_docstring(node) or "", **options)
+                job = _JOBS.get(ast.unparse(node.bases[0]).rpartition(".")[2])
+                yield Entry(ast.literal_eval(call.args[0]), module, ast.get_docstring(node) or "", job=job, **options)
 
 
 @cache

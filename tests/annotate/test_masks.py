@@ -5,10 +5,10 @@ import rasterio
 import zoo
 from tests.box_support import discs, write_box_dataset
 from tests.support import UTM, read_labels, small_model
-from zoo.annotate import masking
-from zoo.annotate.labels import Labels
-from zoo.annotate.project import Project
-from zoo.data.georeference import Georeference
+from zoo.data.imagery.georeference import Georeference
+from zoo.labelling import masking
+from zoo.labelling.labels import Labels
+from zoo.labelling.project import Project
 from zoo.metrics.clicks import iou
 
 IMAGE, TRUTH, FOUND = discs()

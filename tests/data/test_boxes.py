@@ -7,9 +7,9 @@ import shapely.affinity
 import zoo
 from tests.box_support import NAMES, coco, discs, voc, write_box_dataset, write_boxes, yolo
 from tests.support import REAL_DATA, UTM, needs_real_data, on_map, write_picture, write_polygons, write_raster
-from zoo.data.pairs import Pair
-from zoo.data.samples import find_samples
-from zoo.models.boxgmm.supervision import boxes_of
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import find_samples
+from zoo.supervision.boxes.learning import boxes_of
 
 KINDS = ["coco", "voc", "yolo", "dota", "geojson"]
 

@@ -7,7 +7,7 @@ from PIL import Image
 
 from tests.support import UTM, patches, write_picture, write_raster
 from zoo import ZooError, ZooWarning
-from zoo.data.scene import Scene
+from zoo.data.imagery.scene import Scene
 
 IMAGE = patches(48, 80)[0]
 NIR = np.random.default_rng(0).integers(0, 220, (48, 80), dtype=np.uint8)

@@ -13,7 +13,7 @@ from rasterio import Affine, features, warp
 from tests.data.test_georeference import POINTS
 from tests.support import UTM, Brightest, patches, write_picture, write_raster
 from zoo import ZooError, ZooWarning
-from zoo.data.rasters import open_dataset
+from zoo.data.imagery.rasters import open_dataset
 from zoo.inference import predictor
 
 IMAGE, LABELS = patches(300, 280)

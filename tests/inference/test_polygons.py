@@ -5,8 +5,9 @@ import shapely
 from rasterio import features
 
 from tests.support import UTM, Brightest, patches, write_raster
-from zoo.data.rasters import open_array
-from zoo.inference import polygons, regions
+from zoo.data.imagery.rasters import open_array
+from zoo.data.vectors import regions
+from zoo.data.vectors import writing as polygons
 
 
 @pytest.mark.parametrize("seed", range(30))

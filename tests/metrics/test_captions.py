@@ -6,7 +6,8 @@ from pycocoevalcap.bleu.bleu import Bleu
 from pycocoevalcap.cider.cider import Cider
 from pycocoevalcap.rouge.rouge import Rouge
 
-from zoo.metrics.captions import meteor, score_text, tokenize
+from zoo.core.text import tokenize
+from zoo.metrics.captions import meteor, score_text
 
 
 @pytest.mark.parametrize("seed", range(8))

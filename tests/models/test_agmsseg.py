@@ -9,10 +9,10 @@ import torch.nn.functional as F
 import zoo
 from tests.support import SMALL, patches, small_model
 from zoo.core.text import dump_yaml
-from zoo.models.agmsseg.guidance import Guidance
 from zoo.models.agmsseg.likeness import likeness_to_marks
 from zoo.models.agmsseg.module import soft_jaccard_loss
-from zoo.models.agmsseg.simulation import corrected, paper_marks
+from zoo.tasks.interactive.guidance import Guidance
+from zoo.tasks.interactive.simulation import corrected, paper_marks
 
 
 def test_reducing_each_level_first_equals_the_papers_full_tensor():

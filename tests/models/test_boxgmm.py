@@ -13,12 +13,12 @@ import zoo
 from tests.box_support import discs, write_box_dataset
 from tests.support import SMALL, maps_classes, small_model
 from zoo.metrics.clicks import iou
-from zoo.models.boxgmm.generator import Seen, generate
-from zoo.models.boxgmm.levels import normalize, project
-from zoo.models.boxgmm.outline import follow_boundary, resample
-from zoo.models.boxgmm.settings import PAPER, Generator
-from zoo.models.boxgmm.supervision import tightness_loss
 from zoo.ops.boxes import Boxes, Patch
+from zoo.supervision.boxes.generator import NetworkOutputs, generate
+from zoo.supervision.boxes.learning import tightness_loss
+from zoo.supervision.boxes.levels import normalize, project
+from zoo.supervision.boxes.outline import follow_boundary, resample
+from zoo.supervision.boxes.settings import PAPER, GeneratorSettings
 from zoo.training.recipe import read_recipe
 
 
@@ -76,11 +76,11 @@ def test_resampling_is_torchs_bilinear(coarse, fine):
     np.testing.assert_allclose(resample(values[0, 0][source.slices].numpy(), source, target), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("settings", [PAPER, Generator(), Generator(crf=True)])
+@pytest.mark.parametrize("settings", [PAPER, GeneratorSettings(), GeneratorSettings(crf=True)])
 def test_the_generator_finds_discs_in_their_boxes(settings):
     images, truth, boxes = as_batch()
     features = [(F.avg_pool2d(images, stride), stride) for stride in (4, 8, 16, 32)]
-    found = generate(images, [boxes], Seen(features, torch.zeros(1, 3, 24, 24), 4), settings).labels(0)[0]
+    found = generate(images, [boxes], NetworkOutputs(features, torch.zeros(1, 3, 24, 24), 4), settings).labels(0)[0]
     assert min(iou(truth == label, found == label) for label in (1, 2)) > 93 > iou(truth > 0, boxes.filled((96, 96), 0))
 
 
@@ -89,11 +89,13 @@ def test_where_the_image_says_nothing_the_prediction_counts_unless_it_misses_the
     logits = 9 * F.one_hot(torch.from_numpy(truth).long(), 3).permute(2, 0, 1)[None].float()
 
     def found(logits, **seen):
-        return generate(torch.zeros(1, 3, 96, 96), [boxes], Seen([], logits, 1, **seen), Generator()).labels(0)[0]
+        return generate(
+            torch.zeros(1, 3, 96, 96), [boxes], NetworkOutputs([], logits, 1, **seen), GeneratorSettings()
+        ).labels(0)[0]
 
     np.testing.assert_array_equal(found(logits), truth)
     np.testing.assert_array_equal(found(logits[:, [2, 0, 1]], knows_labels=False, background=1), truth)
-    blind = generate(torch.zeros(1, 3, 96, 96), [boxes], None, Generator()).labels(0)[0]
+    blind = generate(torch.zeros(1, 3, 96, 96), [boxes], None, GeneratorSettings()).labels(0)[0]
     np.testing.assert_array_equal(found(torch.tensor([9.0, 0, 0])[:, None, None].expand(1, 3, 96, 96)), blind)
 
 

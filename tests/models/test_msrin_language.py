@@ -9,12 +9,12 @@ import torch
 import torch.nn.functional as F
 
 import zoo
-from zoo.models.msrin import grammar
 from zoo.models.msrin.captioner import Candidate, Captioner
 from zoo.models.msrin.consensus import most_typical
 from zoo.models.msrin.grounding import Objects, choose, mean_weights
-from zoo.models.msrin.rule import derive_caption, derive_regions, relation
 from zoo.models.msrin.vocabulary import Lexicon, parse_relations
+from zoo.tasks.captioning import grammar
+from zoo.tasks.captioning.rule import derive_caption, derive_regions, relation
 
 CLASSES = ["grass", "road", "house", "bare soil"]
 _CLAUSE = r"\d( {0} \d( and( {0})? \d)*)?".format(f"({'|'.join(grammar.RELATIONS)})")

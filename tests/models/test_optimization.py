@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support import small_model
-from zoo.models.optimization import Optimization
+from zoo.tasks.optimization import Optimization
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import shapely.affinity
 
-from zoo.data.boxes.placing import boxes_of_mask
+from zoo.data.labels.boxes.placing import boxes_of_mask
 from zoo.metrics.boxes import as_boxes
 from zoo.ops.boxes import Boxes, Patch
 

@@ -12,17 +12,19 @@ from PIL import Image
 from pydantic import Field, NonNegativeInt
 from rasterio.windows import Window
 
-from zoo.annotate.labels import Labels, Region
-from zoo.annotate.project import Project
 from zoo.annotate.tiles import TILE, ImageTiles, label_tile, top_level
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA, Color
 from zoo.core.settings import Settings
-from zoo.data.scene import Scene
-from zoo.data.tracing import trace
+from zoo.data.imagery.scene import Scene
+from zoo.data.vectors.tracing import trace
+from zoo.inference.opening import open_for_model
 from zoo.inference.predictor import Options, Predictor
-from zoo.models.agmsseg.selection import Selection
-from zoo.models.agmsseg.strokes import Mark
+from zoo.labelling.labels import Labels, Region
+from zoo.labelling.project import Project
+from zoo.tasks.interactive.module import InteractiveSegmenter
+from zoo.tasks.interactive.selection import Selection
+from zoo.tasks.interactive.strokes import Mark
 
 ACTIONS = ("open", "mark", "undo", "clear", "accept", "erase", "rest", "predict", "set_class")
 _OPEN_IMAGES = 4
@@ -58,9 +60,9 @@ class _Sheet:
 
     def __init__(self, editor: "Editor", path: Path) -> None:
         self.path, self._model = path, editor.model
-        reading = editor.model.info.bands, editor.options.bands
-        self.scene = Scene(path, *reading, editor.options.value_range)
-        self.tiles = ImageTiles(Scene(path, *reading, self.scene.value_range))
+        info, bands = editor.model.info, editor.options.bands
+        self.scene = open_for_model(path, info, bands, editor.options.value_range)
+        self.tiles = ImageTiles(Scene(path, info.bands, bands, self.scene.value_range))
         self.labels = Labels(editor.project.labels_of(path), self.scene.georeference, editor.names)
         self.marks: list[Mark] = []
 
@@ -78,7 +80,9 @@ class _Sheet:
 class Editor:
     """Actions run one at a time. Tiles may be asked for from any thread."""
 
-    def __init__(self, project: Project, model: Any, predictor: Predictor | None, options: Options) -> None:
+    def __init__(
+        self, project: Project, model: InteractiveSegmenter, predictor: Predictor | None, options: Options
+    ) -> None:
         self.project, self.model, self._predictor, self.options = project, model, predictor, options
         self.names = {label.value or 0: label.name for label in project.classes}
         self._predicted = [self._value_of(name) for name in predictor.info.classes] if predictor else []

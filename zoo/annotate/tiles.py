@@ -12,11 +12,11 @@ from PIL import Image
 from rasterio import features
 from rasterio.windows import Window
 
-from zoo.annotate.labels import Labels
 from zoo.core.info import to_rgb
-from zoo.data.rasters import small_gdal_cache
-from zoo.data.scene import Scene
-from zoo.inference.pictures import as_picture
+from zoo.data.imagery.rasters import small_gdal_cache
+from zoo.data.imagery.scene import Scene
+from zoo.labelling.labels import Labels
+from zoo.plots.pictures import as_picture
 
 TILE = 256
 # Further out, a file with no overviews would be decoded whole for each level. So tiles are made from closer ones.

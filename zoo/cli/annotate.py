@@ -30,9 +30,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from zoo.annotate.editor import Editor
-    from zoo.annotate.project import Project
     from zoo.annotate.server import Server
     from zoo.inference.predictor import Options, Predictor
+    from zoo.labelling.project import Project
 
     # The readers silence this one call by call, which does not hold across the server's threads.
     warnings.filterwarnings("ignore", "Dataset has no geotransform")

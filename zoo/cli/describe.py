@@ -3,7 +3,7 @@
 import argparse
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from zoo.cli.shared import add_device, add_model, add_reading, add_resolution, destination, given
 from zoo.core.errors import ZooError
@@ -11,7 +11,7 @@ from zoo.core.files import check_output, staged
 from zoo.core.text import table
 
 if TYPE_CHECKING:
-    from zoo.models.msrin.results import Described
+    from zoo.tasks.captioning.results import SceneCaptions
 
 _ENDINGS = {"polygons": ".gpkg", "preview": "_described.png"}
 
@@ -34,11 +34,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.data.rasters import open_raster
+    from zoo.data.imagery.rasters import open_raster
     from zoo.hub.loading import load
-    from zoo.inference.hardware import choose_device
     from zoo.inference.outputs import SUFFIXES
-    from zoo.models.msrin.writing import write_objects, write_preview
+    from zoo.nn.devices import choose_device
+    from zoo.tasks.captioning.module import CaptioningSegmenter
+    from zoo.tasks.captioning.writing import write_objects, write_preview
 
     taken, jobs = {image.resolve() for image in args.images}, []
     for image in args.images:
@@ -51,12 +52,12 @@ def run(args: argparse.Namespace) -> None:
             check_output(path, kind, SUFFIXES[kind], taken, args.overwrite)
         jobs.append((image, paths))
     model, reading = load(args.model), given(args, ["bands", "value_range", "resolution"])
-    if not model.describes:
+    if not isinstance(model, CaptioningSegmenter):
         raise ZooError(f"{args.model}: writes no captions. Give --model msrin, or a run of the recipe msrin/finetune.")
-    describe: Any = model.to(choose_device(args.device or "auto")).describe
+    model.to(choose_device(args.device or "auto"))
 
     for image, paths in jobs:
-        found = describe(image, args.style, **reading)
+        found = model.describe(image, args.style, **reading)
         if "preview" in paths:
             with staged(paths["preview"]) as path:
                 write_preview(path, found, image, model.info, reading)
@@ -69,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
             _print(found, f"{image}" if len(jobs) > 1 else "", paths)
 
 
-def _print(found: "Described", title: str, paths: dict[str, Path]) -> None:
+def _print(found: "SceneCaptions", title: str, paths: dict[str, Path]) -> None:
     for tile in found.tiles:
         place = f"x {tile.window.col_off}, y {tile.window.row_off}" if len(found.tiles) > 1 else ""
         print(": ".join(filter(None, (title, place, tile.caption))))

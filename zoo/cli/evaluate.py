@@ -48,9 +48,9 @@ def run(args: argparse.Namespace) -> None:
     scores = trial.scores
     if args.json:
         print(json.dumps({"model": args.model, "split": args.split, **dataclasses.asdict(scores)}))
-    elif args.captions:
+    elif trial.protocol == "captions":
         _print_captions(scores)
-    elif hasattr(scores, "noc85"):
+    elif trial.protocol == "clicks":
         _print_clicks(scores)
     else:
         _print_classes(scores)

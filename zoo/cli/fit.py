@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _running_keys(args: argparse.Namespace) -> dict[str, Any]:
     """These yield to the recipe's keys as flags, so that `--device cuda --trainer.devices 2` takes two."""
-    from zoo.inference.hardware import choose_device
+    from zoo.nn.devices import choose_device
 
     settings = {f"data.{key}": value for key, value in given(args, ["batch_size"]).items()}
     if args.precision:

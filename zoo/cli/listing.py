@@ -5,11 +5,13 @@ import json
 from typing import Any
 
 from zoo import registry
+from zoo.core.errors import ZooError
+from zoo.core.info import ModelInfo
 from zoo.core.text import table
 from zoo.hub.catalog import shipped_weights
 from zoo.hub.config import WEIGHTS_FILE, read_config
 
-_UNITS = {"miou": "mIoU", "noc85": "clicks"}
+_METRICS = {"map": ("miou", "mIoU"), "select": ("noc85", "clicks"), "describe": ("cider", "CIDEr")}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,27 +23,49 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(models, indent=2))
         return
-    rows = [("model", "test score", "MB", "")]
+    rows = [("model", "task", "test score", "MB", "")]
     for model in models:
         for tag, weights in model["weights"].items():
             name = f"{model['name']}:{tag}{' *' if tag == model['default_weights'] else ''}"
-            rows.append((name, _headline(weights["scores"]), f"{weights['bytes'] / 1e6:.1f}", weights["summary"]))
+            score = weights["score"]
+            shown = f"{score['value']:.3g} {score['metric']} on {score['dataset']}" if score else ""
+            rows.append((name, model["task"], shown, f"{weights['bytes'] / 1e6:.1f}", weights["summary"]))
         if not model["weights"]:
-            rows.append((model["name"], "", "", f"{model['summary']} Untrained."))
-    print(table(rows, "<>><"))
-    print("\n* what the name alone stands for")
+            rows.append((model["name"], model["task"], "", "", f"{model['summary']} Untrained."))
+    print(table(rows, "<<<><"))
+    print("\n* what the name alone stands for. Scores on different datasets do not compare.")
 
 
-def _headline(scores: dict[str, dict[str, float]]) -> str:
-    """On the first dataset, if it was tested on several."""
-    tested = next((own for split, own in scores.items() if split.endswith("test")), {})
-    return next((f"{tested[key]:.1f} {unit}" for key, unit in _UNITS.items() if key in tested), "")
+def _headline(info: ModelInfo, job: str) -> dict[str, Any] | None:
+    """The main test score of the model's job, on the first dataset that it was tested on."""
+    key, metric = _METRICS[job]
+    for split, scores in info.scores.items():
+        if split.endswith("test") and key in scores:
+            return {
+                "metric": metric,
+                "value": scores[key],
+                "dataset": split.removesuffix("test").strip() or info.dataset,
+            }
+    return None
+
+
+def _job(entry: registry.Entry) -> str:
+    """Another package's model has to be imported to tell. If that fails, using the model will say why."""
+    try:
+        return entry.job or registry.model_class(entry.name).job
+    except ZooError:
+        return "unknown"
 
 
 def _describe(entry: registry.Entry) -> dict[str, Any]:
-    weights = {
-        tag: read_config(folder).info.model_dump() | {"bytes": (folder / WEIGHTS_FILE).stat().st_size}
-        for tag, folder in shipped_weights(entry.name).items()
+    job, weights = _job(entry), {}
+    for tag, folder in shipped_weights(entry.name).items():
+        info, size = read_config(folder).info, (folder / WEIGHTS_FILE).stat().st_size
+        weights[tag] = info.model_dump() | {"bytes": size, "score": _headline(info, job)}
+    return {
+        "name": entry.name,
+        "task": job,
+        "summary": entry.doc.partition("\n")[0],
+        "default_weights": entry.default_weights,
+        "weights": weights,
     }
-    summary = entry.doc.partition("\n")[0]
-    return {"name": entry.name, "summary": summary, "default_weights": entry.default_weights, "weights": weights}

@@ -14,9 +14,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.annotate.from_boxes import OVERVIEW_FILE, write_masks
     from zoo.hub.loading import load
-    from zoo.inference.hardware import choose_device
+    from zoo.labelling.from_boxes import OVERVIEW_FILE, write_masks
+    from zoo.nn.devices import choose_device
 
     model = load(args.model).to(choose_device(args.device or "auto"))
     print(write_masks(model, Path(args.data), args.output, **given(args, DESCRIPTION_OPTIONS)))

@@ -54,10 +54,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.hub.exporting import load_for_mapping
+    from zoo.hub.mapping import load_for_mapping
     from zoo.inference.jobs import run_jobs
     from zoo.inference.predictor import Options, Predictor
-    from zoo.inference.team import joined
+    from zoo.inference.processes import joined
 
     options = Options.parse(given(args, ["bands", "value_range", "resolution", *RUN_OPTIONS]), "zoo predict")
     with joined() as team:
@@ -101,7 +101,7 @@ def _plan(args: argparse.Namespace) -> list["Job"]:
 
 
 def _images_in(path: Path) -> list[Path]:
-    from zoo.data.patterns import is_raster
+    from zoo.data.datasets.patterns import is_raster
 
     if not path.exists():
         raise ZooError(f"{path}: no such file. Give the path of an image, or of a folder of them.")

@@ -32,16 +32,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.annotate import selecting
-    from zoo.data.scene import Scene
+    from zoo.inference.opening import open_for_model
     from zoo.inference.outputs import SUFFIXES
+    from zoo.labelling import selecting
 
     taken = {args.image.resolve()}
     check_output(args.output, "object", selecting.SUFFIXES, taken, args.overwrite)
     if args.preview:
         check_output(args.preview, "preview", SUFFIXES["preview"], taken, args.overwrite)
     model = load_interactive(args)
-    with Scene(args.image, model.info.bands, args.bands, args.value_range) as scene:
+    with open_for_model(args.image, model.info, args.bands, args.value_range) as scene:
         marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
         found = selecting.select(model, scene, marks, args.crf)
         found.write(args.output, args.preview)

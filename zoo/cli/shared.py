@@ -12,6 +12,7 @@ from zoo.hub.catalog import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     from zoo.inference.predictor import Prediction
+    from zoo.tasks.interactive.module import InteractiveSegmenter
 
 RUN_OPTIONS = ("tile", "overlap", "tta", "crf", "device", "batch_size", "precision", "runtime")
 DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside")
@@ -81,12 +82,13 @@ def add_device(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument("--device", metavar="D", help="cpu, cuda, cuda:1 or mps (default: the best present)")
 
 
-def load_interactive(args: argparse.Namespace) -> Any:
+def load_interactive(args: argparse.Namespace) -> "InteractiveSegmenter":
     from zoo.hub.loading import load
-    from zoo.inference.hardware import choose_device
+    from zoo.nn.devices import choose_device
+    from zoo.tasks.interactive.module import InteractiveSegmenter
 
     model = load(args.model)
-    if model.task != "interactive":
+    if not isinstance(model, InteractiveSegmenter):
         raise ZooError(f"{args.model}: takes no clicks. Give --model agmsseg, or a run of the recipe agmsseg/finetune.")
     return model.to(choose_device(args.device or "auto"))
 

@@ -3,6 +3,7 @@
 import html
 import json
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -85,3 +86,8 @@ def table(rows: Sequence[Sequence[str]], align: str) -> str:
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip()
         for row in rows
     )
+
+
+def tokenize(text: str) -> list[str]:
+    """Lower-case words, with no punctuation but hyphens and apostrophes inside one."""
+    return re.findall(r"\w+(?:[-']\w+)*", unicodedata.normalize("NFC", text).lower())

@@ -1,7 +1,9 @@
 """A described dataset as a LightningDataModule."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,18 +15,17 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from zoo.core.errors import ZooError
-from zoo.core.files import PathLike
 from zoo.core.info import MAX_CLASSES
 from zoo.core.settings import OneOrMore, Settings
-from zoo.data.augmentation import Augmentation, cut_mix
-from zoo.data.chips import CAPTIONED_SHARE, Chips
-from zoo.data.crops import Crops
-from zoo.data.description import SPLITS, Description, LabelClass, Split, StandsFor, Stray
-from zoo.data.joined import JoinedChips, Part, choose_classes, join_descriptions
-from zoo.data.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
-from zoo.data.samples import Sample, Samples, require_split
-from zoo.data.sources import Labeller, Source, SourceSettings
-from zoo.data.summary import summarize, summarize_pseudo_labels
+from zoo.data.datasets.description import SPLITS, Description, LabelClass, Split, StandsFor, Stray
+from zoo.data.datasets.samples import Sample, Samples, require_split
+from zoo.data.datasets.sources import Labeller, Source, SourceSettings
+from zoo.data.datasets.summary import summarize, summarize_pseudo_labels
+from zoo.data.loading.augmentation import Augmentation, cut_mix
+from zoo.data.loading.chips import CAPTIONED_SHARE, Chips
+from zoo.data.loading.crops import Crops
+from zoo.data.loading.joined import JoinedChips, Part, choose_classes, join_descriptions
+from zoo.data.loading.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
 
 DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "as_boxes", "stands_for")
 
@@ -89,49 +90,85 @@ class DataModule(lightning.LightningDataModule):
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
             What no description says is worked out from the files.
         seed: Decides the crops.
-        labeller: A teacher, which labels the training images.
-        starting_classes: Those of the model that a run starts from, which sets of classes may name.
-        **settings: The other keys of a recipe's `data` section, such as `batch_size` and `crop_size`.
+        **settings: Like the other keywords, keys of a recipe's `data` section. `docs/training.md` explains each.
 
     Attributes:
-        classes: The class names, in the order of the masks' values.
+        classes: The class names, in the order of the masks' values. No file is read until this, or `setup`, needs it.
+        labeller: A teacher, which labels the training images.
+        starting_classes: The classes of the model that a run starts from, which sets of classes may name.
     """
-
-    description: Description
-    samples: Samples
 
     def __init__(
         self,
-        root: PathLike,
-        dataset: PathLike | None = None,
+        root: str | os.PathLike,
+        dataset: str | os.PathLike | None = None,
         seed: int = 0,
         *,
-        labeller: Labeller | None = None,
-        starting_classes: Sequence[LabelClass] = (),
+        batch_size: int = 16,
+        crop_size: int | list[int] = 256,
+        epoch_size: int | None = None,
+        balance: float = 0.0,
+        augment: dict[str, Any] | None = None,
+        val_chips: int | None = None,
+        workers: int = 0,
+        ignore: int | str | list[int | str] | None = None,
         **settings: Any,
     ) -> None:
         super().__init__()
         self.root, self.seed = Path(root), seed
+        settings |= {
+            "dataset": None if dataset is None else os.fspath(dataset),
+            "batch_size": batch_size,
+            "crop_size": crop_size,
+            "epoch_size": epoch_size,
+            "balance": balance,
+            "augment": augment or {},
+            "val_chips": val_chips,
+            "workers": workers,
+            "ignore": ignore,
+        }
         self.settings = DataSettings.parse(settings, "DataModule")
-        overrides = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
-        folders = self.settings.folders or {"": SourceSettings(dataset=None if dataset is None else str(dataset))}
-        self.sources = [
-            Source(self.root / folder, own, overrides, self.settings.captions, labeller)
-            for folder, own in folders.items()
-        ]
-        self.samples = {split: [own for source in self.sources for own in source.samples[split]] for split in SPLITS}
-        self.description = self.sources[0].description
-        has_sets = self.description.stands_for or self.description.stands_for_in or self.settings.classes
-        self._is_joined = bool(self.settings.folders or self.settings.resolution or has_sets or labeller)
-        if self._is_joined:
-            parts = [source.description for source in self.sources]
-            self.description = join_descriptions(
-                parts, self.settings.classes or choose_classes(parts, starting_classes)
-            )
-        self.classes = self.description.class_names
+        self.labeller: Labeller | None = None
+        self.starting_classes: Sequence[LabelClass] = ()
         self._appearance = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
         self._parts: dict[Split, list[Part]] = {}
+
+    def setup(self, stage: str) -> None:
+        """Read the split that this stage needs first, so that a faulty file stops a run before it begins."""
+        if stage in ("fit", "test"):
+            self.chips("train" if stage == "fit" else "test")
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        overrides = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
+        folders = self.settings.folders or {"": SourceSettings(dataset=self.settings.dataset)}
+        return [
+            Source(self.root / folder, entry, overrides, self.settings.captions, self.labeller)
+            for folder, entry in folders.items()
+        ]
+
+    @cached_property
+    def samples(self) -> Samples:
+        return {split: [sample for source in self.sources for sample in source.samples[split]] for split in SPLITS}
+
+    @cached_property
+    def description(self) -> Description:
+        """It tells of the data as the model sees it: of several datasets as one, and in the model's classes."""
+        parts = [source.description for source in self.sources]
+        if not self._is_joined:
+            return parts[0]
+        return join_descriptions(parts, self.settings.classes or choose_classes(parts, self.starting_classes))
+
+    @cached_property
+    def classes(self) -> list[str]:
+        return self.description.class_names
+
+    @property
+    def _is_joined(self) -> bool:
+        settings, first = self.settings, self.sources[0].description
+        has_sets = settings.classes or first.stands_for or first.stands_for_in
+        return bool(has_sets or settings.folders or settings.resolution or self.labeller)
 
     @property
     def stored_description(self) -> Description:
@@ -207,6 +244,10 @@ class DataModule(lightning.LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         return self._chip_loader("test", None)
+
+    def predict_dataloader(self) -> DataLoader[dict[str, Tensor]]:
+        """The chips of the test split, or with none those of the validation split."""
+        return self._chip_loader("test" if self.samples["test"] else "val", None)
 
     def _chip_loader(self, split: Split, most: int | None) -> DataLoader[dict[str, Tensor]]:
         chips: Any = self.chips(split)

@@ -3,22 +3,23 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 
 from zoo.core.errors import ZooError
 from zoo.core.progress import progress
-from zoo.data.description import Description
-from zoo.data.pairs import Pair
-from zoo.data.samples import Sample
+from zoo.core.text import tokenize
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import Sample
 from zoo.evaluation.matching import ClassMatch
 from zoo.inference.opening import Reading, zoom_for
-from zoo.metrics.captions import TEXT_COUNTS, meteor, text_counts, text_scores, tokenize
-from zoo.models.msrin import grammar
-from zoo.models.msrin.describing import Options, styles_of, views, write
-from zoo.models.msrin.results import Tile
-from zoo.models.msrin.rule import derive_caption, derive_regions
+from zoo.metrics.captions import TEXT_COUNTS, meteor, text_counts, text_scores
+from zoo.tasks.captioning import grammar
+from zoo.tasks.captioning.describing import Options, tile_images
+from zoo.tasks.captioning.module import CaptioningSegmenter
+from zoo.tasks.captioning.results import TileCaption
+from zoo.tasks.captioning.rule import derive_caption, derive_regions
 
 _COUNTS = (
     "tiles",
@@ -64,7 +65,9 @@ class CaptionScores:
         return text | {name: round(own, 2) for name, own in asdict(self.relations).items()}
 
 
-def count_captions(model: Any, samples: Sequence[Sample], description: Description) -> tuple[np.ndarray, float | None]:
+def count_captions(
+    model: CaptioningSegmenter, samples: Sequence[Sample], description: Description
+) -> tuple[np.ndarray, float | None]:
     """A row of counts for each image, and METEOR, which has none.
 
     Relation captions count in each labelled tile, and natural ones in each image that is one tile.
@@ -76,13 +79,18 @@ def count_captions(model: Any, samples: Sequence[Sample], description: Descripti
     for number, sample in enumerate(progress(samples, desc="Describing", unit="image")):
         with Pair(sample, description) as pair:
             zoom = zoom_for(pair.scene, model.info, Reading(resolution=description.resolution))
-            for view in views(model, pair.scene, zoom):
-                tile = write(model, pair.scene, view, "relations", beams)
-                tally = _count(tile, pair.read(view.window)[1], description.class_names)
+            for tile in tile_images(pair.scene, zoom, model.info.tile):
+                is_whole = (tile.window.height, tile.window.width) == pair.scene.shape
+                styles = [
+                    style for style in model.caption_styles if style != "natural" or (is_whole and sample.captions)
+                ]
+                captions = dict(zip(styles, model.caption_tile(tile, styles, beams), strict=True))
+                no_relations = TileCaption(tile.window, "", [], [])
+                truth = pair.read(tile.window)[1]
+                tally = _count(captions.get("relations", no_relations), truth, description.class_names)
                 counts[number, : len(_COUNTS)] += [tally[name] for name in _COUNTS]
-                is_whole = (view.window.height, view.window.width) == pair.scene.shape
-                if is_whole and sample.captions and "natural" in styles_of(model):
-                    written[number] = write(model, pair.scene, view, "natural", beams).caption.split()
+                if "natural" in captions:
+                    written[number] = captions["natural"].caption.split()
                     references.append(list(map(tokenize, sample.captions)))
     if not counts.any():
         raise ZooError(f"{description.name}: no tile has labels on half of it, as a caption needs. Score other data.")
@@ -109,7 +117,7 @@ def caption_scores(counts: np.ndarray, has_natural: bool, meteor: float | None) 
     return CaptionScores(int(tally["tiles"]), natural, relations)
 
 
-def _count(tile: Tile, truth: np.ndarray, classes: list[str]) -> Counter[str]:
+def _count(tile: TileCaption, truth: np.ndarray, classes: list[str]) -> Counter[str]:
     if not (regions := derive_regions(truth)):
         return Counter()
     tokens = derive_caption(truth, regions).tokens

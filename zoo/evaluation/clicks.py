@@ -1,37 +1,37 @@
 """Scoring an interactive model, with a simulated user."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from zoo.core.errors import ZooError
 from zoo.core.progress import progress
-from zoo.data.description import Description
-from zoo.data.pairs import Pair
-from zoo.data.rasters import windows
-from zoo.data.samples import Sample
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.rasters import windows
 from zoo.metrics.clicks import MOST_CLICKS, ClickScores, clicks_needed, corrective_clicks, iou
-from zoo.models.agmsseg.session import Session
-from zoo.models.agmsseg.simulation import paper_marks
-from zoo.models.agmsseg.strokes import Stroke
-from zoo.models.agmsseg.trials import Tile, trials
+from zoo.tasks.interactive.module import InteractiveSegmenter
+from zoo.tasks.interactive.session import Session
+from zoo.tasks.interactive.simulation import paper_marks
+from zoo.tasks.interactive.strokes import Stroke
+from zoo.tasks.interactive.trials import LabelledTile, trials
 
 _LARGEST_TILE = 512
 
 
-def tiles_of(samples: Sequence[Sample], description: Description) -> Iterator[Tile]:
+def tiles_of(samples: Sequence[Sample], description: Description) -> Iterator[LabelledTile]:
     """Each image whole, or in parts if it is large."""
     for sample in progress(samples, desc="Clicking", unit="image"):
         with Pair(sample, description) as pair:
             yield from map(pair.read, windows(*pair.scene.shape, _LARGEST_TILE))
 
 
-def score_clicks(model: Any, tiles: Iterable[Tile], crf: bool = False) -> ClickScores:
+def score_clicks(model: InteractiveSegmenter, tiles: Iterable[LabelledTile], crf: bool = False) -> ClickScores:
     return click_scores(count_clicks(model, tiles, crf).sum(axis=0))
 
 
-def count_clicks(model: Any, tiles: Iterable[Tile], crf: bool) -> np.ndarray:
+def count_clicks(model: InteractiveSegmenter, tiles: Iterable[LabelledTile], crf: bool) -> np.ndarray:
     """A row for each tile, of sums over its objects: 1, the clicks needed, the IoU with all marks and after each click.
 
     With `crf`, each answer is refined before it is scored. Clicks go by the unrefined one, which a user sees.

@@ -4,9 +4,9 @@ import numpy as np
 
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA, ModelInfo
-from zoo.data.class_sets import parse_set, unknown_words
-from zoo.data.description import Description
-from zoo.data.sources import set_words
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.sources import set_words
+from zoo.data.labels.class_sets import parse_set, unknown_words
 from zoo.metrics.class_sets import is_telling
 
 _NONE_OF_THESE = "(none of these)"

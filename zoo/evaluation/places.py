@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from zoo.core.errors import ZooError
-from zoo.data.description import Description
-from zoo.data.samples import Sample
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.samples import Sample
 from zoo.evaluation.segmentation import Mapper, count_pixels, predictor_for
 from zoo.metrics.confusion import Scores, mean_of, score
 

@@ -10,12 +10,12 @@ from rasterio.windows import Window
 from zoo.core.errors import ZooError, some
 from zoo.core.files import PathLike
 from zoo.core.info import NODATA
-from zoo.data.description import Description
-from zoo.data.masks import is_color, read_codes, read_mask
-from zoo.data.pairs import Pair
-from zoo.data.patterns import is_raster
-from zoo.data.rasters import Dataset, open_raster, windows
-from zoo.data.samples import Sample
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.patterns import is_raster
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.rasters import Dataset, open_raster, windows
+from zoo.data.labels.masks import is_color, read_codes, read_mask
 from zoo.hub.catalog import list_models, models_tagged
 from zoo.hub.config import CONFIG_FILE
 

@@ -14,10 +14,10 @@ from zoo.core.files import PathLike, shipped_descriptions
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
 from zoo.core.text import read_yaml
-from zoo.data.captions import with_captions
-from zoo.data.description import FILE_NAME, Description, as_model_reads, read_description
-from zoo.data.discovery import discover
-from zoo.data.samples import Sample, require_split
+from zoo.data.datasets.description import FILE_NAME, Description, as_model_reads, read_description
+from zoo.data.datasets.discovery import discover
+from zoo.data.datasets.samples import Sample, require_split
+from zoo.data.labels.captions import with_captions
 from zoo.evaluation.board.records import Protocol
 from zoo.evaluation.captions import caption_scores, count_captions
 from zoo.evaluation.clicks import click_scores, count_clicks, tiles_of
@@ -25,11 +25,13 @@ from zoo.evaluation.matching import ClassMatch
 from zoo.evaluation.places import count_places, place_mapper, place_scores
 from zoo.evaluation.predicted import PredictedMasks, holds_masks
 from zoo.evaluation.segmentation import Mapper, count_pixels, map_scores, mapper_of
-from zoo.hub.exporting import load_for_mapping
-from zoo.inference.hardware import choose_device
+from zoo.hub.mapping import load_for_mapping
 from zoo.inference.predictor import Options
 from zoo.metrics.confusion import Scores
-from zoo.models.segmenter import Segmenter
+from zoo.nn.devices import choose_device
+from zoo.tasks.base import ZooModel
+from zoo.tasks.captioning.module import CaptioningSegmenter
+from zoo.tasks.interactive.module import InteractiveSegmenter
 
 _OPTIONS = {
     "segmentation": Options.model_fields.keys() - {"bands", "value_range", "resolution"},
@@ -39,7 +41,7 @@ _OPTIONS = {
 
 
 def evaluate(
-    model: Segmenter | PathLike,
+    model: ZooModel | PathLike,
     data: PathLike,
     dataset: PathLike | None = None,
     split: str = "test",
@@ -77,7 +79,7 @@ class Trial:
         parts: N×D counts, by image or block. `score` takes any sum of these rows.
     """
 
-    source: Segmenter | PathLike
+    source: ZooModel | PathLike
     model: Any
     protocol: Protocol
     description: Description
@@ -106,24 +108,24 @@ class Trial:
 
 
 def run_trial(
-    source: Segmenter | PathLike, data: PathLike, dataset: PathLike | None, split: str, captions: bool, options: dict
+    source: ZooModel | PathLike, data: PathLike, dataset: PathLike | None, split: str, captions: bool, options: dict
 ) -> Trial:
     """The arguments are those of `evaluate`."""
     root = Path(data)
     model = _model_of(source, root, partial(_info_of_dataset, root, dataset))
-    is_interactive = getattr(model, "task", "semantic") == "interactive"
+    is_interactive = isinstance(model, InteractiveSegmenter)
     protocol: Protocol = "captions" if captions else "clicks" if is_interactive else "segmentation"
     chosen = [key for key, value in options.items() if value is not False]
     check_keys(options, _OPTIONS["segmentation"], "evaluate")
     check_keys(chosen, _OPTIONS[protocol], "evaluate")
-    if captions and not getattr(model, "describes", False):
+    if captions and not isinstance(model, CaptioningSegmenter):
         name = type(source).__name__ if source is model else source
         raise ZooError(f"{name}: writes no captions to score. Give --model msrin.")
     if model is None and chosen:
         raise ZooError(f"{source}: holds masks, which are scored as they are. Leave out --{chosen[0]}.")
 
     fallback = _training_description(model.info) if model else None
-    if not isinstance(source, Segmenter) and Path(source, FILE_NAME).is_file():
+    if not isinstance(source, ZooModel) and Path(source, FILE_NAME).is_file():
         fallback = Path(source, FILE_NAME) if model else None
     described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
     description, splits, _ = discover(root, described, split in ("train", "val"))
@@ -141,7 +143,7 @@ def run_trial(
 
 
 def _count_maps(
-    source: Segmenter | PathLike, model: Any, samples: Sequence[Sample], description: Description, options: dict
+    source: ZooModel | PathLike, model: Any, samples: Sequence[Sample], description: Description, options: dict
 ) -> tuple[np.ndarray, Callable[[np.ndarray], Scores]]:
     """The counts by image, and how to score their sum."""
     classes, unscored = description.class_names, description.unscored
@@ -168,8 +170,8 @@ def _training_description(info: ModelInfo) -> Path | None:
     return next((path for path in paths if Description.parse(read_yaml(path), path).class_names == info.classes), None)
 
 
-def _model_of(source: Segmenter | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> Any:
-    if isinstance(source, Segmenter):
+def _model_of(source: ZooModel | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> Any:
+    if isinstance(source, ZooModel):
         return source
     return None if holds_masks(source, root) else load_for_mapping(source, assume)
 

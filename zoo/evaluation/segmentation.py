@@ -12,11 +12,11 @@ from rasterio.windows import Window
 from zoo.core.errors import ZooError, warn
 from zoo.core.info import NODATA
 from zoo.core.progress import progress
-from zoo.data.boxes.placing import boxes_in
-from zoo.data.description import Description
-from zoo.data.pairs import Pair
-from zoo.data.rasters import inside, small_gdal_cache, widen, windows
-from zoo.data.samples import Sample
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.rasters import inside, small_gdal_cache, widen, windows
+from zoo.data.labels.boxes.placing import boxes_in
 from zoo.evaluation.matching import ClassMatch
 from zoo.inference.predictor import Options, Predictor
 from zoo.metrics.boundary import REACH, boundary_band

@@ -5,7 +5,6 @@ from zoo.core.text import as_markdown
 from zoo.hub.config import Config
 
 OWN_FOLDER = "path/to/this/folder"
-_USES = {"semantic": 'predict("scene.tif", output="map.tif")', "interactive": 'session("scene.tif").click(x=120, y=80)'}
 
 
 def render_card(config: Config) -> str:
@@ -29,8 +28,8 @@ def render_card(config: Config) -> str:
     lines = [f"# {config.model}", ""]
     if info.summary:
         lines += [as_markdown(info.summary), ""]
-    lines += ["```python", "import zoo", "", f'model = zoo.load("{OWN_FOLDER}")', f"model.{_USES[kind.task]}"]
-    lines += ['model.describe("scene.tif").caption'] * kind.describes
+    lines += ["```python", "import zoo", "", f'model = zoo.load("{OWN_FOLDER}")']
+    lines += [f"model.{call}" for call in kind.usage]
     lines += ["```", "", *(f"- **{title}:** {as_markdown(value)}" for title, value in facts.items() if value)]
     if info.scores:
         lines += ["", "| Split | Score | Value |", "| --- | --- | --- |"]

@@ -1,19 +1,17 @@
 """Writing a model as an ONNX file, and taking such a file for a model."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, check_output, staged
-from zoo.core.info import ModelInfo
 from zoo.hub.loading import load
 from zoo.inference.choosing import require_fast_extra
-from zoo.models.segmenter import Segmenter
+from zoo.tasks.base import ZooModel
+from zoo.tasks.semantic import SemanticSegmenter
 
 
-def export(model: Segmenter | PathLike, output: PathLike, *, overwrite: bool = False) -> list[str]:
+def export(model: ZooModel | PathLike, output: PathLike, *, overwrite: bool = False) -> list[str]:
     """Write an ONNX file, once it has given PyTorch's logits at two sizes that it was not traced at.
 
     Its input `images` is float32 B×C×H×W in 0..1, of any B, H and W. Its output `logits` is B×K×H×W.
@@ -31,8 +29,8 @@ def export(model: Segmenter | PathLike, output: PathLike, *, overwrite: bool = F
     require_fast_extra(path)
     from zoo.inference.onnx.tracing import trace
 
-    loaded, name = (model, type(model).__name__) if isinstance(model, Segmenter) else (load(model), os.fspath(model))
-    if loaded.task != "semantic":
+    loaded, name = (model, type(model).__name__) if isinstance(model, ZooModel) else (load(model), os.fspath(model))
+    if not isinstance(loaded, SemanticSegmenter):
         raise ZooError(f"{name}: selects objects from clicks, which no graph can do alone. Export a segmenter.")
     graph = trace(loaded, name)
     with staged(path) as temporary:
@@ -41,13 +39,3 @@ def export(model: Segmenter | PathLike, output: PathLike, *, overwrite: bool = F
         except OSError as error:
             raise ZooError(f"{path}: cannot be written ({error.strerror}). Check for free space.") from error
     return graph.metadata.left_out
-
-
-def load_for_mapping(source: PathLike, assume: Callable[[], ModelInfo] | None = None) -> Any:
-    """As `load`, or the `Graph` in an ONNX file. `assume` gives the info of a file that has none."""
-    if Path(source).suffix.lower() != ".onnx" or Path(source).is_dir():
-        return load(source)
-    require_fast_extra(source)
-    from zoo.inference.onnx.graph import read_graph
-
-    return read_graph(Path(source), assume)

@@ -1,80 +1,117 @@
 """From a name or a folder to a model."""
 
+import inspect
+import os
 from collections.abc import Mapping, Sequence
+from contextvars import Context
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import safetensors.torch
 from safetensors import SafetensorError
-from torch import Tensor
+from torch import Tensor, nn
 
 from zoo import registry
 from zoo.core.errors import ZooError, first_line
-from zoo.core.files import PathLike
-from zoo.core.settings import check_arguments
+from zoo.core.info import ModelInfo
+from zoo.core.settings import check_keys
 from zoo.hub.catalog import DEFAULT, DEFAULT_MODEL, resolve
+from zoo.hub.checkpoints import is_checkpoint, model_name, open_checkpoint
 from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, checksum, read_config
 from zoo.hub.quantization import dequantize
 from zoo.hub.transfer import adapt_info, transfer
-from zoo.models.segmenter import Segmenter
+from zoo.tasks.base import ZooModel
+from zoo.tasks.semantic import Segmenter
 
 
 def load(
-    source: PathLike = DEFAULT_MODEL,
+    source: str | os.PathLike = DEFAULT_MODEL,
     weights: str | None = DEFAULT,
     *,
     pretrained: bool = True,
     classes: Sequence[str] | None = None,
     bands: Sequence[str] | None = None,
+    lr: float | None = None,
+    loss: nn.Module | dict[str, Any] | None = None,
+    ignore_index: int | None = None,
     **arguments: Any,
 ) -> Segmenter:
-    """A model on the CPU, in eval mode. Only an `hf://` source is downloaded.
+    """Load a model, on the CPU and in eval mode. Only an `hf://` source is downloaded.
 
     Args:
         source: A model's name, `name:tag`, a tag that only one model has, the folder of a saved model or a run,
-            or `hf://user/repo@revision`.
+            a Lightning checkpoint (.ckpt), or `hf://user/repo@revision`. No code in a file is ever run.
         weights: The tag of shipped weights, or None for the paper's network, untrained.
         pretrained: False means `weights=None`.
         classes: New class names. If they are not the model's own, the head is reset.
         bands: New band names. Those that the model knows keep their filters.
+        lr: The learning rate, for training with your own Trainer.
+        loss: A module or function of B×K×H×W logits and B×H×W masks, or the keys of a recipe's `loss`.
+        ignore_index: A mask value to leave out of the loss and the scores, as 255 always is.
         **arguments: For the model's constructor. `num_classes` and `in_channels` act as `classes` and `bands`
             do, with made-up names.
     """
     for key, names in (("num_classes", classes), ("in_channels", bands)):
         if names is not None and arguments.setdefault(key, len(names)) != len(names):
             raise ZooError(f"{key} is {arguments[key]}, but {len(names)} names were given. Leave out {key}.")
+    keywords = {"lr": lr, "loss": loss, "ignore_index": ignore_index}
+    arguments |= {name: value for name, value in keywords.items() if value is not None}
     found = resolve(source, weights if pretrained else None)
     if isinstance(found, str):
         model = build(found, arguments, found)
         model.info = adapt_info(model.info, model.info, classes, bands)
-        return model.eval()
+        return cast(Segmenter, model.eval())
 
-    model = read_model(found)
+    model = read_checkpoint(found, loss is not None) if is_checkpoint(found) else read_model(found)
+    options = {name: arguments.pop(name) for name in model.training_option_names() if name in arguments}
     if arguments:
-        trained, model = model, build(registry.name_of(type(model)), {**model.hparams, **arguments}, source)
+        trained, model = model, build(registry.name_of(type(model)), model.arguments | arguments, source)
         model.info = adapt_info(trained.info, model.info, classes, bands)
         transfer(trained, model)
-    return model.eval()
+    model.set_training_options(**options)
+    return cast(Segmenter, model.eval())
 
 
-def build(name: str, arguments: Mapping[str, Any], source: object) -> Segmenter:
-    """An untrained model. A bad name or argument is blamed on `source`."""
+def build(name: str, arguments: Mapping[str, Any], source: object) -> ZooModel:
+    """Make an untrained model. A bad name or argument is blamed on `source`."""
     try:
         cls = registry.model_class(name)
     except ZooError as error:
         raise ZooError(f"{source}: {error}") from None
-    check_arguments(cls, arguments, source)
+    parameters, option_names = inspect.signature(cls).parameters, cls.training_option_names()
+    named = [key for key, parameter in parameters.items() if parameter.kind is not parameter.VAR_KEYWORD]
+    if parameters.keys() - named <= {"training_options"}:
+        check_keys(arguments, [*named, *option_names], source)
     try:
-        return cls(**arguments)
+        # In a context of its own, or LightningCLI's arguments for `load` would become its hyperparameters.
+        model = Context().run(cls, **{key: value for key, value in arguments.items() if key not in option_names})
+        model.set_training_options(**{key: arguments.get(key) for key in option_names})
     except ZooError as error:
         raise ZooError(f"{source}: {error}") from None
     except (TypeError, ValueError, KeyError, RuntimeError) as error:
         raise ZooError(
             f"{source}: {name} cannot be built from {dict(arguments)} ({first_line(error)}). Check the arguments."
         ) from error
+    return model
 
 
-def read_model(folder: Path) -> Segmenter:
+def read_checkpoint(path: Path, has_new_loss: bool) -> ZooModel:
+    """Make the model of a Lightning checkpoint, with its training options."""
+    checkpoint = open_checkpoint(path)
+    name = model_name(checkpoint, path)
+    saved = checkpoint[ZooModel.CHECKPOINT_HYPER_PARAMS_KEY]
+    left_out = {"loss"} if has_new_loss else set()
+    model = build(name, {key: saved[key] for key in saved if key[0] != "_" and key not in left_out}, path)
+    model.info = ModelInfo.parse(checkpoint["info"], path)
+    tensors = checkpoint["state_dict"]
+    try:
+        model.load_state_dict({key: tensors[key] for key in tensors if not key.startswith(model.training_only)})
+    except RuntimeError as error:
+        raise ZooError(f"{path}: does not fit {name} ({first_line(error)}). Restore the original.") from error
+    return model
+
+
+def read_model(folder: Path) -> ZooModel:
     config, tensors = read_config(folder), read_tensors(folder)
     model = build(config.model, config.arguments, folder / CONFIG_FILE)
     misfit = f"{folder / CONFIG_FILE}: does not fit the weights beside it"

@@ -17,7 +17,7 @@ from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, read_co
 from zoo.hub.loading import read_model
 from zoo.hub.remote import check_repo_id, endpoint, explained, require_token
 from zoo.hub.saving import save
-from zoo.models.segmenter import Segmenter
+from zoo.tasks.base import ZooModel
 
 _PIPELINES = {"semantic": "image-segmentation", "interactive": "mask-generation"}
 
@@ -30,7 +30,7 @@ class Publication(NamedTuple):
     card: str
 
 
-def publish(model: Segmenter | PathLike, repo_id: str, *, private: bool = False, dry_run: bool = False) -> Publication:
+def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = False, dry_run: bool = False) -> Publication:
     """Upload a model's weights, config and card in one commit. Nothing else of a run folder goes.
 
     Args:
@@ -47,7 +47,7 @@ def publish(model: Segmenter | PathLike, repo_id: str, *, private: bool = False,
     if not dry_run:
         require_token(repo_id)
     with TemporaryDirectory() as temporary:
-        folder = save(model, temporary) if isinstance(model, Segmenter) else Path(resolve(model))
+        folder = save(model, temporary) if isinstance(model, ZooModel) else Path(resolve(model))
         read_model(folder)  # so nothing goes that would not load
         config = read_config(folder)
         card = _hub_card(folder, config, repo_id)

@@ -1,4 +1,7 @@
-"""Per-channel int8 storage. Models always run on the restored floats."""
+"""Per-channel int8 storage. Models always run on the restored floats.
+
+PyTorch's own quantised tensors are deprecated, and safetensors cannot hold them.
+"""
 
 import torch
 from torch import Tensor

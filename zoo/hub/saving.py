@@ -12,10 +12,10 @@ from zoo.hub.catalog import resolve
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum
 from zoo.hub.loading import read_tensors
 from zoo.hub.quantization import dequantize, quantize
-from zoo.models.segmenter import Segmenter
+from zoo.tasks.base import ZooModel
 
 
-def save(model: Segmenter, folder: PathLike, *, int8: bool = False, overwrite: bool = False) -> Path:
+def save(model: ZooModel, folder: PathLike, *, int8: bool = False, overwrite: bool = False) -> Path:
     """Write `model.safetensors`, `config.json` and a model card into `folder`, for `zoo.load` to open.
 
     Args:
@@ -27,7 +27,7 @@ def save(model: Segmenter, folder: PathLike, *, int8: bool = False, overwrite: b
     return write_model(model, Path(folder), int8, overwrite)
 
 
-def write_model(model: Segmenter, folder: Path, int8: bool, overwrite: bool, shares: str | None = None) -> Path:
+def write_model(model: ZooModel, folder: Path, int8: bool, overwrite: bool, shares: str | None = None) -> Path:
     """As `save`, but leave out each tensor that the shipped weights `shares` (`name:tag`) hold too."""
     shared = read_tensors(Path(resolve(shares))) if shares else {}
     for name in (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE):
@@ -46,7 +46,7 @@ def write_model(model: Segmenter, folder: Path, int8: bool, overwrite: bool, sha
     weights = safetensors.torch.save(quantize(tensors) if int8 else tensors)
     config = Config(
         model=registry.name_of(type(model)),
-        arguments=dict(model.hparams),
+        arguments=model.arguments,
         info=model.info,
         sha256=checksum(weights),
         shares=shares,

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from zoo.core.errors import ZooError
 from zoo.core.info import ModelInfo
-from zoo.models.segmenter import Segmenter
+from zoo.tasks.base import ZooModel
+from zoo.tasks.captioning.module import CaptioningSegmenter
 
 _STATISTICS = ("mean", "std")
 
@@ -32,18 +33,21 @@ def adapt_info(
     )
 
 
-def transfer(trained: Segmenter, model: Segmenter) -> None:
+def transfer(trained: ZooModel, model: ZooModel) -> None:
     """Copy into `model` all of `trained` that does not depend on the classes or bands in which they differ."""
     old, new = trained.state_dict(), model.state_dict()
     head = _depending_on(trained, "num_classes") if trained.info.classes != model.info.classes else set()
     stem = _depending_on(trained, "in_channels") if trained.info.bands != model.info.bands else set()
+    old_words, new_words = (
+        each.named_rows if isinstance(each, CaptioningSegmenter) else {} for each in (trained, model)
+    )
     for name, tensor in new.items():
         is_new_part = getattr(trained, name.partition(".")[0]) is None  # such as a pixel path or a CRF
         if name in head or is_new_part:
             continue
-        if name in model.named_rows:
-            rows = dict(zip(trained.named_rows[name], old[name], strict=True))
-            new[name] = torch.stack([rows.get(*pair) for pair in zip(model.named_rows[name], tensor, strict=True)])
+        if name in new_words:
+            rows = dict(zip(old_words[name], old[name], strict=True))
+            new[name] = torch.stack([rows.get(word, row) for word, row in zip(new_words[name], tensor, strict=True)])
         elif name in stem and old[name].ndim > 1 and old[name].shape[1] == len(trained.info.bands):
             new[name] = _rearrange(old[name], tensor, trained.info.bands, model.info.bands, name in _STATISTICS)
         elif name in old and old[name].shape == tensor.shape:
@@ -51,11 +55,11 @@ def transfer(trained: Segmenter, model: Segmenter) -> None:
         elif name not in stem:
             raise ZooError(f"The trained weights have no {name} to fit these arguments. Add weights=None.")
     model.load_state_dict(new)
-    if dict(trained.hparams) != dict(model.hparams):
+    if trained.arguments != model.arguments:
         model.info = model.info.replace(scores={})
 
 
-def copy_class_rows(trained: Segmenter, model: Segmenter, origins: Mapping[str, str]) -> None:
+def copy_class_rows(trained: ZooModel, model: ZooModel, origins: Mapping[str, str]) -> None:
     """Start each class of `model` that is in `origins` from the head's row for that class of `trained`."""
     old, new = trained.state_dict(), model.state_dict()
     for name in _depending_on(trained, "num_classes") & new.keys():
@@ -64,10 +68,10 @@ def copy_class_rows(trained: Segmenter, model: Segmenter, origins: Mapping[str, 
                 new[name][model.info.classes.index(label)] = old[name][trained.info.classes.index(origin)]
 
 
-def _depending_on(model: Segmenter, count: str) -> set[str]:
+def _depending_on(model: ZooModel, count: str) -> set[str]:
     """The tensors whose shape changes with this argument."""
-    other = type(model)(**{**model.hparams, count: model.hparams[count] % 254 + 1}).state_dict()
-    return {name for name, tensor in model.state_dict().items() if tensor.shape != other[name].shape}
+    other = type(model)(**{**model.arguments, count: model.hparams[count] % 254 + 1}).state_dict()
+    return {name for name, tensor in model.state_dict().items() if tensor.shape != other.get(name, tensor).shape}
 
 
 def _rearrange(old: Tensor, fresh: Tensor, old_bands: list[str], bands: list[str], is_statistic: bool) -> Tensor:

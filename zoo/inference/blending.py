@@ -13,8 +13,8 @@ from rasterio.windows import Window
 from torch import Tensor
 
 from zoo.core.info import NODATA
-from zoo.data.rasters import inside, widen
-from zoo.data.scene import Scene
+from zoo.data.imagery.rasters import inside, widen
+from zoo.data.imagery.scene import Scene
 from zoo.inference.refining import Refiner
 from zoo.inference.runtime import Runtime
 from zoo.inference.tiling import Axis, read_tile
@@ -24,7 +24,7 @@ BLOCK = 256
 # Tiles wait in memory until the blocks below them are done, so a wide scene is mapped in stripes.
 _STRIPE_WORKING_PIXELS = 8192
 
-Tile = tuple[int, int]
+TileCorner = tuple[int, int]
 
 
 class Logits(NamedTuple):
@@ -78,7 +78,7 @@ def blocks(
         ]
         uses = Counter(tile for tiles in needs for tile in tiles)
         coming = _run_tiles(scene, runtime, rows, columns, list(uses), batch_size)
-        ready: dict[Tile, np.ndarray | None] = {}
+        ready: dict[TileCorner, np.ndarray | None] = {}
         for span, (down, across), tiles in zip(spans, wider, needs, strict=True):
             while not all(tile in ready for tile in tiles):
                 ready.update(next(coming))
@@ -95,14 +95,14 @@ def _spans(start: int, stop: int, side: int) -> list[slice]:
 
 
 def _run_tiles(
-    scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, tiles: Sequence[Tile], batch_size: int
-) -> Iterator[dict[Tile, np.ndarray | None]]:
+    scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, tiles: Sequence[TileCorner], batch_size: int
+) -> Iterator[dict[TileCorner, np.ndarray | None]]:
     """Each tile's weighted h×w×K logits, or None if it has no data.
 
     The network is kept a few batches ahead, so it runs on while this thread reads, blends and writes.
     """
-    running: deque[tuple[list[Tile], Future[Tensor]]] = deque()
-    batch: dict[Tile, np.ndarray] = {}
+    running: deque[tuple[list[TileCorner], Future[Tensor]]] = deque()
+    batch: dict[TileCorner, np.ndarray] = {}
     for tile in tiles:
         if (pixels := read_tile(scene, rows, columns, *tile)) is None:
             yield {tile: None}
@@ -121,7 +121,7 @@ def _run_tiles(
 
 
 def _blend(
-    tiles: dict[Tile, np.ndarray | None], rows: Axis, columns: Axis, down: slice, across: slice, runtime: Runtime
+    tiles: dict[TileCorner, np.ndarray | None], rows: Axis, columns: Axis, down: slice, across: slice, runtime: Runtime
 ) -> Logits:
     """Sum the tiles on the grid of cells."""
     row_cells, column_cells = rows.cells_under(down), columns.cells_under(across)

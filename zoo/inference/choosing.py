@@ -11,11 +11,12 @@ import torch
 from torch import nn
 
 from zoo.core.errors import ZooError, warn
-from zoo.data.scene import Scene
-from zoo.inference.hardware import choose_device
+from zoo.data.imagery.scene import Scene
+from zoo.inference.interfaces import Exportable
 from zoo.inference.onnx import GraphError
 from zoo.inference.runtime import Runtime, TorchRuntime
 from zoo.inference.tiling import Axis, read_tile
+from zoo.nn.devices import choose_device
 
 if TYPE_CHECKING:
     from zoo.inference.onnx.runtimes import GraphRuntimes
@@ -45,7 +46,7 @@ class Runtimes:
         is_graph = not isinstance(model, nn.Module)
         self._must = is_graph or runtime == "openvino" or precision == "int8"
         self.device = choose_device("cpu" if self._must and device == "auto" else device)
-        is_whole = is_graph or (hasattr(model, "exportable") and model.exportable() is model)
+        is_whole = is_graph or (isinstance(model, Exportable) and model.exportable() is model)
         if self._must:
             subject = model.name if is_graph else "--precision int8" if precision == "int8" else "--runtime openvino"
             require_fast_extra(subject)

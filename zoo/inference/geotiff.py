@@ -14,8 +14,8 @@ from rasterio.enums import Resampling
 from rasterio.windows import Window
 
 from zoo.core.info import NODATA, ModelInfo, to_rgb
-from zoo.data.rasters import Dataset, open_dataset
-from zoo.data.scene import Scene
+from zoo.data.imagery.rasters import Dataset, open_dataset
+from zoo.data.imagery.scene import Scene
 from zoo.inference.blending import BLOCK
 
 _SMALLEST_OVERVIEW = 1024

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from zoo.core.errors import ZooError
-from zoo.data.rasters import open_raster
-from zoo.data.scene import Scene
+from zoo.data.imagery.rasters import open_raster
+from zoo.data.imagery.scene import Scene
 from zoo.inference.blending import Block
 from zoo.inference.outputs import Outputs
 from zoo.inference.predictor import Prediction, Predictor
-from zoo.inference.team import Team, attempt
+from zoo.inference.processes import Team, attempt
 
 _BLOCKS_PER_ROUND = 16
 

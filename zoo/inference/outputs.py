@@ -13,7 +13,7 @@ from zoo.core.errors import ZooError, first_line
 from zoo.core.files import check_output, staged
 from zoo.core.info import NODATA, ModelInfo
 from zoo.core.settings import Settings
-from zoo.data.scene import Scene
+from zoo.data.imagery.scene import Scene
 from zoo.inference import geotiff
 from zoo.inference.blending import Block
 
@@ -78,7 +78,7 @@ class Outputs(Settings):
 def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: ModelInfo, cog: bool) -> np.ndarray:
     thumbnails = {}
     if paths.keys() & {"preview", "heatmaps"}:
-        from zoo.inference import pictures  # matplotlib is slow to import
+        from zoo.plots import pictures  # matplotlib is slow to import
 
         sizes = {"preview": 1280, "heatmaps": 400}
         thumbnails = {
@@ -97,13 +97,13 @@ def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: 
             for kind, write in rasters.items():
                 write(block.labels[None] if kind == "output" else block.probabilities(), block.window)
             for thumbnail in thumbnails.values():
-                thumbnail.add(block, scene.read(block.window)[0])
+                thumbnail.add(block.window, scene.read(block.window)[0], block.labels, block.logits)
     counts = counts[: len(info.classes)]
 
     for kind, thumbnail in thumbnails.items():
         (pictures.draw_preview if kind == "preview" else pictures.draw_heatmaps)(paths[kind], thumbnail, info, counts)
     if "polygons" in paths:
-        from zoo.inference.polygons import write_polygons  # pyogrio loads a second GDAL
+        from zoo.data.vectors.writing import write_polygons  # pyogrio loads a second GDAL
 
         write_polygons(paths["polygons"], paths["output"], info.classes, scene.georeference)
     return counts

@@ -11,15 +11,17 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 from rasterio.windows import Window
+from torch import nn
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
 from zoo.core.progress import progress
 from zoo.core.settings import check_keys
-from zoo.data.rasters import open_raster, small_gdal_cache
-from zoo.data.scene import Scene
+from zoo.data.imagery.rasters import open_raster, small_gdal_cache
+from zoo.data.imagery.scene import Scene
 from zoo.inference.blending import Block, blocks
 from zoo.inference.choosing import Runtimes
+from zoo.inference.interfaces import HasLogits
 from zoo.inference.opening import Reading, open_scene, pixel_size, zoom_for
 from zoo.inference.outputs import Outputs
 from zoo.inference.refining import Refiner
@@ -81,7 +83,7 @@ class Predictor:
     """A model, prepared once, and the options with which it maps scene after scene."""
 
     def __init__(self, model: Any, options: Options) -> None:
-        if getattr(model, "task", "semantic") != "semantic":
+        if isinstance(model, nn.Module) and not isinstance(model, HasLogits):
             raise ZooError("This model selects objects, and maps no classes. Use `zoo select` or `zoo annotate`.")
         self._options, self.info = options, model.info
         self._tile = options.tile or model.info.tile

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from zoo.core.info import ModelInfo
-from zoo.inference.hardware import choose_device, float_precision
 from zoo.nn.blocks import mirror_to_multiple
+from zoo.nn.devices import choose_device, float_precision
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 

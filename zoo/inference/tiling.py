@@ -11,8 +11,8 @@ import numpy as np
 from rasterio.windows import Window
 from scipy import ndimage
 
-from zoo.data.rasters import resample
-from zoo.data.scene import Scene
+from zoo.data.imagery.rasters import resample
+from zoo.data.imagery.scene import Scene
 
 
 class Axis:

@@ -1,9 +1,7 @@
 """Caption scores over a corpus, as in the COCO challenge. Each image has one caption, and its references."""
 
 import math
-import re
 import shutil
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
@@ -17,11 +15,6 @@ _ORDERS = range(1, 5)
 _BLEU_COUNTS = 2 * len(_ORDERS) + 1
 TEXT_COUNTS = _BLEU_COUNTS + 3
 _ROUGE_BETA, _CIDER_SIGMA = 1.2, 6.0
-
-
-def tokenize(text: str) -> list[str]:
-    """Lower-case words, with no punctuation but hyphens and apostrophes inside one."""
-    return re.findall(r"\w+(?:[-']\w+)*", unicodedata.normalize("NFC", text).lower())
 
 
 def score_text(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> dict[str, float]:

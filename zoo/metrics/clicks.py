@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from skimage.measure import label
 
-from zoo.core.info import NODATA
+from zoo.ops.components import components
 
 MOST_CLICKS = 20
 GOOD_IOU = 85.0
@@ -32,14 +31,6 @@ class ClickScores:
 
     def headline(self) -> dict[str, float]:
         return {"noc85": round(self.noc85, 2), "marks_iou": round(self.marks_iou, 2)}
-
-
-def components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """H×W numbers of the 4-connected regions of one class, and each number's area. 0 is unlabelled, with no area."""
-    numbers = label(labels.astype(np.int32), background=NODATA, connectivity=1)
-    areas = np.bincount(numbers.ravel())
-    areas[0] = 0
-    return numbers, areas
 
 
 def scored_objects(labels: np.ndarray) -> list[np.ndarray]:

@@ -12,7 +12,10 @@ from zoo.core.info import NODATA
 
 
 class Confusion(Metric):
-    """K×K pixel counts, truth in rows and prediction in columns. A pixel that is 255 in either is left out."""
+    """K×K pixel counts, truth in rows and prediction in columns. A pixel that is 255 in either is left out.
+
+    torchmetrics' own matrix can ignore a value in the truth alone, and maps have pixels of no data too.
+    """
 
     full_state_update = False
     counts: Tensor
@@ -24,7 +27,7 @@ class Confusion(Metric):
     def update(self, predicted: Tensor, truth: Tensor) -> None:
         size = len(self.counts)
         pairs = (truth.long() * size + predicted)[(truth != NODATA) & (predicted != NODATA)]
-        self.counts += torch.bincount(pairs, minlength=size * size).view(size, size)
+        self.counts = self.counts + torch.bincount(pairs, minlength=size * size).view(size, size)
 
     def compute(self) -> Tensor:
         return self.counts

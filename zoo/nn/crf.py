@@ -66,7 +66,6 @@ class DenseCRF(nn.Module):
         names = ("num_classes", "iterations", "theta_alpha", "theta_beta", "theta_gamma")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
-    @torch.compiler.disable
     def forward(
         self, logits: Tensor, images: Tensor, valid: Tensor | None = None, origin: tuple[int, int] = (0, 0)
     ) -> Tensor:
@@ -78,6 +77,15 @@ class DenseCRF(nn.Module):
                 other pixel, and keeps its logits.
             origin: The (x, y) of the first pixel in a larger scene, so that all its windows lie on one lattice.
         """
+        if torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", lambda: False)():
+            raise ZooError(
+                "DenseCRF cannot be traced or exported: it builds a lattice from each image's colours, and a graph "
+                "would keep that of the example. Export the model without it, as `zoo export` does."
+            )
+        return self._refine(logits, images, valid, origin)
+
+    @torch.compiler.disable
+    def _refine(self, logits: Tensor, images: Tensor, valid: Tensor | None, origin: tuple[int, int]) -> Tensor:
         self._check(logits, images, valid)
         if not self.iterations or not logits.numel():
             return logits

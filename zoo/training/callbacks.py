@@ -121,7 +121,8 @@ class KeepBest(lightning.Callback):
 
     def on_validation_end(self, trainer: lightning.Trainer, model: Any) -> None:
         logged = trainer.callback_metrics
-        scores = {name[4:]: round(float(logged[name]), 2) for name in logged if name.startswith("val_")}
+        names = [name for name in logged if name.startswith("val_") and name != "val_loss"]
+        scores = {name.removeprefix("val_"): round(float(logged[name]), 2) for name in names}
         if not trainer.sanity_checking and _merit(scores) >= self._best:
             self._best = _merit(scores)
             self._save(trainer, model, {"val": scores})

@@ -10,7 +10,7 @@ from zoo.core.files import write_text
 from zoo.core.text import dump_yaml
 from zoo.core.versions import versions
 from zoo.data.datamodule import DESCRIPTION_KEYS
-from zoo.data.description import FILE_NAME, Description
+from zoo.data.datasets.description import FILE_NAME, Description
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
 from zoo.training.recipe import Recipe
 

@@ -9,9 +9,9 @@ import numpy as np
 from zoo.core.errors import ZooWarning
 from zoo.core.files import staged
 from zoo.data.datamodule import DataModule
-from zoo.data.description import SPLITS, Description
-from zoo.inference.pictures import as_picture, save_figure
-from zoo.inference.sheets import Panel, contact_sheet
+from zoo.data.datasets.description import SPLITS, Description
+from zoo.plots.pictures import as_picture, save_figure
+from zoo.plots.sheets import Panel, contact_sheet
 
 _CHIPS_SHOWN = {"train": 12, "val": 4}
 

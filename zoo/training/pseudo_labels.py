@@ -15,11 +15,11 @@ from zoo.core.files import staged
 from zoo.core.info import NODATA
 from zoo.core.progress import progress
 from zoo.core.settings import Settings
-from zoo.data.description import Description, StandsFor, as_model_reads
-from zoo.data.pairs import Pair
-from zoo.data.rasters import small_gdal_cache
-from zoo.data.samples import Sample
-from zoo.data.scene import Scene
+from zoo.data.datasets.description import Description, StandsFor, as_model_reads
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.rasters import small_gdal_cache
+from zoo.data.imagery.scene import Scene
 from zoo.hub.catalog import resolve
 from zoo.hub.config import read_config
 from zoo.hub.loading import load

@@ -12,9 +12,9 @@ from zoo.core.files import PathLike, shipped_recipes
 from zoo.core.settings import Settings
 from zoo.core.text import read_yaml
 from zoo.data.datamodule import DataSettings
-from zoo.models.boxgmm.settings import BoxSupervision
-from zoo.models.optimization import Optimization
 from zoo.nn.losses import SegmentationLoss
+from zoo.supervision.boxes.settings import BoxSettings
+from zoo.tasks.optimization import Optimization
 from zoo.training.distillation import Teacher
 from zoo.training.pseudo_labels import PseudoLabels
 
@@ -36,7 +36,7 @@ class Recipe(Settings):
     minutes: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     data: DataSettings = DataSettings()
     loss: SegmentationLoss = SegmentationLoss()
-    boxes: BoxSupervision = BoxSupervision()
+    boxes: BoxSettings = BoxSettings()
     optimizer: Optimization = Optimization()
     teacher: Teacher | None = None
     pseudo_labels: PseudoLabels | None = None

@@ -2,25 +2,24 @@
 
 import logging
 import os
-import pickle
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lightning
-import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from zoo.core.errors import ZooError, first_line
 from zoo.core.files import PathLike
+from zoo.hub.checkpoints import open_checkpoint
 from zoo.hub.loading import load
-from zoo.inference.hardware import describe_device
-from zoo.models.segmenter import Segmenter
+from zoo.nn.devices import describe_device
+from zoo.tasks.semantic import Segmenter
 from zoo.training.callbacks import History, KeepBest
 from zoo.training.folder import CHECKPOINT, RECIPE_FILE, REPORT_FILE, check_free, clear, is_run, record
 from zoo.training.pacing import Checkpoints, Clock, InterruptionError
@@ -102,7 +101,7 @@ def fit(
         raise ZooError(f"{name}: Lightning refuses the settings ({first_line(error)}). Correct them.") from error
     trainer.strategy.barrier()
     if not trainer.is_global_zero:
-        return model.eval()  # on another machine, the folder need not exist
+        return cast(Segmenter, model.eval())  # on another machine, the folder need not exist
     best = load(folder)
     write_report(folder / REPORT_FILE, best, datamodule, history.points, summary, str(trainer.strategy.root_device))
     return best
@@ -116,10 +115,5 @@ def _readable(checkpoint: Path) -> Path | None:
     """The checkpoint, or None if the run was killed before it had one."""
     if not checkpoint.is_file():
         return None
-    try:
-        torch.load(checkpoint, map_location="meta", weights_only=True)
-    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
-        raise ZooError(
-            f"{checkpoint}: is damaged ({first_line(error):.80}). Start a new run --from {checkpoint.parents[1]}."
-        ) from error
+    open_checkpoint(checkpoint, "meta", f"Start a new run --from {checkpoint.parents[1]}.")
     return checkpoint

@@ -11,13 +11,14 @@ from zoo import registry
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.core.files import PathLike
 from zoo.data.datamodule import DataModule
-from zoo.data.description import LabelClass
-from zoo.data.naming import outside_label
+from zoo.data.datasets.description import LabelClass
+from zoo.data.labels.naming import outside_label
 from zoo.hub.catalog import resolve
 from zoo.hub.config import CONFIG_FILE, Config, read_config
 from zoo.hub.loading import build, load
 from zoo.hub.transfer import copy_class_rows
-from zoo.models.segmenter import Segmenter
+from zoo.tasks.base import ZooModel
+from zoo.tasks.semantic import SemanticSegmenter
 from zoo.training.pseudo_labels import PseudoLabeller
 from zoo.training.recipe import Recipe
 
@@ -28,11 +29,13 @@ def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool) -> DataMo
     if plan.start_from and not from_checkpoint:
         info = read_config(Path(resolve(plan.start_from))).info
         classes = [LabelClass(name=name, display=color) for name, color in zip(info.classes, info.colors, strict=True)]
-    labeller = PseudoLabeller(plan.pseudo_labels) if plan.pseudo_labels else None
-    return DataModule(root, seed=plan.seed, labeller=labeller, starting_classes=classes, **dict(plan.data))
+    datamodule = DataModule(root, seed=plan.seed, **dict(plan.data))
+    datamodule.starting_classes = classes
+    datamodule.labeller = PseudoLabeller(plan.pseudo_labels) if plan.pseudo_labels else None
+    return datamodule
 
 
-def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpoint: bool) -> tuple[Segmenter, Recipe]:
+def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpoint: bool) -> tuple[ZooModel, Recipe]:
     """The model, with the dataset's info, and the recipe with its model and arguments spelled out.
 
     Args:
@@ -41,10 +44,11 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     description = datamodule.description
     origin = read_config(Path(resolve(plan.start_from))) if plan.start_from and not from_checkpoint else None
     kind = _model_class(plan, origin, name)
-    classes = description.class_names if kind.task == "semantic" else None
+    classes = description.class_names if issubclass(kind, SemanticSegmenter) else None
     arguments = kind.arguments_for(datamodule) | plan.arguments
     counts = {"in_channels": len(description.bands)} | ({"num_classes": len(classes)} if classes else {})
     credits, terms = [description.credit], [description.terms]
+    model: ZooModel
     if origin:
         model = load(str(plan.start_from), classes=classes, bands=description.bands, **arguments)
         if plan.start_classes is not None:
@@ -80,18 +84,11 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         license=_joined(terms),
     )
     _check_classes(plan.loss.gaps_of, model.info.classes, f"{name}: loss.gaps_of")
-    if datamodule.chips("train").class_sets is not None and type(model).training_step is not Segmenter.training_step:
-        raise ZooError(f"{name}: its model needs one class for each pixel. Train scattnet_v2 on sets of classes.")
-    model.loss, model.optimization, model.unscored_classes = plan.loss, plan.optimizer, description.unscored
-    if datamodule.chips("train").boxes:
-        if not classes:
-            raise ZooError(f"{datamodule.root}: has boxes, and {name} learns from masks. Make them with `zoo masks`.")
-        model.box_supervision, model.background = plan.boxes, outside_label(description)
-    model.class_weights = plan.loss.class_weights(datamodule.chips("train").class_counts())
+    model.set_training_options(**_training_options(plan, name, datamodule, maps_classes=bool(classes)))
     model.to(memory_format=torch.channels_last)
     resolved: dict[str, Any] = {
         "model": registry.name_of(type(model)),
-        "arguments": {key: value for key, value in model.hparams.items() if key not in counts},
+        "arguments": {key: value for key, value in model.arguments.items() if key not in counts},
         "start_from": str(source) if source else plan.start_from,
     }
     if datamodule.sources[0].description.class_names != description.class_names:
@@ -99,7 +96,23 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     return model, plan.model_copy(update=resolved)
 
 
-def _start_classes(model: Segmenter, renamed: Mapping[str, str], source: str, name: str) -> None:
+def _training_options(plan: Recipe, name: str, datamodule: DataModule, maps_classes: bool) -> dict[str, Any]:
+    chips, description = datamodule.chips("train"), datamodule.description
+    options = {
+        "lr": plan.optimizer.lr,
+        "optimization": plan.optimizer,
+        "loss": plan.loss,
+        "class_weights": plan.loss.class_weights(chips.class_counts()),
+        "unscored_classes": description.unscored,
+    }
+    if not chips.boxes:
+        return options
+    if not maps_classes:
+        raise ZooError(f"{datamodule.root}: has boxes, and {name} learns from masks. Make them with `zoo masks`.")
+    return options | {"box_supervision": plan.boxes, "background": outside_label(description)}
+
+
+def _start_classes(model: ZooModel, renamed: Mapping[str, str], source: str, name: str) -> None:
     trained = load(source)
     _check_classes(renamed.keys(), model.info.classes, f"{name}: start_classes")
     _check_classes(renamed.values(), trained.info.classes, f"{name}: start_classes")
@@ -113,7 +126,7 @@ def _check_classes(names: Iterable[str], classes: list[str], source: str) -> Non
             raise ZooError(f"{source} names {name!r}, which is no class of the model. {suggest(name, classes)}")
 
 
-def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[Segmenter]:
+def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[ZooModel]:
     model = origin.model if origin else plan.model
     if not model:
         raise ZooError(f"{name}: names no model. Set `model`, or give --from.")
@@ -123,12 +136,12 @@ def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[Segment
         kind = registry.model_class(model)
     except ZooError as error:
         raise ZooError(f"{name}: {error}") from None
-    if kind.task != "semantic" and not plan.model:
+    if not issubclass(kind, SemanticSegmenter) and not plan.model:
         raise ZooError(f"{plan.start_from}: maps no classes, as {name} needs. Use the recipe `{model}/finetune`.")
     return kind
 
 
-def _copy_encoder(model: Segmenter, source: str, name: str) -> None:
+def _copy_encoder(model: ZooModel, source: str, name: str) -> None:
     """With it go any layers that the model keeps frozen, as it has no other way to come by them."""
     trained = load(source, bands=model.info.bands).state_dict()
     frozen = {key.split(".")[1] for key, tensor in model.named_parameters() if not tensor.requires_grad}
@@ -148,7 +161,7 @@ def _joined(texts: list[str]) -> str:
     return " ".join(filter(None, [own, added and f"Earlier weights: {added}"]))
 
 
-def _load_encoder(model: Segmenter, name: str) -> None:
+def _load_encoder(model: ZooModel, name: str) -> None:
     try:
         model.load_pretrained_encoder()
     except (OSError, RuntimeError) as error:

@@ -1,17 +1,19 @@
 """The Lightning Trainer that a recipe asks for."""
 
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch import callbacks as lightning_callbacks
 from lightning.pytorch import loggers
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.core.settings import check_arguments, check_keys
-from zoo.inference.hardware import gains_from_bf16
+from zoo.nn.devices import gains_from_bf16
 from zoo.training.callbacks import CompileTraining, Progress
 from zoo.training.distillation import Distillation
 from zoo.training.recipe import Recipe
@@ -39,7 +41,7 @@ def make_trainer(plan: Recipe, name: str, folder: Path, callbacks: list[lightnin
         *([Progress(plan.minutes)] if options.get("enable_progress_bar", True) else []),
         *([Distillation(plan.teacher)] if plan.teacher else []),
         *([CompileTraining()] if plan.compile else []),
-        *_as_list(options.get("callbacks")),
+        *(_callback(given, name) for given in _as_list(options.get("callbacks"))),
     ]
     try:
         given = options.get("logger", True)
@@ -56,6 +58,29 @@ def make_trainer(plan: Recipe, name: str, folder: Path, callbacks: list[lightnin
 
 def _as_list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given] if given else []
+
+
+def _callback(given: Any, source: str) -> lightning.Callback:
+    """A callback as it is, or by `class_path` and `init_args` as in LightningCLI. Lightning's own need only a name."""
+    if isinstance(given, lightning.Callback):
+        return given
+    spec, source = given if isinstance(given, Mapping) else {"class_path": given}, f"{source}: trainer.callbacks"
+    check_keys(spec, ("class_path", "init_args"), source)
+    module, _, name = str(spec.get("class_path")).rpartition(".")
+    try:
+        cls = getattr(import_module(module) if module else lightning_callbacks, name, None)
+    except ImportError as error:
+        raise ZooError(f"{source}: {module} cannot be imported ({first_line(error)}). Check the path.") from error
+    if not (isinstance(cls, type) and issubclass(cls, lightning.Callback)):
+        raise ZooError(
+            f"{source}: {spec.get('class_path')!r} is no callback. {suggest(name, lightning_callbacks.__all__)}"
+        )
+    arguments = spec.get("init_args") or {}
+    check_arguments(cls, arguments, f"{source}: {name}")
+    try:
+        return cls(**arguments)
+    except (MisconfigurationException, TypeError, ValueError, ImportError) as error:
+        raise ZooError(f"{source}: {name} refuses its init_args ({first_line(error)}). Correct them.") from error
 
 
 def _logger(given: Any, folder: Path, source: str) -> loggers.Logger:

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from zoo.core.text import as_markdown
 from zoo.evaluation.board.recording import REFERENCE
 from zoo.evaluation.board.tables import METRICS, Cell, Table
-from zoo.inference.pictures import STYLE, image_tag
+from zoo.plots.pictures import STYLE, image_tag
 
 _INTRODUCTION = (
     f"In brackets is a 95% bootstrap interval. Speed is tiles a second on a CPU, as a ratio to {REFERENCE}. "

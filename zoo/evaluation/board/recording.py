@@ -11,17 +11,17 @@ import numpy as np
 import torch
 
 from zoo.core.versions import versions
-from zoo.data.pairs import Pair
-from zoo.data.rasters import windows
+from zoo.data.datasets.pairs import Pair
+from zoo.data.imagery.rasters import windows
 from zoo.evaluation.board.records import Benchmark, Interval, Record
 from zoo.evaluation.protocols import Trial
 from zoo.hub.catalog import SHIPPED, resolve
 from zoo.hub.config import checksum, read_config
 from zoo.hub.loading import load
 from zoo.inference.choosing import Runtimes
-from zoo.inference.hardware import describe_device
 from zoo.inference.onnx import GraphError
-from zoo.models.segmenter import Segmenter
+from zoo.nn.devices import describe_device
+from zoo.tasks.base import ZooModel
 
 REFERENCE = "scattnet_v2:dlrsd"
 _RESAMPLES = 1000
@@ -32,7 +32,7 @@ _SPEED_ONLY = ("device", "batch_size")
 def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str | None = None) -> Record:
     """Of one trial, or of several folds together, whose first one tells of the model."""
     first, parts = trials[0], np.concatenate([trial.parts for trial in trials])
-    source = "" if isinstance(first.source, Segmenter) else os.fspath(first.source)
+    source = "" if isinstance(first.source, ZooModel) else os.fspath(first.source)
     facts = _facts(first, source)
     benchmark = Benchmark(
         protocol=first.protocol,
@@ -82,7 +82,7 @@ def _facts(trial: Trial, source: str) -> dict[str, Any]:
         return {}
     facts = {key: getattr(model.info, key) for key in ("training_minutes", "seed", "recipe")}
     facts |= {"training_hardware": model.info.hardware, "throughput": _throughput(trial)}
-    if not isinstance(model, Segmenter):
+    if not isinstance(model, ZooModel):
         weights = sum(int(np.prod(tensor.dims)) for tensor in model.proto.graph.initializer)
         return facts | {"parameters": weights, "sha256": checksum(Path(source).read_bytes())}
     named = (item for item in model.named_parameters() if not item[0].startswith(model.training_only))

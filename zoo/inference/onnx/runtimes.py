@@ -18,13 +18,13 @@ from torch import Tensor
 from zoo.core.errors import ZooError
 from zoo.core.files import staged
 from zoo.core.versions import __version__
-from zoo.inference.hardware import float_precision
 from zoo.inference.onnx import GraphError
 from zoo.inference.onnx.calibration import calibration_tiles
 from zoo.inference.onnx.engine import Engine
 from zoo.inference.onnx.graph import Graph
 from zoo.inference.onnx.quantizing import quantize
 from zoo.inference.runtime import Runtime
+from zoo.nn.devices import float_precision
 
 log = logging.getLogger(__name__)
 

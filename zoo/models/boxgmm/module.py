@@ -1,14 +1,15 @@
 """The registered network of the box paper."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from zoo.models.boxgmm.network import RefineNet
-from zoo.models.segmenter import Segmenter
 from zoo.registry import register
+from zoo.tasks.semantic import SemanticSegmenter
 
 
 @register("boxgmm", default_weights="dlrsd")
-class BoxGMM(Segmenter):
+class BoxGMM(SemanticSegmenter):
     """A ResNet with RefineNet, which learns from boxes through masks that Gaussian mixtures make of them.
 
     Its `box_supervision` says how, in two stages. Given masks, it learns from those.
@@ -21,6 +22,7 @@ class BoxGMM(Segmenter):
         units: Residual convolution units at each block's input, and before the classifier.
         activation: "elu" or "relu", in RefineNet.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
     citation = (
@@ -37,7 +39,8 @@ class BoxGMM(Segmenter):
         units: int = 2,
         activation: str = "elu",
         pixel_width: int = 0,
+        **training_options: Any,
     ) -> None:
-        super().__init__(num_classes, in_channels, pixel_width)
-        self.save_hyperparameters()
+        super().__init__(num_classes, in_channels, pixel_width, **training_options)
+        self.save_hyperparameters(ignore="loss")
         self.network = RefineNet(num_classes, in_channels, encoder, widths, units, activation)

@@ -6,15 +6,16 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from lightning.pytorch.callbacks import LearningRateFinder
 from torch import Tensor
 
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.models.crfas.network import PatchDiscriminator, SkipConnectedNetwork
-from zoo.models.segmenter import Segmenter
 from zoo.nn.blocks import to_pixels
 from zoo.nn.crf import DenseCRF
 from zoo.registry import register
+from zoo.tasks.semantic import SemanticSegmenter
 
 # Section 2.5.
 _DISCRIMINATOR_ADAM: dict[str, Any] = {"lr": 2e-4, "betas": (0.5, 0.99)}
@@ -23,7 +24,7 @@ _FIRST_CRF_WEIGHTS = {"appearance_weight": 2.0, "smoothness_weight": 1.0}
 
 
 @register("crfas", default_weights="gid")
-class CRFAS(Segmenter):
+class CRFAS(SemanticSegmenter):
     """A skip-connected encoder-decoder and a dense CRF, trained end to end against a patch discriminator.
 
     Args:
@@ -39,6 +40,7 @@ class CRFAS(Segmenter):
         discriminator_width: Channels of the discriminator's first layers.
         alone: Share of a run, from 0 to 1, in which the encoder-decoder first trains with neither.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
     citation = (
@@ -61,9 +63,10 @@ class CRFAS(Segmenter):
         discriminator_width: int = 32,
         alone: float = 0.0,
         pixel_width: int = 0,
+        **training_options: Any,
     ) -> None:
-        super().__init__(num_classes, in_channels, pixel_width)
-        self.save_hyperparameters()
+        super().__init__(num_classes, in_channels, pixel_width, **training_options)
+        self.save_hyperparameters(ignore="loss")
         if not (0 <= alone <= 1 and adversarial_weight >= 0 and l1_weight >= 0 and discriminator_width >= 1):
             raise ZooError("Give `alone` from 0 to 1, no negative weight, and a discriminator_width from 1 up.")
         self.automatic_optimization = False
@@ -83,7 +86,7 @@ class CRFAS(Segmenter):
     def coarse_logits(self, images: Tensor) -> Tensor:
         return self.crf(self.unary(images), images) if self.crf else self.unary(images)
 
-    def exportable(self) -> Segmenter:
+    def exportable(self) -> SemanticSegmenter:
         if self.crf is None:
             return self
         generator = copy.deepcopy(self)
@@ -96,29 +99,35 @@ class CRFAS(Segmenter):
             self.discriminator = PatchDiscriminator(*sizes).to(self.mean)
 
     def configure_optimizers(self) -> Any:
-        optimizers = [self._optimizer()]
-        if self.discriminator:
+        optimizers = [self.make_optimizer()]
+        # Lightning's search for a learning rate takes one optimiser, so it searches the generator's alone.
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        is_search = any(isinstance(callback, LearningRateFinder) and callback._early_exit for callback in callbacks)
+        if self.discriminator and not is_search:
             optimizers.append(torch.optim.Adam(self.discriminator.parameters(), **_DISCRIMINATOR_ADAM))
         for optimizer in optimizers:
             for group in optimizer.param_groups:
                 group["initial_lr"] = group["lr"]
         return optimizers
 
-    def training_step(self, batch: Mapping[str, Tensor], batch_index: int) -> Tensor:
-        images, share_done = batch["image"], self._share_at(self.global_step)
+    def _set_learning_rates(self, share_done: float) -> None:
         for optimizer in self.trainer.optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = group["initial_lr"] * self.optimization.lr_factor(share_done)
-        is_alone = share_done < self.hparams["alone"]
 
-        logits, masks, loss = self._supervised(batch, self.unary if is_alone else self.coarse_logits)
+    def training_step(self, batch: Any, batch_index: int) -> Tensor:
+        batch, share_done = self.as_batch(batch), self.share_of_run(self.global_step)
+        if not self.trainer.lr_scheduler_configs:
+            self._set_learning_rates(share_done)
+        images, is_alone = batch["image"], share_done < self.hparams["alone"]
+        is_adversarial = len(self.trainer.optimizers) > 1
+
+        logits, masks, loss = self.supervise(batch, self.unary if is_alone else self.coarse_logits)
         truth, generated = label_maps(masks, logits)
         distance = (truth - generated).abs().sum() / truth.sum().clamp(min=1)
         loss = loss + self.hparams["l1_weight"] * distance
-        self.log("loss", loss, prog_bar=True)
-        if self.extra_loss:
-            loss = loss + self.extra_loss(images, logits)
-        if self.discriminator and not is_alone:
+        self.log_training_loss(loss)
+        if self.discriminator and is_adversarial and not is_alone:
             condition = (images - self.mean) / self.std
             self._train_discriminator(self.discriminator, condition, truth, generated.detach())
             # Equation 7, with the non-saturating term of section 2.5.
@@ -129,7 +138,9 @@ class CRFAS(Segmenter):
 
         optimizers: Any = self.optimizers()
         self._backward(loss)
-        (optimizers[0] if self.discriminator else optimizers).step()
+        (optimizers[0] if is_adversarial else optimizers).step()
+        for config in self.trainer.lr_scheduler_configs:  # there is one only in Lightning's search for a rate
+            config.scheduler.step()  # type: ignore[call-arg]
         return loss.detach()
 
     def _train_discriminator(

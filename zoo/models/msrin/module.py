@@ -1,44 +1,39 @@
 """The registered MSRIN, and its joint training."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 from torchmetrics import MeanMetric
 
 from zoo.core.errors import ZooError
-from zoo.core.files import PathLike
 from zoo.core.info import NODATA
 from zoo.models.msrin.captioner import Captioner, Memory
-from zoo.models.msrin.network import REGION_STRIDE, FCNHead, UNet
+from zoo.models.msrin.network import REGION_STRIDE, Branches, FCNHead, UNet
 from zoo.models.msrin.vocabulary import Lexicon, Vocabulary, common_words
-from zoo.models.segmenter import Segmenter
-from zoo.nn.blocks import crop_padding, to_pixels
+from zoo.nn.blocks import crop_padding, evaluating, to_pixels
 from zoo.nn.encoders import TimmEncoder
+from zoo.nn.losses import SegmentationLoss
 from zoo.nn.tap import FeatureTap
 from zoo.registry import register
+from zoo.tasks.base import take_mean
+from zoo.tasks.captioning.grammar import STYLES
+from zoo.tasks.captioning.module import CaptioningSegmenter
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from zoo.models.msrin.results import Described
+    from zoo.data.datamodule import DataModule
     from zoo.models.msrin.targets import Sentences, Targets
+    from zoo.tasks.captioning.describing import TileImage
+    from zoo.tasks.captioning.results import TileCaption
 
 _CAPTION_STRIDE = 16
 
 
-class Branches(NamedTuple):
-    """B×K×⌈H/8⌉×⌈W/8⌉ logits of the regions, the LSTM's memory, and the height and width of its grid."""
-
-    regions: Tensor
-    memory: Memory
-    grid: tuple[int, ...]
-
-
 @register("msrin", default_weights="dlrsd")
-class MSRIN(Segmenter):
+class MSRIN(CaptioningSegmenter):
     """A U-Net for objects, an FCN for regions, and an attention LSTM whose nouns are tied to masks.
 
     Beside "image", a batch may hold "mask"; "captions" and "relations", each a list of strings for every image; and
@@ -59,13 +54,13 @@ class MSRIN(Segmenter):
         region_weight: Of the FCN's loss beside the U-Net's, and `caption_weight` of each style's.
         attention_weight: Of a loss which draws a noun's attention to its object. The paper has none.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
     citation = (
         "W. Cui et al. Multi-Scale Semantic Segmentation and Spatial Relationship Recognition of Remote Sensing "
         "Images Based on an Attention Model. Remote Sensing, 2019."
     )
-    describes = True
     not_exported = ("the caption decoder", "the grounding")
 
     def __init__(
@@ -87,13 +82,12 @@ class MSRIN(Segmenter):
         caption_weight: float = 1.0,
         attention_weight: float = 0.0,
         pixel_width: int = 0,
+        **training_options: Any,
     ) -> None:
-        super().__init__(num_classes, in_channels, pixel_width)
-        self.save_hyperparameters()
-        self.network, self.vocabulary = (
-            UNet(num_classes, in_channels, encoder, decoder_widths),
-            Vocabulary(words, num_classes),
-        )
+        super().__init__(num_classes, in_channels, pixel_width, **training_options)
+        self.save_hyperparameters(ignore="loss")
+        self.network = UNet(num_classes, in_channels, encoder, decoder_widths)
+        self.vocabulary = Vocabulary(words, num_classes)
         self.region_encoder = TimmEncoder(region_encoder, in_channels) if region_encoder else None
         self.caption_encoder = (
             TimmEncoder(caption_encoder, in_channels).requires_grad_(False) if caption_encoder else None
@@ -106,7 +100,7 @@ class MSRIN(Segmenter):
         self.word_accuracy = MeanMetric()
 
     @classmethod
-    def arguments_for(cls, data: Any) -> dict[str, Any]:
+    def arguments_for(cls, data: "DataModule") -> dict[str, Any]:
         captions = [text for texts in data.chips("train").captions.values() for text in texts]
         return {"words": common_words(captions), "lexicon": data.description.captions.lexicon if captions else None}
 
@@ -124,91 +118,92 @@ class MSRIN(Segmenter):
             encoder.load_pretrained()
 
     def train(self, mode: bool = True) -> "MSRIN":
-        (super().train(mode).caption_encoder or nn.Module()).eval()
+        super().train(mode)
+        if self.caption_encoder:
+            self.caption_encoder.eval()
         return self
 
-    def describe(self, image: "PathLike | np.ndarray", style: str | None = None, **options: Any) -> "Described":
-        """Say what is in a scene, and where. A large one is described tile by tile.
+    @property
+    def caption_styles(self) -> tuple[str, ...]:
+        return STYLES if self.hparams["words"] else ("relations",)
 
-        Args:
-            image: A raster file, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
-            style: "natural", the default if the model learned it, or "relations".
-            **options: `bands`, counted from 1, `value_range`, `resolution` in metres, and the search's `beams`.
+    def caption_tile(self, tile: "TileImage", styles: Sequence[str], beams: int) -> list["TileCaption"]:
+        from zoo.models.msrin.captioning import ground_caption, write_caption  # torch.hub users may lack scipy
 
-        Returns:
-            `.caption`; `.objects`, one for each noun, with `.noun`, `.label`, `.mask`, `.attention` and `.outline`;
-            `.triples` of (subject, relation, object); and `.tiles`, with the same for each.
-        """
-        from zoo.models.msrin.describing import describe  # rasterio is not needed until here
+        with evaluating(self):
+            logits, branches = self.all_outputs(tile.images.to(self.mean, memory_format=torch.channels_last))
+        labels = np.where(tile.valid, logits[0].max(dim=0).indices.cpu().numpy(), NODATA)
+        captions = []
+        for style in styles:
+            caption = write_caption(self.captioner, self.vocabulary, branches, style, beams)
+            captions.append(ground_caption(tile, labels, branches, caption, style, self.lexicon, self.info.classes))
+        return captions
 
-        return describe(self, image, style, **options)
-
-    def look(self, images: Tensor) -> tuple[Tensor, Branches]:
-        """B×C×H×W images → the objects' B×K×H×W logits, and the other branches."""
+    def all_outputs(self, images: Tensor) -> tuple[Tensor, Branches]:
+        """Map B×C×H×W images to the objects' B×K×H×W logits, and the outputs of the other two branches."""
         with FeatureTap(self.network.encoder) as tap:
             logits = self.coarse_logits(images)
         return to_pixels(logits, images, self.stride), self._branches(images, tap.features, logits)
 
-    def _branches(self, images: Tensor, shared: list[Tensor], logits: Tensor) -> Branches:
-        prepared = self._prepare(images)
-        for_regions, for_captions = (
-            own(prepared) if own else shared for own in (self.region_encoder, self.caption_encoder)
-        )
-        regions = self.regions(for_regions, [side // REGION_STRIDE for side in prepared.shape[2:]])
-        regions, stride = (
-            crop_padding(regions, images, REGION_STRIDE),
-            (self.caption_encoder or self).feature_info.strides,
-        )
-        features = crop_padding(for_captions[self._level], images, stride[self._level])
-        memory = self.captioner.remember(features, *(own.detach().softmax(dim=1) for own in (logits, regions)))
+    def _branches(self, images: Tensor, shared_features: list[Tensor], logits: Tensor) -> Branches:
+        normalized = self.normalize(images)
+        region_features = self.region_encoder(normalized) if self.region_encoder else shared_features
+        caption_features = self.caption_encoder(normalized) if self.caption_encoder else shared_features
+        regions = self.regions(region_features, [side // REGION_STRIDE for side in normalized.shape[2:]])
+        regions = crop_padding(regions, images, REGION_STRIDE)
+        stride = (self.caption_encoder or self).feature_info.strides[self._level]
+        features = crop_padding(caption_features[self._level], images, stride)
+        memory = self.captioner.remember(features, logits.detach().softmax(dim=1), regions.detach().softmax(dim=1))
         return Branches(regions, memory, tuple(features.shape[2:]))
 
-    def training_step(self, batch: Mapping[str, Any], batch_index: int) -> Tensor:
-        batch = self._with_a_mask(batch)
+    def training_step(self, batch: Any, batch_index: int) -> Tensor:
+        batch = self._with_a_mask(self.as_batch(batch))
         with FeatureTap(self.network.encoder) as tap:
-            logits, masks, objects_loss = self._supervised(batch, self.coarse_logits)
-        seen, weights = self._branches(batch["image"], tap.features, logits), self.hparams
-        targets = self._targets(batch, masks, seen)
-        losses = {"objects": objects_loss, "regions": self.loss(seen.regions, targets.regions, REGION_STRIDE)}
+            logits, masks, objects_loss = self.supervise(batch, self.coarse_logits)
+        branches, weights = self._branches(batch["image"], tap.features, logits), self.hparams
+        targets = self._targets(batch, masks, branches)
+        losses = {"objects": objects_loss, "regions": self._region_loss(branches.regions, targets.regions)}
         loss = losses["objects"] + weights["region_weight"] * losses["regions"]
         for style, sentences in targets.sentences.items():
-            scores, attention, truth = self._read(seen.memory, sentences)
+            scores, attention, truth = self._read(branches.memory, sentences)
             losses[style] = F.cross_entropy(scores, truth)
-            divergence = F.kl_div(attention, sentences.attention, reduction="sum") / sentences.attention.sum().clamp(
-                min=1
-            )
+            nouns = sentences.attention.sum().clamp(min=1)
+            divergence = F.kl_div(attention, sentences.attention, reduction="sum") / nouns
             loss = loss + weights["caption_weight"] * losses[style] + weights["attention_weight"] * divergence
         if not targets.sentences:  # DDP waits for a gradient of every parameter
             loss = loss + 0 * sum(parameter.sum() for parameter in self.captioner.parameters())
-        self.log_dict({f"{name}_loss": own for name, own in losses.items()})
-        self.log("loss", loss, prog_bar=True)
-        return loss + self.extra_loss(batch["image"], logits) if self.extra_loss else loss
+        self.log_dict({f"{name}_loss": value for name, value in losses.items()})
+        return self.log_training_loss(loss)
 
-    def validation_step(self, batch: Mapping[str, Any], batch_index: int) -> None:
-        batch = self._with_a_mask(batch)
-        logits, seen = self.look(batch["image"])
-        masks = self._count(batch, logits.max(dim=1).indices)
-        for sentences in self._targets(batch, masks, seen).sentences.values():
-            scores, _, truth = self._read(seen.memory, sentences)
+    def _region_loss(self, logits: Tensor, regions: Tensor) -> Tensor:
+        if isinstance(self.loss, SegmentationLoss):  # the class weights are the objects', and do not suit regions
+            return self.loss(logits, regions, REGION_STRIDE)
+        return self.pixel_loss(logits, regions, REGION_STRIDE)
+
+    def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
+        """The validation loss is that of the objects' map."""
+        batch = self._with_a_mask(self.as_batch(batch))
+        logits, branches = self.all_outputs(batch["image"])
+        masks = self.score_logits(batch, logits)
+        for sentences in self._targets(batch, masks, branches).sentences.values():
+            scores, _, truth = self._read(branches.memory, sentences)
             self.word_accuracy.update(100 * (scores.argmax(dim=1) == truth).float().mean())
 
-    def _scores(self) -> dict[str, float]:
+    def scores(self) -> dict[str, float]:
         """The share of next words that are guessed right counts as much as the mIoU."""
-        self.word_accuracy.update(0, weight=1e-9)  # a split may have no captions
-        scores = super()._scores() | {"word_accuracy": float(self.word_accuracy.compute())}
-        self.word_accuracy.reset()
+        scores = super().scores() | {"word_accuracy": take_mean(self.word_accuracy)}
         return scores | {"overall": (scores["miou"] + scores["word_accuracy"]) / 2}
 
     def _with_a_mask(self, batch: Mapping[str, Any]) -> Mapping[str, Any]:
         return {"mask": torch.full_like(batch["image"][:, 0], NODATA, dtype=torch.long), **batch}
 
-    def _targets(self, batch: Mapping[str, Any], masks: Tensor, seen: Branches) -> "Targets":
+    def _targets(self, batch: Mapping[str, Any], masks: Tensor, branches: Branches) -> "Targets":
         from zoo.models.msrin.targets import make_targets  # scipy is not needed until here
 
         known = {key: own for key, own in batch.items() if key != "captions" or self.hparams["words"]}
         if self.training and len(known) < len(batch) and any(batch["captions"]):
             raise ZooError("The batch has captions, and the model no words. Give `words`, a list of them, to zoo.load.")
-        return make_targets(known, masks, seen.grid, self.info.classes, self.vocabulary, self.lexicon)
+        return make_targets(known, masks, branches.grid, self.info.classes, self.vocabulary, self.lexicon)
 
     def _read(self, memory: Memory, sentences: "Sentences") -> tuple[Tensor, Tensor, Tensor]:
         """M×V logits of all the sentences' tokens, the log-attention, and the M true tokens."""

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from zoo.core.errors import ZooError
+from zoo.models.msrin.captioner import Memory
 from zoo.nn.blocks import FeatureInfo, conv_bn_relu, resize
 from zoo.nn.encoders import TimmEncoder
 
@@ -74,3 +76,11 @@ class FCNHead(nn.Module):
 
 def _two_convs(in_channels: int, out_channels: int) -> nn.Sequential:
     return nn.Sequential(conv_bn_relu(in_channels, out_channels), conv_bn_relu(out_channels, out_channels))
+
+
+class Branches(NamedTuple):
+    """B×K×⌈H/8⌉×⌈W/8⌉ logits of the regions, the LSTM's memory, and the height and width of its grid."""
+
+    regions: Tensor
+    memory: Memory
+    grid: tuple[int, ...]

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
-from zoo.metrics.captions import tokenize
-from zoo.models.msrin.grammar import END, Token
-from zoo.models.msrin.rule import CELL, Regions, derive_caption, derive_regions
-from zoo.models.msrin.vocabulary import MOST_TOKENS, STYLES, Lexicon, Vocabulary, parse_relations, start_of
+from zoo.core.text import tokenize
+from zoo.models.msrin.vocabulary import MOST_TOKENS, Lexicon, Vocabulary, parse_relations, start_of
+from zoo.tasks.captioning.grammar import END, STYLES, Token
+from zoo.tasks.captioning.rule import CELL, Regions, derive_caption, derive_regions
 
 PADDING = -1
 _MOST_CAPTIONS = 5

@@ -4,11 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from zoo.core.errors import ZooError, suggest
-from zoo.metrics.captions import tokenize
-from zoo.models.msrin import grammar
-from zoo.models.msrin.grammar import AND, END, RELATIONS, WITH, Token
+from zoo.core.text import tokenize
+from zoo.tasks.captioning import grammar
+from zoo.tasks.captioning.grammar import AND, END, RELATIONS, STYLES, WITH, Token
 
-STYLES = ("natural", "relations")
 UNKNOWN = "<unknown>"
 MOST_TOKENS = 40
 # A word that is used once is mostly a typing error.

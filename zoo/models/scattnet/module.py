@@ -1,10 +1,11 @@
 """The two registered SCAttNets. Their defaults are the paper's networks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from zoo.models.scattnet.network import SCAttNetV1Network, SCAttNetV2Network
-from zoo.models.segmenter import Segmenter
 from zoo.registry import register
+from zoo.tasks.semantic import SemanticSegmenter
 
 _CITATION = (
     "H. Li, K. Qiu, L. Chen, X. Mei, L. Hong and C. Tao. SCAttNet: Semantic Segmentation Network with Spatial "
@@ -13,7 +14,7 @@ _CITATION = (
 
 
 @register("scattnet_v1", default_weights="dlrsd")
-class SCAttNetV1(Segmenter):
+class SCAttNetV1(SemanticSegmenter):
     """SegNet with channel and spatial attention.
 
     Args:
@@ -24,6 +25,7 @@ class SCAttNetV1(Segmenter):
         channel_attention: Whether to apply the paper's equation 1.
         spatial_attention: Whether to apply the paper's equation 2.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
     citation = _CITATION
@@ -37,9 +39,10 @@ class SCAttNetV1(Segmenter):
         channel_attention: bool = True,
         spatial_attention: bool = True,
         pixel_width: int = 0,
+        **training_options: Any,
     ) -> None:
-        super().__init__(num_classes, in_channels, pixel_width)
-        self.save_hyperparameters()
+        super().__init__(num_classes, in_channels, pixel_width, **training_options)
+        self.save_hyperparameters(ignore="loss")
         self.network = SCAttNetV1Network(
             num_classes,
             in_channels,
@@ -51,7 +54,7 @@ class SCAttNetV1(Segmenter):
 
 
 @register("scattnet_v2", default_weights="dlrsd")
-class SCAttNetV2(Segmenter):
+class SCAttNetV2(SemanticSegmenter):
     """A ResNet, or any timm encoder, with channel and spatial attention.
 
     Args:
@@ -64,6 +67,7 @@ class SCAttNetV2(Segmenter):
         channel_attention: Whether to apply the paper's equation 1.
         spatial_attention: Whether to apply the paper's equation 2.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
     citation = _CITATION
@@ -78,9 +82,10 @@ class SCAttNetV2(Segmenter):
         channel_attention: bool = True,
         spatial_attention: bool = True,
         pixel_width: int = 0,
+        **training_options: Any,
     ) -> None:
-        super().__init__(num_classes, in_channels, pixel_width)
-        self.save_hyperparameters()
+        super().__init__(num_classes, in_channels, pixel_width, **training_options)
+        self.save_hyperparameters(ignore="loss")
         self.network = SCAttNetV2Network(
             num_classes,
             in_channels,

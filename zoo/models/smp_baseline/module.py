@@ -1,12 +1,14 @@
 """Any architecture of segmentation-models-pytorch, behind our interface."""
 
-from zoo.models.segmenter import Segmenter
+from typing import Any
+
 from zoo.models.smp_baseline.network import SmpNetwork
 from zoo.registry import register
+from zoo.tasks.semantic import SemanticSegmenter
 
 
 @register("smp")
-class Smp(Segmenter):
+class Smp(SemanticSegmenter):
     """A baseline: any segmentation-models-pytorch architecture and encoder.
 
     Args:
@@ -15,6 +17,7 @@ class Smp(Segmenter):
         architecture: Such as "unet", "fpn", "deeplabv3plus" or "segformer".
         encoder: One of that library's encoders, or "tu-" and the name of one of timm's.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
     citation = "P. Iakubovskii. Segmentation Models Pytorch. 2019."
@@ -26,7 +29,8 @@ class Smp(Segmenter):
         architecture: str = "unet",
         encoder: str = "tu-resnet18",
         pixel_width: int = 0,
+        **training_options: Any,
     ) -> None:
-        super().__init__(num_classes, in_channels, pixel_width)
-        self.save_hyperparameters()
+        super().__init__(num_classes, in_channels, pixel_width, **training_options)
+        self.save_hyperparameters(ignore="loss")
         self.network = SmpNetwork(num_classes, in_channels, architecture, encoder)

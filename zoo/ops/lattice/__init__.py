@@ -10,6 +10,7 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
+from zoo.core.errors import first_line, warn
 from zoo.ops.lattice import portable
 
 
@@ -26,7 +27,10 @@ def mean_field(unary: Tensor, features: Sequence[Tensor], mixes: Tensor, valid: 
         B×N×K logits, with gradients to `unary` and `mixes`.
     """
     if unary.is_cpu and unary.dtype == torch.float32 and find_spec("numba"):
-        from zoo.ops.lattice import compiled
-
-        return compiled.mean_field(unary, features, mixes, valid, iterations)
+        try:
+            from zoo.ops.lattice import compiled
+        except (ImportError, AttributeError) as error:  # `ops/lanes.py` builds on internals that numba may move
+            warn(f"The CRF's fast kernels do not load with this numba ({first_line(error)}), so it runs in PyTorch.")
+        else:
+            return compiled.mean_field(unary, features, mixes, valid, iterations)
     return portable.mean_field(unary, features, mixes, valid, iterations)

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from zoo.core.files import write_text
 from zoo.data.datamodule import DataModule
-from zoo.inference.pictures import image_tag
-from zoo.models.segmenter import Segmenter
+from zoo.plots.pictures import image_tag
+from zoo.tasks.base import ZooModel
+from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.training.callbacks import Points
 from zoo.training.report import classes, clicks
 
-_FINDINGS = {"semantic": classes.findings, "interactive": clicks.findings}
 _TRAINING_CHIPS = 32
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 64rem; margin: 2rem auto;
@@ -25,12 +25,15 @@ i { display: inline-block; width: .8em; height: .8em; margin-right: .5em; border
 """
 
 
-def write_report(path: Path, model: Segmenter, data: DataModule, points: Points, summary: str, device: str) -> None:
+def write_report(path: Path, model: ZooModel, data: DataModule, points: Points, summary: str, device: str) -> None:
     """Score the model on the chips that the run validated on, or else on some that it trained on, and show it."""
     info, validated = model.info, bool(data.samples["val"])
     chips = data.chips("val" if validated else "train")
     numbers = chips.spread(data.settings.val_chips if validated else _TRAINING_CHIPS)
-    found = _FINDINGS[model.task](model, chips, numbers, device)
+    if isinstance(model, InteractiveSegmenter):
+        found = clicks.findings(model, chips, numbers, device)
+    else:
+        found = classes.findings(model, chips, numbers, device)
     where = "validation chips" if validated else "chips that it was trained on, so expect less elsewhere"
     sections = {
         "Curves": image_tag(_curves(points), "Training loss and validation mIoU"),

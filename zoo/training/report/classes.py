@@ -7,21 +7,21 @@ import numpy as np
 import torch
 
 from zoo.core.info import NODATA, ModelInfo
-from zoo.data.chips import Chips
-from zoo.inference.pictures import as_picture, image_tag
+from zoo.data.loading.chips import Chips
 from zoo.inference.runtime import Runtime, TorchRuntime
-from zoo.inference.sheets import Panel, contact_sheet
 from zoo.metrics.boxes import as_boxes
 from zoo.metrics.class_sets import SetConfusion
 from zoo.metrics.confusion import Confusion, Scores, score
-from zoo.models.segmenter import Segmenter
 from zoo.nn.blocks import resize
+from zoo.plots.pictures import as_picture, image_tag
+from zoo.plots.sheets import Panel, contact_sheet
+from zoo.tasks.base import ZooModel
 from zoo.training.report.parts import Findings
 
 _SAMPLES_SHOWN = 4
 
 
-def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) -> Findings:
+def findings(model: ZooModel, chips: Chips, numbers: list[int], device: str) -> Findings:
     info = model.info
     runtime, accuracies = TorchRuntime(model, device, "auto", tta=False), {}
     total, by_dataset = Confusion(len(info.classes)), SetConfusion()

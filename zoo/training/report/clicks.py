@@ -6,21 +6,21 @@ from itertools import islice
 import numpy as np
 from matplotlib.figure import Figure
 
-from zoo.data.chips import Chips
+from zoo.data.loading.chips import Chips
 from zoo.evaluation.clicks import score_clicks
-from zoo.inference.hardware import choose_device
-from zoo.inference.pictures import as_picture, image_tag
-from zoo.inference.sheets import Panel, contact_sheet
 from zoo.metrics.clicks import GOOD_IOU, corrective_clicks, iou, scored_objects
-from zoo.models.agmsseg.session import Session
-from zoo.models.agmsseg.trials import trials
-from zoo.models.segmenter import Segmenter
+from zoo.nn.devices import choose_device
+from zoo.plots.pictures import as_picture, image_tag
+from zoo.plots.sheets import Panel, contact_sheet
+from zoo.tasks.interactive.module import InteractiveSegmenter
+from zoo.tasks.interactive.session import Session
+from zoo.tasks.interactive.trials import trials
 from zoo.training.report.parts import Findings
 
 _SAMPLES_SHOWN, _CLICKS_SHOWN = 6, (1, 3, 5)
 
 
-def findings(model: Segmenter, chips: Chips, numbers: list[int], device: str) -> Findings:
+def findings(model: InteractiveSegmenter, chips: Chips, numbers: list[int], device: str) -> Findings:
     tiles = [(pixels.numpy(), labels.numpy()) for pixels, labels in (chips.read(*chips.chips[n]) for n in numbers)]
     if not any(scored_objects(labels) for _, labels in tiles):
         return Findings("No object is of a size to score", {})

@@ -1,0 +1,1 @@
+"""Describing a dataset, finding its files, and pairing images with labels."""

@@ -1,0 +1,188 @@
+"""Dataset descriptions: where the files are, what the mask values mean, and how the data is split."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from zoo.core.errors import ZooError, suggest
+from zoo.core.files import PathLike, shipped_descriptions
+from zoo.core.info import MAX_BANDS, MAX_CLASSES, RGB, Color, ModelInfo, ValueRanges, default_color
+from zoo.core.settings import OneOrMore, Settings
+from zoo.core.text import dump_yaml, read_yaml
+from zoo.data.imagery.scaling import in_same_units
+
+FILE_NAME = "dataset.yaml"
+Split = Literal["train", "val", "test"]
+SPLITS: tuple[Split, ...] = ("train", "val", "test")
+Stray = Literal["refuse", "snap", "ignore", "outside"]
+Box = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
+BACKGROUND = "background"
+_GREY = "#DDDDDD"
+UNLABELLED = ("unlabelled", "unlabeled")
+StandsFor = dict[str, OneOrMore[str]]
+"""A dataset's class → the model's classes that it may be."""
+
+
+class LabelClass(Settings):
+    """One class: its `value` in grey masks, its `color` in colour masks, and its `display` colour on maps."""
+
+    name: str = Field(min_length=1)
+    value: int | None = None
+    color: Color | None = None
+    display: Color | None = None
+    scored: bool = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_name(cls, given: object) -> object:
+        return {"name": given} if isinstance(given, str | int) else given
+
+
+class Captions(Settings):
+    """Where the natural captions are, and what their nouns mean. `docs/describing.md` explains each key."""
+
+    file: str = Field(default="captions.json", pattern=r"^[^/\\]")
+    numbered: list[str] = Field(default_factory=list)
+    skip: OneOrMore[str] = Field(default_factory=list)
+    lexicon: dict[str, OneOrMore[str]] = Field(default_factory=dict)
+
+
+class Place(Settings):
+    """A place of a benchmark: its metres per pixel, and the names that models give to the class that it labels."""
+
+    resolution: PositiveFloat | None = None
+    target: OneOrMore[str] = Field(min_length=1)
+
+
+def usual_places(folder: str) -> list[str]:
+    return [f"{{split}}/{folder}/{{name}}", f"{folder}/{{split}}/{{name}}", f"{folder}/{{name}}"]
+
+
+class Description(Settings):
+    """The contents of a `dataset.yaml`. `docs/datasets.md` explains each key."""
+
+    format: int = 1
+    name: str = ""
+    credit: str = ""
+    terms: str = ""
+    images: OneOrMore[str] = usual_places("images")
+    masks: OneOrMore[str] = usual_places("masks")
+    labels: OneOrMore[str] = usual_places("labels")
+    boxes: OneOrMore[str] = usual_places("boxes")
+    as_boxes: bool = False
+    captions: Captions = Captions()
+    bands: list[str] = Field(default=list(RGB), min_length=1, max_length=MAX_BANDS)
+    band_numbers: list[PositiveInt] | None = None
+    value_range: tuple[FiniteFloat, FiniteFloat] | ValueRanges | None = None
+    resolution: PositiveFloat | None = None
+    resize_images: bool = False
+    classes: list[LabelClass] = Field(default_factory=list, max_length=MAX_CLASSES)
+    stands_for: StandsFor = Field(default_factory=dict)
+    stands_for_in: dict[str, StandsFor] = Field(default_factory=dict)
+    ignore: OneOrMore[int | str] = Field(default_factory=list)
+    stray: Stray = "refuse"
+    layer: str | None = None
+    field: str | None = None
+    outside: str = BACKGROUND
+    splits: dict[Split, OneOrMore[str]] = Field(default_factory=dict)
+    regions: dict[Literal["val", "test"], dict[str, Box]] = Field(default_factory=dict)
+    skip: OneOrMore[str] = Field(default_factory=list)
+    places: dict[str, Place] = Field(default_factory=dict)
+
+    def says(self, key: str) -> bool:
+        """Whether the key was given, as opposed to left for us to work out."""
+        return key in self.model_fields_set
+
+    def updated(self, **changes: object) -> "Description":
+        return self.parse(self.model_dump(exclude_unset=True) | changes, self.name)
+
+    def to_yaml(self) -> str:
+        content = self.model_dump(mode="json", include={"format", *self.model_fields_set})
+        content["classes"] = [label.model_dump(exclude_defaults=True) for label in self.classes]
+        return dump_yaml(content)
+
+    @property
+    def ranges(self) -> ValueRanges | None:
+        """`value_range`, for each band."""
+        return [self.value_range] * len(self.bands) if isinstance(self.value_range, tuple) else self.value_range
+
+    @model_validator(mode="after")
+    def _check_classes(self) -> "Description":
+        colors = [label.color for label in self.classes if label.color]
+        values = [label.value for label in self.classes if label.value is not None] or list(self.values)
+        codes = [str(code).lower() for code in (*values, *colors, *self.ignore)]
+        for items in (self.class_names, codes):
+            if repeated := [item for item in items if items.count(item) > 1]:
+                raise ValueError(f"{repeated[0]} stands twice among classes and ignore. Keep one of them.")
+        if len({label.value is None for label in self.classes}) > 1:
+            raise ValueError("some classes have a value and some have none. Give each one.")
+        named = {name for names in self.captions.lexicon.values() for name in names}
+        if self.classes and (unknown := sorted(named - set(self.class_names))):
+            raise ValueError(
+                f"the lexicon names {unknown[0]!r}, which is no class. {suggest(unknown[0], self.class_names)}"
+            )
+        for name in (name for sets in (self.stands_for, *self.stands_for_in.values()) for name in sets):
+            if self.classes and name not in self.class_names:
+                raise ValueError(f"stands_for has {name!r}, which is no class here. {suggest(name, self.class_names)}")
+        if self.places and len(self.classes) != 2:
+            raise ValueError("with places, masks tell only the target from the rest. Write classes: [other, target].")
+        if len(set(self.bands)) < len(self.bands):
+            raise ValueError("two bands have one name. Give each its own.")
+        if self.says("bands") and self.ranges and len(self.ranges) != len(self.bands):
+            raise ValueError("value_range does not fit bands. Give one [low, high], or one for each band.")
+        return self
+
+    @property
+    def class_names(self) -> list[str]:
+        return [label.name for label in self.classes]
+
+    @property
+    def unscored(self) -> list[str]:
+        return [label.name for label in self.classes if not label.scored]
+
+    @property
+    def display_colors(self) -> list[str]:
+        return [
+            label.display or label.color or (_GREY if label.name == BACKGROUND else default_color(index))
+            for index, label in enumerate(self.classes)
+        ]
+
+    @property
+    def values(self) -> dict[int, int]:
+        """Mask value → class index. A class with neither value nor colour has its index as its value."""
+        return {
+            index if label.value is None else label.value: index
+            for index, label in enumerate(self.classes)
+            if label.value is not None or not label.color
+        }
+
+
+def read_description(root: Path, dataset: PathLike | None, fallback: Path | None = None) -> Description:
+    """What `dataset` says, else the folder's own file, else a `fallback` file, else nothing but the name."""
+    if not root.is_dir():
+        raise ZooError(f"{root}: no such folder. Give the folder that holds the dataset.")
+    path = next((path for path in (root / FILE_NAME, fallback) if path and path.is_file()), None)
+    if dataset is not None:
+        shipped = shipped_descriptions()
+        path = shipped.get(str(dataset), Path(dataset))
+        if not path.is_file():
+            raise ZooError(f"{dataset}: is neither a known dataset nor a file. {suggest(dataset, shipped)}")
+    given = read_yaml(path) if path else {}
+    is_yolos = {"names", "train"} <= given.keys()  # its tools use the same file name
+    content = {"name": root.resolve().name} | ({} if is_yolos else given)
+    if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
+        content = earlier | content  # what a run worked out about this very dataset still holds
+    return Description.parse(content, path)
+
+
+def as_model_reads(description: Description, info: ModelInfo) -> Description:
+    """The description, made to read just the model's bands, with the model's scaling if it is in those units."""
+    if missing := [band for band in info.bands if band not in description.bands]:
+        raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")
+    places = [description.bands.index(band) for band in info.bands]
+    numbers = description.band_numbers and [description.band_numbers[place] for place in places]
+    ranges = description.ranges and [description.ranges[place] for place in places]
+    if ranges and info.value_range and in_same_units(ranges, info.value_range):
+        ranges = info.value_range
+    return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges)

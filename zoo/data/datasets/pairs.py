@@ -1,0 +1,93 @@
+"""Reading an image together with its labels."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import numpy as np
+from rasterio.windows import Window
+
+from zoo.core.errors import ZooError
+from zoo.core.info import NODATA, ValueRanges
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.rasters import open_raster, reading_unit, resample
+from zoo.data.imagery.scene import Scene
+from zoo.data.labels.alignment import AlignedMask
+from zoo.data.labels.boxes.placing import boxes_in, boxes_of_mask, read_boxes
+from zoo.data.labels.naming import outside_label
+from zoo.ops.boxes import Boxes
+
+
+class Pair(ExitStack):
+    """An open sample: its `scene`, and labels on the same grid. Use it as a context manager.
+
+    Args:
+        value_range: The scene's scaling, if an earlier opening has already worked it out.
+
+    Attributes:
+        reading_unit: Height and width of the least of both files that can be decoded.
+        file_shape: Height and width of the scene, before it was cut to the sample's region.
+        boxes: If the sample is boxed, its boxes in the scene's pixels; the labels are then these, filled.
+        repairs: How many boxes were "clipped" and "dropped".
+    """
+
+    def __init__(self, sample: Sample, description: Description, value_range: ValueRanges | None = None) -> None:
+        super().__init__()
+        self._labels: Callable[[Window], np.ndarray]
+        self.boxes: Boxes | None = None
+        self.repairs = Counter[str]()
+        with ExitStack() as opened:
+            bands = description.bands, description.band_numbers
+            self.scene = opened.enter_context(Scene(sample.image, *bands, value_range or description.value_range))
+            self.value_range, self.reading_unit = self.scene.value_range, self.scene.reading_unit
+            if not sample.labelled:
+                self._labels = lambda window: np.full((window.height, window.width), NODATA, np.uint8)
+            elif sample.has_mask:
+                mask = opened.enter_context(open_raster(sample.labels))
+                self.reading_unit = np.maximum(self.reading_unit, reading_unit(mask)).tolist()
+                if self.scene.shape != mask.shape and description.resize_images:
+                    self.scene = opened.enter_context(_resized(self.scene, mask.shape))
+                self._labels = AlignedMask(mask, sample, self.scene, description)
+            elif not sample.boxed:
+                from zoo.data.labels.polygons import BurnedPolygons  # pyogrio loads a second GDAL
+
+                self._labels = BurnedPolygons(sample, self.scene, description)
+            if sample.boxed:
+                self._take_boxes(sample, description)
+            self.file_shape = self.scene.shape
+            if sample.region:
+                self.scene.restrict(sample.region)
+                self.boxes = self.boxes and boxes_in(self.boxes, sample.region)
+            self.push(opened.pop_all())
+
+    def _take_boxes(self, sample: Sample, description: Description) -> None:
+        background, unlabelled = outside_label(description), None
+        if background == NODATA:
+            raise ZooError(f"{description.name}: boxes need a class for what lies outside them. Set `outside` to one.")
+        if sample.has_mask:
+            mask = self.labels()
+            boxes, unlabelled = boxes_of_mask(mask, background), mask == NODATA
+        else:
+            boxes, self.repairs = read_boxes(sample, self.scene, description)
+
+        def filled(window: Window) -> np.ndarray:
+            labels = boxes_in(boxes, window).filled((window.height, window.width), background).astype(np.uint8)
+            return labels if unlabelled is None else np.where(unlabelled[window.toslices()], np.uint8(NODATA), labels)
+
+        self._labels, self.boxes = filled, boxes.only(boxes.labels != NODATA)
+
+    def labels(self, window: Window | None = None) -> np.ndarray:
+        """Uint8 h×w class indices, with 255 where there is none."""
+        return self._labels(self.scene.in_file(window))
+
+    def read(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Float32 C×h×w pixels in 0..1, and `labels` with 255 also where the image has no data."""
+        pixels, valid = self.scene.read(window)
+        return pixels, np.where(valid, self.labels(window), np.uint8(NODATA))
+
+
+def _resized(scene: Scene, shape: tuple[int, int]) -> Scene:
+    pixels, valid = scene.read()
+    pixels[:, ~valid] = np.nan
+    return Scene(resample(pixels, shape).transpose(1, 2, 0), scene.band_names, range(1, len(pixels) + 1), (0, 1))

@@ -1,0 +1,106 @@
+"""One of the datasets that train together, and a teacher's labels for it."""
+
+import fnmatch
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol
+
+from pydantic import PositiveFloat, model_validator
+
+from zoo.core.info import NODATA
+from zoo.core.settings import Settings
+from zoo.data.datasets.description import SPLITS, Description, StandsFor, read_description
+from zoo.data.datasets.discovery import discover
+from zoo.data.datasets.discovery.imagery import find_imagery
+from zoo.data.datasets.samples import Sample, Samples, has_labels, unlabelled_images
+from zoo.data.labels.captions import with_captions
+
+
+class SourceSettings(Settings):
+    """An entry of a recipe's `data.folders`. It may be written as its `dataset` alone.
+
+    Attributes:
+        dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
+        weight: How often it is drawn, beside the others. If no dataset has one, all labelled pixels count alike.
+        resolution: Like `stands_for` and `stands_for_in`, it overrides the description's key of that name.
+        seen_at: The least and greatest metres per pixel to resample its crops to, in place of `augment.zoom`.
+        pseudo_labels: Whether the recipe's teacher, if it has one, labels its training images.
+    """
+
+    dataset: str | None = None
+    weight: PositiveFloat | None = None
+    resolution: PositiveFloat | None = None
+    stands_for: StandsFor | None = None
+    stands_for_in: dict[str, StandsFor] | None = None
+    seen_at: tuple[PositiveFloat, PositiveFloat] | None = None
+    pseudo_labels: bool = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_name(cls, given: object) -> object:
+        return {"dataset": given} if given is None or isinstance(given, str) else given
+
+
+class Labeller(Protocol):
+    """A teacher, whose `classes` may stand for sets of the student's."""
+
+    classes: list[str]
+    stands_for: StandsFor
+
+    def label(self, samples: Sequence[Sample], description: Description) -> list[Path]:
+        """For each sample, a mask of its whole image, with 255 where the teacher is not sure."""
+
+
+class Source:
+    """A dataset's folder, with its whole description and its samples.
+
+    Attributes:
+        samples: Those that have labels, by split.
+        unlabelled: The training images that have none, if there is a `labeller` for them.
+        notes: On what was guessed.
+    """
+
+    def __init__(
+        self,
+        root: Path,
+        settings: SourceSettings,
+        overrides: Mapping[str, object],
+        captions: bool,
+        labeller: Labeller | None,
+    ) -> None:
+        self.settings = settings
+        self.labeller = labeller if settings.pseudo_labels else None
+        given = settings.model_dump(include={"resolution", "stands_for", "stands_for_in"}, exclude_none=True)
+        description = read_description(root, settings.dataset).updated(**{**overrides, **given})
+        self.samples: Samples = {split: [] for split in SPLITS}
+        self.notes: list[str] = []
+        if self.labeller and not has_labels(root, description):
+            self.unlabelled = unlabelled_images(root, description)
+            self.description = description.updated(**find_imagery(self.unlabelled, description, self.notes))
+            return
+        self.description, self.samples, self.notes = discover(root, description, warn_unpaired=not self.labeller)
+        self.unlabelled = unlabelled_images(root, self.description) if self.labeller else []
+        if captions:
+            self.samples = with_captions(root, self.description, self.samples)
+
+    def pseudo_labelled(self, samples: Sequence[Sample]) -> tuple[list[Sample], Description]:
+        """The samples with the teacher's masks for their labels, and a description that reads those."""
+        assert self.labeller is not None
+        masks = self.labeller.label(samples, self.description)
+        taught = [
+            replace(sample, labels=mask, labelled=True, shared=False, boxed=False)
+            for sample, mask in zip(samples, masks, strict=True)
+        ]
+        imagery = self.description.model_dump(include={"name", "bands", "band_numbers", "value_range", "resize_images"})
+        labels = {"classes": self.labeller.classes, "ignore": [NODATA], "stands_for": self.labeller.stands_for}
+        return taught, Description.parse(imagery | labels, "pseudo_labels")
+
+
+def set_words(description: Description, image_id: str | None = None) -> dict[str, list[str]]:
+    """What each class of a dataset stands for in one of its images. By default that is the class of its own name."""
+    words = {name: [name] for name in description.class_names} | description.stands_for
+    for pattern, exceptions in description.stands_for_in.items():
+        if image_id is not None and fnmatch.fnmatchcase(image_id, pattern):
+            words |= exceptions
+    return words

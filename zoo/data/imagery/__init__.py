@@ -1,0 +1,1 @@
+"""Reading imagery: its bands, scaling and georeferencing."""

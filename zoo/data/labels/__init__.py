@@ -1,0 +1,1 @@
+"""Reading labels, with one file for each kind."""

@@ -1,0 +1,65 @@
+"""Reading a mask on its image's grid, whatever its own is."""
+
+import numpy as np
+from rasterio import warp
+from rasterio.windows import Window
+
+from zoo.core.errors import ZooError
+from zoo.core.info import NODATA
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.georeference import Georeference
+from zoo.data.imagery.rasters import Dataset
+from zoo.data.imagery.scene import Scene
+from zoo.data.labels.masks import read_mask
+
+_SAME_GRID_PIXELS = 0.05
+
+
+class AlignedMask:
+    """Called with a window of the image's file, it returns uint8 h×w class indices, with 255 where there are none."""
+
+    def __init__(self, dataset: Dataset, sample: Sample, scene: Scene, description: Description) -> None:
+        self._dataset, self._path, self._description = dataset, sample.labels, description
+        self._image, self._own = scene.georeference, Georeference.of(dataset)
+        whole = scene.in_file(None)
+        if self._image.transform.is_identity or self._own.transform.is_identity:
+            self._same_grid = True
+            if scene.shape != dataset.shape or sample.shared:
+                sizes = [f"{width}×{height}" for height, width in (dataset.shape, scene.shape)]
+                raise ZooError(
+                    f"{sample.labels}: is {sizes[0]} pixels, and its image {sample.image} is {sizes[1]}. Georeference "
+                    "both, give them one size, or set resize_images: true if they show the same ground."
+                )
+            return
+        shift = np.abs(self._in_mask(whole) - Georeference.of_pixels().outline(whole)).max()
+        self._same_grid = scene.shape == dataset.shape and shift < _SAME_GRID_PIXELS
+        if not sample.shared and self._under(whole) is None:
+            raise ZooError(f"{sample.labels}: does not overlap its image {sample.image}. Check both files' CRS.")
+
+    def __call__(self, window: Window) -> np.ndarray:
+        if self._same_grid:
+            return read_mask(self._dataset, self._path, self._description, window)
+        labels = np.full((window.height, window.width), NODATA, np.uint8)
+        if source := self._under(window):
+            either = self._image.crs or self._own.crs or "EPSG:3857"  # one that lacks a system shares the other's
+            warp.reproject(
+                read_mask(self._dataset, self._path, self._description, source),
+                labels,
+                src_transform=self._own.window_transform(source),
+                src_crs=self._own.crs or either,
+                src_nodata=NODATA,
+                dst_transform=self._image.window_transform(window),
+                dst_crs=either,
+            )
+        return labels
+
+    def _in_mask(self, window: Window) -> np.ndarray:
+        """The outline of a window of the image, in the mask's pixels."""
+        inverse = np.linalg.inv(self._own.matrix)
+        return self._image.outline(window, self._own.crs) @ inverse[:2, :2].T + inverse[:2, 2]
+
+    def _under(self, window: Window) -> Window | None:
+        outline, size = self._in_mask(window), self._dataset.shape[::-1]
+        start, stop = np.floor(outline.min(axis=0)).clip(0, size), np.ceil(outline.max(axis=0)).clip(0, size)
+        return Window(*start.astype(int).tolist(), *(stop - start).astype(int).tolist()) if all(start < stop) else None

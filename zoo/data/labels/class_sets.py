@@ -1,0 +1,78 @@
+"""Partial labels: a dataset's class may stand for a set of the model's classes."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from zoo.core.errors import ZooError, suggest
+from zoo.core.info import NODATA
+from zoo.data.datasets.description import UNLABELLED
+
+_NOT = "not "
+
+
+def named_class(word: str, classes: Sequence[str]) -> str:
+    """The class that a word of a set names, with or without "not"."""
+    return word if word in classes else word.removeprefix(_NOT)
+
+
+def unknown_words(words: Iterable[str], classes: Sequence[str]) -> list[str]:
+    return [word for word in words if named_class(word, classes) not in (*classes, *UNLABELLED)]
+
+
+def parse_set(words: Sequence[str], classes: Sequence[str], source: str) -> frozenset[int]:
+    """The indices of the named classes, or of all if none is named, less those named with "not"."""
+    if unknown := unknown_words(words, classes):
+        name = named_class(unknown[0], classes)
+        raise ZooError(
+            f"{source} stands for {name!r}, which is none of the model's classes. {suggest(name, classes)} "
+            "Correct `stands_for`, or list the model's classes in `data.classes`."
+        )
+    included = {index for index, name in enumerate(classes) if name in words}
+    excluded = {index for index, name in enumerate(classes) if _NOT + name in words and _NOT + name not in classes}
+    members = (included or set(range(len(classes)))) - excluded
+    if not members:
+        raise ZooError(f"{source} stands for no class at all. Correct `stands_for`, or write unlabelled.")
+    return frozenset(members)
+
+
+class ClassSets:
+    """What the values of training masks mean: 0..K-1 are the model's classes, and higher values are sets of them."""
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        self.classes = list(classes)
+        self._sets = [frozenset([index]) for index in range(len(classes))]
+
+    def __len__(self) -> int:
+        return len(self._sets)
+
+    def value_of(self, members: frozenset[int]) -> int:
+        """The mask value of a set, which gets one if it is new. A set of all classes tells nothing, and is ignored."""
+        if members not in self._sets:
+            if len(members) == len(self.classes):
+                return NODATA
+            if len(self._sets) == NODATA:
+                raise ZooError(f"The datasets have over {NODATA} classes and sets of classes. Join some of them.")
+            self._sets.append(members)
+        return self._sets.index(members)
+
+    def lookup(self, sets: Sequence[frozenset[int]]) -> np.ndarray:
+        """A table of 256 that takes a label, which is an index into `sets`, to its mask value."""
+        table = np.full(NODATA + 1, NODATA, np.uint8)
+        table[: len(sets)] = [self.value_of(members) for members in sets]
+        return table
+
+    def narrowing(self, labels: Sequence[frozenset[int]], guesses: Sequence[frozenset[int]]) -> np.ndarray:
+        """A 256×256 table from a label and a teacher's guess to the value of the classes that both allow.
+
+        Where they allow none, the label stands. Where there is no label, the guess does.
+        """
+        table = np.repeat(self.lookup(labels)[:, None], NODATA + 1, axis=1)
+        table[NODATA] = self.lookup(guesses)
+        for row, label in enumerate(labels):
+            table[row, : len(guesses)] = [self.value_of(label & guess or label) for guess in guesses]
+        return table
+
+    def members(self) -> np.ndarray:
+        """Bool S×K: which classes each mask value allows."""
+        return np.array([[index in members for index in range(len(self.classes))] for members in self._sets])

@@ -1,0 +1,1 @@
+"""From a dataset to batches: chips, crops, augmentation and loaders."""

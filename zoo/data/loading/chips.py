@@ -1,0 +1,213 @@
+"""A split as a grid of chips, each decoded when it is first needed."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from rasterio.windows import Window
+from torch import Tensor
+
+from zoo.core.errors import ZooError
+from zoo.core.info import NODATA, ValueRanges
+from zoo.core.progress import progress
+from zoo.data.datasets.description import Description
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.rasters import small_gdal_cache, windows
+from zoo.data.labels.boxes.placing import boxes_in
+from zoo.data.loading.spool import Spool
+from zoo.ops.boxes import Boxes
+
+CHIP = 256
+# A caption tells of a whole image, and goes only with a part that shows this much of it.
+CAPTIONED_SHARE = 0.6
+# This much is decoded at the start, so that a damaged file in a small dataset stops a run before it begins.
+_EAGER_BYTES = 2**29
+
+
+class Chips:
+    """Reads windows of a split's samples, and knows how many pixels of each class each chip holds.
+
+    No raster stays open between reads, so loader workers never share a handle.
+
+    Args:
+        problems: A list to collect the errors of unusable samples in, which are then skipped.
+
+    Attributes:
+        chips: The index of each chip's sample, and its window there.
+        counts: N×K pixels of each class in each chip. With `class_sets`, N×S pixels of each mask value.
+        class_sets: If some labels are sets of classes, bool S×K: which classes each mask value allows.
+        shapes: Height and width of each sample.
+        boxes: Those of each boxed sample, and `repairs` how many were clipped and dropped, by its id.
+    """
+
+    class_sets: Tensor | None = None
+
+    def __init__(
+        self,
+        samples: Sequence[Sample],
+        description: Description,
+        cache_mb: float,
+        title: str,
+        problems: list[str] | None = None,
+    ) -> None:
+        self.samples, self.description = samples, description
+        self._spool = Spool(cache_mb * 2**20)
+        self._ranges: dict[int, ValueRanges] = {}
+        self.shapes: dict[int, tuple[int, int]] = {}
+        self.chips: list[tuple[int, Window]] = []
+        self.boxes: dict[int, Boxes] = {}
+        self.repairs: dict[str, Counter[str]] = {}
+        counts = []
+        for index in progress(range(len(samples)), desc=f"Reading {title}", unit="image"):
+            try:
+                found = list(self._survey(index))
+            except ZooError as error:
+                if problems is None:
+                    raise
+                problems.append(str(error))
+                continue
+            self.chips += [(index, window) for window, _ in found]
+            counts += [own for _, own in found]
+        self.counts = np.array(counts, np.int64).reshape(len(self.chips), len(description.classes))
+
+    def _survey(self, index: int) -> Iterator[tuple[Window, np.ndarray]]:
+        with small_gdal_cache(), Pair(self.samples[index], self.description) as pair:
+            self._ranges[index], self.shapes[index] = pair.value_range, pair.scene.shape
+            if pair.boxes:
+                self.boxes[index], self.repairs[self.samples[index].id] = pair.boxes, pair.repairs
+            for window in windows(*pair.scene.shape, CHIP):
+                is_eager = self._spool.size < min(self._spool.budget, _EAGER_BYTES)
+                labels = self._decode(pair, index, window) if is_eager else pair.labels(window)
+                yield window, count_classes(labels, self.description)
+
+    def _decode(self, pair: Pair, index: int, chip: Window) -> np.ndarray:
+        """Spool a chip, as integers with its labels for a last band, and return the labels."""
+        pixels, labels = pair.read(chip)
+        dtype = np.uint8 if pair.scene.dtype == "uint8" else np.uint16
+        stored = np.concatenate([(pixels * np.iinfo(dtype).max + 0.5).astype(dtype), labels[None]])
+        self._spool[index, chip.row_off, chip.col_off] = stored
+        return labels
+
+    def _chip(self, index: int, top: int, left: int) -> np.ndarray:
+        if (index, top, left) not in self._spool:
+            self._spool.make_room()
+            with small_gdal_cache(), Pair(self.samples[index], self.description, self._ranges[index]) as pair:
+                # A striped file or a PNG decodes the neighbours anyway, so keep them too.
+                tall, wide = (max(side, CHIP) for side in pair.reading_unit)
+                height, width = pair.scene.shape
+                rows = [row for row in range(0, height, CHIP) if row // tall == top // tall]
+                columns = [column for column in range(0, width, CHIP) if column // wide == left // wide]
+                for row, column in product(rows, columns):
+                    self._decode(pair, index, Window(column, row, min(CHIP, width - column), min(CHIP, height - row)))
+        return self._spool[index, top, left]
+
+    def _stored(self, index: int, window: Window) -> np.ndarray:
+        (top, bottom), (left, right) = window.toranges()
+        with self._spool.lock:
+            return np.block(
+                [
+                    [
+                        self._chip(index, row, column)[
+                            :, max(top - row, 0) : bottom - row, max(left - column, 0) : right - column
+                        ]
+                        for column in range(left // CHIP * CHIP, right, CHIP)
+                    ]
+                    for row in range(top // CHIP * CHIP, bottom, CHIP)
+                ]
+            )
+
+    def labels(self, index: int, window: Window) -> np.ndarray:
+        return self._stored(index, window)[-1]
+
+    def read(self, index: int, window: Window) -> tuple[Tensor, Tensor]:
+        """Float32 C×h×w pixels in 0..1 and uint8 h×w labels, from a window inside sample `index`."""
+        stored = self._stored(index, window)
+        pixels = stored[:-1] / np.float32(np.iinfo(stored.dtype).max)
+        return torch.from_numpy(pixels), torch.from_numpy(stored[-1].astype(np.uint8))
+
+    def whole(self, number: int) -> tuple[Tensor, Tensor]:
+        """A chip's pixels and labels, at the pixel size at which the model is to see them."""
+        return self.read(*self.chips[number])
+
+    def spread(self, most: int | None) -> list[int]:
+        """The numbers of up to `most` labelled chips from all over the split, with each class's richest first."""
+        return spread_over(self.counts, most)
+
+    def groups(self) -> list[tuple[np.ndarray, float]]:
+        """Numbers of chips, and the weight with which a crop is drawn from among them."""
+        return [(np.arange(len(self.chips)), 1.0)]
+
+    def zoom_range(self, index: int, jitter: tuple[float, float]) -> tuple[float, float] | None:
+        """The least and greatest magnification of a sample's crops, if it has to be resampled for the model."""
+        return None
+
+    def dataset_of(self, index: int) -> str:
+        return self.description.name
+
+    def class_counts(self) -> Tensor:
+        """The pixels of each of the K classes. Those of a set are shared among its members."""
+        totals = torch.from_numpy(self.counts.sum(axis=0))
+        if self.class_sets is None:
+            return totals
+        return totals.float() @ (self.class_sets / self.class_sets.sum(dim=1, keepdim=True))
+
+    def name(self, number: int) -> str:
+        """A chip's file, and in a larger image its column and row."""
+        index, window = self.chips[number]
+        sample = self.samples[index]
+        region = sample.region or Window(0, 0, 0, 0)
+        place = f" @{region.col_off + window.col_off},{region.row_off + window.row_off}"
+        return sample.image.name + place * (bool(sample.region) or max(self.shapes[index]) > CHIP)
+
+    def __len__(self) -> int:
+        return len(self.chips)
+
+    def __getitem__(self, number: int | None) -> dict[str, Any]:
+        """A chip; for None, a blank one that counts for nothing."""
+        if number is None:
+            blank = {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
+            return blank | self._about_sets(0)
+        pixels, labels = self.whole(number)
+        return self.item(self.chips[number][0], pixels, labels.long(), self.boxes_of(number), labels.numel())
+
+    @cached_property
+    def captions(self) -> dict[int, tuple[str, ...]]:
+        """Those of each sample that has some."""
+        return {index: self.samples[index].captions for index in self.shapes if self.samples[index].captions}
+
+    def item(self, index: int, image: Tensor, mask: Tensor, boxes: Boxes | None, seen: float) -> dict[str, Any]:
+        """What a loader hands out for a part of a sample, in which `seen` of its pixels lie. With boxes, no mask."""
+        item: dict[str, Any] = {"image": image, "mask": mask}
+        if boxes is not None:
+            corners, labels = map(torch.from_numpy, boxes)
+            item = {"image": image, "boxes": corners.float(), "labels": labels, "valid": mask != NODATA}
+        if self.captions:
+            is_most = seen >= CAPTIONED_SHARE * math.prod(self.shapes[index])
+            item["captions"] = list(self.captions.get(index, ())) if is_most else []
+        return item | self._about_sets(index)
+
+    def _about_sets(self, index: int) -> dict[str, Any]:
+        return {} if self.class_sets is None else {"class_sets": self.class_sets, "dataset": self.dataset_of(index)}
+
+    def boxes_of(self, number: int) -> Boxes | None:
+        index, window = self.chips[number]
+        return boxes_in(self.boxes[index], window) if self.boxes else None
+
+
+def spread_over(counts: np.ndarray, most: int | None) -> list[int]:
+    """Up to `most` of the rows of N×K `counts` that are not empty: each column's richest, then others at random."""
+    labelled = np.flatnonzero(counts.any(axis=1))
+    if most is None or len(labelled) <= most:
+        return labelled.tolist()
+    richest = counts.argmax(axis=0)[counts.any(axis=0)]
+    return list(dict.fromkeys([*richest.tolist(), *np.random.default_rng(0).permutation(labelled).tolist()]))[:most]
+
+
+def count_classes(labels: np.ndarray, description: Description) -> np.ndarray:
+    return np.bincount(labels.ravel(), minlength=NODATA)[: len(description.classes)].copy()

@@ -1,0 +1,89 @@
+"""Random training crops."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from rasterio.windows import Window
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from zoo.data.loading.augmentation import Augmentation, warp
+from zoo.data.loading.chips import Chips
+
+
+class _Group(NamedTuple):
+    """The numbers of N chips, the odds of each of K classes, and for each class the N×K odds of each chip."""
+
+    numbers: np.ndarray
+    class_odds: np.ndarray
+    chip_odds: np.ndarray
+
+
+class Crops(Dataset[dict[str, Tensor]]):
+    """Crop number n of a run, for any n. It depends on the seed and n alone, not on workers or processes.
+
+    Each crop is laid around one labelled pixel. With `balance` 0 all such pixels are equally likely; with 1
+    all classes are, and within a class all chips that hold it. Datasets that have weights are drawn by those first.
+
+    Args:
+        sizes: The crops' side in each epoch; the last holds from then on.
+    """
+
+    def __init__(
+        self, chips: Chips, epoch_size: int, sizes: Sequence[int], balance: float, augment: Augmentation, seed: int
+    ) -> None:
+        self._chips, self._epoch_size, self._sizes, self._augment, self._seed = chips, epoch_size, sizes, augment, seed
+
+        def tempered(counts: np.ndarray) -> np.ndarray:
+            weights = np.where(counts > 0, counts ** (1.0 - balance), 0)
+            return weights / np.maximum(weights.sum(axis=0), 1)
+
+        groups = chips.groups()
+        self._groups = [
+            _Group(numbers, tempered(chips.counts[numbers].sum(axis=0)), tempered(chips.counts[numbers]))
+            for numbers, _ in groups
+        ]
+        weights = np.array([weight for _, weight in groups])
+        self._group_odds = weights / weights.sum()
+        self._unlabelled = [index for index in chips.captions if not chips.samples[index].labelled]
+
+    def __len__(self) -> int:
+        return self._epoch_size
+
+    def __getitem__(self, number: int) -> dict[str, Tensor]:
+        random = np.random.default_rng([self._seed, number])
+        size = self._sizes[min(number // self._epoch_size, len(self._sizes) - 1)]
+        index, anchor = self._draw_pixel(random)
+        zoom = self._chips.zoom_range(index, self._augment.zoom)
+        to_image = self._augment.draw_geometry(random, zoom)
+
+        # All positions are (x, y) of pixel centres. The crop stays inside the image as far as it fits.
+        last = np.array(self._chips.shapes[index][::-1]) - 1
+        half = (size - 1) / 2
+        reach = np.abs(to_image).sum(axis=1) * half
+        centre = anchor + to_image @ random.uniform(-half, half, 2)
+        centre = centre.clip(np.minimum(reach, last - reach), np.maximum(reach, last - reach))
+        centre = np.round(centre - reach) + reach  # on whole pixels, a crop that is only flipped stays sharp
+        start, stop = np.maximum(np.floor(centre - reach), 0), np.minimum(np.ceil(centre + reach), last) + 1
+        window = Window(*start.astype(int).tolist(), *(stop - start).astype(int).tolist())
+
+        to_crop = np.linalg.inv(to_image)
+        matrix = np.column_stack([to_crop, half - to_crop @ (centre - start)])
+        image, mask = warp(*self._chips.read(index, window), matrix, size, antialias=zoom is not None)
+        by_edges = np.column_stack([to_crop, size / 2 - to_crop @ (centre + 0.5)])
+        boxes = self._chips.boxes[index].moved(by_edges).within((size, size)) if self._chips.boxes else None
+        seen = min(window.height * window.width, size**2 * abs(np.linalg.det(to_image)))
+        return self._chips.item(index, image, mask, boxes, seen)
+
+    def _draw_pixel(self, random: np.random.Generator) -> tuple[int, np.ndarray]:
+        """A sample's index, and the (x, y) of a labelled pixel in it, or of its middle if it has only captions."""
+        if self._unlabelled and (place := random.integers(len(self._chips.shapes))) < len(self._unlabelled):
+            return self._unlabelled[place], np.array(self._chips.shapes[self._unlabelled[place]][::-1]) // 2
+        group = self._groups[random.choice(len(self._groups), p=self._group_odds) if len(self._groups) > 1 else 0]
+        label = random.choice(len(group.class_odds), p=group.class_odds)
+        index, window = self._chips.chips[random.choice(group.numbers, p=group.chip_odds[:, label])]
+        labels = self._chips.labels(index, window)
+        places = np.flatnonzero(labels == label)
+        row, column = divmod(random.choice(places) if places.size else 0, window.width)
+        return index, np.array([window.col_off + column, window.row_off + row])

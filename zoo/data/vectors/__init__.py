@@ -1,0 +1,1 @@
+"""Tracing rasters into polygons, and writing those."""

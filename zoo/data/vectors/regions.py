@@ -1,0 +1,61 @@
+"""The regions of a class map as polygons, traced strip by strip, so that only unfinished ones are in memory."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from rasterio.windows import Window
+from scipy import sparse
+from skimage import measure
+
+from zoo.core.info import NODATA
+from zoo.data.imagery.rasters import Dataset
+from zoo.data.vectors.tracing import trace
+
+_STRIP_PIXELS = 2**22
+
+
+@dataclass
+class _Region:
+    value: int
+    pieces: list[shapely.Polygon]
+
+    def polygon(self) -> shapely.Polygon:
+        # Simplifying by 0 drops the corners that the seams left on straight edges.
+        return self.pieces[0] if len(self.pieces) == 1 else shapely.simplify(shapely.union_all(self.pieces), 0)
+
+
+def regions(class_map: Dataset) -> Iterator[tuple[shapely.Polygon, int]]:
+    """Each 4-connected region once and whole, in pixels, with its value."""
+    height, width = class_map.shape
+    step = max(_STRIP_PIXELS // width, 1)
+    unfinished: list[_Region] = []
+    # Of the row above the strip: its labels, and each pixel's place in `unfinished`.
+    above, owners = np.full(width, NODATA), np.zeros(width, int)
+    for top in range(0, height, step):
+        strip = Window(0, top, width, min(step, height - top))
+        labels = class_map.read(1, window=strip)
+        numbers, count = measure.label(labels, NODATA, return_num=True, connectivity=1)
+        values = np.zeros(count + 1, np.uint8)
+        values[numbers] = labels
+        # Indices into the unfinished regions, and after them the strip's.
+        first, last = numbers[[0, -1]] + len(unfinished) - 1
+        pieces = sorted(trace(numbers.astype(np.int32), numbers > 0, strip), key=lambda piece: piece[1])
+        parts = unfinished + [_Region(int(values[number]), [piece]) for piece, number in pieces]
+        if not parts:
+            continue
+        joins = (above == labels[0]) & (above != NODATA)
+        links = sparse.coo_array((np.ones(joins.sum()), (owners[joins], first[joins])), (len(parts), len(parts)))
+        groups = sparse.csgraph.connected_components(links, directed=False)[1]
+        merged: dict[int, _Region] = defaultdict(lambda: _Region(0, []))
+        for group, part in zip(groups.tolist(), parts, strict=True):
+            merged[group].value = part.value
+            merged[group].pieces += part.pieces
+
+        above = labels[-1]
+        going_on, owners[above != NODATA] = np.unique(groups[last[above != NODATA]], return_inverse=True)
+        unfinished = [merged.pop(group) for group in going_on.tolist()]
+        yield from ((region.polygon(), region.value) for region in merged.values())
+    yield from ((region.polygon(), region.value) for region in unfinished)

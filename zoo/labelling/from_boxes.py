@@ -1,0 +1,129 @@
+"""A dataset of boxes as a dataset of masks, in the annotator's form, so that they can be corrected."""
+
+import glob
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from zoo.core.errors import ZooError
+from zoo.core.files import staged
+from zoo.core.info import NODATA, ModelInfo
+from zoo.core.progress import progress
+from zoo.data.datasets.description import FILE_NAME, SPLITS, UNLABELLED, Description, as_model_reads, read_description
+from zoo.data.datasets.discovery import discover
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import Sample
+from zoo.data.imagery.rasters import small_gdal_cache
+from zoo.data.labels.boxes.placing import describe_repairs
+from zoo.data.labels.naming import outside_label
+from zoo.data.vectors.tracing import trace
+from zoo.inference.geotiff import class_map
+from zoo.inference.opening import use_trained_range
+from zoo.labelling.labels import Labels, Region
+from zoo.labelling.masking import mask_blocks
+from zoo.labelling.project import FIELD, link_image
+from zoo.plots.boxes import Preview, draw_overview
+from zoo.tasks.base import ZooModel
+
+OVERVIEW_FILE = "preview.png"
+_KEPT_KEYS = {"name", "credit", "terms", "bands", "band_numbers", "value_range", "resolution"}
+_PREVIEWS_SHOWN = 6
+
+
+def write_masks(model: ZooModel, root: Path, folder: Path, dataset: str | None = None, **overrides: Any) -> str:
+    """Write the dataset, which appears only once it is whole, and return a line on what it holds."""
+    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        raise ZooError(f"{folder}: is not empty. Choose a new folder.")
+    description, splits, _ = discover(root, read_description(root, dataset).updated(**overrides, as_boxes=True), False)
+    samples = {
+        own.id: Sample(own.id, own.image, own.labels, own.shared, boxed=True) for s in splits.values() for own in s
+    }
+    names = _file_names(samples)
+    # The annotator wants the background first.
+    order = sorted(range(len(description.classes)), key=lambda index: index != outside_label(description))
+    info = ModelInfo(
+        classes=[description.class_names[index] for index in order],
+        colors=[description.display_colors[index] for index in order],
+        bands=model.info.bands,
+    )
+    reading, values = _reading(description, model.info), np.full(NODATA + 1, NODATA, np.uint8)
+    values[order] = range(len(order))
+
+    count, repairs, previews = 0, Counter[str](), list[Preview]()
+    with staged(folder) as made:
+        for number, (key, sample) in enumerate(progress(samples.items(), desc="Making masks", unit="image")):
+            link_image(sample.image, made / "images" / (names[key] + sample.image.suffix))
+            with small_gdal_cache(), Pair(sample, reading) as pair:
+                if not reading.value_range:
+                    use_trained_range(pair.scene, model.info)
+                preview = _write_one(model, pair, made, names[key], info, values)
+            count, repairs = count + len(preview.boxes.labels), repairs + pair.repairs
+            previews += [preview] * (number % -(-len(samples) // _PREVIEWS_SHOWN) == 0)
+        draw_overview(previews, info, made / OVERVIEW_FILE)
+        ids = {split: {sample.id for sample in splits[split] if not sample.region} for split in SPLITS}
+        (made / FILE_NAME).write_text(_description(description, info, names, ids).to_yaml(), encoding="utf-8")
+    return f"{len(samples):,} image(s), {count:,} box(es){describe_repairs(repairs)}"
+
+
+def _write_one(model: ZooModel, pair: Pair, folder: Path, name: str, info: ModelInfo, values: np.ndarray) -> Preview:
+    assert pair.boxes
+    scene, boxes, regions = pair.scene, pair.boxes._replace(labels=values[pair.boxes.labels]), list[Region]()
+    preview = Preview(name, scene, boxes)
+    (folder / "masks").mkdir(exist_ok=True)
+    with class_map(folder / "masks" / f"{name}.tif", scene, info) as write:
+        for window, found in mask_blocks(model, scene, boxes, 0):
+            labels = np.where(pair.read(window)[1] == NODATA, NODATA, found).astype(np.uint8)
+            write(labels[None], window)
+            preview.add(window, labels)
+            regions += [Region(polygon, value, "boxes") for polygon, value in trace(labels, labels != NODATA, window)]
+    labels_file = folder / "labels" / f"{name}.gpkg"
+    Labels(labels_file, scene.georeference, dict(enumerate(info.classes))).save(_joined(regions))
+    preview.save(folder / "previews" / f"{name}.jpg", info)
+    return preview
+
+
+def _joined(regions: list[Region]) -> list[Region]:
+    """An object that lies in two blocks becomes one. The background stays in pieces, which are quicker to edit."""
+    joined = [region for region in regions if not region.value]
+    for value in {region.value for region in regions} - {0}:
+        union = shapely.disjoint_subset_union_all([region.polygon for region in regions if region.value == value])
+        joined += [Region(part, value, "boxes") for part in shapely.get_parts(union)]
+    return joined
+
+
+def _reading(description: Description, info: ModelInfo) -> Description:
+    """Where the data lacks the model's bands, they are chosen as `zoo predict` chooses them."""
+    if set(info.bands) <= set(description.bands):
+        return as_model_reads(description, info)
+    return description.updated(bands=info.bands, band_numbers=None, value_range=None)
+
+
+def _file_names(samples: dict[str, Sample]) -> dict[str, str]:
+    for names in (
+        {key: own.image.stem for key, own in samples.items()},
+        {key: key.replace("/", "_") for key in samples},
+    ):
+        if len({name.casefold() for name in names.values()}) == len(names):
+            return names
+    raise ZooError(f"{next(iter(samples.values())).image.parent}: holds names that differ only in case. Rename them.")
+
+
+def _description(old: Description, info: ModelInfo, names: dict[str, str], ids: dict[Any, set[str]]) -> Description:
+    """It reads the polygons, since those are what the annotator changes."""
+    classes = zip(range(NODATA), info.classes, info.colors, strict=False)
+    content = old.model_dump(include=_KEPT_KEYS & old.model_fields_set) | {
+        "classes": [{"name": name, "value": value, "display": color} for value, name, color in classes],
+        "masks": [],
+        "field": FIELD,
+        "outside": UNLABELLED[0],
+    }
+    if held := {split: sorted(glob.escape(names[key]) for key in ids[split]) for split in SPLITS[1:] if ids[split]}:
+        content["splits"] = held
+    if old.regions:
+        content["regions"] = {
+            split: {names[key]: box for key, box in own.items() if key in names} for split, own in old.regions.items()
+        }
+    return Description.parse(content, old.name)

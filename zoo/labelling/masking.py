@@ -1,0 +1,105 @@
+"""Masks from boxes, for a scene of any size."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from rasterio.windows import Window
+
+from zoo.core.errors import ZooError, warn
+from zoo.core.files import PathLike
+from zoo.data.datasets.description import BACKGROUND
+from zoo.data.imagery.rasters import inside, widen, windows
+from zoo.data.imagery.scene import Scene
+from zoo.data.labels.boxes.placing import boxes_in, describe_repairs, fit_into
+from zoo.hub.loading import load
+from zoo.inference.opening import open_for_model
+from zoo.nn.blocks import evaluating
+from zoo.nn.tap import FeatureTap
+from zoo.ops.boxes import Boxes
+from zoo.supervision.boxes.generator import NetworkOutputs, generate
+from zoo.supervision.boxes.settings import GeneratorSettings
+from zoo.tasks.base import ZooModel
+from zoo.tasks.semantic import SemanticSegmenter
+
+DEFAULT_MODEL = "boxgmm"
+SETTINGS = GeneratorSettings(prediction=0.25, crf=True)
+_BLOCK, _MARGIN = 768, 128
+
+
+def masks_from_boxes(
+    image: PathLike | np.ndarray,
+    boxes: Any,
+    labels: Any,
+    *,
+    model: ZooModel | PathLike = DEFAULT_MODEL,
+    bands: Sequence[int] | None = None,
+    value_range: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """Outline the object in each box, whatever its class. Where objects overlap, that of the smaller box is on top.
+
+    Args:
+        image: A raster file, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
+        boxes: N×4 (x0, y0, x1, y1) in pixels, with ends exclusive; or N×4×2 (x, y) corners of rectangles at any angle.
+        labels: N whole numbers from 1 up.
+        model: The segmenter whose features and predictions help, or anything that `zoo.load` takes.
+        bands: The numbers of the model's bands in the image, counted from 1. By default they are found by name.
+        value_range: The pixel values that stand for black and white.
+
+    Returns:
+        H×W labels, with 0 outside the objects: uint8, or wider if the labels need it.
+    """
+    given, loaded = _as_boxes(boxes, labels), model if isinstance(model, ZooModel) else load(model)
+    with open_for_model(image, loaded.info, bands, value_range) as scene:
+        kept, repairs = fit_into(given, scene.shape)
+        if repairs:
+            warn(f"{scene.name}: has {len(given.labels)} box(es){describe_repairs(repairs)}.")
+        mask = np.zeros(scene.shape, np.min_scalar_type(given.labels.max(initial=1)))
+        for window, found in mask_blocks(loaded, scene, kept, 0):
+            mask[window.toslices()] = found
+    return mask
+
+
+def mask_blocks(
+    model: ZooModel, scene: Scene, boxes: Boxes, background: int, settings: GeneratorSettings = SETTINGS
+) -> Iterator[tuple[Window, np.ndarray]]:
+    """Windows that cover the scene, each with its h×w labels."""
+    if not isinstance(model, SemanticSegmenter):
+        raise ZooError(f"{type(model).__name__}: maps no classes, so it cannot help with boxes. Use {DEFAULT_MODEL}.")
+    for window in windows(*scene.shape, _BLOCK):
+        labels = np.full((window.height, window.width), background)
+        if len(boxes_in(boxes, window).labels):
+            wider = widen(window, _MARGIN, scene.shape)
+            pixels, valid = scene.read(wider)
+            images = torch.from_numpy(pixels)[None].to(model.mean)
+            found = generate(images, [boxes_in(boxes, wider)], network_outputs(model, images), settings).labels(
+                background
+            )[0]
+            labels = np.where(valid, found, background)[inside(window, wider)]
+        yield window, labels
+
+
+def network_outputs(model: SemanticSegmenter, images: torch.Tensor) -> NetworkOutputs:
+    with evaluating(model), FeatureTap(model.network.encoder) as tap:
+        logits = model.coarse_logits(images.contiguous(memory_format=torch.channels_last))
+    background = model.info.classes.index(BACKGROUND) if BACKGROUND in model.info.classes else None
+    return NetworkOutputs.by(model, images, tap.features, logits)._replace(knows_labels=False, background=background)
+
+
+def _as_boxes(boxes: Any, labels: Any) -> Boxes:
+    try:
+        corners, numbers = (np.asarray(own.cpu() if torch.is_tensor(own) else own, float) for own in (boxes, labels))
+    except (TypeError, ValueError):
+        raise ZooError("The boxes and their labels are no arrays of numbers. Give N×4 and N numbers.") from None
+    corners = corners if corners.size else np.zeros((0, 4))
+    if corners.shape[1:] not in ((4,), (4, 2)) or numbers.shape != corners.shape[:1] or not np.isfinite(corners).all():
+        raise ZooError(
+            f"Got boxes of shape {corners.shape} and labels of shape {numbers.shape}. Give N×4 finite (x0, y0, x1, y1) "
+            "or N×4×2 corners, and N labels."
+        )
+    if corners.ndim == 2 and (backwards := (corners[:, 2:] < corners[:, :2]).any(axis=1)).any():
+        raise ZooError(f"The box {corners[backwards][0].tolist()} ends before it starts. Give (x0, y0, x1, y1).")
+    if not (fitting := (numbers >= 1) & (numbers < 2**31) & (numbers == numbers.round())).all():
+        raise ZooError(f"A box has the label {numbers[~fitting][0]:g}. Give whole numbers from 1 up: 0 is the outside.")
+    return Boxes.of(corners, numbers)

@@ -1,0 +1,136 @@
+"""The output folder: a dataset of the labelled images, their polygons, and the classes."""
+
+import filecmp
+import os
+import shutil
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import filelock
+import rasterio.shutil
+
+from zoo.core.errors import ZooError, first_line
+from zoo.core.files import staged, write_text
+from zoo.core.info import default_color
+from zoo.data.datasets.description import BACKGROUND, FILE_NAME, UNLABELLED, Description, LabelClass, read_description
+from zoo.data.datasets.patterns import is_raster
+from zoo.data.imagery.rasters import open_raster
+
+FIELD = "value"
+_LOCK = ".annotating"
+_LONGEST_NAME = 80
+
+
+class Project(ExitStack):
+    """Holds the folder against other annotators. Use it as a context manager.
+
+    Args:
+        sources: Images, and folders of them.
+        classes: Names that are to be among its classes → their colours, or "" for any.
+    """
+
+    def __init__(self, folder: Path, sources: Sequence[Path], classes: Mapping[str, str]) -> None:
+        super().__init__()
+        self.folder, self.images = folder, _find_images(sources)
+        for image in self.images:
+            self._check_place(image)
+        self._description = _read_or_start(folder)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self.enter_context(filelock.FileLock(folder / _LOCK, timeout=0))
+        except filelock.Timeout:
+            raise ZooError(f"{folder}: is open in another `zoo annotate`. Use that one, or stop it.") from None
+        except OSError as error:
+            raise ZooError(f"{folder}: cannot write here ({error.strerror}). Choose another place.") from error
+        for name, color in (classes or ({} if self.classes[1:] else {"object": ""})).items():
+            if name not in self._description.class_names:
+                self.set_class(None, name, color or None)
+
+    @property
+    def classes(self) -> list[LabelClass]:
+        """Each with its `value` and its `display` colour."""
+        labels = zip(self._description.classes, self._description.display_colors, strict=True)
+        return [label.model_copy(update={"display": color}) for label, color in labels]
+
+    def set_class(self, value: int | None, name: str, color: str | None) -> int:
+        """Change the class with this value, or add one. Return its value."""
+        name, classes = name.strip(), {label.value or 0: label.model_dump() for label in self.classes}
+        if not (0 < len(name) <= _LONGEST_NAME and name.isprintable()):
+            raise ZooError(f"{name[:_LONGEST_NAME]!r} cannot name a class. Give 1 to {_LONGEST_NAME} plain characters.")
+        if any(own["name"] == name and key != value for key, own in classes.items()):
+            raise ZooError(f"There is already a class {name!r}. Choose another name.")
+        value = max(classes) + 1 if value is None else value
+        earlier = classes.get(value, {"value": value, "display": default_color(value)})
+        classes[value] = earlier | {"name": name, "display": color or earlier["display"]}
+        description = self._description.updated(classes=list(classes.values()))
+        write_text(self.folder / FILE_NAME, description.to_yaml())
+        self._description = description
+        return value
+
+    def labels_of(self, image: Path) -> Path:
+        return self.folder / "labels" / f"{image.stem}.gpkg"
+
+    def labelled_images(self) -> list[Path]:
+        """Also those of earlier runs."""
+        return [path for path in self.folder.glob("images/*") if is_raster(path) and self.labels_of(path).exists()]
+
+    def take_in(self, image: Path) -> None:
+        if not (target := self.folder / "images" / image.name).exists():
+            link_image(image, target)
+
+    def _check_place(self, image: Path) -> None:
+        own = self.folder / "images" / image.name
+        if self.labels_of(image).exists() and not (
+            own.exists() and (image.suffix.lower() == ".vrt" or filecmp.cmp(image, own))
+        ):
+            raise ZooError(f"{image}: {self.folder} has labels for another image of this name. Rename this one.")
+
+
+def link_image(image: Path, target: Path) -> None:
+    """Put an image and its sidecars into a dataset: as hard links if it can be, which take no space."""
+    with open_raster(image) as dataset, staged(target) as temporary:
+        if dataset.driver == "VRT":  # its sources stay where they are
+            rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
+            return
+        sidecars = (Path(name) for name in dataset.files if Path(name).name.startswith(f"{image.stem}."))
+        for file in {image.absolute(), *(sidecar.absolute() for sidecar in sidecars)}:
+            linked = temporary.with_name(target.stem + file.name.removeprefix(image.stem))
+            try:
+                os.link(file.resolve(), linked)
+            except OSError:
+                shutil.copy2(file, linked)
+
+
+def _find_images(sources: Sequence[Path]) -> list[Path]:
+    images = []
+    for source in sources:
+        if not source.is_dir():
+            open_raster(source).close()
+        folder = source / "images" if (source / FILE_NAME).is_file() and (source / "images").is_dir() else source
+        found = sorted(filter(is_raster, folder.iterdir())) if source.is_dir() else [source]
+        if not found:
+            raise ZooError(f"{source}: holds no images. Give an image, or the folder that they are directly in.")
+        images += found
+    ((stem, count),) = Counter(image.stem.casefold() for image in images).most_common(1)
+    if count > 1:
+        first, second, *_ = (image for image in images if image.stem.casefold() == stem)
+        raise ZooError(f"{first} and {second} would share one file of labels. Rename one.")
+    return images
+
+
+def _read_or_start(folder: Path) -> Description:
+    if not (folder / FILE_NAME).exists():
+        try:
+            others = [path for path in folder.iterdir() if path.name[0] != "." and path.name != "images"]
+        except FileNotFoundError:
+            others = []
+        except OSError as error:
+            raise ZooError(f"{folder}: cannot hold a dataset ({first_line(error)}). Give a folder.") from error
+        if not others:
+            content = {"classes": [{"name": BACKGROUND, "value": 0}], "field": FIELD, "outside": UNLABELLED[0]}
+            return Description.parse(content, folder)
+    elif (found := read_description(folder, None)).field == FIELD and found.classes and found.classes[0].value == 0:
+        return found
+    raise ZooError(f"{folder}: holds files that `zoo annotate` did not make. Give a new folder, or one that it made.")

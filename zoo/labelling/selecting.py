@@ -1,0 +1,120 @@
+"""One object from a list of marks, and the files that it is written to."""
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from matplotlib.figure import Figure
+from PIL import Image
+from rasterio.windows import Window, intersect
+
+from zoo.core.errors import ZooError
+from zoo.core.files import staged
+from zoo.core.info import ModelInfo
+from zoo.data.imagery.georeference import reproject_points
+from zoo.data.imagery.rasters import inside, widen, windows
+from zoo.data.imagery.scene import Scene
+from zoo.data.vectors.tracing import trace
+from zoo.data.vectors.writing import DRIVERS, write_layer
+from zoo.inference import geotiff
+from zoo.inference.blending import BLOCK
+from zoo.plots.pictures import as_picture, save_figure
+from zoo.tasks.interactive.module import InteractiveSegmenter
+from zoo.tasks.interactive.selection import Selection
+from zoo.tasks.interactive.strokes import Mark
+
+SUFFIXES = (".tif", ".tiff", ".png", *DRIVERS)
+_PREVIEW_SIDE, _PREVIEW_MARGIN = 1024, 64
+
+Points = Sequence[tuple[float, float]]
+
+
+def to_marks(scene: Scene, on: Sequence[Points], off: Sequence[Points], coordinates: str) -> list[Mark]:
+    """Marks in pixels, from points `on` and `off` the object in "pixel", "map" or "lonlat" coordinates."""
+    place = scene.georeference
+    if not (on or off):
+        raise ZooError(f"{scene.name}: nothing is marked. Give a point on the object, as in --inside 120,85.")
+    if coordinates != "pixel" and (place.transform.is_identity or (coordinates == "lonlat" and not place.crs)):
+        raise ZooError(f"{scene.name}: has no {coordinates} coordinates. Give pixels, and leave out --coordinates.")
+
+    def in_pixels(points: Points) -> Any:
+        if coordinates == "pixel":
+            return points
+        source = "EPSG:4326" if coordinates == "lonlat" else None
+        return place.to_pixels(reproject_points(np.array(points), source, place.crs)).tolist()
+
+    return [Mark(in_pixels(points), positive) for own, positive in ((on, True), (off, False)) for points in own]
+
+
+def select(model: InteractiveSegmenter, scene: Scene, marks: Sequence[Mark], crf: bool) -> "Found":
+    strokes, selection = [mark.stroke(scene.shape, scene.name) for mark in marks], Selection(model, scene)
+    for stroke in strokes:
+        selection.add(stroke)
+    return Found(scene, model.info, marks, *selection.in_window(crf))
+
+
+@dataclass(frozen=True)
+class Found:
+    """An object, as a bool `mask` of a `window` of the scene."""
+
+    scene: Scene
+    info: ModelInfo
+    marks: Sequence[Mark]
+    window: Window
+    mask: np.ndarray
+
+    def size(self) -> str:
+        pixels = np.count_nonzero(self.mask)
+        sides = self.scene.georeference.pixel_size(self.window.col_off, self.window.row_off)
+        return f"{pixels:,} px" + (f", {pixels * math.prod(sides):,.1f} m²" if sides else "")
+
+    def write(self, output: Path, preview: Path | None) -> None:
+        with ExitStack() as stage:
+            path = stage.enter_context(staged(output))
+            if path.suffix.lower() in DRIVERS:
+                self._write_polygons(path)
+            elif path.suffix.lower() == ".png":
+                Image.fromarray(255 * self._mask_of(Window(0, 0, *self.scene.shape[::-1]))).save(path)
+            else:
+                with geotiff.class_map(path, self.scene, self.info) as write:
+                    for window in windows(*self.scene.shape, BLOCK):
+                        write(self._mask_of(window)[None].astype(np.uint8), window)
+            if preview:
+                save_figure(self._draw(), stage.enter_context(staged(preview)))
+
+    def _mask_of(self, window: Window) -> np.ndarray:
+        mask = np.zeros((window.height, window.width), np.uint8)
+        if intersect(window, self.window):
+            both = window.intersection(self.window)
+            mask[inside(both, window)] = self.mask[inside(both, self.window)]
+        return mask
+
+    def _polygons(self) -> np.ndarray:
+        return np.array([polygon for polygon, _ in trace(self.mask.view(np.uint8), self.mask, self.window)], object)
+
+    def _write_polygons(self, path: Path) -> None:
+        place, polygons = self.scene.georeference, self._polygons()
+        fields = {"class": np.full(len(polygons), "object", object), "value": np.ones(len(polygons), np.int32)}
+        write_layer(path, shapely.transform(polygons, place.to_map), fields, place)
+
+    def _draw(self) -> Figure:
+        rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(self._polygons())]
+        points = np.concatenate([*rings, *(mark.points for mark in self.marks)]).astype(int)
+        low, high = points.min(axis=0).tolist(), points.max(axis=0).tolist()
+        view = widen(Window(*low, high[0] - low[0], high[1] - low[1]), _PREVIEW_MARGIN, self.scene.shape)
+        (top, bottom), (left, right) = view.toranges()
+        pixels, _ = self.scene.read(view, math.ceil(max(view.width, view.height) / _PREVIEW_SIDE))
+        figure = Figure(figsize=(7, 7 * min(max(view.height / view.width, 0.4), 1.2)), layout="constrained")
+        axes = figure.subplots()
+        axes.imshow(as_picture(pixels, self.info.bands), extent=(left, right, bottom, top))
+        for ring in rings:
+            axes.plot(*ring.T, color=self.info.colors[1], linewidth=1.5)
+        for mark in self.marks:
+            marker, color = ("o", "#22C55E") if mark.positive else ("X", "#EF4444")
+            axes.plot(*np.transpose(mark.points), marker=marker, color=color, markeredgecolor="white", markersize=9)
+        return figure

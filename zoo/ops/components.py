@@ -1,0 +1,14 @@
+"""Connected regions of a label map."""
+
+import numpy as np
+from skimage.measure import label
+
+from zoo.core.info import NODATA
+
+
+def components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """H×W numbers of the 4-connected regions of one class, and each number's area. 0 is unlabelled, with no area."""
+    numbers = label(labels.astype(np.int32), background=NODATA, connectivity=1)
+    areas = np.bincount(numbers.ravel())
+    areas[0] = 0
+    return numbers, areas

@@ -1,0 +1,119 @@
+"""Pictures of a map: a preview with a legend, and per-class heatmaps."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from rasterio.windows import Window
+
+from zoo.core.info import NODATA, RGB, ModelInfo, to_rgb
+
+MOST_CLASSES_SHOWN = 24
+# Class names are users' text, so a dollar sign in one starts no formula.
+STYLE: Any = {"text.parse_math": False, "text.usetex": False}
+
+
+def as_picture(pixels: np.ndarray, bands: Sequence[str]) -> np.ndarray:
+    """C×h×w pixels as h×w×3: in true colour if they have it, else by their first bands."""
+    is_color = set(RGB) <= set(bands)
+    return pixels[[bands.index(band) if is_color else i % len(bands) for i, band in enumerate(RGB)]].transpose(1, 2, 0)
+
+
+def label_palette(colors: Sequence[str]) -> np.ndarray:
+    """Uint8 256×4 RGBA for each value of a map, transparent where there is no class."""
+    palette = np.zeros((NODATA + 1, 4), np.uint8)
+    palette[: len(colors)] = [(*to_rgb(color), 255) for color in colors]
+    return palette
+
+
+class Thumbnail:
+    """Every n-th pixel of a scene and its map, gathered block by block, at most `side` pixels a side."""
+
+    def __init__(self, shape: tuple[int, int], info: ModelInfo, side: int, with_logits: bool = False) -> None:
+        self._step = math.ceil(max(shape) / side)
+        small = tuple(math.ceil(size / self._step) for size in shape)
+        self._bands = info.bands
+        self.image = np.zeros((*small, 3), np.float32)
+        self.labels = np.full(small, NODATA, np.uint8)
+        self.logits = np.zeros((*small, len(info.classes) if with_logits else 0), np.float32)
+
+    def add(self, window: Window, pixels: np.ndarray, labels: np.ndarray, logits: Callable[[], np.ndarray]) -> None:
+        """Take in a window's C×h×w pixels and h×w labels. Its h×w×K `logits` are asked for only if they are kept."""
+        step, spans = self._step, window.toslices()
+        source = tuple(slice(-span.start % step, None, step) for span in spans)
+        target = tuple(slice(math.ceil(span.start / step), math.ceil(span.stop / step)) for span in spans)
+        self.image[target] = as_picture(pixels[:, source[0], source[1]], self._bands)
+        self.labels[target] = labels[source]
+        if self.logits.size:
+            self.logits[target] = logits()[source]
+
+    def picture(self) -> np.ndarray:
+        """The image as RGBA, transparent where there is no data."""
+        return np.dstack([self.image, self.labels != NODATA])
+
+    def panel_size(self, inches: float) -> tuple[float, float]:
+        """Width and height of a panel for the image, whose longer side is `inches`."""
+        height, width = (max(side / max(self.labels.shape), 0.3) * inches for side in self.labels.shape)
+        return width, height
+
+
+@matplotlib.rc_context(STYLE)
+def draw_preview(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
+    """The image beside its map, with a legend of the classes found and their shares of the `counts`."""
+    palette = label_palette(info.colors)
+    shown = [index for index in np.argsort(-counts, kind="stable")[:MOST_CLASSES_SHOWN] if counts[index]]
+    width, height = thumbnail.panel_size(5.5)
+    figure = Figure(figsize=(2 * width + 2.4, max(height, 0.24 * len(shown)) + 0.2), layout="constrained")
+    for axes, picture in zip(figure.subplots(1, 2), (thumbnail.picture(), palette[thumbnail.labels]), strict=True):
+        axes.imshow(picture)
+        axes.set_axis_off()
+    handles = [Patch(facecolor=info.colors[index], edgecolor="0.3", linewidth=0.5) for index in shown]
+    # The share comes first, as matplotlib hides a label that starts with an underscore.
+    labels = [f"{counts[index] / counts.sum():.1%}  {info.classes[index]:.40}" for index in shown]
+    figure.legend(handles, labels, loc="outside right center", frameon=False)
+    save_figure(figure, path)
+
+
+@matplotlib.rc_context(STYLE)
+def draw_heatmaps(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
+    """Each class's logits, from before the softmax, over the image: Figure 3 of the SCAttNet paper."""
+    shown = sorted(np.argsort(-counts, kind="stable")[:MOST_CLASSES_SHOWN])
+    columns = math.ceil(math.sqrt(1.5 * (len(shown) + 1)))
+    rows = math.ceil((len(shown) + 1) / columns)
+    width, height = thumbnail.panel_size(2.2)
+    figure = Figure(figsize=(columns * width + 1, rows * (height + 0.3)), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes in panels:
+        axes.set_axis_off()
+    panels[0].imshow(thumbnail.picture())
+    valid = thumbnail.labels != NODATA
+    low, high = np.percentile(thumbnail.logits[valid], [5, 99.9]) if valid.any() else (0, 1)
+    for axes, index in zip(panels[1:], shown, strict=False):
+        axes.imshow(thumbnail.picture())
+        logits = np.where(valid, thumbnail.logits[..., index], np.nan)
+        heat = axes.imshow(logits, cmap="turbo", vmin=low, vmax=high, alpha=0.65)
+        axes.set_title(f"{info.classes[index]:.24}", fontsize=10)
+    figure.colorbar(heat, ax=panels, label="logit", shrink=0.6)
+    save_figure(figure, path)
+
+
+@matplotlib.rc_context(STYLE)
+def save_figure(figure: Figure, path: Path | IO[bytes]) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(path, dpi=110, facecolor="white")
+
+
+def image_tag(figure: Figure, text: str) -> str:
+    """HTML that holds the picture itself."""
+    picture = io.BytesIO()
+    save_figure(figure, picture)
+    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'

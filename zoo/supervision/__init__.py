@@ -1,0 +1,1 @@
+"""Ways to turn a batch into a loss: masks, sets of classes, boxes, and a teacher."""

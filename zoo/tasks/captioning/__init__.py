@@ -1,0 +1,1 @@
+"""Describing a scene in words, with a mask for each noun."""

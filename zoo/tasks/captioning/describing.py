@@ -1,0 +1,85 @@
+"""Describing a scene, tile by tile."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, product
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from pydantic import Field
+from rasterio.windows import Window
+from torch import Tensor
+
+from zoo.core.errors import ZooError, suggest, warn
+from zoo.core.files import PathLike
+from zoo.core.info import ModelInfo
+from zoo.core.progress import progress
+from zoo.data.imagery.rasters import resample, small_gdal_cache
+from zoo.data.imagery.scene import Scene
+from zoo.inference.opening import Reading, open_scene, zoom_for
+from zoo.inference.tiling import fill_gaps
+from zoo.tasks.captioning.grammar import STYLES
+from zoo.tasks.captioning.results import SceneCaptions, TileCaption
+
+_LEAST_DATA = 0.05
+
+
+class Options(Reading):
+    beams: int = Field(default=8, ge=1, le=100)
+
+
+class TileImage(NamedTuple):
+    """A `window` of a `scene` at the model's pixel size: float 1×C×h×w `images` in 0..1, and bool h×w `valid`."""
+
+    scene: Scene
+    window: Window
+    images: Tensor
+    valid: np.ndarray
+
+
+class TileCaptioner(Protocol):
+    """What describing asks of a model. `CaptioningSegmenter` explains each member."""
+
+    info: ModelInfo
+
+    @property
+    def caption_styles(self) -> tuple[str, ...]: ...
+
+    def caption_tile(self, tile: TileImage, styles: Sequence[str], beams: int) -> list[TileCaption]: ...
+
+
+def describe(model: TileCaptioner, image: PathLike | np.ndarray, style: str | None, **given: Any) -> SceneCaptions:
+    options = Options.parse(given, "describe")
+    if style not in (None, *STYLES):
+        raise ZooError(f"There is no caption style {style!r}. {suggest(style, STYLES)}")
+    style = style or model.caption_styles[0]
+    if style not in model.caption_styles:
+        other = model.caption_styles[0]
+        raise ZooError(f"This model learned from no {style} captions. Use the style {other}, or train it on some.")
+    with small_gdal_cache(), open_scene(image, model.info, options) as scene:
+        tiles = tile_images(scene, zoom_for(scene, model.info, options), model.info.tile)
+        captions = [model.caption_tile(tile, [style], options.beams)[0] for tile in tiles]
+    if not captions:
+        warn(f"{scene.name}: has no data to describe. Check its nodata value and mask.")
+    return SceneCaptions(style, captions, scene.georeference)
+
+
+def tile_images(scene: Scene, zoom: tuple[float, float], side: int) -> Iterator[TileImage]:
+    """Cut a scene into equal tiles, which once resampled are as near to `side` pixels as the scene allows."""
+    edges = []
+    for size, factor in zip(scene.shape, zoom, strict=True):
+        count = min(max(round(size * factor / side), 1), size)
+        edges.append(np.linspace(0, size, count + 1).round().astype(int).tolist())
+    for spans in progress(list(product(*map(pairwise, edges))), desc=Path(scene.name).name, unit="tile"):
+        window = Window.from_slices(*spans)
+        pixels, valid = scene.read(window)
+        if valid.mean() < _LEAST_DATA:
+            continue
+        if not valid.all():
+            pixels = fill_gaps(pixels, valid)
+        if zoom != (1, 1):
+            height, width = (max(round(size * factor), 1) for size, factor in zip(valid.shape, zoom, strict=True))
+            pixels = resample(pixels, (height, width)).clip(0, 1)
+            valid = resample(valid[None].astype(np.float32), (height, width))[0] > 0.5
+        yield TileImage(scene, window, torch.from_numpy(pixels)[None], valid)

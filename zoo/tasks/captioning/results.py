@@ -1,0 +1,142 @@
+"""What `describe` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from rasterio.windows import Window
+
+from zoo.data.imagery.georeference import Georeference, reproject_points
+from zoo.data.vectors.tracing import trace
+
+
+class Place(NamedTuple):
+    """A tile: its window in a scene of this `shape`, and its objects' `numbers` on the grid that the network saw."""
+
+    window: Window
+    shape: tuple[int, int]
+    georeference: Georeference
+    numbers: np.ndarray
+
+    def mask(self, number: int) -> np.ndarray:
+        """Bool, on the window's own pixels."""
+        sides = zip((self.window.height, self.window.width), self.numbers.shape, strict=True)
+        rows, columns = ((2 * np.arange(pixels) + 1) * cells // (2 * pixels) for pixels, cells in sides)
+        return ((self.numbers == number) & (number >= 0))[rows][:, columns]
+
+
+@dataclass(frozen=True, eq=False)
+class NamedObject:
+    """A noun, and the object that it names.
+
+    Attributes:
+        label: The name of its class.
+        words: Its place among the words of its tile's caption.
+        attention: The LSTM's weights as it wrote the noun: h×w over its tile, which sum to 1.
+    """
+
+    noun: str
+    label: str
+    words: slice = field(repr=False)
+    attention: np.ndarray = field(repr=False)
+    _place: Place = field(repr=False)
+    _number: int = field(repr=False)
+    _attended: int = field(repr=False)
+
+    @property
+    def found(self) -> bool:
+        """Whether the map has an object for the noun. If not, the mask is empty."""
+        return self._number >= 0
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Bool H×W, over the whole scene."""
+        mask = np.zeros(self._place.shape, bool)
+        mask[self._place.window.toslices()] = self.in_tile()
+        return mask
+
+    def in_tile(self, corrected: bool = True) -> np.ndarray:
+        """The mask in its tile alone. Uncorrected, it is whichever object drew the most attention."""
+        return self._place.mask(self._number if corrected else self._attended)
+
+    @property
+    def outline(self) -> shapely.MultiPolygon:
+        """In the scene's coordinate system, or in pixels (x, y) if it has none."""
+        mask, place = self.in_tile(), self._place
+        polygons = shapely.MultiPolygon([polygon for polygon, _ in trace(mask.view(np.uint8), mask, place.window)])
+        return shapely.transform(polygons, place.georeference.to_map)
+
+
+class Triple(NamedTuple):
+    subject: NamedObject
+    relation: str
+    object: NamedObject
+
+
+class TileCaption(NamedTuple):
+    """What is said of one `window` of the scene."""
+
+    window: Window
+    caption: str
+    objects: list[NamedObject]
+    triples: list[Triple]
+
+
+@dataclass(frozen=True)
+class SceneCaptions:
+    """A scene's `tiles`, row by row, but for those with no data. The other attributes join theirs."""
+
+    style: str
+    tiles: list[TileCaption]
+    georeference: Georeference = field(repr=False)
+
+    @property
+    def caption(self) -> str:
+        """One line for each tile."""
+        return "\n".join(tile.caption for tile in self.tiles)
+
+    @property
+    def objects(self) -> list[NamedObject]:
+        return [own for tile in self.tiles for own in tile.objects]
+
+    @property
+    def triples(self) -> list[Triple]:
+        return [own for tile in self.tiles for own in tile.triples]
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values, as `zoo describe --json` prints them. `docs/describing.md` explains each."""
+        crs, numbers = self.georeference.crs, {own: number for number, own in enumerate(self.objects)}
+        on_earth = bool(crs and (crs.is_projected or crs.is_geographic))
+
+        def geometry(own: NamedObject) -> Any:
+            shape = shapely.transform(
+                own.outline, lambda xy: reproject_points(xy, crs, "EPSG:4326" if on_earth else crs)
+            )
+            return shapely.geometry.mapping(shapely.orient_polygons(shapely.transform(shape, lambda xy: xy.round(9))))
+
+        tiles = [
+            {"window": [*np.array(tile.window.toranges())[::-1].T.ravel().tolist()], "caption": tile.caption}
+            for tile in self.tiles
+        ]
+        objects = [
+            {"noun": own.noun, "label": own.label, "tile": index, "pixels": int(own.in_tile().sum())}
+            | {
+                "geometry": geometry(own) if own.found else None,
+                "attention": own.attention.astype(float).round(4).tolist(),
+            }
+            for index, tile in enumerate(self.tiles)
+            for own in tile.objects
+        ]
+        triples = [
+            {
+                "subject": subject.noun,
+                "relation": relation,
+                "object": other.noun,
+                "objects": [numbers[subject], numbers[other]],
+            }
+            for subject, relation, other in self.triples
+        ]
+        coordinates = "lonlat" if on_earth else "pixel" if self.georeference.transform.is_identity else "map"
+        head = {"style": self.style, "caption": self.caption, "coordinates": coordinates}
+        return head | {"tiles": tiles, "objects": objects, "triples": triples}

@@ -1,0 +1,1 @@
+"""Selecting one object from clicks and scribbles."""

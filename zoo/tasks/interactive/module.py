@@ -1,0 +1,186 @@
+"""The job of selecting: one object from clicks and scribbles, learned from simulated users."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torchmetrics import MeanMetric
+
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike
+from zoo.metrics.clicks import corrective_clicks, iou
+from zoo.nn.blocks import to_pixels
+from zoo.nn.losses import SegmentationLoss
+from zoo.nn.user_losses import call_user_loss
+from zoo.supervision.base import Batch
+from zoo.tasks.base import ZooModel, take_mean
+from zoo.tasks.interactive.guidance import Guidance, coarsen
+from zoo.tasks.interactive.simulation import Random, corrected, draw_objects, paper_marks
+
+if TYPE_CHECKING:
+    from zoo.tasks.interactive.session import Session
+
+_VALIDATION_CLICKS = 5
+# With corrections: the shares of objects that start from the AGMSSeg paper's clicks, and from those and its scribbles.
+_CLICKED_STARTS, _SCRIBBLED_STARTS = 0.15, 0.15
+_MARKS_PER_CORRECTION = (1, 1, 2, 3, 4)
+
+
+class _MapsNoClassesError(ZooError, AttributeError):
+    """A clear message for whoever calls `predict`, while `hasattr` still says that there is none."""
+
+
+class InteractiveSegmenter(ZooModel, ABC):
+    """A model that outlines one object from marks. A subclass sets `self.network`, and defines `encode` and `respond`.
+
+    It trains on class masks, whose connected regions are its objects. A `loss` of the user's gets two classes:
+    the background and the object.
+
+    Args:
+        objects: Objects to train on, for each image of a batch.
+        corrections: Further rounds of training on each, with new marks where the last answer erred.
+        **training_options: Those of `ZooModel`.
+    """
+
+    job = "select"
+    task = "interactive"
+    usage = ('session("scene.tif").click(x=120, y=80)',)
+
+    def __init__(self, in_channels: int, objects: int = 1, corrections: int = 0, **training_options: Any) -> None:
+        super().__init__(2, in_channels, **training_options)
+        self.info = self.info.replace(classes=["background", "object"], colors=["#DDDDDD", "#FF7A1A"])
+        self._objects, self._corrections = objects, corrections
+        self.mean_iou = MeanMetric()
+
+    @abstractmethod
+    def encode(self, images: Tensor) -> Any:
+        """Do all the work on float B×C×H×W images in 0..1 that does not depend on the marks."""
+
+    @abstractmethod
+    def respond(self, encoded: Any, guidance: Sequence[Guidance], previous: Tensor | None = None) -> Tensor:
+        """Return the object's B×1×⌈H/stride⌉×⌈W/stride⌉ logits. `previous` is the answer to the marks before."""
+
+    def pick_images(self, encoded: Any, indices: Tensor) -> Any:
+        """Take these images, some perhaps several times, from a result of `encode`."""
+        return encoded[indices]
+
+    def object_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
+        """The loss of B×1×h×w logits against the share of each cell that is object."""
+        return F.binary_cross_entropy_with_logits(logits, targets)
+
+    def forward(self, images: Tensor, marks: Tensor | None = None) -> Tensor:
+        """Map float B×C×H×W images in 0..1 to B×2×H×W logits of background and object.
+
+        Args:
+            marks: Integer B×H×W: 1 on the object, -1 on the background, and 0 elsewhere.
+        """
+        encoded = self.encode(images)
+        if marks is not None and marks.shape != images[:, 0].shape:
+            raise ZooError(f"Got marks of shape {tuple(marks.shape)}. Give B×H×W, as {tuple(images[:, 0].shape)}.")
+        guidance = [Guidance.blank(image, self.stride) for image in images]
+        if marks is not None:
+            signs = marks.sign().to("cpu", torch.int8).numpy()
+            guidance = [blank.given(coarsen(sign, self.stride)) for blank, sign in zip(guidance, signs, strict=True)]
+        logits = to_pixels(self.respond(encoded, guidance), images, self.stride)
+        return torch.cat([torch.zeros_like(logits), logits], dim=1)
+
+    def session(
+        self,
+        image: PathLike | np.ndarray,
+        bands: Sequence[int] | None = None,
+        value_range: tuple[float, float] | None = None,
+    ) -> "Session":
+        """Start selecting an object.
+
+        Args:
+            image: A raster file of any size, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
+            bands: The numbers of the model's bands in it, counted from 1. By default they are found by name.
+            value_range: The pixel values that stand for black and white.
+        """
+        from zoo.inference.opening import open_for_model  # torch.hub users may lack rasterio
+        from zoo.tasks.interactive.selection import Selection
+        from zoo.tasks.interactive.session import Session
+
+        return Session(Selection(self, open_for_model(image, self.info, bands, value_range)))
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "predict":
+            raise _MapsNoClassesError("This model selects objects, and maps no classes. Use `session` or `zoo select`.")
+        return super().__getattr__(name)
+
+    def predict_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> Tensor:
+        """The B×2×H×W logits of a batch, given its "marks" if it has any."""
+        batch = self.as_batch(batch)
+        return self(batch["image"], batch.get("marks"))
+
+    def training_step(self, batch: Any, batch_index: int) -> Tensor:
+        random = np.random.default_rng([int(torch.randint(2**31, ())), self.global_rank])
+        loss = self._simulate(self.as_batch(batch), random, self._corrections)
+        if loss is None:  # DDP waits for a gradient of every parameter
+            loss = sum((0 * parameter.sum() for parameter in self.parameters()), self.mean.new_zeros(()))
+        return self.log_training_loss(loss)
+
+    def _simulate(self, batch: Batch, random: Random, corrections: int) -> Tensor | None:
+        """The mean loss over a simulated user's rounds of marks, or None if the batch has no object."""
+        images, image_indices, targets = self._draw_targets(batch, random)
+        if not image_indices:
+            return None
+        encoded = self.pick_images(self.encode(images), torch.tensor(image_indices, device=self.device))
+        blanks = [Guidance.blank(image, self.stride) for image in images]
+        truths = (targets[:, 0] >= 0.5).cpu().numpy()
+        guidance = [
+            blanks[index].given(self._first_marks(truth, random))
+            for index, truth in zip(image_indices, truths, strict=True)
+        ]
+
+        logits = self.respond(encoded, guidance)
+        losses = [self._loss(logits, targets)]
+        for _ in range(corrections):
+            for number, mask in enumerate((logits[:, 0] > 0).cpu().numpy()):
+                count = random.choice(_MARKS_PER_CORRECTION)
+                marks = corrected(guidance[number].marks, truths[number], mask, count, random, self.stride)
+                guidance[number] = guidance[number].given(marks)
+            logits = self.respond(encoded, guidance, logits)
+            losses.append(self._loss(logits, targets))
+        return torch.stack(losses).mean()
+
+    def _draw_targets(self, batch: Batch, random: Random) -> tuple[Tensor, list[int], Tensor]:
+        """The images that hold objects, the index of each object's image, and the N×1×h×w share of each cell in it."""
+        drawn = [draw_objects(labels, self._objects, random) for labels in batch["mask"].cpu().numpy()]
+        kept = [index for index, objects in enumerate(drawn) if objects]
+        image_indices = [place for place, index in enumerate(kept) for _ in drawn[index]]
+        masks = np.reshape([mask for objects in drawn for mask in objects], (-1, 1, *batch["mask"].shape[1:]))
+        targets = F.avg_pool2d(torch.from_numpy(masks).to(self.device).float(), self.stride, ceil_mode=True)
+        return batch["image"][kept], image_indices, targets
+
+    def _first_marks(self, truth: np.ndarray, random: Random) -> np.ndarray:
+        draw = random.random() if self._corrections else 0
+        if draw < _SCRIBBLED_STARTS + _CLICKED_STARTS:
+            return paper_marks(truth, random, self.stride, scribbles=draw < _SCRIBBLED_STARTS)
+        return corrected(np.zeros(truth.shape, np.int8), truth, np.zeros_like(truth), 1, random, self.stride)
+
+    def _loss(self, logits: Tensor, targets: Tensor) -> Tensor:
+        if isinstance(self.loss, SegmentationLoss):
+            return self.object_loss(logits.float(), targets)
+        masks = F.interpolate(targets, scale_factor=self.stride, mode="bilinear")[:, 0] >= 0.5
+        both = torch.cat([torch.zeros_like(logits), logits], dim=1)
+        return call_user_loss(self.loss, both, masks.long(), self.stride, self.ignore_index)
+
+    def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
+        from zoo.tasks.interactive.session import Session  # torch.hub users may lack rasterio
+        from zoo.tasks.interactive.trials import trials
+
+        batch = self.as_batch(batch)
+        if (loss := self._simulate(batch, np.random.default_rng(0), corrections=0)) is not None:
+            self.add_validation_loss(loss, len(batch["image"]))
+        for trial in trials(self, zip(batch["image"].float().cpu().numpy(), batch["mask"].cpu().numpy(), strict=True)):
+            for mask in corrective_clicks(Session(trial.selection), trial.truth, _VALIDATION_CLICKS):
+                self.mean_iou.update(iou(trial.truth, mask))
+
+    def scores(self) -> dict[str, float]:
+        """The mean IoU of objects, over their first five clicks."""
+        return {"miou": take_mean(self.mean_iou)}

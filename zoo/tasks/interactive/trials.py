@@ -1,0 +1,32 @@
+"""The objects of labelled tiles, each ready to be selected."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from zoo.data.imagery.scene import Scene
+from zoo.metrics.clicks import scored_objects
+from zoo.tasks.interactive.responder import Responder
+from zoo.tasks.interactive.selection import Selection
+
+LabelledTile = tuple[np.ndarray, np.ndarray]
+"""C×H×W pixels of the model's bands in 0..1, and H×W labels."""
+
+
+class Trial(NamedTuple):
+    """A tile's pixels, a selection there with no marks, and the bool H×W object."""
+
+    pixels: np.ndarray
+    selection: Selection
+    truth: np.ndarray
+
+
+def trials(model: Responder, tiles: Iterable[LabelledTile]) -> Iterator[Trial]:
+    for pixels, labels in tiles:
+        if objects := scored_objects(labels):
+            with Scene(pixels.transpose(1, 2, 0), model.info.bands, range(1, len(pixels) + 1), (0, 1)) as scene:
+                selection = Selection(model, scene)
+                for truth in objects:
+                    selection.reset()
+                    yield Trial(pixels, selection, truth)

@@ -1,0 +1,116 @@
+"""The optimiser and its schedule."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+from timm.optim import Muon
+from torch import nn
+
+from zoo.core.errors import ZooError, suggest
+from zoo.core.settings import Settings
+
+_FIRST_FACTOR = 0.01
+_Beta = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Optimization(Settings):
+    """The optimiser's settings.
+
+    Attributes:
+        algorithm: AdamW, which is Adam when `weight_decay` is 0; Muon, which leaves biases and norms to AdamW; or SGD.
+        lr: Learning rate.
+        encoder_lr: Learning rate of the encoder's last block; None for `lr`.
+        transformer_lr: Takes the place of `encoder_lr` for a vision transformer, which bears far less.
+        part_lr: Learning rates of parts of the model by name, such as "captioner", in place of all those.
+        layer_decay: Factor on the learning rate from each encoder block to the one before it.
+        frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
+        frozen_encoder: Whether all of the encoder stays fixed, with its batch statistics.
+        betas: Adam's decay rates of the gradient's mean and of its square. The first is the others' momentum.
+        weight_decay: Applies to matrices and kernels, not to biases and norms.
+        schedule: How the learning rate falls to zero over the run, if at all; or with "step" to a tenth, for
+            the last third.
+        warmup: Share of the run over which it first rises from zero.
+        clip_norm: Largest gradient norm.
+    """
+
+    algorithm: Literal["adamw", "muon", "sgd"] = "adamw"
+    lr: PositiveFloat = 1e-3
+    encoder_lr: PositiveFloat | None = None
+    transformer_lr: PositiveFloat | None = None
+    part_lr: dict[str, PositiveFloat] = Field(default_factory=dict)
+    layer_decay: float = Field(default=1.0, gt=0, le=1)
+    frozen_blocks: NonNegativeInt = 0
+    frozen_encoder: bool = False
+    betas: tuple[_Beta, _Beta] = (0.9, 0.999)
+    weight_decay: NonNegativeFloat = 0.0
+    schedule: Literal["constant", "cosine", "linear", "step"] = "constant"
+    warmup: float = Field(default=0.0, ge=0, lt=1)
+    clip_norm: PositiveFloat | None = None
+
+    @property
+    def has_schedule(self) -> bool:
+        return self.schedule != "constant" or self.warmup > 0
+
+    def scaled_to(self, lr: float) -> "Optimization":
+        """The same settings with this `lr`, and with all other learning rates changed in proportion."""
+        settings = self.parse(self.model_dump() | {"lr": lr}, "lr")
+        factor = settings.lr / self.lr
+        rates = {name: factor * rate for name in ("encoder_lr", "transformer_lr") if (rate := getattr(self, name))}
+        part_lr = {part: factor * rate for part, rate in self.part_lr.items()}
+        return settings.model_copy(update={**rates, "part_lr": part_lr})
+
+    def freeze(self, encoder: nn.Module) -> None:
+        for block in _blocks(encoder)[: self.frozen_blocks]:
+            for parameter in block:
+                parameter.requires_grad_(False)
+
+    def optimizer(
+        self, parameters: Mapping[str, nn.Parameter], encoder: nn.Module, fused: bool
+    ) -> torch.optim.Optimizer:
+        is_transformer = any(name.endswith("attn") for name, _ in encoder.named_modules())
+        last = (self.transformer_lr if is_transformer else None) or self.encoder_lr or self.lr
+        rates = {
+            parameter: last * self.layer_decay**depth
+            for depth, block in enumerate(reversed(_blocks(encoder)))
+            for parameter in block
+        }
+        for part, rate in self.part_lr.items():
+            if not (own := [tensor for name, tensor in parameters.items() if name.startswith(f"{part}.")]):
+                raise ZooError(
+                    f"part_lr: the model has no {part!r}. {suggest(part, {n.split('.')[0] for n in parameters})}"
+                )
+            rates |= dict.fromkeys(own, rate)
+        groups: dict[tuple[float, float], list[nn.Parameter]] = {}
+        for parameter in parameters.values():
+            if parameter.requires_grad:
+                decay = self.weight_decay if parameter.ndim > 1 else 0.0
+                groups.setdefault((rates.get(parameter, self.lr), decay), []).append(parameter)
+        settings = [{"params": group, "lr": lr, "weight_decay": decay} for (lr, decay), group in groups.items()]
+        if self.algorithm == "muon":  # scaled so that a rate means steps of AdamW's size
+            return Muon(settings, momentum=self.betas[0], nesterov=True, normalize_spatial=False, betas=self.betas)
+        if self.algorithm == "sgd":
+            return torch.optim.SGD(settings, momentum=self.betas[0])
+        return torch.optim.AdamW(settings, betas=self.betas, fused=fused or None)
+
+    def lr_factor(self, share_done: float) -> float:
+        """The factor on every learning rate when `share_done` (0..1) of the run is over."""
+        if share_done < self.warmup:
+            return max(share_done / self.warmup, _FIRST_FACTOR)
+        done = min((share_done - self.warmup) / (1 - self.warmup), 1.0)
+        cosine, step = (1 + math.cos(math.pi * done)) / 2, 1.0 if done < 2 / 3 else 0.1
+        return {"constant": 1.0, "linear": 1 - done, "cosine": cosine, "step": step}[self.schedule]
+
+
+def _blocks(encoder: nn.Module) -> list[list[nn.Parameter]]:
+    """The parameters by block: the stem, then each numbered child, such as `layer1.0` or `blocks.3`."""
+    blocks: dict[str, list[nn.Parameter]] = {}
+    current = "stem"
+    for name, parameter in encoder.named_parameters():
+        if numbered := re.match(r".*?\.\d+\.", name):
+            current = numbered.group()
+        blocks.setdefault(current, []).append(parameter)
+    return list(blocks.values())
