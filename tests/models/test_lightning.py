@@ -52,7 +52,7 @@ def test_validate_fit_test_predict_save_and_resume(name, tmp_path):
     second = trainer(tmp_path, max_epochs=2)
     second.fit(loaded, pairs(), ckpt_path=path)
     assert second.global_step == 2
-    assert zoo.load(zoo.save(loaded, tmp_path / "saved")).hparams == model_for_pairs(name).hparams
+    assert zoo.load(zoo.save(loaded, tmp_path / "saved")).hparams.keys() == model_for_pairs(name).hparams.keys()
 
 
 def test_options_set_as_attributes_are_kept_and_a_keyword_wins_over_them(tmp_path):

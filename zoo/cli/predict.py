@@ -60,13 +60,13 @@ def run(args: argparse.Namespace) -> None:
     from zoo.inference.processes import joined
 
     options = Options.parse(given(args, ["bands", "value_range", "resolution", *RUN_OPTIONS]), "zoo predict")
-    with joined() as team:
-        jobs, failures = team.from_leader(lambda: _plan(args)), []
+    with joined() as group:
+        jobs, failures = group.from_leader(lambda: _plan(args)), []
         if not jobs:
             return
         if args.model is None:
             log.info("Mapping DLRSD's 17 classes. For roads, and better maps of most places: --model %s", GENERAL_MODEL)
-        for job, outcome in run_jobs(Predictor(load_for_mapping(args.model or DEFAULT_MODEL), options), jobs, team):
+        for job, outcome in run_jobs(Predictor(load_for_mapping(args.model or DEFAULT_MODEL), options), jobs, group):
             if isinstance(outcome, ZooError):
                 failures.append(str(outcome))
                 if len(jobs) > 1:
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> None:
             print_areas(outcome)
             for kind, path in job.outputs.paths.items():
                 print(f"{'map' if kind == 'output' else kind}: {path}", flush=True)
-        failures = sorted(failure for own in team.to_leader(failures) for failure in own)
+        failures = sorted(failure for own in group.to_leader(failures) for failure in own)
     if failures:
         heading = [f"{len(failures)} of {len(jobs)} images failed. A rerun tries only them."] * (len(jobs) > 1)
         raise ZooError("\n".join(heading + failures))

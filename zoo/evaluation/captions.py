@@ -13,7 +13,7 @@ from zoo.data.datasets.description import Description
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.evaluation.matching import ClassMatch
-from zoo.inference.opening import Reading, zoom_for
+from zoo.inference.opening import ReadOptions, zoom_for
 from zoo.metrics.captions import TEXT_COUNTS, meteor, text_counts, text_scores
 from zoo.tasks.captioning import grammar
 from zoo.tasks.captioning.describing import Options, tile_images
@@ -78,7 +78,7 @@ def count_captions(
     written, references = dict[int, list[str]](), []
     for number, sample in enumerate(progress(samples, desc="Describing", unit="image")):
         with Pair(sample, description) as pair:
-            zoom = zoom_for(pair.scene, model.info, Reading(resolution=description.resolution))
+            zoom = zoom_for(pair.scene, model.info, ReadOptions(resolution=description.resolution))
             for tile in tile_images(pair.scene, zoom, model.info.tile):
                 is_whole = (tile.window.height, tile.window.width) == pair.scene.shape
                 styles = [

@@ -14,7 +14,7 @@ from zoo.data.imagery.scene import Scene
 from zoo.inference.blending import Block
 from zoo.inference.outputs import Outputs
 from zoo.inference.predictor import Prediction, Predictor
-from zoo.inference.processes import Team, attempt
+from zoo.inference.processes import ProcessGroup, attempt
 
 _BLOCKS_PER_ROUND = 16
 
@@ -24,17 +24,19 @@ class Job(NamedTuple):
     outputs: Outputs
 
 
-def run_jobs(predictor: Predictor, jobs: Sequence[Job], team: Team) -> Iterator[tuple[Job, Prediction | ZooError]]:
+def run_jobs(
+    predictor: Predictor, jobs: Sequence[Job], group: ProcessGroup
+) -> Iterator[tuple[Job, Prediction | ZooError]]:
     """The outcome of each job whose files this process writes."""
-    owners = team.from_leader(lambda: share_out([_pixels(job) if team.size > 1 else 0 for job in jobs], team.size))
+    owners = group.from_leader(lambda: share_out([_pixels(job) if group.size > 1 else 0 for job in jobs], group.size))
     for job in (job for job, owner in zip(jobs, owners, strict=True) if owner is None):
-        if team.rank:
-            _help(predictor, job, team)
+        if group.rank:
+            _help(predictor, job, group)
         else:
-            outcome = attempt(partial(predictor.write, *job, partial(_gathered, predictor, team)))
-            team.from_leader(lambda: False)
+            outcome = attempt(partial(predictor.write, *job, partial(_gathered, predictor, group)))
+            group.from_leader(lambda: False)
             yield job, outcome
-    for job in (job for job, owner in zip(jobs, owners, strict=True) if owner == team.rank):
+    for job in (job for job, owner in zip(jobs, owners, strict=True) if owner == group.rank):
         yield job, attempt(partial(predictor.write, *job))
 
 
@@ -57,13 +59,13 @@ def _pixels(job: Job) -> int:
         return 0
 
 
-def _gathered(predictor: Predictor, team: Team, scene: Scene) -> Iterator[Block]:
+def _gathered(predictor: Predictor, group: ProcessGroup, scene: Scene) -> Iterator[Block]:
     """The leader's own blocks and the others', round by round."""
-    own = predictor.blocks(scene, (team.rank, team.size))
+    own = predictor.blocks(scene, (group.rank, group.size))
     while True:
         taken = _round(own)
-        team.from_leader(lambda: True)
-        rounds = team.to_leader(taken)
+        group.from_leader(lambda: True)
+        rounds = group.to_leader(taken)
         for blocks in rounds:
             if isinstance(blocks, ZooError):
                 raise blocks
@@ -72,18 +74,18 @@ def _gathered(predictor: Predictor, team: Team, scene: Scene) -> Iterator[Block]
             return
 
 
-def _help(predictor: Predictor, job: Job, team: Team) -> None:
+def _help(predictor: Predictor, job: Job, group: ProcessGroup) -> None:
     """Send the leader blocks for as long as it asks."""
 
     def blocks() -> Iterator[Block]:
         with predictor.opened(job.image, quiet=True) as scene:
-            for block in predictor.blocks(scene, (team.rank, team.size)):
+            for block in predictor.blocks(scene, (group.rank, group.size)):
                 yield block if job.outputs.needs_logits else replace(block, coarse=None)
 
     own = blocks()
     taken = _round(own)
-    while team.from_leader(bool):
-        team.to_leader(taken)
+    while group.from_leader(bool):
+        group.to_leader(taken)
         taken = _round(own)
 
 

@@ -19,7 +19,7 @@ from zoo.inference.resolution import choose_zoom
 log = logging.getLogger(__name__)
 
 
-class Reading(Settings):
+class ReadOptions(Settings):
     """What the user knows better than the file: its bands from 1, black and white, and metres per pixel."""
 
     bands: list[int] | None = None
@@ -45,7 +45,7 @@ def use_trained_range(scene: Scene, info: ModelInfo) -> None:
         scene.value_range = info.value_range
 
 
-def open_scene(image: PathLike | np.ndarray, info: ModelInfo, given: Reading, quiet: bool = False) -> Scene:
+def open_scene(image: PathLike | np.ndarray, info: ModelInfo, given: ReadOptions, quiet: bool = False) -> Scene:
     """As `open_for_model`, with a warning where the scaling is a guess. Unless `quiet`, the choices are logged."""
     scene, trained = open_for_model(image, info, given.bands, given.value_range), info.value_range
     is_guess = not given.value_range and scene.dtype != "uint8" and scene.value_range != trained
@@ -63,13 +63,13 @@ def open_scene(image: PathLike | np.ndarray, info: ModelInfo, given: Reading, qu
     return scene
 
 
-def pixel_size(scene: Scene, given: Reading) -> tuple[float, float] | None:
+def pixel_size(scene: Scene, given: ReadOptions) -> tuple[float, float] | None:
     if given.resolution:
         return given.resolution, given.resolution
     return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
 
 
-def zoom_for(scene: Scene, info: ModelInfo, given: Reading) -> tuple[float, float]:
+def zoom_for(scene: Scene, info: ModelInfo, given: ReadOptions) -> tuple[float, float]:
     """Working pixels per pixel, down and across."""
     sides = pixel_size(scene, given)
     zoom = choose_zoom(sides, info, scene.name)

@@ -22,7 +22,7 @@ from zoo.data.imagery.scene import Scene
 from zoo.inference.blending import Block, blocks
 from zoo.inference.choosing import Runtimes
 from zoo.inference.interfaces import HasLogits
-from zoo.inference.opening import Reading, open_scene, pixel_size, zoom_for
+from zoo.inference.opening import ReadOptions, open_scene, pixel_size, zoom_for
 from zoo.inference.outputs import Outputs
 from zoo.inference.refining import Refiner
 from zoo.inference.tiling import Axis
@@ -30,7 +30,7 @@ from zoo.inference.tiling import Axis
 MOST_BYTES_IN_MEMORY = 4 * 2**30
 
 
-class Options(Reading):
+class Options(ReadOptions):
     """How to read a scene and run the network on it. `docs/predicting.md` explains each."""
 
     tile: int | None = Field(default=None, ge=32, le=4096)

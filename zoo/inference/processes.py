@@ -17,7 +17,7 @@ _PATIENCE = timedelta(days=30)  # one process may wait for another's whole share
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """All processes must make the same calls in the same order. The one of rank 0 leads."""
 
     rank: int = 0
@@ -49,15 +49,15 @@ def attempt(work: Callable[[], T]) -> T | ZooError:
 
 
 @contextmanager
-def joined() -> Iterator[Team]:
+def joined() -> Iterator[ProcessGroup]:
     """Each process also takes a GPU of its own, if there are any."""
     if "TORCHELASTIC_RUN_ID" not in os.environ:
-        yield Team()
+        yield ProcessGroup()
         return
     if torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     distributed.init_process_group("gloo", timeout=_PATIENCE)
     try:
-        yield Team(distributed.get_rank(), distributed.get_world_size())
+        yield ProcessGroup(distributed.get_rank(), distributed.get_world_size())
     finally:
         distributed.destroy_process_group()

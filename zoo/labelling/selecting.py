@@ -51,15 +51,15 @@ def to_marks(scene: Scene, on: Sequence[Points], off: Sequence[Points], coordina
     return [Mark(in_pixels(points), positive) for own, positive in ((on, True), (off, False)) for points in own]
 
 
-def select(model: InteractiveSegmenter, scene: Scene, marks: Sequence[Mark], crf: bool) -> "Found":
+def select(model: InteractiveSegmenter, scene: Scene, marks: Sequence[Mark], crf: bool) -> "SelectedObject":
     strokes, selection = [mark.stroke(scene.shape, scene.name) for mark in marks], Selection(model, scene)
     for stroke in strokes:
         selection.add(stroke)
-    return Found(scene, model.info, marks, *selection.in_window(crf))
+    return SelectedObject(scene, model.info, marks, *selection.in_window(crf))
 
 
 @dataclass(frozen=True)
-class Found:
+class SelectedObject:
     """An object, as a bool `mask` of a `window` of the scene."""
 
     scene: Scene

@@ -17,7 +17,7 @@ from zoo.core.info import ModelInfo
 from zoo.core.progress import progress
 from zoo.data.imagery.rasters import resample, small_gdal_cache
 from zoo.data.imagery.scene import Scene
-from zoo.inference.opening import Reading, open_scene, zoom_for
+from zoo.inference.opening import ReadOptions, open_scene, zoom_for
 from zoo.inference.tiling import fill_gaps
 from zoo.tasks.captioning.grammar import STYLES
 from zoo.tasks.captioning.results import SceneCaptions, TileCaption
@@ -25,7 +25,7 @@ from zoo.tasks.captioning.results import SceneCaptions, TileCaption
 _LEAST_DATA = 0.05
 
 
-class Options(Reading):
+class Options(ReadOptions):
     beams: int = Field(default=8, ge=1, le=100)
 
 

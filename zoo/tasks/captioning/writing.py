@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from zoo.core.info import ModelInfo
-from zoo.inference.opening import Reading, open_scene
+from zoo.inference.opening import ReadOptions, open_scene
 from zoo.tasks.captioning.results import SceneCaptions
 
 
@@ -15,7 +15,7 @@ def write_preview(path: Path, found: SceneCaptions, image: Path, info: ModelInfo
     from zoo.plots.captions import draw_tiles, some_tiles
     from zoo.plots.pictures import save_figure  # matplotlib is slow to import
 
-    with open_scene(image, info, Reading(**reading), quiet=True) as scene:
+    with open_scene(image, info, ReadOptions(**reading), quiet=True) as scene:
         save_figure(draw_tiles(some_tiles(scene, found.tiles)), path)
 
 
