@@ -1,1 +1,1 @@
-"""What every layer needs and no torch is needed for: errors, files, settings and model info."""
+"""Errors, files, settings and model info: the basics that every layer uses. Nothing here imports torch."""

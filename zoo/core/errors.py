@@ -24,7 +24,8 @@ def suggest(word: object, known: Iterable[str]) -> str:
     choices = sorted(known)
     if nearest := difflib.get_close_matches(str(word), choices, n=1):
         return f"Did you mean {nearest[0]!r}?"
-    return f"Choose from: {', '.join(choices[:_MOST_CHOICES])}{' and more' * (len(choices) > _MOST_CHOICES)}."
+    more = " and more" if len(choices) > _MOST_CHOICES else ""
+    return f"Choose from: {', '.join(choices[:_MOST_CHOICES])}{more}."
 
 
 def some(names: Sequence[object], most: int = 5) -> str:

@@ -16,18 +16,18 @@ RECIPES = PACKAGE / "recipes" if (PACKAGE / "recipes").is_dir() else PACKAGE.par
 
 
 def shipped_recipes() -> dict[str, Path]:
-    """Name, such as `scattnet_v2/dlrsd` → file."""
+    """The file of each packaged recipe, by a name such as `scattnet_v2/dlrsd`."""
     paths = (path for path in sorted(RECIPES.rglob("*.yaml")) if path.parent.name != "datasets")
     return {path.relative_to(RECIPES).with_suffix("").as_posix(): path for path in paths}
 
 
 def shipped_descriptions() -> dict[str, Path]:
-    """Dataset name → file."""
+    """The file of each packaged dataset description, by the dataset's name."""
     return {path.stem: path for path in sorted(RECIPES.glob("datasets/*.yaml"))}
 
 
 def check_output(path: Path, kind: str, suffixes: Sequence[str], taken: set[Path], overwrite: bool) -> None:
-    """Refuse a place that cannot hold this kind of output or that is `taken`, and else take it."""
+    """Check that `path` suits this kind of output and is not in use, and then add it to `taken`."""
     if path.suffix.lower() not in suffixes or path.is_dir():
         raise ZooError(f"{path}: cannot hold the {kind}. Name a file ending in {' or '.join(suffixes)}.")
     if path.resolve() in taken:
@@ -56,7 +56,7 @@ def staged(path: Path) -> Iterator[Path]:
 
 
 def _flush(path: Path) -> None:
-    """Or a power cut could keep the new name and lose the content. Network drives report a full disk only now."""
+    """Sync a file to disk, so that a power cut cannot leave it empty. Network drives report a full disk only now."""
     if path.is_file():
         with path.open("rb+") as file:
             os.fsync(file.fileno())

@@ -1,4 +1,4 @@
-"""What a model knows about itself."""
+"""The metadata that is saved with a model."""
 
 import colorsys
 from typing import Annotated, Any
@@ -8,7 +8,7 @@ from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 from zoo.core.settings import Settings
 
 NODATA = 255
-"""In a class map, no data; in a training mask, a pixel to ignore."""
+"""The value for no data in a class map, and for a pixel to ignore in a training mask."""
 MAX_CLASSES = NODATA
 MAX_BANDS = 512
 RGB = ("red", "green", "blue")
@@ -26,14 +26,14 @@ class ModelInfo(Settings):
         colors: One `#rrggbb` per class, for maps.
         bands: Band names, in the order of the input channels.
         resolution: Metres per pixel of the training imagery, if known.
-        resolution_range: The least and greatest metres per pixel that it takes as they are, if not just that.
+        resolution_range: The least and greatest metres per pixel that need no resampling, if that is a range.
         value_range: For each band, the values of the training imagery that stood for 0 and 1. None for 8 bits.
         tile: Side of the window, in pixels, in which scenes are mapped by default.
         limits: Where the weights are known to fail.
         scores: Percentages by split, such as `scores["test"]["miou"]`.
-        recipe: The recipe that trained the weights, and `seed`, `training_minutes` and `hardware` its run.
-        started_from: The weights that it started from, if they were not an encoder's alone.
-        dataset: The training data, and `data_credit` who made it.
+        recipe: The recipe that trained the weights. `seed`, `training_minutes` and `hardware` describe that run.
+        started_from: The weights that training started from, if they were more than a pretrained encoder.
+        dataset: The training data. `data_credit` says who made it.
         license: The terms of the weights.
         citation: The paper behind the architecture.
     """

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 
 def refresh_seconds() -> float:
-    """Often on a terminal, seldom in a log file."""
+    """The time between updates of a bar: short on a terminal, long in a log file."""
     return 0.2 if sys.stderr.isatty() else 30.0
 
 

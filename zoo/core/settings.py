@@ -22,20 +22,22 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, Mapping) else ():
+    def _refuse_unknown_keys(cls, content: Any) -> Any:
+        if not isinstance(content, Mapping):
+            return content
+        for key in content:
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
-        return given
+        return content
 
     @classmethod
     def parse(cls: type[S], content: Any, source: object) -> S:
-        """Check `content`, and blame `source` for the first fault."""
+        """Validate `content`. The error names `source` and the first fault."""
         if "format" in cls.model_fields and isinstance(content, Mapping):
-            found, newest = content.get("format"), cls.model_fields["format"].default
-            if isinstance(found, int) and found > newest:
+            version, newest = content.get("format"), cls.model_fields["format"].default
+            if isinstance(version, int) and version > newest:
                 raise ZooError(
-                    f"{source}: has format {found}, and this release reads up to {newest}. Upgrade nadir-zoo."
+                    f"{source}: has format {version}, and this release reads up to {newest}. Upgrade nadir-zoo."
                 )
         try:
             return cls.model_validate(content)

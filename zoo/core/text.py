@@ -19,11 +19,11 @@ class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 (PyYAML's own way to start afresh)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
+        keys = set()
         for key, _ in node.value:
-            if str(key.value) in seen:
+            if str(key.value) in keys:
                 raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
-            seen.add(str(key.value))
+            keys.add(str(key.value))
         return super().construct_mapping(node, deep)
 
 
@@ -75,12 +75,12 @@ def dump_yaml(content: Any) -> str:
 
 
 def as_markdown(words: str) -> str:
-    """Users' words, with nothing left in them that Markdown or HTML would act on."""
+    """Escape a user's text, so that Markdown and HTML show it literally."""
     return re.sub(r"[\\`*_\[\]|#~$]", r"\\\g<0>", html.escape(" ".join(words.split()), quote=False))
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
-    """Rows in columns; `align` has a `<` or a `>` for each."""
+    """Format rows as a text table. `align` has a `<` or a `>` for each column."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip()

@@ -1,4 +1,4 @@
-"""This release, and what else a result was made with."""
+"""The versions of this package and of the libraries that affect results."""
 
 import platform
 from importlib import metadata

@@ -41,7 +41,7 @@ class DataSettings(Settings):
         ignore: Like `stray`, `field`, `outside`, `as_boxes` and `stands_for`, it overrides the description's key.
         captions: Whether batches hold the dataset's natural captions, if it has any.
         batch_size: Crops per step, in each process.
-        crop_size: Their side in pixels, or a list with one side per epoch, whose last holds from then on.
+        crop_size: The crops' side in pixels, or a list of one side per epoch; the last applies to later epochs.
         epoch_size: Crops per epoch. None for as many as cover the labelled pixels once.
         balance: From 0, which draws each class as often as it occurs, to 1, which draws all equally often.
         val_chips: Most chips of 256² pixels to validate on. None for all.
@@ -154,7 +154,7 @@ class DataModule(lightning.LightningDataModule):
 
     @cached_property
     def description(self) -> Description:
-        """It tells of the data as the model sees it: of several datasets as one, and in the model's classes."""
+        """The data as the model sees it: several datasets are joined into one, in the model's classes."""
         parts = [source.description for source in self.sources]
         if not self._is_joined:
             return parts[0]
@@ -172,7 +172,7 @@ class DataModule(lightning.LightningDataModule):
 
     @property
     def stored_description(self) -> Description:
-        """The one to keep as `dataset.yaml`: that of a single dataset still has its own classes and files."""
+        """The description to save as `dataset.yaml`. A single dataset's keeps its own classes and file patterns."""
         return self.description if self.settings.folders else self.sources[0].description
 
     def chips(self, split: Split, problems: list[str] | None = None) -> Chips:
@@ -203,7 +203,7 @@ class DataModule(lightning.LightningDataModule):
             yield Part(source, chips_of(*source.pseudo_labelled(source.unlabelled)))
 
     def summary(self, splits: Sequence[Split] = ("train", "val"), problems: list[str] | None = None) -> str:
-        """What was found in those of these splits that exist, as text."""
+        """A text report on those of `splits` that exist."""
         chips = {split: self.chips(split, problems) for split in splits if split == "train" or self.samples[split]}
         if np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
             raise ZooError(
@@ -225,14 +225,14 @@ class DataModule(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         settings, chips = self.settings, self.chips("train")
-        covering_batches = -(-int(chips.counts.sum()) // (settings.crop_size[0] ** 2 * settings.batch_size))
+        covering_batches = math.ceil(int(chips.counts.sum()) / (settings.crop_size[0] ** 2 * settings.batch_size))
         if (chips.boxes or chips.captions) and settings.augment.mix:
             raise ZooError(f"{self.root}: CutMix would make its boxes or captions wrong. Give --data.augment.mix 0.")
-        least = min((math.prod(chips.shapes[index]) for index in chips.captions), default=0)
-        if CAPTIONED_SHARE * least > max(settings.crop_size) ** 2:
+        smallest_area = min((math.prod(chips.shapes[index]) for index in chips.captions), default=0)
+        if CAPTIONED_SHARE * smallest_area > max(settings.crop_size) ** 2:
             raise ZooError(
                 f"{self.root}: a caption tells of a whole image, and no crop shows most of one. "
-                f"Give --data.crop_size {math.isqrt(least)}, or caption smaller tiles."
+                f"Give --data.crop_size {math.isqrt(smallest_area)}, or caption smaller tiles."
             )
         epoch_size = settings.epoch_size or covering_batches * settings.batch_size
         crops = Crops(chips, epoch_size, settings.crop_size, settings.balance, settings.augment, self.seed)

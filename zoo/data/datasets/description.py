@@ -35,8 +35,8 @@ class LabelClass(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_bare_name(cls, given: object) -> object:
-        return {"name": given} if isinstance(given, str | int) else given
+    def _from_bare_name(cls, content: object) -> object:
+        return {"name": content} if isinstance(content, str | int) else content
 
 
 class Captions(Settings):
@@ -159,7 +159,7 @@ class Description(Settings):
 
 
 def read_description(root: Path, dataset: PathLike | None, fallback: Path | None = None) -> Description:
-    """What `dataset` says, else the folder's own file, else a `fallback` file, else nothing but the name."""
+    """Read the description named by `dataset`, else the folder's own, else `fallback`, else give only a name."""
     if not root.is_dir():
         raise ZooError(f"{root}: no such folder. Give the folder that holds the dataset.")
     path = next((path for path in (root / FILE_NAME, fallback) if path and path.is_file()), None)
@@ -168,21 +168,21 @@ def read_description(root: Path, dataset: PathLike | None, fallback: Path | None
         path = shipped.get(str(dataset), Path(dataset))
         if not path.is_file():
             raise ZooError(f"{dataset}: is neither a known dataset nor a file. {suggest(dataset, shipped)}")
-    given = read_yaml(path) if path else {}
-    is_yolos = {"names", "train"} <= given.keys()  # its tools use the same file name
-    content = {"name": root.resolve().name} | ({} if is_yolos else given)
+    written = read_yaml(path) if path else {}
+    is_yolo_file = {"names", "train"} <= written.keys()  # YOLO tools use the same file name
+    content = {"name": root.resolve().name} | ({} if is_yolo_file else written)
     if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
         content = earlier | content  # what a run worked out about this very dataset still holds
     return Description.parse(content, path)
 
 
 def as_model_reads(description: Description, info: ModelInfo) -> Description:
-    """The description, made to read just the model's bands, with the model's scaling if it is in those units."""
+    """Adapt a description to read only the model's bands, with the model's scaling if the units agree."""
     if missing := [band for band in info.bands if band not in description.bands]:
         raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")
-    places = [description.bands.index(band) for band in info.bands]
-    numbers = description.band_numbers and [description.band_numbers[place] for place in places]
-    ranges = description.ranges and [description.ranges[place] for place in places]
+    indices = [description.bands.index(band) for band in info.bands]
+    numbers = description.band_numbers and [description.band_numbers[index] for index in indices]
+    ranges = description.ranges and [description.ranges[index] for index in indices]
     if ranges and info.value_range and in_same_units(ranges, info.value_range):
         ranges = info.value_range
     return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges)

@@ -26,9 +26,9 @@ class Pair(ExitStack):
         value_range: The scene's scaling, if an earlier opening has already worked it out.
 
     Attributes:
-        reading_unit: Height and width of the least of both files that can be decoded.
+        reading_unit: Height and width of the smallest block that can be decoded from both files.
         file_shape: Height and width of the scene, before it was cut to the sample's region.
-        boxes: If the sample is boxed, its boxes in the scene's pixels; the labels are then these, filled.
+        boxes: If the sample is boxed, its boxes in the scene's pixels; the labels are then the filled boxes.
         repairs: How many boxes were "clipped" and "dropped".
     """
 

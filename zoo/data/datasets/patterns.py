@@ -28,17 +28,18 @@ def is_raster(path: Path) -> bool:
 def match_files(root: Path, patterns: Sequence[str], suffixes: Collection[str]) -> dict[str, Path]:
     """Id → file, for the first of the patterns that matches anything."""
     for pattern in patterns:
-        expression, found = _expression(pattern), dict[str, Path]()
+        expression = _expression(pattern)
+        files: dict[str, Path] = {}
         for path in sorted(root.glob(_PLACEHOLDER.sub("*", pattern).rstrip("*") + "*")):
             if path.suffix.lower() not in suffixes or _SIDECAR.search(path.name):
                 continue
             if match := expression.fullmatch(path.relative_to(root).with_suffix("").as_posix()):
                 key = "/".join(match.groups())
-                if key in found:
-                    raise ZooError(f"{found[key]} and {path} both stand for {key!r}. Remove or rename one.")
-                found[key] = path
-        if found:
-            return found
+                if key in files:
+                    raise ZooError(f"{files[key]} and {path} both stand for {key!r}. Remove or rename one.")
+                files[key] = path
+        if files:
+            return files
     return {}
 
 

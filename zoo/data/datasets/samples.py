@@ -62,10 +62,10 @@ def find_samples(root: Path, description: Description, warn_unpaired: bool = Tru
         labels = boxes
         image_patterns = image_patterns + ([] if description.says("images") else _OTHER_IMAGES)
     images = match_files(root, image_patterns, SUFFIXES)
-    for kind, found, patterns in (("images", images, description.images), ("labels", labels, label_patterns)):
-        if not found:
+    for role, files, patterns in (("images", images, description.images), ("labels", labels, label_patterns)):
+        if not files:
             raise ZooError(
-                f"{root}: holds no {kind} like {' or '.join(patterns)}. Give a folder with images/ and masks/, "
+                f"{root}: holds no {role} like {' or '.join(patterns)}. Give a folder with images/ and masks/, "
                 "labels/ or boxes/, or name a description of this layout with --dataset."
             )
     listed = _pair_by_lists(root, images, labels) if boxed else []
@@ -104,25 +104,25 @@ def unlabelled_images(root: Path, description: Description) -> list[Sample]:
 
 
 def _find_boxes(root: Path, description: Description, loose: bool) -> dict[str, Path]:
-    """With `loose`, also where detection tools leave them."""
-    found = match_files(root, description.boxes, BOX_SUFFIXES | POLYGON_SUFFIXES)
-    if found or not loose or description.says("boxes"):
-        return found
+    """Find the box files. With `loose`, also search the folders where detection tools leave them."""
+    files = match_files(root, description.boxes, BOX_SUFFIXES | POLYGON_SUFFIXES)
+    if files or not loose or description.says("boxes"):
+        return files
     return match_files(root, _OTHER_BOXES, BOX_SUFFIXES)
 
 
 def _pair_by_lists(root: Path, images: dict[str, Path], labels: dict[str, Path]) -> list[Sample]:
-    """Each image with the COCO file that lists it, or of several the one that is named for its split."""
+    """Pair each image with the COCO file that lists it. Among several, take the one named for its split."""
     lists = {path: listed for path in labels.values() if (listed := coco_images(path)) is not None}
     samples = []
     for key, image in sorted(images.items()):
         files = [path for path, listed in lists.items() if image.stem in listed]
         if len(files) > 1:
             split = SPLIT_FOLDERS.get(key.partition("/")[0], "/")
-            own = [path for path in files if split in "|".join(path.relative_to(root).parts)]
-            if len(own) != 1:
+            for_split = [path for path in files if split in "|".join(path.relative_to(root).parts)]
+            if len(for_split) != 1:
                 raise ZooError(f"{files[0]} and {files[1]} both list {image.name}. Remove it from one of them.")
-            files = own
+            files = for_split
         samples += [Sample(key, image, path) for path in files]
     if lists and not samples:
         raise ZooError(f"{next(iter(lists))}: lists none of the images in {root}. Check its file names.")
@@ -134,21 +134,21 @@ def split_samples(samples: Sequence[Sample], description: Description) -> Sample
     split_of = _split_chooser(description)
     for sample in samples:
         if split := split_of(sample.id):
-            for own_split, part in _parts(sample, split, description):
-                splits[own_split].append(part)
+            for part_split, part in _parts(sample, split, description):
+                splits[part_split].append(part)
     return splits
 
 
 def require_split(root: Path, splits: Samples, split: str) -> list[Sample]:
     """The samples of one split, or of "all"."""
-    if samples := [sample for name, own in splits.items() if split in (name, "all") for sample in own]:
-        return samples
+    if chosen := [sample for name, samples in splits.items() if split in (name, "all") for sample in samples]:
+        return chosen
     present = ", ".join(name for name, samples in splits.items() if samples) or "none"
     raise ZooError(f"{root}: has no {split!r} split (it has: {present}). Add one, or choose another with --split.")
 
 
 def _split_chooser(description: Description) -> Callable[[str], Split | None]:
-    """An id's split: by the description's lists, else by its folder. The rest trains, unless `train` is listed."""
+    """A function from id to split: by the listed ids, else by folder. The rest trains, unless `train` is listed."""
 
     def matcher(patterns: Sequence[str]) -> Callable[[str], bool]:
         ids, globs = set(patterns), [pattern for pattern in patterns if re.search(r"[*?[]", pattern)]
@@ -168,7 +168,7 @@ def _split_chooser(description: Description) -> Callable[[str], Split | None]:
 
 def _parts(sample: Sample, split: Split, description: Description) -> Iterator[tuple[Split, Sample]]:
     """The regions of an image that are held out, and what is left of it."""
-    boxes = {name: own[sample.id] for name, own in description.regions.items() if sample.id in own}
+    boxes = {name: by_id[sample.id] for name, by_id in description.regions.items() if sample.id in by_id}
     if not boxes:
         yield split, sample
         return
@@ -194,11 +194,11 @@ def _without(window: Window, hole: Window) -> list[Window]:
     (top, bottom), (left, right) = window.toranges()
     (y0, y1), (x0, x1) = window.intersection(hole).toranges()
     boxes = [(left, top, right, y0), (left, y1, right, bottom), (left, y0, x0, y1), (x1, y0, right, y1)]
-    return [Window(a, b, c - a, d - b) for a, b, c, d in boxes if a < c and b < d]
+    return [Window(x, y, x_end - x, y_end - y) for x, y, x_end, y_end in boxes if x < x_end and y < y_end]
 
 
 def _pair(images: dict[str, Path], labels: dict[str, Path]) -> list[Sample]:
-    """By name; then by name without words such as "mask"; then one file of labels for all, if it has a place."""
+    """Pair by name, then by name without words such as "mask", else with one georeferenced label file for all."""
     spare_images, spare_labels = _by_plain_name(images.keys() - labels), _by_plain_name(labels.keys() - images)
     partners = {key: key for key in images.keys() & labels}
     partners |= {spare_images[name]: spare_labels[name] for name in spare_images.keys() & spare_labels}

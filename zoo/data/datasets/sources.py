@@ -22,7 +22,7 @@ class SourceSettings(Settings):
 
     Attributes:
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
-        weight: How often it is drawn, beside the others. If no dataset has one, all labelled pixels count alike.
+        weight: How often it is drawn, relative to the others. If no dataset has one, all labelled pixels count alike.
         resolution: Like `stands_for` and `stands_for_in`, it overrides the description's key of that name.
         seen_at: The least and greatest metres per pixel to resample its crops to, in place of `augment.zoom`.
         pseudo_labels: Whether the recipe's teacher, if it has one, labels its training images.
@@ -38,8 +38,8 @@ class SourceSettings(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_bare_name(cls, given: object) -> object:
-        return {"dataset": given} if given is None or isinstance(given, str) else given
+    def _from_bare_name(cls, content: object) -> object:
+        return {"dataset": content} if content is None or isinstance(content, str) else content
 
 
 class Labeller(Protocol):
@@ -56,9 +56,9 @@ class Source:
     """A dataset's folder, with its whole description and its samples.
 
     Attributes:
-        samples: Those that have labels, by split.
-        unlabelled: The training images that have none, if there is a `labeller` for them.
-        notes: On what was guessed.
+        samples: The samples that have labels, by split.
+        unlabelled: The training images without labels, if there is a `labeller` for them.
+        notes: Messages for the user on what was guessed.
     """
 
     def __init__(
@@ -71,8 +71,8 @@ class Source:
     ) -> None:
         self.settings = settings
         self.labeller = labeller if settings.pseudo_labels else None
-        given = settings.model_dump(include={"resolution", "stands_for", "stands_for_in"}, exclude_none=True)
-        description = read_description(root, settings.dataset).updated(**{**overrides, **given})
+        source_overrides = settings.model_dump(include={"resolution", "stands_for", "stands_for_in"}, exclude_none=True)
+        description = read_description(root, settings.dataset).updated(**{**overrides, **source_overrides})
         self.samples: Samples = {split: [] for split in SPLITS}
         self.notes: list[str] = []
         if self.labeller and not has_labels(root, description):

@@ -21,8 +21,8 @@ def summarize_pseudo_labels(source: Source) -> str:
 
 def summarize(description: Description, chips: Mapping[Split, Chips], notes: list[str]) -> str:
     """The imagery, each class's code and share in each split, and the notes on what was guessed."""
-    totals = {split: own.counts.sum(axis=0) for split, own in chips.items()}
-    images = [f"{len({sample.id for sample in own.samples})} {split}" for split, own in chips.items()]
+    totals = {split: chips[split].counts.sum(axis=0) for split in chips}
+    images = [f"{len({sample.id for sample in chips[split].samples})} {split}" for split in chips]
     facts = [
         ("dataset", description.name),
         ("images", ", ".join(images)),
@@ -33,30 +33,31 @@ def summarize(description: Description, chips: Mapping[Split, Chips], notes: lis
     ]
     if description.field:
         facts.append(("class field", description.field))
-    if any(own.boxes for own in chips.values()):
-        counts = [f"{sum(len(box.labels) for box in own.boxes.values()):,} {split}" for split, own in chips.items()]
-        repairs = {name: found for own in chips.values() for name, found in own.repairs.items()}
+    if any(chips[split].boxes for split in chips):
+        counts = [f"{sum(len(box.labels) for box in chips[split].boxes.values()):,} {split}" for split in chips]
+        repairs = {name: tally for split in chips for name, tally in chips[split].repairs.items()}
         facts.append(("boxes", ", ".join(counts) + describe_repairs(sum(repairs.values(), Counter[str]()))))
         notes = [*notes, "The shares are those of filled boxes, and validation scores the objects' extents by them."]
-    if any(own.captions for own in chips.values()):
-        counts = [f"{sum(map(len, own.captions.values())):,} {split}" for split, own in chips.items()]
+    if any(chips[split].captions for split in chips):
+        counts = [f"{sum(map(len, chips[split].captions.values())):,} {split}" for split in chips]
         facts.append(("captions", ", ".join(counts)))
     facts += [(f"{name} stands for", ", ".join(words)) for name, words in description.stands_for.items()]
     codes = {index: str(value) for value, index in description.values.items()}
-    in_masks = all(own.samples[0].has_mask for own in chips.values())
-    rows = [("map value", "class", "in masks" * in_masks, *totals)]
+    in_masks = all(chips[split].samples[0].has_mask for split in chips)
+    rows = [("map value", "class", "in masks" if in_masks else "", *totals)]
     for index, label in enumerate(description.classes):
-        shares = (f"{own[index] / max(own.sum(), 1):.2%}" for own in totals.values())
-        rows.append((str(index), label.name, codes.get(index, str(label.color)) * in_masks, *shares))
-    rows.append(("", "labelled pixels", "", *(f"{own.sum():,}" for own in totals.values())))
+        shares = (f"{pixels[index] / max(pixels.sum(), 1):.2%}" for pixels in totals.values())
+        code = codes.get(index, str(label.color)) if in_masks else ""
+        rows.append((str(index), label.name, code, *shares))
+    rows.append(("", "labelled pixels", "", *(f"{pixels.sum():,}" for pixels in totals.values())))
     absences = [
-        f"The {split} split has no {some(np.array(description.class_names)[own == 0].tolist())}."
-        for split, own in totals.items()
-        if not own.all()
+        f"The {split} split has no {some(np.array(description.class_names)[pixels == 0].tolist())}."
+        for split, pixels in totals.items()
+        if not pixels.all()
     ]
     parts = [
         table(facts, "<<"),
         table(rows, "><<" + ">" * len(totals)),
-        "\n".join(f"note: {n}" for n in notes + absences),
+        "\n".join(f"note: {note}" for note in notes + absences),
     ]
     return "\n\n".join(filter(None, parts))

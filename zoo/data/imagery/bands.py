@@ -54,7 +54,7 @@ def name_bands(dataset: Dataset, alpha: int | None) -> tuple[list[str], bool]:
             return colors, colors != described
         if set(described) & set(_NAME_PATTERNS) or len(numbers) > 1:
             return described, False
-    # What is tagged as alpha and is none is, as in NAIP files, near-infrared.
+    # A band that is tagged as alpha but is not transparency is near-infrared, as in NAIP files.
     known = {color: color for color in RGB} | {"alpha": "nir"}
     tagged = [known.get(dataset.colorinterp[number - 1].name, f"band{number}") for number in numbers]
     if len(set(tagged)) == len(numbers) and set(RGB) <= set(tagged):

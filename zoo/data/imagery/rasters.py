@@ -47,12 +47,12 @@ def reading(name: object) -> Iterator[None]:
 
 
 def small_gdal_cache() -> rasterio.Env:
-    """GDAL otherwise keeps decoded blocks until they fill a twentieth of the machine's memory."""
+    """Limit GDAL's cache of decoded blocks, which otherwise grows to a twentieth of the machine's memory."""
     return rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES)
 
 
 def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Dataset:
-    """`rasterio.open`, for which a picture with no georeferencing is nothing to warn of."""
+    """`rasterio.open`, without the warning for a picture that has no georeferencing."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         return rasterio.open(path, mode, **profile)
@@ -70,10 +70,8 @@ def open_raster(path: Path) -> Dataset:
         # A GIS lays a world file on the pixels as they are stored, whatever the EXIF says.
         if dataset.driver == "JPEG" and dataset.transform.is_identity:
             orientation = dataset.tags().get("EXIF_Orientation", str(_UPRIGHT))
-            if orientation != str(_UPRIGHT) or dataset.tags(ns="IMAGE_STRUCTURE").get("SOURCE_COLOR_SPACE") in (
-                "CMYK",
-                "YCbCrK",
-            ):
+            color_space = dataset.tags(ns="IMAGE_STRUCTURE").get("SOURCE_COLOR_SPACE")
+            if orientation != str(_UPRIGHT) or color_space in ("CMYK", "YCbCrK"):
                 dataset.close()
                 with Image.open(path) as picture:
                     return open_array(np.asarray(ImageOps.exif_transpose(picture).convert("RGB")))
@@ -106,7 +104,7 @@ def palette_of(dataset: Dataset) -> np.ndarray | None:
 
 
 def reading_unit(dataset: Dataset) -> tuple[int, int]:
-    """Height and width of the least that can be decoded: a tile, a strip of rows, or the whole picture."""
+    """Height and width of the smallest block that can be decoded: a tile, a strip of rows, or the whole picture."""
     return dataset.shape if dataset.driver in ("PNG", "JPEG", "WEBP", "GIF") else dataset.block_shapes[0]
 
 

@@ -16,11 +16,11 @@ _OTHER_UNITS = 30
 def estimate_ranges(values: np.ndarray, bands: Sequence[str]) -> ValueRanges:
     """Each band's range, from a C×N sample. Red, green and blue share one, which keeps the colours."""
     shared = _estimate_range(values[[band in RGB for band in bands]])
-    return [shared if band in RGB else _estimate_range(own) for band, own in zip(bands, values, strict=True)]
+    return [shared if band in RGB else _estimate_range(pixels) for band, pixels in zip(bands, values, strict=True)]
 
 
 def in_same_units(first: ValueRanges, second: ValueRanges) -> bool:
-    """False where no scene is that much darker than another, as with reflectance and reflectance × 10,000."""
+    """Whether two ranges could be in the same units, unlike reflectance and reflectance × 10,000."""
     ratio = np.median(np.diff(first) / np.diff(second))
     return bool(1 / _OTHER_UNITS < ratio < _OTHER_UNITS)
 
@@ -45,4 +45,5 @@ def _estimate_range(values: np.ndarray) -> tuple[float, float]:
         for full in _FULL_SCALES:
             if _WELL_EXPOSED * full <= bright and brightest <= full:
                 return 0.0, float(full)
-    return float(f"{low:.6g}"), float(f"{low + ((bright - low) / _STRETCHED_TO if bright > low else 1.0):.6g}")
+    span = (bright - low) / _STRETCHED_TO if bright > low else 1.0
+    return float(f"{low:.6g}"), float(f"{low + span:.6g}")

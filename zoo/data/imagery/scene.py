@@ -1,5 +1,6 @@
 """Imagery as a model takes it: the right bands, in 0..1, with no data marked."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -81,11 +82,12 @@ class Scene:
         has_marker = "float" in self.dtype or any(marker is not None for marker in dataset.nodatavals)
         self._may_lack_data = has_marker or self._has_mask or bool(self._alpha) or self._palette is not None
 
-    def _checked(self, given: tuple[float, float] | ValueRanges) -> ValueRanges:
-        pairs = np.reshape(given, (-1, 2))
+    def _checked(self, value_range: tuple[float, float] | ValueRanges) -> ValueRanges:
+        pairs = np.reshape(value_range, (-1, 2))
         if len(pairs) not in (1, len(self.bands)) or not (np.isfinite(pairs).all() and (np.diff(pairs) > 0).all()):
             raise ZooError(
-                f"{self.name}: cannot be scaled by the range {given}. Give a low, then a high: once, or for each band."
+                f"{self.name}: cannot be scaled by the range {value_range}. "
+                "Give a low, then a high: once, or for each band."
             )
         return [(low, high) for low, high in np.broadcast_to(pairs, (len(self.bands), 2)).tolist()]
 
@@ -108,7 +110,7 @@ class Scene:
         return np.concatenate(parts, axis=1)
 
     def restrict(self, region: Window) -> None:
-        """From now on, be only this part of the file. `georeference` stays that of the whole."""
+        """Limit the scene to this region of the file. `georeference` stays that of the whole file."""
         self._origin, self.shape = region, (region.height, region.width)
 
     def in_file(self, window: Window | None) -> Window:
@@ -135,12 +137,12 @@ class Scene:
         return pixels, valid
 
     def valid(self, window: Window) -> np.ndarray:
-        """The second value of `read`, for which most files need not be read."""
+        """The bool h×w mask of where there is data, as from `read`. Most files need not be read for it."""
         return self._read_stored(window)[1] if self._may_lack_data else np.ones((window.height, window.width), bool)
 
     def _read_stored(self, window: Window | None, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
         dataset, window = self._dataset, self.in_file(window)
-        part = {"window": window, "out_shape": (-(-window.height // step), -(-window.width // step))}
+        part = {"window": window, "out_shape": (math.ceil(window.height / step), math.ceil(window.width / step))}
         with reading(self.name):
             if self._palette is not None:
                 colors = self._palette[dataset.read(1, **part)].transpose(2, 0, 1)
@@ -165,7 +167,7 @@ class Scene:
 
 
 def _resampling(step: int) -> Resampling:
-    """Far out, an average costs many times as much as picking pixels."""
+    """Average when shrinking a little. For large steps that costs many times as much as picking pixels."""
     return Resampling.average if 1 < step <= _MOST_AVERAGED else Resampling.nearest
 
 

@@ -1,4 +1,4 @@
-"""Reading a mask on its image's grid, whatever its own is."""
+"""Reading a mask on its image's grid, reprojecting it if needed."""
 
 import numpy as np
 from rasterio import warp
@@ -21,9 +21,9 @@ class AlignedMask:
 
     def __init__(self, dataset: Dataset, sample: Sample, scene: Scene, description: Description) -> None:
         self._dataset, self._path, self._description = dataset, sample.labels, description
-        self._image, self._own = scene.georeference, Georeference.of(dataset)
+        self._image, self._mask = scene.georeference, Georeference.of(dataset)
         whole = scene.in_file(None)
-        if self._image.transform.is_identity or self._own.transform.is_identity:
+        if self._image.transform.is_identity or self._mask.transform.is_identity:
             self._same_grid = True
             if scene.shape != dataset.shape or sample.shared:
                 sizes = [f"{width}×{height}" for height, width in (dataset.shape, scene.shape)]
@@ -42,22 +42,22 @@ class AlignedMask:
             return read_mask(self._dataset, self._path, self._description, window)
         labels = np.full((window.height, window.width), NODATA, np.uint8)
         if source := self._under(window):
-            either = self._image.crs or self._own.crs or "EPSG:3857"  # one that lacks a system shares the other's
+            image_crs = self._image.crs or self._mask.crs or "EPSG:3857"  # a file with no CRS takes the other's
             warp.reproject(
                 read_mask(self._dataset, self._path, self._description, source),
                 labels,
-                src_transform=self._own.window_transform(source),
-                src_crs=self._own.crs or either,
+                src_transform=self._mask.window_transform(source),
+                src_crs=self._mask.crs or image_crs,
                 src_nodata=NODATA,
                 dst_transform=self._image.window_transform(window),
-                dst_crs=either,
+                dst_crs=image_crs,
             )
         return labels
 
     def _in_mask(self, window: Window) -> np.ndarray:
         """The outline of a window of the image, in the mask's pixels."""
-        inverse = np.linalg.inv(self._own.matrix)
-        return self._image.outline(window, self._own.crs) @ inverse[:2, :2].T + inverse[:2, 2]
+        inverse = np.linalg.inv(self._mask.matrix)
+        return self._image.outline(window, self._mask.crs) @ inverse[:2, :2].T + inverse[:2, 2]
 
     def _under(self, window: Window) -> Window | None:
         outline, size = self._in_mask(window), self._dataset.shape[::-1]

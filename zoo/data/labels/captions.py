@@ -17,37 +17,40 @@ from zoo.data.imagery.rasters import SUFFIXES
 
 
 def with_captions(root: Path, description: Description, splits: Samples) -> Samples:
-    """The samples with their captions; and among those that train, the images that have captions and no labels."""
+    """Attach captions to the samples, and add the training images that have captions but no labels."""
     settings = description.captions
     path = next(iter(sorted(root.glob(settings.file))), None)
     if not path:
         if description.says("captions"):
             warn(f"{root}: has no {settings.file}, so there are no natural captions.")
         return splits
-    images = match_files(root, description.images, SUFFIXES) | {s.id: s.image for own in splits.values() for s in own}
+    labelled = {sample.id: sample.image for samples in splits.values() for sample in samples}
+    images = match_files(root, description.images, SUFFIXES) | labelled
     captions = _by_id(path, images, list(_expanded(settings.numbered)))
     captions = {key: texts for key, texts in captions.items() if key not in settings.skip}
-    unlabelled = sorted(captions.keys() - {sample.id for own in splits.values() for sample in own})
+    unlabelled = sorted(captions.keys() - labelled.keys())
     more = split_samples([Sample(key, images[key], path, labelled=False) for key in unlabelled], description)["train"]
+    splits = {**splits, "train": splits["train"] + more}
     return {
-        split: [
-            replace(s, captions=() if s.region else captions.get(s.id, ())) for s in [*own, *more * (split == "train")]
-        ]
-        for split, own in splits.items()
+        split: [replace(sample, captions=() if sample.region else captions.get(sample.id, ())) for sample in samples]
+        for split, samples in splits.items()
     }
 
 
 def _by_id(path: Path, images: dict[str, Path], numbered: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    by_stem, captions = defaultdict[str, list[str]](list), defaultdict[str, tuple[str, ...]](tuple)
+    by_stem: dict[str, list[str]] = defaultdict(list)
+    captions: dict[str, tuple[str, ...]] = defaultdict(tuple)
     for key, image in images.items():
         by_stem[image.stem].append(key)
     missing, empty = list[str](), 0
     for name, texts in _read(path):
         file = PurePosixPath(name.replace("\\", "/"))
         stem = file.stem if is_raster(Path(file)) else file.name
-        stem = numbered[int(stem) - 1] if stem.isdecimal() and 0 < int(stem) <= len(numbered) else stem
+        if stem.isdecimal() and 0 < int(stem) <= len(numbered):
+            stem = numbered[int(stem) - 1]
         keys = by_stem.get(stem, [])
-        keys = keys if len(keys) < 2 else [key for key in keys if set(file.parts[:-1]) <= set(images[key].parts)]
+        if len(keys) > 1:
+            keys = [key for key in keys if set(file.parts[:-1]) <= set(images[key].parts)]
         if len(keys) > 1:
             raise ZooError(f"{path}: {name} could be {some(keys)}. Name its folder too, as in train/{file.name}.")
         kept = tuple(text for text in texts if tokenize(text))
@@ -68,18 +71,18 @@ def _by_id(path: Path, images: dict[str, Path], numbered: Sequence[str]) -> dict
 
 
 def _read(path: Path) -> list[tuple[str, list[str]]]:
-    """Image names with their captions: from a plain mapping, a COCO file, or one as UCM-Captions and RSICD have."""
+    """Read image names and their captions from a plain mapping, a COCO file, or a UCM-Captions or RSICD file."""
     try:
         content = json.loads(read_text(path), object_pairs_hook=lambda pairs: _without_repeats(pairs, path))
         if "annotations" in content:
             names = {image["id"]: image["file_name"] for image in content["images"]}
-            pairs = [(names.get(own["image_id"], own["image_id"]), own["caption"]) for own in content["annotations"]]
+            pairs = [(names.get(row["image_id"], row["image_id"]), row["caption"]) for row in content["annotations"]]
         elif "images" in content:
-            pairs = [(own["filename"], [line["raw"] for line in own["sentences"]]) for own in content["images"]]
+            pairs = [(row["filename"], [line["raw"] for line in row["sentences"]]) for row in content["images"]]
         else:
             pairs = list(content.items())
         return [
-            (str(name), [(own or "").strip() for own in (texts if isinstance(texts, list) else [texts])])
+            (str(name), [(text or "").strip() for text in (texts if isinstance(texts, list) else [texts])])
             for name, texts in pairs
         ]
     except json.JSONDecodeError as error:
@@ -98,9 +101,9 @@ def _without_repeats(pairs: list[tuple[str, Any]], path: Path) -> dict[str, Any]
 
 
 def _expanded(ranges: Sequence[str]) -> Iterator[str]:
-    """As a shell does it: a{08..10} is a08, a09, a10."""
+    """Expand ranges as a shell does: a{08..10} gives a08, a09, a10."""
     for text in ranges:
-        if found := re.fullmatch(r"(.*)\{(\d{1,7})\.\.(\d{1,7})\}", text):
-            yield from (f"{found[1]}{number:0{len(found[2])}}" for number in range(int(found[2]), int(found[3]) + 1))
+        if match := re.fullmatch(r"(.*)\{(\d{1,7})\.\.(\d{1,7})\}", text):
+            yield from (f"{match[1]}{number:0{len(match[2])}}" for number in range(int(match[2]), int(match[3]) + 1))
         else:
             yield text

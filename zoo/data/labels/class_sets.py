@@ -47,7 +47,7 @@ class ClassSets:
         return len(self._sets)
 
     def value_of(self, members: frozenset[int]) -> int:
-        """The mask value of a set, which gets one if it is new. A set of all classes tells nothing, and is ignored."""
+        """The mask value of a set; a new set is assigned one. The set of all classes tells nothing, and gets 255."""
         if members not in self._sets:
             if len(members) == len(self.classes):
                 return NODATA
@@ -65,7 +65,7 @@ class ClassSets:
     def narrowing(self, labels: Sequence[frozenset[int]], guesses: Sequence[frozenset[int]]) -> np.ndarray:
         """A 256×256 table from a label and a teacher's guess to the value of the classes that both allow.
 
-        Where they allow none, the label stands. Where there is no label, the guess does.
+        Where they have no class in common, the label is used. Where there is no label, the guess is used.
         """
         table = np.repeat(self.lookup(labels)[:, None], NODATA + 1, axis=1)
         table[NODATA] = self.lookup(guesses)

@@ -39,28 +39,30 @@ def nodata_code(dataset: Dataset) -> int | None:
     """What `read_codes` gives where a grey mask has no data."""
     if is_color(dataset):
         return None
-    return -1 if "float" in dataset.dtypes[0] else None if dataset.nodata is None else int(dataset.nodata)
+    if "float" in dataset.dtypes[0]:
+        return -1
+    return None if dataset.nodata is None else int(dataset.nodata)
 
 
 def read_mask(dataset: Dataset, path: Path, description: Description, window: Window | None = None) -> np.ndarray:
     """A window of an open mask as uint8 h×w class indices, with 255 where it is ignored."""
     stored = read_codes(dataset, path, window)
-    found, counts, places, lengths = distinct(stored)
+    present, counts, run_indices, run_lengths = distinct(stored)
     values, colors = meanings(description)
 
-    # Each reading is the code of everything found, what codes mean, and whether they are colours.
+    # A reading is one way to interpret the mask: its codes, each known code's class, and whether codes are colours.
     if is_color(dataset):
-        readings = [(found, colors, True)]
-        if description.values and (found == (found & 0xFF) * GREY).all():
-            readings.append((found & 0xFF, values, False))
+        readings = [(present, colors, True)]
+        if description.values and (present == (present & 0xFF) * GREY).all():
+            readings.append((present & 0xFF, values, False))
     else:
         if (nodata := nodata_code(dataset)) is not None:
             values.setdefault(nodata, NODATA)
-        readings = [(found, values, False)]
+        readings = [(present, values, False)]
         if (palette := palette_of(dataset)) is not None:
-            readings.insert(0, (pack(palette[found, :3]), colors, True))  # first, as editors shuffle palettes
+            readings.insert(0, (pack(palette[present, :3]), colors, True))  # first, as editors shuffle palettes
         elif not description.values:
-            readings.append((found * GREY, colors, True))
+            readings.append((present * GREY, colors, True))
 
     def stray_pixels(reading: tuple[np.ndarray, dict[int, int], bool]) -> int:
         return int(counts[~np.isin(reading[0], list(reading[1]))].sum())
@@ -78,7 +80,7 @@ def read_mask(dataset: Dataset, path: Path, description: Description, window: Wi
             "Add it to the description, or give --stray snap (to the nearest class) or --stray ignore."
         )
     labels = np.array([known.get(code, stray_label(description)) for code in codes.tolist()], np.uint8)
-    return labels[places].repeat(lengths).reshape(stored.shape)
+    return labels[run_indices].repeat(run_lengths).reshape(stored.shape)
 
 
 def meanings(description: Description) -> tuple[dict[int, int], dict[int, int]]:
@@ -90,12 +92,12 @@ def meanings(description: Description) -> tuple[dict[int, int], dict[int, int]]:
 
 
 def distinct(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct codes and their pixel counts; and each run of equal pixels' place among them, and length."""
+    """Return the distinct codes, their pixel counts, and for each run of equal pixels its code's index and length."""
     flat = codes.ravel()
     starts = np.flatnonzero(np.concatenate([[flat.size > 0], flat[1:] != flat[:-1]]))
     lengths = np.diff(starts, append=flat.size)
-    found, places = np.unique(flat[starts].astype(np.int64), return_inverse=True)
-    return found, np.bincount(places, lengths).astype(np.int64), places, lengths
+    unique, run_indices = np.unique(flat[starts].astype(np.int64), return_inverse=True)
+    return unique, np.bincount(run_indices, lengths).astype(np.int64), run_indices, lengths
 
 
 def pack(rgb: np.ndarray) -> np.ndarray:
@@ -105,6 +107,8 @@ def pack(rgb: np.ndarray) -> np.ndarray:
 
 def nearest(codes: np.ndarray, known: np.ndarray, are_colors: bool) -> tuple[np.ndarray, np.ndarray]:
     """For each code, the nearest known one and its distance."""
-    ours, theirs = ((each[:, None] >> _SHIFTS) & 0xFF if are_colors else each[:, None] for each in (codes, known))
-    distances = np.linalg.norm(ours[:, None] - theirs, axis=-1)
+    points, known_points = codes[:, None], known[:, None]
+    if are_colors:
+        points, known_points = (points >> _SHIFTS) & 0xFF, (known_points >> _SHIFTS) & 0xFF
+    distances = np.linalg.norm(points[:, None] - known_points, axis=-1)
     return known[distances.argmin(axis=1)], distances.min(axis=1)

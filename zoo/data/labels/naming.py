@@ -23,7 +23,7 @@ def outside_label(description: Description) -> int:
 
 
 def only_class(path: Path, description: Description, fields: Iterable[str]) -> int:
-    """The class of shapes that do not name theirs."""
+    """The class index for shapes with no class field. The dataset must have just one foreground class."""
     inside = _inside_labels(description)
     if len(inside) != 1:
         raise ZooError(f"{path}: which field holds the class? Set `field`. {suggest('class', fields)}")
@@ -31,9 +31,10 @@ def only_class(path: Path, description: Description, fields: Iterable[str]) -> i
 
 
 def class_indices(path: Path, texts: Sequence[str], description: Description, shapes: str, field: str) -> np.ndarray:
-    """Each text is a class's name or value, or "" for a shape to ignore. `shapes` and `field` are for the error."""
+    """Map class names or values to indices, and "" to 255. `shapes` and `field` only word the error."""
     known = {name: index for index, name in enumerate(description.class_names)}
-    if values := {str(own.value): index for index, own in enumerate(description.classes) if own.value is not None}:
+    values = {str(label.value): index for index, label in enumerate(description.classes) if label.value is not None}
+    if values:
         known |= values
     elif path.suffix.lower() == ".txt":  # YOLO numbers its classes, and has none for the background
         known = {str(number): index for number, index in enumerate(_inside_labels(description))} | known

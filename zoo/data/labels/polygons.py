@@ -34,11 +34,11 @@ def read_layer(path: Path, layer: str | None) -> Layer:
 
 
 @lru_cache(maxsize=8)  # one file may label thousands of chips
-def _read_layer(path: Path, layer: str | None, changed: int) -> Layer:
+def _read_layer(path: Path, layer: str | None, mtime: int) -> Layer:
     # GDAL reads JSON only as UTF-8.
     source = read_text(path).encode() if path.suffix.lower().endswith("json") else path.absolute()
     try:
-        layers = {name: index for index, (name, kind) in enumerate(pyogrio.list_layers(source)) if kind}
+        layers = {name: index for index, (name, geometry) in enumerate(pyogrio.list_layers(source)) if geometry}
         if len(layers) > 1 and layer not in layers:
             raise ZooError(f"{path}: has several layers. Set `layer` in the description. {suggest(layer, layers)}")
         chosen = layers.get(layer, min(layers.values(), default=0))
@@ -77,9 +77,11 @@ def _as_text(value: Any) -> str:
 
 
 @lru_cache(maxsize=8)
-def _index(path: Path, layer: str | None, changed: int, crs: CRS | None) -> shapely.STRtree:
-    found = read_layer(path, layer)
-    return shapely.STRtree(shapely.transform(found.polygons, lambda points: reproject_points(points, found.crs, crs)))
+def _index(path: Path, layer: str | None, mtime: int, crs: CRS | None) -> shapely.STRtree:
+    contents = read_layer(path, layer)
+    return shapely.STRtree(
+        shapely.transform(contents.polygons, lambda points: reproject_points(points, contents.crs, crs))
+    )
 
 
 class BurnedPolygons:
@@ -98,15 +100,15 @@ class BurnedPolygons:
 
     def __call__(self, window: Window) -> np.ndarray:
         labels = np.full((window.height, window.width), self._outside, np.uint8)
-        if (found := self._within(window)).size:
-            shapes = zip(self._tree.geometries[found], self._labels[found].tolist(), strict=True)
+        if (indices := self._within(window)).size:
+            shapes = zip(self._tree.geometries[indices], self._labels[indices].tolist(), strict=True)
             features.rasterize(shapes, out=labels, transform=self._place.window_transform(window))
         return labels
 
     def in_pixels(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
         """The polygons that may reach into a window, or else all, in the file's pixels; and their labels."""
-        found = self._within(window) if window else slice(None)
-        return shapely.transform(self._tree.geometries[found], self._place.to_pixels), self._labels[found]
+        indices = self._within(window) if window else slice(None)
+        return shapely.transform(self._tree.geometries[indices], self._place.to_pixels), self._labels[indices]
 
     def _within(self, window: Window) -> np.ndarray:
         return np.sort(self._tree.query(shapely.Polygon(self._place.outline(window))))

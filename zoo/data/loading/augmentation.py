@@ -1,4 +1,4 @@
-"""Random changes of geometry, which masks follow, and of appearance, which they do not."""
+"""Augmentation: geometric changes apply to images and masks, and changes of appearance to images only."""
 
 import math
 
@@ -27,7 +27,7 @@ class Augmentation(Settings):
         zoom: Least and greatest magnification.
         brightness: Largest change of gain, and likewise of `contrast`, `gamma` and `saturation`.
         tint: Largest change of gain in each band by itself, as from one camera to another.
-        haze: Most by which black is raised, in each band by another amount, in a third of the crops.
+        haze: Largest rise of the black level, which differs by band, in a third of the crops.
         blur: Share of crops blurred, as coarser imagery is once it has been enlarged.
         noise: Standard deviation of the noise that is added to a quarter of the crops.
         mix: Share of crops that get a rectangle, with its labels, from another crop of the batch (CutMix).
@@ -95,16 +95,16 @@ class _Exposure(nn.Module):
 
 
 def cut_mix(images: Tensor, masks: Tensor, share: float) -> tuple[Tensor, Tensor]:
-    """Give `share` of B×C×H×W `images` and B×H×W `masks` a rectangle from the one before them in the batch."""
+    """CutMix: paste into a `share` of B×C×H×W `images` and B×H×W `masks` a rectangle from the previous item."""
 
-    def band(side: int) -> Tensor:
+    def span(side: int) -> Tensor:
         length, position = torch.rand(2, len(images), 1, device=images.device)
         length = 0.4 + 0.4 * length
         offsets = torch.linspace(0, 1, side, device=images.device) - position * (1 - length)
         return (offsets >= 0) & (offsets < length)
 
     chosen = torch.rand(len(images), 1, 1, device=images.device) < share
-    pasted = chosen & band(masks.shape[1])[:, :, None] & band(masks.shape[2])[:, None, :]
+    pasted = chosen & span(masks.shape[1])[:, :, None] & span(masks.shape[2])[:, None, :]
     return torch.where(pasted[:, None], images.roll(1, 0), images), torch.where(pasted, masks.roll(1, 0), masks)
 
 

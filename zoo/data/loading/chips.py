@@ -24,7 +24,7 @@ from zoo.data.loading.spool import Spool
 from zoo.ops.boxes import Boxes
 
 CHIP = 256
-# A caption tells of a whole image, and goes only with a part that shows this much of it.
+# A caption describes a whole image, so a crop or chip gets it only if it shows this share of the image.
 CAPTIONED_SHARE = 0.6
 # This much is decoded at the start, so that a damaged file in a small dataset stops a run before it begins.
 _EAGER_BYTES = 2**29
@@ -43,7 +43,8 @@ class Chips:
         counts: N×K pixels of each class in each chip. With `class_sets`, N×S pixels of each mask value.
         class_sets: If some labels are sets of classes, bool S×K: which classes each mask value allows.
         shapes: Height and width of each sample.
-        boxes: Those of each boxed sample, and `repairs` how many were clipped and dropped, by its id.
+        boxes: The boxes of each sample that has box labels.
+        repairs: How many boxes were clipped and dropped, by sample id.
     """
 
     class_sets: Tensor | None = None
@@ -66,14 +67,14 @@ class Chips:
         counts = []
         for index in progress(range(len(samples)), desc=f"Reading {title}", unit="image"):
             try:
-                found = list(self._survey(index))
+                surveyed = list(self._survey(index))
             except ZooError as error:
                 if problems is None:
                     raise
                 problems.append(str(error))
                 continue
-            self.chips += [(index, window) for window, _ in found]
-            counts += [own for _, own in found]
+            self.chips += [(index, window) for window, _ in surveyed]
+            counts += [chip_counts for _, chip_counts in surveyed]
         self.counts = np.array(counts, np.int64).reshape(len(self.chips), len(description.classes))
 
     def _survey(self, index: int) -> Iterator[tuple[Window, np.ndarray]]:
@@ -87,7 +88,7 @@ class Chips:
                 yield window, count_classes(labels, self.description)
 
     def _decode(self, pair: Pair, index: int, chip: Window) -> np.ndarray:
-        """Spool a chip, as integers with its labels for a last band, and return the labels."""
+        """Cache a chip as integers, with its labels as the last band, and return the labels."""
         pixels, labels = pair.read(chip)
         dtype = np.uint8 if pair.scene.dtype == "uint8" else np.uint16
         stored = np.concatenate([(pixels * np.iinfo(dtype).max + 0.5).astype(dtype), labels[None]])
@@ -136,11 +137,11 @@ class Chips:
         return self.read(*self.chips[number])
 
     def spread(self, most: int | None) -> list[int]:
-        """The numbers of up to `most` labelled chips from all over the split, with each class's richest first."""
+        """The numbers of up to `most` labelled chips, starting with the chip that has the most of each class."""
         return spread_over(self.counts, most)
 
     def groups(self) -> list[tuple[np.ndarray, float]]:
-        """Numbers of chips, and the weight with which a crop is drawn from among them."""
+        """Groups of chip numbers, each with the weight by which crops are drawn from it."""
         return [(np.arange(len(self.chips)), 1.0)]
 
     def zoom_range(self, index: int, jitter: tuple[float, float]) -> tuple[float, float] | None:
@@ -151,7 +152,7 @@ class Chips:
         return self.description.name
 
     def class_counts(self) -> Tensor:
-        """The pixels of each of the K classes. Those of a set are shared among its members."""
+        """The pixel count of each of the K classes. A set's pixels are divided evenly among its members."""
         totals = torch.from_numpy(self.counts.sum(axis=0))
         if self.class_sets is None:
             return totals
@@ -161,15 +162,16 @@ class Chips:
         """A chip's file, and in a larger image its column and row."""
         index, window = self.chips[number]
         sample = self.samples[index]
+        if not sample.region and max(self.shapes[index]) <= CHIP:
+            return sample.image.name
         region = sample.region or Window(0, 0, 0, 0)
-        place = f" @{region.col_off + window.col_off},{region.row_off + window.row_off}"
-        return sample.image.name + place * (bool(sample.region) or max(self.shapes[index]) > CHIP)
+        return f"{sample.image.name} @{region.col_off + window.col_off},{region.row_off + window.row_off}"
 
     def __len__(self) -> int:
         return len(self.chips)
 
     def __getitem__(self, number: int | None) -> dict[str, Any]:
-        """A chip; for None, a blank one that counts for nothing."""
+        """The item for a chip. None gives a blank item whose pixels are all ignored."""
         if number is None:
             blank = {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
             return blank | self._about_sets(0)
@@ -178,18 +180,20 @@ class Chips:
 
     @cached_property
     def captions(self) -> dict[int, tuple[str, ...]]:
-        """Those of each sample that has some."""
+        """The captions of each sample that has any, by its index."""
         return {index: self.samples[index].captions for index in self.shapes if self.samples[index].captions}
 
-    def item(self, index: int, image: Tensor, mask: Tensor, boxes: Boxes | None, seen: float) -> dict[str, Any]:
-        """What a loader hands out for a part of a sample, in which `seen` of its pixels lie. With boxes, no mask."""
+    def item(
+        self, index: int, image: Tensor, mask: Tensor, boxes: Boxes | None, source_pixels: float
+    ) -> dict[str, Any]:
+        """The loader's item for a view that covers `source_pixels` of a sample. Boxes, if given, replace the mask."""
         item: dict[str, Any] = {"image": image, "mask": mask}
         if boxes is not None:
             corners, labels = map(torch.from_numpy, boxes)
             item = {"image": image, "boxes": corners.float(), "labels": labels, "valid": mask != NODATA}
         if self.captions:
-            is_most = seen >= CAPTIONED_SHARE * math.prod(self.shapes[index])
-            item["captions"] = list(self.captions.get(index, ())) if is_most else []
+            shows_most = source_pixels >= CAPTIONED_SHARE * math.prod(self.shapes[index])
+            item["captions"] = list(self.captions.get(index, ())) if shows_most else []
         return item | self._about_sets(index)
 
     def _about_sets(self, index: int) -> dict[str, Any]:
@@ -201,7 +205,7 @@ class Chips:
 
 
 def spread_over(counts: np.ndarray, most: int | None) -> list[int]:
-    """Up to `most` of the rows of N×K `counts` that are not empty: each column's richest, then others at random."""
+    """Pick up to `most` non-empty rows of N×K `counts`: each column's largest first, then others at random."""
     labelled = np.flatnonzero(counts.any(axis=1))
     if most is None or len(labelled) <= most:
         return labelled.tolist()

@@ -13,7 +13,7 @@ from zoo.data.loading.chips import Chips
 
 
 class _Group(NamedTuple):
-    """The numbers of N chips, the odds of each of K classes, and for each class the N×K odds of each chip."""
+    """N chips to sample from: their numbers, the probabilities of K classes, and N×K those of a chip per class."""
 
     numbers: np.ndarray
     class_odds: np.ndarray
@@ -21,13 +21,13 @@ class _Group(NamedTuple):
 
 
 class Crops(Dataset[dict[str, Tensor]]):
-    """Crop number n of a run, for any n. It depends on the seed and n alone, not on workers or processes.
+    """Random crops, indexed by any number n. A crop depends only on the seed and n, not on workers or processes.
 
     Each crop is laid around one labelled pixel. With `balance` 0 all such pixels are equally likely; with 1
     all classes are, and within a class all chips that hold it. Datasets that have weights are drawn by those first.
 
     Args:
-        sizes: The crops' side in each epoch; the last holds from then on.
+        sizes: The crops' side in each epoch; the last applies to all later epochs.
     """
 
     def __init__(
@@ -73,17 +73,17 @@ class Crops(Dataset[dict[str, Tensor]]):
         image, mask = warp(*self._chips.read(index, window), matrix, size, antialias=zoom is not None)
         by_edges = np.column_stack([to_crop, size / 2 - to_crop @ (centre + 0.5)])
         boxes = self._chips.boxes[index].moved(by_edges).within((size, size)) if self._chips.boxes else None
-        seen = min(window.height * window.width, size**2 * abs(np.linalg.det(to_image)))
-        return self._chips.item(index, image, mask, boxes, seen)
+        source_pixels = min(window.height * window.width, size**2 * abs(np.linalg.det(to_image)))
+        return self._chips.item(index, image, mask, boxes, source_pixels)
 
     def _draw_pixel(self, random: np.random.Generator) -> tuple[int, np.ndarray]:
         """A sample's index, and the (x, y) of a labelled pixel in it, or of its middle if it has only captions."""
-        if self._unlabelled and (place := random.integers(len(self._chips.shapes))) < len(self._unlabelled):
-            return self._unlabelled[place], np.array(self._chips.shapes[self._unlabelled[place]][::-1]) // 2
+        if self._unlabelled and (draw := random.integers(len(self._chips.shapes))) < len(self._unlabelled):
+            return self._unlabelled[draw], np.array(self._chips.shapes[self._unlabelled[draw]][::-1]) // 2
         group = self._groups[random.choice(len(self._groups), p=self._group_odds) if len(self._groups) > 1 else 0]
         label = random.choice(len(group.class_odds), p=group.class_odds)
         index, window = self._chips.chips[random.choice(group.numbers, p=group.chip_odds[:, label])]
         labels = self._chips.labels(index, window)
-        places = np.flatnonzero(labels == label)
-        row, column = divmod(random.choice(places) if places.size else 0, window.width)
+        positions = np.flatnonzero(labels == label)
+        row, column = divmod(random.choice(positions) if positions.size else 0, window.width)
         return index, np.array([window.col_off + column, window.row_off + row])

@@ -21,15 +21,15 @@ from zoo.ops.boxes import Boxes
 
 
 def choose_classes(parts: Sequence[Description], starting: Sequence[LabelClass]) -> list[LabelClass]:
-    """The datasets' own classes, joined by name; or those of the `starting` model, if sets name classes of it."""
+    """The datasets' classes, merged by name; or the `starting` model's, if `stands_for` names other classes."""
     colors = {
         name: color
         for part in parts
         for name, color in zip(part.class_names, part.display_colors, strict=True)
         if name not in part.stands_for
     }
-    sets = [sets for part in parts for sets in (part.stands_for, *part.stands_for_in.values())]
-    words = [word for own in sets for members in own.values() for word in members]
+    mappings = [mapping for part in parts for mapping in (part.stands_for, *part.stands_for_in.values())]
+    words = [word for mapping in mappings for members in mapping.values() for word in members]
     if starting and (not colors or unknown_words(words, list(colors))):
         return list(starting)
     if not colors:
@@ -39,7 +39,7 @@ def choose_classes(parts: Sequence[Description], starting: Sequence[LabelClass])
 
 
 def join_descriptions(parts: Sequence[Description], classes: Sequence[LabelClass]) -> Description:
-    """It tells of the classes and the imagery. Each part's own description still finds and reads its files."""
+    """Describe the joint classes and imagery. Files are still found and read by each part's own description."""
     if other := next((part for part in parts if part.bands != parts[0].bands), None):
         raise ZooError(f"{other.name}: has other bands than {parts[0].name}. Give both descriptions the same `bands`.")
 
@@ -65,7 +65,7 @@ def _attributed(parts: Sequence[Description], key: str) -> str:
     for part in parts:
         if text := getattr(part, key):
             names.setdefault(text, []).append(part.name)
-    return " ".join(f"[{', '.join(own)}] {text}" if len(parts) > 1 else text for text, own in names.items())
+    return " ".join(f"[{', '.join(datasets)}] {text}" if len(parts) > 1 else text for text, datasets in names.items())
 
 
 class Part(NamedTuple):
@@ -77,7 +77,7 @@ class Part(NamedTuple):
 
 
 class _Origin(NamedTuple):
-    """A sample's index in its part, and tables from its labels, and from those with the teacher's, to mask values."""
+    """A sample's part and index there, and tables from its labels to mask values, without and with a teacher."""
 
     part: Part
     number: int
@@ -142,19 +142,21 @@ class JoinedChips(Chips):
         for number, (index, _) in enumerate(self.chips):
             if self.counts[number].any():
                 numbers.setdefault(self._source(index), []).append(number)
-        return {source: np.array(own) for source, own in numbers.items()}
+        return {source: np.array(chip_numbers) for source, chip_numbers in numbers.items()}
 
     def groups(self) -> list[tuple[np.ndarray, float]]:
         numbers = self._numbers_by_source()
         if not any(source.settings.weight for source in numbers):
             return super().groups()
-        return [(own, source.settings.weight or 1.0) for source, own in numbers.items()]
+        return [(chip_numbers, source.settings.weight or 1.0) for source, chip_numbers in numbers.items()]
 
     def spread(self, most: int | None) -> list[int]:
         if self.class_sets is None:
             return super().spread(most)
         # Each dataset is scored by itself, so each gets its turn.
-        turns = [own[spread_over(self.counts[own], most)].tolist() for own in self._numbers_by_source().values()]
+        turns = [
+            numbers[spread_over(self.counts[numbers], most)].tolist() for numbers in self._numbers_by_source().values()
+        ]
         return [number for turn in zip_longest(*turns) for number in turn if number is not None][:most]
 
     def zoom_range(self, index: int, jitter: tuple[float, float]) -> tuple[float, float] | None:

@@ -25,7 +25,7 @@ class CropNumbers(DistributedSampler[int]):
 
 
 class ChipNumbers(DistributedSampler[int | None]):
-    """This process's share of the chips. Where its base class would repeat one to even the shares, it gives None."""
+    """This process's share of the chips. Shares are padded to equal length with None, and not with repeats."""
 
     def __init__(self, numbers: Sequence[int], processes: int, rank: int) -> None:
         self._numbers = [*numbers, *[None] * (-len(numbers) % processes)][rank::processes]
@@ -38,7 +38,7 @@ class ChipNumbers(DistributedSampler[int | None]):
 
 
 class ReadAhead(DataLoader[dict[str, Tensor]]):
-    """Without workers, it reads the next batch in a thread, which costs no start-up and no second copy of torch."""
+    """A loader that, without workers, prefetches in a thread, which needs no start-up and no second copy of torch."""
 
     def __iter__(self) -> Any:
         return super().__iter__() if self.num_workers else _one_ahead(super().__iter__())
@@ -46,9 +46,9 @@ class ReadAhead(DataLoader[dict[str, Tensor]]):
 
 def _one_ahead(batches: Iterator[Any]) -> Iterator[Any]:
     with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(next, batches, None)
-        while (batch := coming.result()) is not None:
-            coming = reader.submit(next, batches, None)
+        pending = reader.submit(next, batches, None)
+        while (batch := pending.result()) is not None:
+            pending = reader.submit(next, batches, None)
             yield batch
 
 
@@ -58,12 +58,12 @@ def worker_options(workers: int) -> dict[str, Any]:
 
 
 def _collate(items: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Images differ in their numbers of boxes, which are padded with the label -1, and of captions."""
+    """Collate a batch. Boxes are padded to one count with the label -1, and captions stay lists."""
     padded = partial(pad_sequence, batch_first=True, padding_value=-1)
-    ways: dict[str, Any] = {"boxes": padded, "labels": padded, "captions": list}
-    return {key: ways.get(key, default_collate)([item[key] for item in items]) for key in items[0]}
+    collators: dict[str, Any] = {"boxes": padded, "labels": padded, "captions": list}
+    return {key: collators.get(key, default_collate)([item[key] for item in items]) for key in items[0]}
 
 
 def _outlive_ctrl_c(worker: int) -> None:
-    """The training process finishes its step and saves before it stops, and needs its workers until then."""
+    """Ignore Ctrl-C in a worker: the training process needs it to finish its step and save."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)

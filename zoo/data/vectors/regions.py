@@ -28,11 +28,11 @@ class _Region:
 
 
 def regions(class_map: Dataset) -> Iterator[tuple[shapely.Polygon, int]]:
-    """Each 4-connected region once and whole, in pixels, with its value."""
+    """Yield each 4-connected region once, as a whole polygon in pixel coordinates, with its value."""
     height, width = class_map.shape
     step = max(_STRIP_PIXELS // width, 1)
     unfinished: list[_Region] = []
-    # Of the row above the strip: its labels, and each pixel's place in `unfinished`.
+    # The labels of the row above the strip, and the index in `unfinished` of each of its pixels' regions.
     above, owners = np.full(width, NODATA), np.zeros(width, int)
     for top in range(0, height, step):
         strip = Window(0, top, width, min(step, height - top))
@@ -55,7 +55,7 @@ def regions(class_map: Dataset) -> Iterator[tuple[shapely.Polygon, int]]:
             merged[group].pieces += part.pieces
 
         above = labels[-1]
-        going_on, owners[above != NODATA] = np.unique(groups[last[above != NODATA]], return_inverse=True)
-        unfinished = [merged.pop(group) for group in going_on.tolist()]
+        continuing, owners[above != NODATA] = np.unique(groups[last[above != NODATA]], return_inverse=True)
+        unfinished = [merged.pop(group) for group in continuing.tolist()]
         yield from ((region.polygon(), region.value) for region in merged.values())
     yield from ((region.polygon(), region.value) for region in unfinished)

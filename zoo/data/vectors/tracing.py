@@ -8,6 +8,6 @@ from rasterio.windows import Window
 
 
 def trace(values: np.ndarray, wanted: np.ndarray, window: Window) -> list[tuple[shapely.Polygon, int]]:
-    """Each 4-connected region of one value among the `wanted` pixels of a window, in the whole image's (x, y)."""
+    """Outline each 4-connected region of one value among a window's `wanted` pixels, in the whole image's (x, y)."""
     shapes = features.shapes(values, wanted, transform=Affine.translation(window.col_off, window.row_off))
     return [(shapely.geometry.shape(shape), int(value)) for shape, value in shapes]

@@ -28,21 +28,22 @@ def write_polygons(path: Path, class_map: Path, classes: Sequence[str], place: G
     demands. With no georeferencing, both are in pixels.
     """
     names = np.array(classes, dtype=object)
+    write = _write_geojson if DRIVERS[path.suffix.lower()] == "GeoJSON" else _write_geopackage
     with open_dataset(class_map.absolute()) as dataset:
         batches = (
             (shapely.transform(polygons, place.to_map), {"class": names[values], "value": values})
             for polygons, values in _batches(regions(dataset))
         )
         try:
-            (_write_geojson if DRIVERS[path.suffix.lower()] == "GeoJSON" else _write_geopackage)(path, batches, place)
+            write(path, batches, place)
         except (DataSourceError, DataLayerError, json.JSONDecodeError) as error:
             raise OSError(str(error)) from error
 
 
-def _batches(found: Iterable[tuple[shapely.Polygon, int]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """At least one, so that a map with no regions still gets its file."""
+def _batches(shapes: Iterable[tuple[shapely.Polygon, int]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield batches of polygons and values: at least one, so that a map with no regions still gets its file."""
     polygons, values, corners = [], [], 0
-    for polygon, value in found:
+    for polygon, value in shapes:
         polygons.append(polygon)
         values.append(value)
         corners += shapely.get_num_coordinates(polygon)
@@ -63,7 +64,7 @@ def _write_geopackage(path: Path, batches: Batches, place: Georeference) -> None
 
 
 def _write_geojson(path: Path, batches: Batches, place: Georeference) -> None:
-    """GDAL would read the whole file for each batch that it appends, so it writes each apart, and we join them."""
+    """Write each batch separately and join them, because GDAL would reread the whole file for each append."""
     with TemporaryDirectory(dir=path.parent) as folder, path.open("w", encoding="utf-8") as file:
         separator = "\n"
         for number, (polygons, fields) in enumerate(batches):

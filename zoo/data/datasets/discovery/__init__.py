@@ -22,7 +22,8 @@ class Discovery(NamedTuple):
 
 def discover(root: Path, description: Description, hold_out: bool = True, warn_unpaired: bool = True) -> Discovery:
     """Complete a description from the files. With `hold_out`, data that has no split gets one for validation."""
-    samples, notes = find_samples(root, description, warn_unpaired), list[str]()
+    samples = find_samples(root, description, warn_unpaired)
+    notes: list[str] = []
     description = description.updated(**find_imagery(samples, description, notes))
     if is_listing(samples[0].labels):
         description = description.updated(**find_box_classes(samples, description))

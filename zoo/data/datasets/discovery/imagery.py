@@ -1,5 +1,6 @@
 """A dataset's bands, scaling and resolution."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,16 +22,16 @@ _SAME_RESOLUTION = 1.2
 
 
 def find_imagery(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
-    """The description's missing keys, from images all over the dataset."""
-    chosen = samples[:: -(-len(samples) // _MOST_IMAGES)]
-    found: dict[str, Any] = {}
+    """Infer the imagery keys that the description lacks, from images spread over the dataset."""
+    chosen = samples[:: math.ceil(len(samples) / _MOST_IMAGES)]
+    inferred: dict[str, Any] = {}
     if not (description.says("bands") or description.says("band_numbers")):
-        found["bands"] = _bands(chosen, notes)
+        inferred["bands"] = _bands(chosen, notes)
     elif not description.says("bands") and description.band_numbers:
-        found["bands"] = default_bands(len(description.band_numbers))
-    bands = found.get("bands", description.bands)
+        inferred["bands"] = default_bands(len(description.band_numbers))
+    bands = inferred.get("bands", description.bands)
 
-    values, sizes, kinds = [], [], set()
+    values, sizes, is_8_bit = [], [], set()
     for sample in chosen:
         # A file that fails here is reported, with all others like it, when the chips are read.
         with (
@@ -39,26 +40,27 @@ def find_imagery(samples: Sequence[Sample], description: Description, notes: lis
             Scene(sample.image, bands, description.band_numbers, (0, 1)) as scene,
         ):
             sizes.append(scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2))
-            kinds.add(scene.dtype == "uint8")
-            if scene.dtype != "uint8" and not description.says("value_range") and (own := scene.sample()).size:
-                values.append(own[:, :: -(-own.shape[1] // _VALUES_PER_IMAGE)].copy())
+            is_8_bit.add(scene.dtype == "uint8")
+            if scene.dtype != "uint8" and not description.says("value_range") and (pixels := scene.sample()).size:
+                values.append(pixels[:, :: math.ceil(pixels.shape[1] / _VALUES_PER_IMAGE)].copy())
     if values:
         ranges = estimate_ranges(np.concatenate(values, axis=1), bands)
-        alike = np.mean([in_same_units(estimate_ranges(own, bands), ranges) for own in values]) > 0.9
-        found["value_range"] = ranges if alike and len(kinds) == 1 else None
-        if not found["value_range"]:
+        alike = np.mean([in_same_units(estimate_ranges(pixels, bands), ranges) for pixels in values]) > 0.9
+        inferred["value_range"] = ranges if alike and len(is_8_bit) == 1 else None
+        if not inferred["value_range"]:
             notes.append("The images differ in their units, so each is scaled by itself.")
     if not description.says("resolution") and sizes and None not in sizes:
         usual = float(f"{np.median(np.array(sizes)):.3g}")
         spread = np.abs(np.log(np.array(sizes) / usual)).max()
-        found["resolution"] = usual if spread < np.log(_SAME_RESOLUTION) else None
-        if not found["resolution"]:
+        inferred["resolution"] = usual if spread < np.log(_SAME_RESOLUTION) else None
+        if not inferred["resolution"]:
             notes.append("Pixels differ in size or are not square, so the model will take any image as it is.")
-    return found
+    return inferred
 
 
 def _bands(samples: Sequence[Sample], notes: list[str]) -> list[str]:
-    layouts, refusal = Counter[tuple[tuple[str, ...], bool]](), None
+    layouts: Counter[tuple[tuple[str, ...], bool]] = Counter()
+    refusal = None
     for sample in samples:
         try:
             with Scene(sample.image, None, None, (0, 1)) as scene:

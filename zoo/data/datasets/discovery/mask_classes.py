@@ -22,10 +22,11 @@ _MOST_CODES = 1_000_000
 
 
 class _Census:
-    """What all the masks hold. A code is a (value, colour) pair, in which what a file lacks is None.
+    """Pixel counts over all masks. A code is a (value, colour) pair, with None for what a file lacks.
 
     Attributes:
-        pixels: How many pixels have each code, and `solid` how many of them start a 2×2 square of it.
+        pixels: How many pixels have each code.
+        solid: How many of those are the top left of a 2×2 square of that code.
     """
 
     def __init__(self) -> None:
@@ -42,20 +43,20 @@ class _Census:
                 codes = read_codes(dataset, sample.labels, window)
                 corner = codes[:-1, :-1]
                 solid = corner[(corner == codes[1:, :-1]) & (corner == codes[:-1, 1:]) & (corner == codes[1:, 1:])]
-                for tally, some in ((self.pixels, codes), (self.solid, solid)):
-                    found, counts = distinct(some)[:2]
-                    values, colors = found.tolist(), [None] * len(found)
+                for tally, counted in ((self.pixels, codes), (self.solid, solid)):
+                    present, counts = distinct(counted)[:2]
+                    values, colors = present.tolist(), [None] * len(present)
                     if is_color(dataset):
                         values, colors = colors, values
                     elif palette is not None:
-                        colors = pack(palette[found, :3]).tolist()
+                        colors = pack(palette[present, :3]).tolist()
                     tally.update(dict(zip(zip(values, colors, strict=True), counts.tolist(), strict=True)))
                 if len(self.pixels) > _MOST_CODES:
                     return
 
 
 def find_mask_classes(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
-    """`classes`, ordered by value, and `ignore`. What is left over is stray, and is reported when it is read."""
+    """Infer `classes`, ordered by value, and `ignore`. Other codes are stray, and are reported when read."""
     census, refusals = _Census(), []
     for sample in progress({sample.labels: sample for sample in samples}.values(), desc="Finding classes", unit="mask"):
         try:
@@ -74,7 +75,9 @@ def find_mask_classes(samples: Sequence[Sample], description: Description, notes
     def as_value(value: int | None, color: int | None) -> int | None:
         if color is None or (value is not None and (color_of or has_grey_files)):
             return value
-        return value_of.get(color, color & 0xFF if color == (color & 0xFF) * GREY and not color_of else None)
+        if color_of:
+            return value_of.get(color)
+        return color & 0xFF if color == (color & 0xFF) * GREY else None
 
     are_colors = any(as_value(*code) is None for code in census.pixels)
     pixels, solid = Counter[int](), Counter[int]()
@@ -85,8 +88,8 @@ def find_mask_classes(samples: Sequence[Sample], description: Description, notes
 
     codes = _without_strays(pixels, solid, are_colors, census.lossy)
     ignored_values, ignored_colors = meanings(description)
-    given = ignored_colors if are_colors else {*ignored_values, *(value_of.get(color) for color in ignored_colors)}
-    codes = [code for code in codes if code not in given]
+    ignored = ignored_colors if are_colors else {*ignored_values, *(value_of.get(color) for color in ignored_colors)}
+    codes = [code for code in codes if code not in ignored]
     markers = [] if are_colors else _markers(codes, census.nodata)
     codes = [code for code in codes if code not in markers]
     if not 2 <= len(codes) <= MAX_CLASSES:
@@ -98,13 +101,14 @@ def find_mask_classes(samples: Sequence[Sample], description: Description, notes
     if codes[0] == 0 and len(codes) > 2:
         zero = "'#000000'" if are_colors else "0"
         notes.append(f"{zero} is taken as a class. If it means unlabelled, give --ignore {zero}.")
-    classes = [
-        {"name": f"color_{code:06x}", "color": f"#{code:06X}"}
-        if are_colors
-        else {"name": f"class_{code}", "value": code}
-        | ({"color": f"#{color_of[code]:06X}"} if code in color_of else {})
-        for code in codes
-    ]
+    classes: list[dict[str, Any]] = []
+    for code in codes:
+        if are_colors:
+            classes.append({"name": f"color_{code:06x}", "color": f"#{code:06X}"})
+        elif code in color_of:
+            classes.append({"name": f"class_{code}", "value": code, "color": f"#{color_of[code]:06X}"})
+        else:
+            classes.append({"name": f"class_{code}", "value": code})
     if len(codes) == 2 and codes[0] == 0:
         classes[0]["name"], classes[1]["name"] = BACKGROUND, "foreground"
     ignore = [*description.ignore, *markers]
@@ -113,7 +117,7 @@ def find_mask_classes(samples: Sequence[Sample], description: Description, notes
 
 
 def _without_strays(pixels: Counter[int], solid: Counter[int], are_colors: bool, lossy: bool) -> list[int]:
-    """The sorted codes that someone drew, and that no compression or anti-aliasing made."""
+    """The sorted codes, without those that compression or anti-aliasing made."""
     is_soft_binary = {code for code, _ in pixels.most_common(2)} == {0, 255} and any(127 < c < 255 for c in pixels)
     blurred = are_colors or lossy or is_soft_binary or len(pixels) > _MOST_CRISP_VALUES
     kept: list[int] = []

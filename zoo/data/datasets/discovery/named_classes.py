@@ -1,4 +1,4 @@
-"""The classes of labels that name theirs: polygons and boxes."""
+"""Finding the classes of polygons and boxes, which carry class names."""
 
 import re
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ def find_box_classes(samples: Sequence[Sample], description: Description) -> dic
 
 
 def classes_named(texts: set[str], description: Description) -> list[dict[str, Any]]:
-    """The description's classes, or else one for each text; and first one for the outside, if it lacks that."""
+    """The description's classes, or else one per text. A missing `outside` class is inserted first."""
     texts = texts - set(map(str, description.ignore))
     if description.classes:
         classes = [label.model_dump(exclude_unset=True) for label in description.classes]

@@ -18,22 +18,24 @@ _MOSTLY = 0.5
 
 
 def find_polygon_classes(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
-    """`field`, `outside` and `classes`, as far as the description lacks them."""
-    found: dict[str, Any] = {"outside": description.outside, "field": description.field}
+    """Infer `field`, `outside` and `classes`, as far as the description lacks them."""
+    inferred: dict[str, Any] = {"outside": description.outside, "field": description.field}
     names = description.class_names
     if not (names and description.says("field")):
         values, total = _census(samples, description)
         if not description.says("field"):
-            found["field"] = _choose_field(values, total, names, notes)
+            inferred["field"] = _choose_field(values, total, names, notes)
         elif description.field and description.field not in values:
             raise ZooError(
                 f"{samples[0].labels}: has no field {description.field!r}. {suggest(description.field, values)}"
             )
-    texts = set() if names else set(values[found["field"]]) if found["field"] else {"foreground"}
-    found["classes"] = classes_named(texts, description)
+    texts: set[str] = set()
+    if not names:
+        texts = set(values[inferred["field"]]) if inferred["field"] else {"foreground"}
+    inferred["classes"] = classes_named(texts, description)
     if not (description.says("outside") or samples[0].boxed):
         notes.append("What lies outside the polygons is background. If it is not labelled, give --outside unlabelled.")
-    return found
+    return inferred
 
 
 def _census(samples: Sequence[Sample], description: Description) -> tuple[dict[str, Counter[str]], int]:
@@ -51,7 +53,9 @@ def _census(samples: Sequence[Sample], description: Description) -> tuple[dict[s
 
 
 def _choose_field(values: dict[str, Counter[str]], total: int, classes: list[str], notes: list[str]) -> str | None:
-    filled = [field for field, own in values.items() if own.total() > _MOSTLY * total and len(own) < MAX_CLASSES]
+    filled = [
+        field for field, counts in values.items() if counts.total() > _MOSTLY * total and len(counts) < MAX_CLASSES
+    ]
     usual = [field for name in _USUAL_FIELDS for field in filled if re.sub(r"[\W_]", "", field.lower()) == name]
     if fitting := [field for field in filled if values[field].keys() <= set(classes)] + usual:
         return fitting[0]

@@ -1,6 +1,7 @@
 """Holding out a fifth of the data for validation, so that no ground is on both sides."""
 
 import glob
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -36,13 +37,13 @@ class _Image(NamedTuple):
 
 
 def find_split(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
-    """`splits` and `skip` for many images, or `regions` for a few."""
-    if len(samples) >= _LEAST_IMAGES and (found := _by_image(_survey(samples, description, 1), notes)):
-        return found
+    """Choose validation data: `splits` and `skip` for many images, or `regions` for a few."""
+    if len(samples) >= _LEAST_IMAGES and (split := _by_image(_survey(samples, description, 1), notes)):
+        return split
     places: dict[Any, list[_Image]] = {}
     for image in _survey(samples, description, _CELLS):
         places.setdefault((image.footprint or image.id, image.shape), []).append(image)  # dates of one place
-    regions = {image.id: strip for same in places.values() if (strip := _strip(same)) for image in same}
+    regions = {image.id: strip for dates in places.values() if (strip := _strip(dates)) for image in dates}
     notes.append(
         "A strip of each image is held out for validation."
         if regions
@@ -57,13 +58,12 @@ def _survey(samples: Sequence[Sample], description: Description, cells: int) -> 
         # A file that fails here is reported when the chips are read.
         with suppress(ZooError), small_gdal_cache(), Pair(sample, description) as pair:
             shape, place = pair.scene.shape, pair.scene.georeference
-            side = min(-(-max(shape) // cells), 2048)
+            side = min(math.ceil(max(shape) / cells), 2048)
             counts = np.array([count_classes(pair.labels(window), description) for window in windows(*shape, side)])
             outline = place.outline(pair.scene.in_file(None), "EPSG:4326")
             footprint = shapely.Polygon(outline) if place.crs and np.isfinite(outline).all() else None
-            images.append(
-                _Image(sample.id, shape, side, counts.reshape(-(-shape[0] // side), -1, counts.shape[1]), footprint)
-            )
+            counts = counts.reshape(math.ceil(shape[0] / side), -1, counts.shape[1])
+            images.append(_Image(sample.id, shape, side, counts, footprint))
     return images
 
 
@@ -74,7 +74,7 @@ def _misfit(held: np.ndarray, total: np.ndarray) -> float:
 
 
 def _runs(weights: np.ndarray) -> Iterator[slice]:
-    """Stretches of a row of things, each with about a fifth of the weight, and never all of it."""
+    """Yield slices of `weights` that each hold about a fifth of the total, and never all of it."""
     edges = np.concatenate([[0], np.cumsum(weights)]) / max(weights.sum(), 1)
     for start in np.linspace(0, 1 - _SHARE, 9):
         first, stop = (int(np.abs(edges - share).argmin()) for share in (start, start + _SHARE))
@@ -84,7 +84,9 @@ def _runs(weights: np.ndarray) -> Iterator[slice]:
 
 
 def _strip(images: list[_Image]) -> Box | None:
-    counts, side, (height, width) = sum(image.counts for image in images), images[0].side, images[0].shape
+    counts = sum(image.counts for image in images)
+    side = images[0].side
+    height, width = images[0].shape
     strips = []
     for across, lines in enumerate((np.sum(counts, axis=1), np.sum(counts, axis=0))):
         for run in _runs(lines.sum(axis=1)):
@@ -103,15 +105,15 @@ def _by_image(images: list[_Image], notes: list[str]) -> dict[str, Any] | None:
 
     def best(candidates: Iterator[np.ndarray]) -> tuple[float, np.ndarray]:
         scored = ((_misfit(counts[held].sum(axis=0), counts.sum(axis=0)), held) for held in candidates)
-        return min(scored, key=lambda each: each[0], default=(np.inf, np.zeros(0, int)))
+        return min(scored, key=lambda pair: pair[0], default=(np.inf, np.zeros(0, int)))
 
     skipped = np.zeros(0, int)
     if all(footprints):
         orders = np.argsort(shapely.get_coordinates(shapely.centroid(footprints)), axis=0, kind="stable").T
         held = best(order[run] for order in orders for run in _runs(counts[order].sum(axis=1)))[1]
-        ours, theirs = shapely.STRtree(footprints).query(footprints[held], "intersects")
-        shared = shapely.area(shapely.intersection(footprints[held][ours], footprints[theirs]))
-        skipped = np.setdiff1d(theirs[shared > 1e-3 * shapely.area(footprints[theirs])], held)
+        held_indices, neighbours = shapely.STRtree(footprints).query(footprints[held], "intersects")
+        shared = shapely.area(shapely.intersection(footprints[held][held_indices], footprints[neighbours]))
+        skipped = np.setdiff1d(neighbours[shared > 1e-3 * shapely.area(footprints[neighbours])], held)
         note = f"in one stretch of ground, and {len(skipped)} that overlap them are skipped"
     else:
         for pattern in (_CHIP_NUMBER, _CHIP_OFFSETS):

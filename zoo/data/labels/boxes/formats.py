@@ -1,4 +1,4 @@
-"""COCO, Pascal VOC, YOLO and DOTA files, each known by its content."""
+"""Reading COCO, Pascal VOC, YOLO and DOTA files. The format is recognised from the content."""
 
 import json
 import re
@@ -30,11 +30,11 @@ class Entry(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """What a file says of one image.
+    """The objects that an annotation file lists for one image.
 
     Attributes:
         size: The image's width and height, if the file states them.
-        relative: Whether points are shares of those, and not pixels.
+        relative: Whether points are fractions of the width and height, and not pixels.
     """
 
     entries: list[Entry]
@@ -61,7 +61,7 @@ def coco_images(path: Path) -> dict[str, dict[PurePosixPath, Listing]] | None:
 
 
 @lru_cache(maxsize=8)
-def _coco(path: Path, changed: int) -> dict[str, dict[PurePosixPath, Listing]] | None:
+def _coco(path: Path, mtime: int) -> dict[str, dict[PurePosixPath, Listing]] | None:
     text = read_text(path)
     if '"images"' not in text:
         return None
@@ -71,18 +71,19 @@ def _coco(path: Path, changed: int) -> dict[str, dict[PurePosixPath, Listing]] |
         raise ZooError(f"{path}: is damaged at line {error.lineno} ({error.msg}). Export it again.") from error
     if not isinstance(content, dict) or "images" not in content:
         return None
-    listings, images = {}, defaultdict[str, dict[PurePosixPath, Listing]](dict)
+    listings = {}
+    images: dict[str, dict[PurePosixPath, Listing]] = defaultdict(dict)
     try:
         names = {str(category["id"]): str(category["name"] or "").strip() for category in content.get("categories", [])}
         for image in content["images"]:
             file = PurePosixPath(image["file_name"].replace("\\", "/"))
             size = float(image.get("width") or 0), float(image.get("height") or 0)
             listings[str(image["id"])] = images[file.stem].setdefault(file, Listing([], size if all(size) else None))
-        for note in content.get("annotations", []):
-            x, y, width, height = _numbers(note["bbox"], f"{path}: annotation {note.get('id')}")
-            category = str(note["category_id"])
-            name = "" if int(note.get("iscrowd") or 0) else names.get(category) or category
-            listings[str(note["image_id"])].entries.append(Entry(name, _corners(x, y, x + width, y + height)))
+        for annotation in content.get("annotations", []):
+            x, y, width, height = _numbers(annotation["bbox"], f"{path}: annotation {annotation.get('id')}")
+            category = str(annotation["category_id"])
+            name = "" if int(annotation.get("iscrowd") or 0) else names.get(category) or category
+            listings[str(annotation["image_id"])].entries.append(Entry(name, _corners(x, y, x + width, y + height)))
     except ZooError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -107,12 +108,13 @@ def _voc(path: Path, text: str) -> Listing:
     if root.tag != "annotation":
         raise ZooError(f"{path}: holds <{root.tag}>, and Pascal VOC has <annotation>. Export it as Pascal VOC.")
     entries = []
-    for number, found in enumerate(root.iterfind("object"), 1):
-        texts = [found.findtext(f"bndbox/{edge}") for edge in ("xmin", "ymin", "xmax", "ymax")]
+    for number, element in enumerate(root.iterfind("object"), 1):
+        texts = [element.findtext(f"bndbox/{edge}") for edge in ("xmin", "ymin", "xmax", "ymax")]
         x0, y0, x1, y1 = _numbers(texts, f"{path}: the <bndbox> of object {number}")
         # VOC counts pixels from 1 and includes both ends. Some tools count from 0.
-        start = (edge - (edge >= 1) for edge in (x0, y0))
-        entries.append(Entry(found.findtext("name", "").strip(), _corners(*start, x1, y1)))
+        x0 = x0 - 1 if x0 >= 1 else x0
+        y0 = y0 - 1 if y0 >= 1 else y0
+        entries.append(Entry(element.findtext("name", "").strip(), _corners(x0, y0, x1, y1)))
     width, height = _numbers([root.findtext(f"size/{side}") or 0 for side in ("width", "height")], f"{path}: <size>")
     return Listing(entries, (width, height) if width and height else None)
 
@@ -159,21 +161,21 @@ def _yolo(words: Sequence[str], names: dict[int, str], where: str) -> Entry:
 
 
 def _yolo_names(folder: Path) -> dict[int, str]:
-    """From a file beside the boxes, or up to two folders above them."""
-    for place in (folder, *folder.parents[:2]):
-        for path in _name_files(place, place.stat().st_mtime_ns):
+    """Read YOLO's class names from a file beside the boxes, or up to two folders above them."""
+    for parent in (folder, *folder.parents[:2]):
+        for path in _name_files(parent, parent.stat().st_mtime_ns):
             if path.suffix not in (".yaml", ".yml"):
                 return dict(enumerate(filter(None, map(str.strip, read_text(path).splitlines()))))
             if isinstance(names := read_yaml(path).get("names"), list | dict):
                 pairs = names.items() if isinstance(names, dict) else enumerate(names)
                 return {int(number): str(name) for number, name in pairs if str(number).isdecimal()}
-        if (place / "images").is_dir() and not re.fullmatch("train|val|test", place.name.removesuffix("id")):
-            break  # what lies above the dataset is none of its business
+        if (parent / "images").is_dir() and not re.fullmatch("train|val|test", parent.name.removesuffix("id")):
+            break  # do not search above the dataset's root
     return {}
 
 
 @lru_cache(maxsize=16)  # a folder may hold a hundred thousand files
-def _name_files(folder: Path, changed: int) -> list[Path]:
+def _name_files(folder: Path, mtime: int) -> list[Path]:
     return [path for pattern in _NAME_FILES for path in sorted(folder.glob(pattern)) if path.name[0] != "."]
 
 

@@ -26,19 +26,19 @@ def boxes_in(boxes: Boxes, window: Window) -> Boxes:
 
 
 def boxes_of_mask(labels: np.ndarray, background: int) -> Boxes:
-    """One around each 4-connected region of 16 pixels or more, in H×W labels."""
+    """A box around each 4-connected region of 16 pixels or more in H×W labels, except for the background."""
     numbers, sizes = components(labels)
-    found = [
+    regions = [
         (x.start, y.start, x.stop, y.stop, labels[y, x][numbers[y, x] == number][0])
         for number, (y, x) in enumerate(ndimage.find_objects(numbers), 1)
         if sizes[number] >= LEAST_PIXELS
     ]
-    rows = np.reshape([row for row in found if row[-1] != background], (-1, 5))
+    rows = np.reshape([row for row in regions if row[-1] != background], (-1, 5))
     return Boxes.of(rows[:, :4], rows[:, 4])
 
 
 def read_boxes(sample: Sample, scene: Scene, description: Description) -> tuple[Boxes, Counter[str]]:
-    """The boxes, of which those to ignore have the label 255; and how many were "clipped" and "dropped"."""
+    """Return a sample's boxes, with the label 255 for ignored ones, and counts of those "clipped" and "dropped"."""
     path = sample.labels
     if is_listing(path):
         shapes, labels = _listed(sample, scene, description)
@@ -68,13 +68,14 @@ def fit_into(boxes: Boxes, shape: tuple[int, ...]) -> tuple[Boxes, Counter[str]]
 
 
 def describe_repairs(repairs: Counter[str]) -> str:
-    """To follow a count of boxes."""
+    """Text on the repairs, to append to a count of boxes."""
     words = {"clipped": "clipped at the edge", "dropped": "dropped for holding no pixel"}
-    return "".join(f"; {repairs[kind]:,} {text}" for kind, text in words.items() if repairs[kind])
+    return "".join(f"; {repairs[repair]:,} {text}" for repair, text in words.items() if repairs[repair])
 
 
 def _listed(sample: Sample, scene: Scene, description: Description) -> tuple[np.ndarray, np.ndarray]:
-    (entries, stated, relative), size = read_listing(sample.labels, sample.image), scene.shape[::-1]
+    entries, stated, relative = read_listing(sample.labels, sample.image)
+    size = scene.shape[::-1]
     if stated and stated != size and not description.resize_images:
         raise ZooError(
             f"{sample.labels}: is for {stated[0]:g}×{stated[1]:g} pixels, and {sample.image} has {size[0]}×{size[1]}. "
@@ -87,7 +88,7 @@ def _listed(sample: Sample, scene: Scene, description: Description) -> tuple[np.
 
 
 def _envelopes(shapes: np.ndarray) -> np.ndarray:
-    """N×4×2 corners of the least rectangles. One that is as good as upright is made so."""
+    """N×4×2 corners of the shapes' smallest enclosing rectangles. Nearly upright ones are made upright."""
     corners, tight = upright(shapely.bounds(shapes).reshape(-1, 4)), shapely.oriented_envelope(shapes)
     is_turned = (shapely.area(tight) < 0.999 * areas(corners)) & (shapely.area(tight) > 0)
     corners[is_turned] = shapely.get_coordinates(tight[is_turned]).reshape(-1, 5, 2)[:, :4]
