@@ -11,13 +11,13 @@ from zoo.nn.blocks import FeatureInfo
 from zoo.supervision.boxes.settings import BoxSettings
 
 Batch = Mapping[str, Any]
-"""It holds "image", float B×C×H×W in 0..1, and labels of some kind."""
+"""A batch holds "image", float B×C×H×W in 0..1, and labels of some kind."""
 Forward = Callable[[Tensor], Tensor]
 """Maps images to coarse logits: B×K×⌈H/stride⌉×⌈W/stride⌉."""
 
 
 class Student(Protocol):
-    """What supervision asks of a model. `SemanticSegmenter` explains each member."""
+    """The interface that supervision needs from a model. `SemanticSegmenter` explains each member."""
 
     info: ModelInfo
     network: Any
@@ -43,7 +43,7 @@ class Student(Protocol):
 
 
 class Step(NamedTuple):
-    """A training step's coarse logits, the B×H×W classes that they were held to (255 for none), and its loss."""
+    """A training step's coarse logits, their B×H×W target masks (255 to ignore), and its loss."""
 
     logits: Tensor
     masks: Tensor

@@ -31,14 +31,14 @@ class ClassSetSupervision(Supervision):
         return predicted, _checked_masks(model, batch, len(batch["class_sets"][0]))
 
 
-def _checked_masks(model: Student, batch: Batch, values: int) -> Tensor:
+def _checked_masks(model: Student, batch: Batch, limit: int) -> Tensor:
     if "mask" not in batch:
         raise ZooError(f"The batch has {', '.join(batch)}, and no labels. Give it a 'mask', or 'boxes' and 'labels'.")
     masks = batch["mask"]
-    is_stray = ((masks < 0) | (masks >= values)) & (masks != NODATA)
+    is_stray = ((masks < 0) | (masks >= limit)) & (masks != NODATA)
     if is_stray.any():
         raise ZooError(
             f"A mask holds the value {int(masks[is_stray][0])}, and the model has {len(model.info.classes)} classes. "
-            f"Use 0..{values - 1} and {NODATA} to ignore, or load the model with another num_classes or ignore_index."
+            f"Use 0..{limit - 1} and {NODATA} to ignore, or load the model with another num_classes or ignore_index."
         )
     return masks

@@ -19,7 +19,7 @@ class TeacherSupervision(Supervision):
         labels: The supervision by the batch's labels.
         student_features: A tap on the student's encoder. It must be in place before the student is compiled.
         class_weight: The weight of the divergence from the teacher's class probabilities.
-        relation_weight: The weight of the divergence from how alike its encoder finds any two places in the batch.
+        relation_weight: The weight of the divergence from its features' pairwise similarities across the batch.
     """
 
     def __init__(
@@ -55,13 +55,13 @@ class TeacherSupervision(Supervision):
 
 
 def _similarities(features: Tensor) -> Tensor:
-    """Map B×C×h×w features to N×N logits of how alike each place is to every other."""
-    places = features.float().permute(0, 2, 3, 1).flatten(0, 2)
-    places = F.normalize(places - places.mean(dim=0), dim=1)
-    return ((places @ places.T).float() / _SIMILARITY_TEMPERATURE).fill_diagonal_(-1e4)
+    """Map B×C×h×w features to N×N logits of the similarity between each two of their N = B·h·w cells."""
+    vectors = features.float().permute(0, 2, 3, 1).flatten(0, 2)
+    vectors = F.normalize(vectors - vectors.mean(dim=0), dim=1)
+    return ((vectors @ vectors.T).float() / _SIMILARITY_TEMPERATURE).fill_diagonal_(-1e4)
 
 
 def _divergence(student: Tensor, teacher: Tensor) -> Tensor:
-    """The mean Kullback-Leibler divergence between logits whose choices lie along dimension 1."""
+    """The mean Kullback-Leibler divergence between logits whose classes lie along dimension 1."""
     target = teacher.log_softmax(dim=1)
     return (target.exp() * (target - student.log_softmax(dim=1))).sum(dim=1).mean()

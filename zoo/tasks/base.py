@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _IMAGENET_STATISTICS = dict(zip(RGB, [(0.485, 0.229), (0.456, 0.224), (0.406, 0.225)], strict=True))
 _OTHER_STATISTICS = (0.449, 0.226)
 _SIZE_MULTIPLE = 32
-# Standardised images and bright reflectances stay below this, and nearly all images in 0..255 pass it.
+# Standardised images and bright reflectances stay below this, and nearly all images in 0..255 exceed it.
 _IMPLAUSIBLE_VALUE = 8
 _TRAINING_OPTIONS = (
     "lr",
@@ -92,9 +92,12 @@ class ZooModel(lightning.LightningModule):
         unscored_classes: list[str] | None = None,
     ) -> None:
         super().__init__()
-        for name, value, most in (("num_classes", num_classes, MAX_CLASSES), ("in_channels", in_channels, MAX_BANDS)):
-            if not isinstance(value, int) or not 1 <= value <= most:
-                raise ZooError(f"{name} is {value!r}. Give a whole number from 1 to {most}.")
+        for name, value, maximum in (
+            ("num_classes", num_classes, MAX_CLASSES),
+            ("in_channels", in_channels, MAX_BANDS),
+        ):
+            if not isinstance(value, int) or not 1 <= value <= maximum:
+                raise ZooError(f"{name} is {value!r}. Give a whole number from 1 to {maximum}.")
         self.info = ModelInfo(
             classes=[f"class{index}" for index in range(num_classes)],
             colors=[default_color(index) for index in range(num_classes)],
@@ -132,7 +135,7 @@ class ZooModel(lightning.LightningModule):
 
     @classmethod
     def training_option_names(cls) -> list[str]:
-        """All of them, but for any that this class's constructor has taken for an argument of its own."""
+        """The names of the training options, except any that this class's constructor declares itself."""
         return [name for name in _TRAINING_OPTIONS if name not in inspect.signature(cls.__init__).parameters]
 
     @classmethod
@@ -170,24 +173,24 @@ class ZooModel(lightning.LightningModule):
         return {name: options[name] for name in self.training_option_names()}
 
     def set_training_options(self, **options: Any) -> None:
-        """Change those of the constructor's training options that are given, and are not None."""
-        given = {name: value for name, value in options.items() if value is not None}
-        if "optimization" in given:
-            lr = given.get("lr", self.lr)
-            self.optimization = Optimization.parse({"lr": lr} | dict(given["optimization"]), "optimization")
-        if "lr" in given:
-            self.lr = given["lr"]
-        if "loss" in given:
-            loss = loss_from(given["loss"])
+        """Change any of the constructor's training options. A value of None leaves its option as it is."""
+        changes = {name: value for name, value in options.items() if value is not None}
+        if "optimization" in changes:
+            lr = changes.get("lr", self.lr)
+            self.optimization = Optimization.parse({"lr": lr} | dict(changes["optimization"]), "optimization")
+        if "lr" in changes:
+            self.lr = changes["lr"]
+        if "loss" in changes:
+            loss = loss_from(changes["loss"])
             del self.loss  # torch lets only a module take the place of a module
             self.loss = loss
-        if "box_supervision" in given:
-            self.box_supervision = BoxSettings.parse(given["box_supervision"], "box_supervision")
-        if "class_weights" in given:
-            self.class_weights = torch.as_tensor(given["class_weights"], dtype=torch.float32)
-        for name in given.keys() & {"ignore_index", "background", "unscored_classes"}:
-            setattr(self, name, given[name])
-        self.hparams.update({name: value for name, value in self.training_options().items() if name in given})
+        if "box_supervision" in changes:
+            self.box_supervision = BoxSettings.parse(changes["box_supervision"], "box_supervision")
+        if "class_weights" in changes:
+            self.class_weights = torch.as_tensor(changes["class_weights"], dtype=torch.float32)
+        for name in changes.keys() & {"ignore_index", "background", "unscored_classes"}:
+            setattr(self, name, changes[name])
+        self.hparams.update({name: value for name, value in self.training_options().items() if name in changes})
 
     @property
     def feature_info(self) -> FeatureInfo:
@@ -226,7 +229,7 @@ class ZooModel(lightning.LightningModule):
         return (mirror_to_multiple(images, _SIZE_MULTIPLE) - self.mean) / self.std
 
     def _check_range(self, images: Tensor) -> None:
-        """Look at a sample of the pixels. On a GPU that means a wait, so there it happens once."""
+        """Warn if a sample of the pixels is far above 1. This stalls a GPU, so there it is checked only once."""
         if torch.compiler.is_compiling() or torch.jit.is_tracing() or images.is_meta or not images.numel():
             return
         if images.is_cpu or not self._has_checked_range:

@@ -24,12 +24,12 @@ class Optimization(Settings):
         algorithm: AdamW, which is Adam when `weight_decay` is 0; Muon, which leaves biases and norms to AdamW; or SGD.
         lr: Learning rate.
         encoder_lr: Learning rate of the encoder's last block; None for `lr`.
-        transformer_lr: Takes the place of `encoder_lr` for a vision transformer, which bears far less.
-        part_lr: Learning rates of parts of the model by name, such as "captioner", in place of all those.
+        transformer_lr: Takes the place of `encoder_lr` for a vision transformer, which needs a far lower rate.
+        part_lr: Learning rates of parts of the model by name, such as "captioner", overriding the rates above.
         layer_decay: Factor on the learning rate from each encoder block to the one before it.
         frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
         frozen_encoder: Whether all of the encoder stays fixed, with its batch statistics.
-        betas: Adam's decay rates of the gradient's mean and of its square. The first is the others' momentum.
+        betas: Adam's decay rates of the gradient and its square. Muon's and SGD's momentum is the first.
         weight_decay: Applies to matrices and kernels, not to biases and norms.
         schedule: How the learning rate falls to zero over the run, if at all; or with "step" to a tenth, for
             the last third.
@@ -72,18 +72,21 @@ class Optimization(Settings):
         self, parameters: Mapping[str, nn.Parameter], encoder: nn.Module, fused: bool
     ) -> torch.optim.Optimizer:
         is_transformer = any(name.endswith("attn") for name, _ in encoder.named_modules())
-        last = (self.transformer_lr if is_transformer else None) or self.encoder_lr or self.lr
+        last_block_lr = self.encoder_lr or self.lr
+        if is_transformer and self.transformer_lr:
+            last_block_lr = self.transformer_lr
         rates = {
-            parameter: last * self.layer_decay**depth
+            parameter: last_block_lr * self.layer_decay**depth
             for depth, block in enumerate(reversed(_blocks(encoder)))
             for parameter in block
         }
         for part, rate in self.part_lr.items():
-            if not (own := [tensor for name, tensor in parameters.items() if name.startswith(f"{part}.")]):
+            part_parameters = [tensor for name, tensor in parameters.items() if name.startswith(f"{part}.")]
+            if not part_parameters:
                 raise ZooError(
                     f"part_lr: the model has no {part!r}. {suggest(part, {n.split('.')[0] for n in parameters})}"
                 )
-            rates |= dict.fromkeys(own, rate)
+            rates |= dict.fromkeys(part_parameters, rate)
         groups: dict[tuple[float, float], list[nn.Parameter]] = {}
         for parameter in parameters.values():
             if parameter.requires_grad:
@@ -101,7 +104,8 @@ class Optimization(Settings):
         if share_done < self.warmup:
             return max(share_done / self.warmup, _FIRST_FACTOR)
         done = min((share_done - self.warmup) / (1 - self.warmup), 1.0)
-        cosine, step = (1 + math.cos(math.pi * done)) / 2, 1.0 if done < 2 / 3 else 0.1
+        cosine = (1 + math.cos(math.pi * done)) / 2
+        step = 1.0 if done < 2 / 3 else 0.1
         return {"constant": 1.0, "linear": 1 - done, "cosine": cosine, "step": step}[self.schedule]
 
 

@@ -35,7 +35,7 @@ class SemanticSegmenter(ZooModel):
         **training_options: Those of `ZooModel`.
 
     Attributes:
-        supervision: Turns a batch into a loss. By default it goes by what the batch holds.
+        supervision: Turns a batch into a loss. By default, the kind of labels in the batch decides how.
         extra_loss: A further term of the training loss, as a function of the images and their coarse logits.
     """
 
@@ -58,7 +58,7 @@ class SemanticSegmenter(ZooModel):
         return 1 if self.pixel_path else self.network.stride
 
     def exportable(self) -> "SemanticSegmenter":
-        """The model itself or, if its maps need a part that no graph can hold, a copy without that part."""
+        """The model to export: this one, or a copy without the parts that an ONNX graph cannot hold."""
         return self
 
     def forward(self, images: Tensor) -> Tensor:
@@ -136,7 +136,7 @@ class SemanticSegmenter(ZooModel):
             return confusion.headline()
         scores = score(self.confusion.compute(), self.info.classes, self.unscored_classes)
         self.confusion.reset()
-        ious = {f"iou/{name}": found.iou for name, found in scores.classes.items() if found.iou is not None}
+        ious = {f"iou/{name}": result.iou for name, result in scores.classes.items() if result.iou is not None}
         return scores.headline() | (ious if self.trainer.testing else {})
 
     def teardown(self, stage: str) -> None:
@@ -144,7 +144,7 @@ class SemanticSegmenter(ZooModel):
 
 
 class Segmenter(SemanticSegmenter, ABC):
-    """Subclassing this is subclassing `SemanticSegmenter`. For `isinstance`, it stands for a model of any job."""
+    """An alias of `SemanticSegmenter` for subclassing. In `isinstance`, it matches a model of any job."""
 
     @classmethod
     def __subclasshook__(cls, other: type) -> bool:

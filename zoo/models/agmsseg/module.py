@@ -24,8 +24,8 @@ class AGMSSeg(InteractiveSegmenter):
     Args:
         in_channels: Number of bands.
         encoder: "vgg19", as in the paper, or a timm architecture. It is never trained.
-        decoder_widths: Those of a SCAttNet V2's top-down path, whose output joins the hypercolumn. It is never trained
-            either: a recipe's `pretrained_encoder` names the model to copy both from.
+        decoder_widths: Channels of a SCAttNet V2's top-down path, whose output joins the hypercolumn. It is never
+            trained either: a recipe's `pretrained_encoder` names the model to copy both from.
         stride: Pixels per cell of the network's finest grid: 1, 2 or 4.
         widths: Channels on that grid, and on those of half and a quarter its size.
         skips: Join the hypercolumn on the coarser grids, give the finest a small stem in its place, and add shortcuts
@@ -34,8 +34,8 @@ class AGMSSeg(InteractiveSegmenter):
         affinity_width: Channels of an embedding, in which each place is compared with the marked ones. 0 for none.
         attention: Whether each step of the cascade passes through AGC.
         objects: Objects to train on, for each image of a batch.
-        corrections: Further rounds of training on each, with new marks where the last one erred.
-        cross_entropy_weight: Of a cross-entropy beside the soft Jaccard loss.
+        corrections: Further rounds of training on each object, with new marks where the last mask was wrong.
+        cross_entropy_weight: Weight of a cross-entropy that is added to the soft Jaccard loss.
         plain_guidance: Give two Euclidean distance maps in place of the paper's four maps, as its ablation does.
         **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
@@ -97,5 +97,6 @@ class AGMSSeg(InteractiveSegmenter):
 
 def soft_jaccard_loss(probabilities: Tensor, targets: Tensor) -> Tensor:
     """Equation 9, averaged over a batch of B×1×h×w maps."""
-    smaller, larger = (pick(probabilities, targets).sum(dim=(1, 2, 3)) for pick in (torch.minimum, torch.maximum))
-    return (1 - smaller / larger.clamp(min=1e-6)).mean()
+    intersection = torch.minimum(probabilities, targets).sum(dim=(1, 2, 3))
+    union = torch.maximum(probabilities, targets).sum(dim=(1, 2, 3))
+    return (1 - intersection / union.clamp(min=1e-6)).mean()

@@ -55,10 +55,10 @@ class Hypercolumn(nn.ModuleList):
 
 
 class Encoded(NamedTuple):
-    """All that does not depend on the marks.
+    """The features of a batch of images, which do not depend on the marks.
 
     Attributes:
-        shares: The hypercolumn's share of the network's grids, fine to coarse. The paper's has just the finest.
+        shares: The hypercolumn's contribution to each grid, fine to coarse. The paper has only the finest.
         embeddings: Unit vectors on the fine and the middle grid, or none.
     """
 
@@ -66,7 +66,7 @@ class Encoded(NamedTuple):
     embeddings: list[Tensor]
 
     def of_images(self, indices: Tensor) -> "Encoded":
-        return Encoded(*([own[indices] for own in maps] for maps in self))
+        return Encoded([share[indices] for share in self.shares], [vectors[indices] for vectors in self.embeddings])
 
 
 class AGMSSegNetwork(nn.Module):
@@ -86,7 +86,8 @@ class AGMSSegNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.encoder = VGG19Encoder() if encoder == "vgg19" else TimmEncoder(encoder, in_channels)
-        self.stride, self._skips, self._maps = stride, skips, _ALL_MAPS if feedback else _PAPER_MAPS
+        self.stride, self._skips = stride, skips
+        self._maps = _ALL_MAPS if feedback else _PAPER_MAPS
         fine, middle, coarse = widths
         channels = self.encoder.feature_info.channels
         if decoder_widths and len(decoder_widths) != len(channels):
@@ -119,7 +120,7 @@ class AGMSSegNetwork(nn.Module):
         return nn.ModuleList([self.encoder, self.decoder] if self.decoder else [self.encoder])
 
     def encode(self, padded: Tensor, images: Tensor) -> Encoded:
-        """Of B×C×H×W `images`, given normalised and `padded` to multiples of 32."""
+        """Encode B×C×H×W `images`. `padded` holds the same images, normalised and padded to multiples of 32."""
         levels = self.encoder(padded)
         decoded = [self.decoder(levels)] if self.decoder else []
         image = self.stem(padded) if self.stem else F.avg_pool2d(padded, self.stride)
@@ -127,15 +128,17 @@ class AGMSSegNetwork(nn.Module):
 
         def on_grids(hypercolumns: nn.ModuleList, inputs: list[list[Tensor]]) -> Iterator[Tensor]:
             for number, hypercolumn in enumerate(hypercolumns):
-                stride = self.stride << number
+                stride = self.stride * 2**number
                 share = hypercolumn(inputs[number], [side // stride for side in padded.shape[-2:]])
                 yield crop_padding(share, images, stride).contiguous(memory_format=torch.channels_last)
 
         shares = on_grids(self.hypercolumns, [details, levels, levels] if self._skips else [[image, *levels]])
-        return Encoded(list(shares), [F.normalize(own, eps=1e-6) for own in on_grids(self.embed, [details, levels])])
+        return Encoded(
+            list(shares), [F.normalize(vectors, eps=1e-6) for vectors in on_grids(self.embed, [details, levels])]
+        )
 
     def forward(self, encoded: Encoded, guidance: Tensor) -> Tensor:
-        """Given B×7×h×w guidance maps, whose last is the previous probability, the B×1×h×w logits of the object."""
+        """Map B×7×h×w guidance, whose last map is the previous probability, to the object's B×1×h×w logits."""
         guides: dict[nn.Module, Tensor] = {self.guide: guidance[:, : self._maps]}
         if self.likeness:
             guides[self.likeness[0]] = likeness_to_means(encoded.embeddings[0], guidance)

@@ -12,7 +12,7 @@ from zoo.tasks.semantic import SemanticSegmenter
 class BoxGMM(SemanticSegmenter):
     """A ResNet with RefineNet, which learns from boxes through masks that Gaussian mixtures make of them.
 
-    Its `box_supervision` says how, in two stages. Given masks, it learns from those.
+    `box_supervision` sets up the two stages of that training. If a batch has masks instead, it learns from those.
 
     Args:
         num_classes: Number of classes, the background among them.

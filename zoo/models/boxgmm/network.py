@@ -15,7 +15,7 @@ _POOLINGS, _POOL_SIDE = 2, 5
 
 class ResidualConvUnit(nn.Sequential):
     def __init__(self, width: int, activation: type[nn.Module]) -> None:
-        super().__init__(activation(), _conv(width, width), activation(), _silent(_conv(width, width)))
+        super().__init__(activation(), _conv(width, width), activation(), _scaled_down(_conv(width, width)))
 
     def forward(self, maps: Tensor) -> Tensor:
         return maps + super().forward(maps)
@@ -38,7 +38,7 @@ class ChainedResidualPooling(nn.Module):
     def __init__(self, width: int, activation: type[nn.Module]) -> None:
         super().__init__()
         self.activation = activation()
-        self.links = nn.ModuleList(_silent(_conv(width, width)) for _ in range(_POOLINGS))
+        self.links = nn.ModuleList(_scaled_down(_conv(width, width)) for _ in range(_POOLINGS))
 
     def forward(self, maps: Tensor) -> Tensor:
         total = maps = self.activation(maps)
@@ -71,14 +71,15 @@ class RefineNet(nn.Module):
         super().__init__()
         if activation not in _ACTIVATIONS:
             raise ZooError(f"There is no activation {activation!r}. {suggest(activation, _ACTIVATIONS)}")
-        self.encoder, kind = TimmEncoder(encoder, in_channels), _ACTIVATIONS[activation]
+        self.encoder = TimmEncoder(encoder, in_channels)
+        activation_type = _ACTIVATIONS[activation]
         channels, strides = self.encoder.feature_info
         if not 1 <= len(widths) <= len(channels):
             raise ZooError(f"{encoder} has {len(channels)} feature maps. Give from 1 to that many widths.")
         self.stride = strides[-len(widths)]
         sizes = zip(channels[-len(widths) :], widths, [*widths[1:], 0], strict=True)
-        self.blocks = nn.ModuleList(RefineBlock(*own, units, kind) for own in sizes)
-        self.head = nn.Sequential(*(ResidualConvUnit(widths[0], kind) for _ in range(units)))
+        self.blocks = nn.ModuleList(RefineBlock(*block_sizes, units, activation_type) for block_sizes in sizes)
+        self.head = nn.Sequential(*(ResidualConvUnit(widths[0], activation_type) for _ in range(units)))
         self.classifier = nn.Conv2d(widths[0], num_classes, 1)
 
     def forward(self, images: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ def _normed_conv(in_channels: int, out_channels: int) -> nn.Sequential:
     return nn.Sequential(_conv(in_channels, out_channels, bias=False), nn.BatchNorm2d(out_channels))
 
 
-def _silent(layer: nn.Conv2d) -> nn.Conv2d:
-    """A residual branch that starts out small, so that dozens in a row need no norm."""
+def _scaled_down(layer: nn.Conv2d) -> nn.Conv2d:
+    """Scale down a residual branch's initial weights, so that dozens in a row need no normalisation."""
     layer.weight.data *= 0.1
     return layer

@@ -38,7 +38,7 @@ class CRFAS(SemanticSegmenter):
         adversarial_weight: The paper's λ.
         l1_weight: The paper's γ.
         discriminator_width: Channels of the discriminator's first layers.
-        alone: Share of a run, from 0 to 1, in which the encoder-decoder first trains with neither.
+        alone: Share of a run, from 0 to 1, in which the encoder-decoder first trains without CRF and discriminator.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
         **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
@@ -80,7 +80,7 @@ class CRFAS(SemanticSegmenter):
         return 1
 
     def unary(self, images: Tensor) -> Tensor:
-        """As `forward`, before the CRF."""
+        """The B×K×H×W logits before the CRF."""
         return to_pixels(super().coarse_logits(images), images, super().stride)
 
     def coarse_logits(self, images: Tensor) -> Tensor:
@@ -116,10 +116,12 @@ class CRFAS(SemanticSegmenter):
                 group["lr"] = group["initial_lr"] * self.optimization.lr_factor(share_done)
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
-        batch, share_done = self.as_batch(batch), self.share_of_run(self.global_step)
+        batch = self.as_batch(batch)
+        share_done = self.share_of_run(self.global_step)
         if not self.trainer.lr_scheduler_configs:
             self._set_learning_rates(share_done)
-        images, is_alone = batch["image"], share_done < self.hparams["alone"]
+        images = batch["image"]
+        is_alone = share_done < self.hparams["alone"]
         is_adversarial = len(self.trainer.optimizers) > 1
 
         logits, masks, loss = self.supervise(batch, self.unary if is_alone else self.coarse_logits)
@@ -146,7 +148,7 @@ class CRFAS(SemanticSegmenter):
     def _train_discriminator(
         self, discriminator: PatchDiscriminator, images: Tensor, truth: Tensor, generated: Tensor
     ) -> None:
-        """Equation 6, halved."""
+        """Take one step on the discriminator's loss: equation 6, halved."""
         loss = (
             _cross_entropy(discriminator(images, truth), 1) + _cross_entropy(discriminator(images, generated), 0)
         ) / 2
@@ -163,7 +165,7 @@ class CRFAS(SemanticSegmenter):
 
 
 def label_maps(masks: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
-    """The true and the generated B×K×H×W map. Both are 0 where there is no label, or that would give them away."""
+    """The true and the generated B×K×H×W label maps. Unlabelled pixels are 0 in both, so they give nothing away."""
     classes = torch.arange(logits.shape[1], device=masks.device)[:, None, None]
     generated = logits.softmax(dim=1, dtype=torch.promote_types(logits.dtype, torch.float32))
     return (masks[:, None] == classes).to(generated), generated * (masks[:, None] != NODATA)

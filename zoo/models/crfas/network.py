@@ -21,7 +21,7 @@ class PlainEncoder(nn.ModuleList):
             nn.Sequential(nn.Conv2d(fine, coarse, 4, 2, 1, bias=False), nn.BatchNorm2d(coarse), nn.LeakyReLU(0.2, True))
             for fine, coarse in pairwise([in_channels, *_PLAIN_WIDTHS])
         )
-        self.feature_info = FeatureInfo(_PLAIN_WIDTHS, tuple(2 << level for level in range(len(self))))
+        self.feature_info = FeatureInfo(_PLAIN_WIDTHS, tuple(2 ** (level + 1) for level in range(len(self))))
 
     def load_pretrained(self) -> None:
         raise ZooError("The plain encoder has no pretrained weights. Choose a timm one, such as resnet18.")

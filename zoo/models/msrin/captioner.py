@@ -28,7 +28,7 @@ class Candidate(NamedTuple):
 
 
 class MapReader(nn.Module):
-    """Tells each cell of the two maps: its classes, the shares of the classes in its region, and its place."""
+    """Embeds each cell of the object and region maps: its classes, its region's class shares, and its position."""
 
     def __init__(self, classes: int, width: int) -> None:
         super().__init__()
@@ -36,7 +36,7 @@ class MapReader(nn.Module):
         self.summary = nn.Linear(2 * classes, width)
 
     def forward(self, objects: Tensor, regions: Tensor) -> tuple[Tensor, Tensor]:
-        """B×K×h×w probabilities → B×N×E for the cells, and B×E for the tile."""
+        """Map B×K×h×w probabilities to B×N×E embeddings of the cells, and a B×E embedding of the tile."""
         sides = (torch.linspace(-1, 1, side, device=objects.device) for side in objects.shape[2:])
         places = torch.cartesian_prod(*sides).to(objects).expand(len(objects), -1, -1)
         objects, regions = objects.flatten(2).mT, regions.flatten(2).mT
@@ -48,7 +48,7 @@ class MapReader(nn.Module):
 
 
 class Captioner(nn.Module):
-    """Its tokens are `words` and then one noun for each of `classes`."""
+    """An LSTM decoder with attention. Its tokens are the `words`, and then one noun for each of the `classes`."""
 
     def __init__(
         self, channels: int, words: int, classes: int, width: int, hidden: int, sees_maps: bool, dropout: float
@@ -63,53 +63,59 @@ class Captioner(nn.Module):
         self.word_scores, self.noun_scores = nn.Linear(width, words), nn.Linear(width, classes)
 
     def remember(self, features: Tensor, objects: Tensor, regions: Tensor) -> Memory:
-        """From B×C×h×w features, and the B×K×H×W probabilities of both maps."""
+        """Build the memory to attend to, from B×C×h×w features and the B×K×H×W probabilities of both maps."""
         tokens = features.flatten(2).mT
-        cells, summary = self.read_features(self.dropout(tokens)), self.read_mean(self.dropout(_normed(tokens.mean(1))))
+        cells = self.read_features(self.dropout(tokens))
+        summary = self.read_mean(self.dropout(_normed(tokens.mean(1))))
         if self.read_maps:
-            maps = (
-                F.adaptive_avg_pool2d(own, (features.shape[2], features.shape[3])).to(cells)
-                for own in (objects, regions)
-            )
-            more_cells, more_summary = self.read_maps(*maps)
+            grid = features.shape[2], features.shape[3]
+            objects = F.adaptive_avg_pool2d(objects, grid).to(cells)
+            regions = F.adaptive_avg_pool2d(regions, grid).to(cells)
+            more_cells, more_summary = self.read_maps(objects, regions)
             cells, summary = cells + more_cells, summary + more_summary
         cells = _normed(cells)
         return Memory(cells, self.keys(cells) * cells.shape[2] ** -0.5, _normed(summary))
 
     def forward(self, memory: Memory, tokens: Tensor) -> tuple[Tensor, Tensor]:
-        """For B×S×T tokens, S captions an image: the B×S×T×V logits of the next ones, and B×S×T×N log-attention."""
-        state, steps = self._first_state(memory, tokens.shape[1]), []
+        """Map B×S×T tokens, S captions per image, to B×S×T×V next-token logits and B×S×T×N log-attention."""
+        state = self._first_state(memory, tokens.shape[1])
+        steps = []
         for embedded in self._embed(tokens).unbind(dim=2):
             state, attention = self._step(memory, embedded, state)
             steps.append((state[0], state[2], attention))
-        hidden, attended, attention = (torch.stack(own, dim=2) for own in zip(*steps, strict=True))
+        hidden, attended, attention = (torch.stack(series, dim=2) for series in zip(*steps, strict=True))
         return self._scores(hidden, attended), attention
 
     def search(
         self, memory: Memory, start: int, following: Callable[[Sequence[int]], list[int]], beams: int
     ) -> list[Candidate]:
         """Beam search for one image. `following` says which tokens may come after those so far; the end is 0."""
-        device, state = memory.cells.device, self._first_state(memory, 1)
+        device = memory.cells.device
+        state = self._first_state(memory, 1)
         live: list[tuple[list[int], list[Tensor]]] = [([], [])]
-        totals, finished = torch.zeros(1), list[Candidate]()
+        totals = torch.zeros(1)
+        finished: list[Candidate] = []
         while live:
             last = torch.tensor([[tokens[-1] if tokens else start for tokens, _ in live]], device=device)
             state, attention = self._step(memory, self._embed(last), state)
-            chances = self._scores(state[0], state[2])[0].float().log_softmax(dim=1).cpu()
+            log_probabilities = self._scores(state[0], state[2])[0].float().log_softmax(dim=1).cpu()
             options = [(beam, token) for beam, (tokens, _) in enumerate(live) for token in following(tokens)]
-            allowed = torch.zeros(chances.shape, dtype=torch.bool).numpy()
+            allowed = torch.zeros(log_probabilities.shape, dtype=torch.bool).numpy()
             allowed[tuple(zip(*options, strict=True))] = True
-            scores = (totals[:, None] + chances).masked_fill(~torch.from_numpy(allowed), -torch.inf).flatten()
-            best, kept = scores.topk(min(beams - len(finished), len(options))), []
-            for total, place in zip(best.values.tolist(), best.indices.tolist(), strict=True):
-                beam, token = divmod(place, chances.shape[1])
+            scores = (totals[:, None] + log_probabilities).masked_fill(~torch.from_numpy(allowed), -torch.inf).flatten()
+            best = scores.topk(min(beams - len(finished), len(options)))
+            parents, next_totals, next_live = [], [], []
+            for total, flat_index in zip(best.values.tolist(), best.indices.tolist(), strict=True):
+                beam, token = divmod(flat_index, log_probabilities.shape[1])
                 tokens, weights = live[beam]
                 if token:
-                    kept.append((beam, total, ([*tokens, token], [*weights, attention[0, beam]])))
+                    parents.append(beam)
+                    next_totals.append(total)
+                    next_live.append(([*tokens, token], [*weights, attention[0, beam]]))
                 else:
                     finished.append(Candidate(total, tokens, weights))
-            parents, totals = [own[0] for own in kept], torch.tensor([own[1] for own in kept])
-            live, state = [own[2] for own in kept], (state[0][:, parents], state[1][:, parents], state[2][:, parents])
+            live, totals = next_live, torch.tensor(next_totals)
+            state = state[0][:, parents], state[1][:, parents], state[2][:, parents]
         return finished
 
     def _first_state(self, memory: Memory, captions: int) -> State:
@@ -123,10 +129,10 @@ class Captioner(nn.Module):
         return self.dropout(torch.where(tokens[..., None] < count, words, nouns))
 
     def _step(self, memory: Memory, embedded: Tensor, state: State) -> tuple[State, Tensor]:
-        """All is B×S×…, so that an image's captions share one copy of its cells."""
+        """Take one LSTM step. Tensors are B×S×…, so that an image's S captions share one copy of its cells."""
         inputs = torch.cat([embedded + memory.summary[:, None], state[2]], dim=2)
         flat = self.lstm(inputs.flatten(0, 1), (state[0].flatten(0, 1), state[1].flatten(0, 1)))
-        hidden, cell = (own.unflatten(0, inputs.shape[:2]) for own in flat)
+        hidden, cell = (part.unflatten(0, inputs.shape[:2]) for part in flat)
         attention = (self.query(hidden) @ memory.keys.mT).log_softmax(dim=2)
         return (hidden, cell, attention.exp() @ memory.cells), attention
 

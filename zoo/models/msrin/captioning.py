@@ -41,12 +41,13 @@ def ground_caption(
     """Tie each noun of a caption from `write_caption` to an object of the tile's h×w `labels`."""
     tokens, attention = caption
     if style == "relations":
-        nouns = [(slice(place, place + 1), [token]) for place, token in enumerate(tokens) if isinstance(token, int)]
+        nouns = [(slice(index, index + 1), [token]) for index, token in enumerate(tokens) if isinstance(token, int)]
         regions = Regions.of_cells(branches.regions[0].argmax(dim=0).cpu().numpy(), labels.shape).numbers
     else:  # such a caption speaks of the whole tile
         nouns, regions = list(lexicon.find(tokens)), np.zeros_like(labels)
 
-    objects, named = Objects.of(labels, regions), []
+    objects = Objects.of(labels, regions)
+    named = []
     place = Place(tile.window, tile.scene.shape, tile.scene.georeference, objects.numbers)
     on_objects, on_regions = mean_weights(attention, objects.numbers), mean_weights(attention, regions)
     for words, wanted in nouns:

@@ -8,7 +8,7 @@ import numpy as np
 from zoo.core.info import NODATA
 
 # A share of the tile. A speck has a high mean weight by chance, and is seldom right.
-_LEAST_OBJECT = 0.002
+_MIN_OBJECT = 0.002
 
 
 class Objects(NamedTuple):
@@ -20,10 +20,10 @@ class Objects(NamedTuple):
 
     @classmethod
     def of(cls, labels: np.ndarray, regions: np.ndarray) -> "Objects":
-        """From H×W classes, with 255 for no data, and H×W numbers of regions."""
+        """Find the objects from H×W classes, with 255 for no data, and H×W region numbers."""
         codes = regions * (NODATA + 1) + labels
         areas = np.bincount(codes.ravel())
-        kept = np.flatnonzero(areas >= max(_LEAST_OBJECT * labels.size, 1))
+        kept = np.flatnonzero(areas >= max(_MIN_OBJECT * labels.size, 1))
         kept = kept[kept % (NODATA + 1) != NODATA]
         numbers = np.full(len(areas), -1, np.int16)
         numbers[kept] = range(len(kept))
@@ -59,5 +59,5 @@ def choose(wanted: Collection[int], objects: Objects, object_weights: np.ndarray
 
 
 def _upsampling(pixels: int, cells: int) -> np.ndarray:
-    places = ((np.arange(pixels) + 0.5) * cells / pixels - 0.5).clip(0, cells - 1)
-    return (1 - np.abs(places[:, None] - np.arange(cells))).clip(0).astype(np.float32)
+    positions = ((np.arange(pixels) + 0.5) * cells / pixels - 0.5).clip(0, cells - 1)
+    return (1 - np.abs(positions[:, None] - np.arange(cells))).clip(0).astype(np.float32)

@@ -42,17 +42,19 @@ class MSRIN(CaptioningSegmenter):
     Args:
         num_classes: Number of classes.
         in_channels: Number of bands.
-        encoder: The U-Net's: "plain", as in the paper, or a timm architecture.
+        encoder: The U-Net's encoder: "plain", as in the paper, or a timm architecture.
         decoder_widths: Channels of its expanding path, fine to coarse.
-        region_encoder: The FCN's, from timm. None shares the U-Net's.
+        region_encoder: The FCN's timm encoder. None shares the U-Net's.
         region_width: Channels of the FCN's head.
-        caption_encoder: The LSTM's, from timm, which is never trained. None shares the U-Net's.
-        hidden: Size of the LSTM's state, and `embedding` that of its words and cells.
+        caption_encoder: The LSTM's timm encoder, which is never trained. None shares the U-Net's.
+        hidden: Size of the LSTM's state.
+        embedding: Size of its word embeddings, and of the feature cells that it attends to.
         sees_maps: Whether the LSTM sees both maps as well as the features.
-        dropout: In the LSTM's inputs and outputs.
+        dropout: Dropout rate on the LSTM's inputs and outputs.
         words: The natural captions' vocabulary, and `lexicon` the classes that its nouns name. `zoo fit` sets both.
-        region_weight: Of the FCN's loss beside the U-Net's, and `caption_weight` of each style's.
-        attention_weight: Of a loss which draws a noun's attention to its object. The paper has none.
+        region_weight: Weight of the FCN's loss, relative to the U-Net's.
+        caption_weight: Weight of each caption style's loss.
+        attention_weight: Weight of a loss which draws a noun's attention to its object. The paper has none.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
         **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
@@ -160,7 +162,8 @@ class MSRIN(CaptioningSegmenter):
         batch = self._with_a_mask(self.as_batch(batch))
         with FeatureTap(self.network.encoder) as tap:
             logits, masks, objects_loss = self.supervise(batch, self.coarse_logits)
-        branches, weights = self._branches(batch["image"], tap.features, logits), self.hparams
+        branches = self._branches(batch["image"], tap.features, logits)
+        weights = self.hparams
         targets = self._targets(batch, masks, branches)
         losses = {"objects": objects_loss, "regions": self._region_loss(branches.regions, targets.regions)}
         loss = losses["objects"] + weights["region_weight"] * losses["regions"]
@@ -190,7 +193,7 @@ class MSRIN(CaptioningSegmenter):
             self.word_accuracy.update(100 * (scores.argmax(dim=1) == truth).float().mean())
 
     def scores(self) -> dict[str, float]:
-        """The share of next words that are guessed right counts as much as the mIoU."""
+        """Add the accuracy of next-word prediction, and "overall", the mean of that and the mIoU."""
         scores = super().scores() | {"word_accuracy": take_mean(self.word_accuracy)}
         return scores | {"overall": (scores["miou"] + scores["word_accuracy"]) / 2}
 
@@ -200,13 +203,13 @@ class MSRIN(CaptioningSegmenter):
     def _targets(self, batch: Mapping[str, Any], masks: Tensor, branches: Branches) -> "Targets":
         from zoo.models.msrin.targets import make_targets  # scipy is not needed until here
 
-        known = {key: own for key, own in batch.items() if key != "captions" or self.hparams["words"]}
-        if self.training and len(known) < len(batch) and any(batch["captions"]):
+        usable = {key: value for key, value in batch.items() if key != "captions" or self.hparams["words"]}
+        if self.training and len(usable) < len(batch) and any(batch["captions"]):
             raise ZooError("The batch has captions, and the model no words. Give `words`, a list of them, to zoo.load.")
-        return make_targets(known, masks, branches.grid, self.info.classes, self.vocabulary, self.lexicon)
+        return make_targets(usable, masks, branches.grid, self.info.classes, self.vocabulary, self.lexicon)
 
     def _read(self, memory: Memory, sentences: "Sentences") -> tuple[Tensor, Tensor, Tensor]:
-        """M×V logits of all the sentences' tokens, the log-attention, and the M true tokens."""
+        """Run the LSTM on the true sentences. Return M×V logits, the log-attention, and the M true tokens."""
         scores, attention = self.captioner(memory, sentences.tokens[..., :-1].clamp(min=0))
         truth = sentences.tokens[..., 1:]
         return scores[truth >= 0].float(), attention.float(), truth[truth >= 0]

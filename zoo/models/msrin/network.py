@@ -26,7 +26,7 @@ class ContractingPath(nn.ModuleList):
         super().__init__(_two_convs(fine, coarse) for fine, coarse in pairwise([in_channels, *_PLAIN_WIDTHS]))
 
     def load_pretrained(self) -> None:
-        """It has no such weights, and learns from scratch beside the other branches' encoders."""
+        """Do nothing: this encoder has no pretrained weights, and trains from scratch."""
 
     def forward(self, images: Tensor) -> list[Tensor]:
         features: list[Tensor] = []
@@ -36,7 +36,7 @@ class ContractingPath(nn.ModuleList):
 
 
 class UNet(nn.Module):
-    """`widths` are those of the expanding path, fine to coarse: one fewer than the feature maps that it uses."""
+    """The U-Net. `widths` are its decoder's channels, fine to coarse: one fewer than the feature maps it uses."""
 
     def __init__(self, num_classes: int, in_channels: int, encoder: str, widths: Sequence[int]) -> None:
         super().__init__()
@@ -44,7 +44,8 @@ class UNet(nn.Module):
         channels, strides = self.encoder.feature_info
         if not 1 <= len(widths) < len(channels):
             raise ZooError(f"{encoder} has {len(channels)} feature maps. Give 1 to {len(channels) - 1} decoder_widths.")
-        self.stride, skips = strides[-len(widths) - 1], channels[-len(widths) - 1 : -1]
+        self.stride = strides[-len(widths) - 1]
+        skips = channels[-len(widths) - 1 : -1]
         below = [*widths[1:], channels[-1]]
         self.narrow = nn.ModuleList(conv_bn_relu(*sizes, 1) for sizes in zip(below, widths, strict=True))
         self.mix = nn.ModuleList(_two_convs(skip + width, width) for skip, width in zip(skips, widths, strict=True))
@@ -71,7 +72,9 @@ class FCNHead(nn.Module):
 
     def forward(self, features: Sequence[Tensor], size: Sequence[int]) -> Tensor:
         maps = [*(features[level] for level in self._finer), self.coarsest(features[-1])]
-        return torch.stack([resize(score(own), size) for score, own in zip(self.scores, maps, strict=True)]).sum(dim=0)
+        return torch.stack([resize(head(level), size) for head, level in zip(self.scores, maps, strict=True)]).sum(
+            dim=0
+        )
 
 
 def _two_convs(in_channels: int, out_channels: int) -> nn.Sequential:

@@ -16,7 +16,7 @@ from zoo.tasks.captioning.grammar import END, STYLES, Token
 from zoo.tasks.captioning.rule import CELL, Regions, derive_caption, derive_regions
 
 PADDING = -1
-_MOST_CAPTIONS = 5
+_MAX_CAPTIONS = 5
 # Each token, and for a noun whose object is known its bool H×W mask.
 Sentence = list[tuple[Token, np.ndarray | None]]
 
@@ -43,26 +43,32 @@ def make_targets(
     words: Vocabulary,
     lexicon: Lexicon,
 ) -> Targets:
-    """`grid` is the height and width of the attention's."""
+    """Build the targets of a batch. `grid` is the height and width of the attention map."""
     for key in ("captions", "relations"):
-        if key in batch and (len(batch[key]) != len(masks) or any(isinstance(own, str) for own in batch[key])):
+        if key in batch and (len(batch[key]) != len(masks) or any(isinstance(texts, str) for texts in batch[key])):
             raise ZooError(f"The batch's {key} do not fit its {len(masks)} images. Give a list of strings for each.")
-    regions, sentences = torch.full(masks.shape, NODATA), {style: list[list[Sentence]]() for style in STYLES}
+    regions = torch.full(masks.shape, NODATA)
+    sentences: dict[str, list[list[Sentence]]] = {style: [] for style in STYLES}
     for index, labels in enumerate(masks.cpu().numpy().astype(np.uint8)):
-        natural, relations = (batch[key][index] if key in batch else () for key in ("captions", "relations"))
-        found = _given_regions(batch, index) or derive_regions(labels)
-        if found:
-            regions[index] = torch.from_numpy(found.classes[found.numbers])
+        natural = batch["captions"][index] if "captions" in batch else ()
+        relations = batch["relations"][index] if "relations" in batch else ()
+        image_regions = _given_regions(batch, index) or derive_regions(labels)
+        if image_regions:
+            regions[index] = torch.from_numpy(image_regions.classes[image_regions.numbers])
         written: list[Sentence] = [
-            [(own, None) for own in parse_relations(text, classes)] for text in relations if text
+            [(token, None) for token in parse_relations(text, classes)] for text in relations if text
         ]
-        sentences["relations"].append(written or (_by_rule(labels, found) if found else []))
-        chosen = [natural[own] for own in torch.randperm(len(natural))[:_MOST_CAPTIONS].tolist()]
+        if not written and image_regions:
+            written = _by_rule(labels, image_regions)
+        sentences["relations"].append(written)
+        chosen = [natural[number] for number in torch.randperm(len(natural))[:_MAX_CAPTIONS].tolist()]
         sentences["natural"].append([_natural(text, labels, lexicon) for text in chosen if tokenize(text)])
-    found_styles = {
-        style: _padded(style, own, grid, words, masks.device) for style, own in sentences.items() if any(own)
+    padded = {
+        style: _padded(style, per_image, grid, words, masks.device)
+        for style, per_image in sentences.items()
+        if any(per_image)
     }
-    return Targets(regions.to(masks.device), found_styles)
+    return Targets(regions.to(masks.device), padded)
 
 
 def _given_regions(batch: Mapping[str, Any], index: int) -> Regions | None:
@@ -82,7 +88,7 @@ def _natural(text: str, labels: np.ndarray, lexicon: Lexicon) -> Sentence:
     words = tokenize(text)
     sentence: Sentence = [(word, None) for word in words]
     for span, classes in lexicon.find(words):
-        mask = np.logical_or.reduce([labels == own for own in classes])
+        mask = np.logical_or.reduce([labels == class_index for class_index in classes])
         sentence[span] = [(word, mask) for word in words[span]]
     return sentence
 
@@ -90,15 +96,15 @@ def _natural(text: str, labels: np.ndarray, lexicon: Lexicon) -> Sentence:
 def _padded(
     style: str, sentences: list[list[Sentence]], grid: Sequence[int], words: Vocabulary, device: torch.device
 ) -> Sentences:
-    length = min(max(len(own) for some in sentences for own in some), MOST_TOKENS) + 1
+    length = min(max(len(sentence) for image_sentences in sentences for sentence in image_sentences), MOST_TOKENS) + 1
     tokens = torch.full((len(sentences), max(map(len, sentences)), length + 1), PADDING)
     attention = torch.zeros(*tokens.shape[:2], length, grid[0] * grid[1])
-    for image, some in enumerate(sentences):
-        for row, sentence in enumerate(some):
+    for image, image_sentences in enumerate(sentences):
+        for row, sentence in enumerate(image_sentences):
             numbers = words.numbers([start_of(style), *(token for token, _ in sentence), END])[: length + 1]
             tokens[image, row, : len(numbers)] = torch.tensor(numbers)
-            for place, (_, mask) in enumerate(sentence[:length]):
+            for position, (_, mask) in enumerate(sentence[:length]):
                 if mask is not None:  # squared, to favour the cells that the object fills
                     cover = F.adaptive_avg_pool2d(torch.from_numpy(mask[None, ::2, ::2]).float(), (grid[0], grid[1]))
-                    attention[image, row, place] = F.normalize(cover.flatten() ** 2, p=1, dim=0)
+                    attention[image, row, position] = F.normalize(cover.flatten() ** 2, p=1, dim=0)
     return Sentences(tokens.to(device), attention.to(device))

@@ -11,12 +11,12 @@ from zoo.tasks.captioning.grammar import AND, END, RELATIONS, STYLES, WITH, Toke
 UNKNOWN = "<unknown>"
 MOST_TOKENS = 40
 # A word that is used once is mostly a typing error.
-_LEAST_USES, _MOST_WORDS = 2, 20_000
+_MIN_USES, _MAX_WORDS = 2, 20_000
 
 
 def common_words(captions: Iterable[str]) -> list[str]:
     counts = Counter(word for caption in captions for word in tokenize(caption))
-    return sorted(word for word, count in counts.most_common(_MOST_WORDS) if count >= _LEAST_USES)
+    return sorted(word for word, count in counts.most_common(_MAX_WORDS) if count >= _MIN_USES)
 
 
 class Vocabulary:
@@ -36,11 +36,12 @@ class Vocabulary:
         return [self._numbers.get(token, self._numbers[UNKNOWN]) for token in tokens]
 
     def following(self, style: str, numbers: Sequence[int]) -> list[int]:
-        """What may come after these numbers, in a caption of this style."""
+        """The numbers of the tokens that may follow these ones, in a caption of this style."""
         room = MOST_TOKENS - len(numbers)
         if style == "relations":
-            return self.numbers(grammar.following([self.tokens[own] for own in numbers], self._classes, room))
-        return (self._natural if room else []) + self.numbers([END] if numbers else [])
+            return self.numbers(grammar.following([self.tokens[number] for number in numbers], self._classes, room))
+        words = self._natural if room else []
+        return words + self.numbers([END] if numbers else [])
 
 
 def start_of(style: str) -> str:
@@ -61,10 +62,10 @@ def parse_relations(caption: str, classes: Sequence[str]) -> list[Token]:
 
 
 class Lexicon:
-    """Which classes the nouns of natural captions name. Each class's own name does, also with an s.
+    """Maps the nouns of natural captions to classes. A class's name, singular or plural, always counts as one.
 
     Args:
-        nouns: Further ones, of one or more words → their classes, of which the likeliest comes first.
+        nouns: Further nouns, of one or more words, each with its classes. The likeliest class comes first.
     """
 
     def __init__(self, classes: Sequence[str], nouns: Mapping[str, Sequence[str]]) -> None:
@@ -77,7 +78,7 @@ class Lexicon:
         self._longest = max(map(len, self._classes), default=1)
 
     def find(self, words: Sequence[Token]) -> Iterator[tuple[slice, list[int]]]:
-        """Each noun's words, and its classes. Of nouns that start together, the longest counts."""
+        """Yield each noun's slice of `words`, and its classes. Of nouns that start together, the longest wins."""
         start = 0
         while start < len(words):
             stops = range(min(start + self._longest, len(words)), start, -1)

@@ -40,10 +40,10 @@ class PoolingEncoder(nn.Module):
         """The pooled maps, fine to coarse. Their pools' indices are appended to `indices`."""
         features = []
         for stage in self.stages:
-            images, where = F.max_pool2d(stage(images), 2, return_indices=True)
+            images, pool_indices = F.max_pool2d(stage(images), 2, return_indices=True)
             features.append(images)
             if indices is not None:
-                indices.append(where)
+                indices.append(pool_indices)
         return features
 
 
@@ -106,6 +106,6 @@ class UnpoolingDecoder(nn.Module):
             _start_smooth(stage.get_parameter("0.0.weight"))
 
     def forward(self, features: Tensor, indices: Sequence[Tensor]) -> Tensor:
-        for stage, where in zip(self.stages[::-1], indices[::-1], strict=True):
-            features = stage(F.max_unpool2d(features, where, (2, 2)))
+        for stage, pool_indices in zip(self.stages[::-1], indices[::-1], strict=True):
+            features = stage(F.max_unpool2d(features, pool_indices, (2, 2)))
         return features

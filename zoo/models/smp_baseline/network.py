@@ -1,4 +1,4 @@
-"""A segmentation-models-pytorch model in the shape that `Segmenter` expects."""
+"""A segmentation-models-pytorch model in the shape that `SemanticSegmenter` expects."""
 
 from typing import Any
 

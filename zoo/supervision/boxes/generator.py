@@ -1,4 +1,4 @@
-"""Section 3.2: masks for all the boxes of a batch. They are worked out on the CPU, whatever the network's device."""
+"""Masks from a batch's boxes (section 3.2 of the box paper, Niu 2021), computed on the CPU for any device."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,16 +17,16 @@ from zoo.supervision.boxes.outline import line_peaks, outline, resample
 from zoo.supervision.boxes.settings import GeneratorSettings
 
 OUTSIDE = -8.0
-_MOST_ODDS = 4.0
+_MAX_ODDS = 4.0
 _CRF: Any = {"iterations": 3, "appearance_weight": 2, "smoothness_weight": 0.5, "theta_alpha": 12, "theta_beta": 12}
 
 
 class NetworkOutputs(NamedTuple):
-    """What a network made of a batch: the encoder's maps from fine to coarse, and B×K×h×w logits, with strides.
+    """A network's outputs for a batch: the encoder's maps from fine to coarse, and B×K×h×w logits, with strides.
 
     Attributes:
         knows_labels: Whether its classes are those of the boxes. If not, each box takes the one that fits it best.
-        background: Its class that is no object, if it has one.
+        background: The network's background class, if it has one.
     """
 
     features: Sequence[tuple[Tensor, int]]
@@ -37,13 +37,13 @@ class NetworkOutputs(NamedTuple):
 
     @classmethod
     def by(cls, model: Student, images: Tensor, features: Sequence[Tensor], logits: Tensor) -> "NetworkOutputs":
-        """From a segmenter's forward pass, whose `features` still cover the images' padding."""
+        """Collect the outputs of a segmenter's forward pass, cropping the images' padding from `features`."""
         pairs = zip(features, model.feature_info.strides, strict=True)
         return cls([(crop_padding(maps, images, stride), stride) for maps, stride in pairs], logits, model.stride)
 
 
 class Masks(NamedTuple):
-    """B×H×W: the label of the box that each pixel would belong to, and the log-odds that it does."""
+    """Two B×H×W maps: the label of the box that each pixel would belong to, and the log-odds that it does."""
 
     owners: np.ndarray
     odds: np.ndarray
@@ -52,50 +52,55 @@ class Masks(NamedTuple):
         return np.where(self.odds > 0, self.owners, background)
 
 
-def generate(images: Tensor, boxes: Sequence[Boxes], seen: NetworkOutputs | None, settings: GeneratorSettings) -> Masks:
-    """For B×C×H×W images in 0..1, by what a network has `seen` in them, or else by the images alone."""
+def generate(
+    images: Tensor, boxes: Sequence[Boxes], outputs: NetworkOutputs | None, settings: GeneratorSettings
+) -> Masks:
+    """Generate masks for B×C×H×W images in 0..1, from a network's `outputs` or, if None, from the images alone."""
     shape = tuple(images.shape[-2:])
     masks = Masks(np.zeros((len(images), *shape), np.int64), np.full((len(images), *shape), OUTSIDE, np.float32))
-    levels = to_levels(images, seen.features if seen else [], settings)
-    predicted = _log_odds(seen.logits) if seen and settings.prediction else None
-    for own, own_levels, owners, odds, index in zip(boxes, levels, *masks, range(len(images)), strict=True):
-        filled = own.filled(shape, -1)
-        for corners, label in zip(*own, strict=True):
+    levels = to_levels(images, outputs.features if outputs else [], settings)
+    predicted = _log_odds(outputs.logits) if outputs and settings.prediction else None
+    for index, (image_boxes, image_levels) in enumerate(zip(boxes, levels, strict=True)):
+        owners, odds = masks.owners[index], masks.odds[index]
+        filled = image_boxes.filled(shape, -1)
+        for corners, label in zip(image_boxes.corners, image_boxes.labels, strict=True):
             patch = Patch(corners, shape)
             if not patch.inside.any():
                 continue
             prior = settings.shape * _shape_prior(patch)
-            if seen and predicted is not None:
-                guess = Level(predicted[index], seen.stride)
-                chosen = label if seen.knows_labels else _best_class(corners, guess, seen.background)
-                prior += settings.prediction * _predicted_prior(corners, patch, guess, chosen)
-            found = outline(corners, own_levels, (patch, prior), partial(_has_label, filled, label), settings)
-            wins = patch.inside & (found > np.minimum(odds[patch.slices], 0))  # the smaller box comes later
-            owners[patch.slices][wins], odds[patch.slices][wins] = label, found[wins]
+            if outputs and predicted is not None:
+                prediction = Level(predicted[index], outputs.stride)
+                chosen = label if outputs.knows_labels else _best_class(corners, prediction, outputs.background)
+                prior += settings.prediction * _predicted_prior(corners, patch, prediction, chosen)
+            box_odds = outline(corners, image_levels, (patch, prior), partial(_has_label, filled, label), settings)
+            wins = patch.inside & (box_odds > np.minimum(odds[patch.slices], 0))  # the smaller box comes later
+            owners[patch.slices][wins], odds[patch.slices][wins] = label, box_odds[wins]
     return masks._replace(odds=_refined(masks.odds, images)) if settings.crf else masks
 
 
 def _shape_prior(patch: Patch) -> np.ndarray:
-    """1 in the box's middle, 0 a little outside the ellipse that fits into it, and below that in its corners."""
+    """A prior that is 1 in the box's middle, 0 just outside its inscribed ellipse, and negative in its corners."""
     return 1 - 0.85 * np.square(2 * patch.places - 1).sum(axis=0)
 
 
 def _log_odds(logits: Tensor) -> np.ndarray:
-    return logits.detach().float().softmax(dim=1).logit().clamp(-_MOST_ODDS, _MOST_ODDS).contiguous().cpu().numpy()
+    return logits.detach().float().softmax(dim=1).logit().clamp(-_MAX_ODDS, _MAX_ODDS).contiguous().cpu().numpy()
 
 
-def _best_class(corners: np.ndarray, guess: Level, background: int | None) -> int:
-    """The one that is likeliest in the box, as against around it."""
-    patch = Patch(corners, guess.values.shape[1:], guess.stride, margin=2 * guess.stride)
-    chances = 1 / (1 + np.exp(-guess.values[:, patch.slices[0], patch.slices[1]]))
-    inside, around = (chances[:, cells].sum(axis=1) / max(cells.sum(), 1) for cells in (patch.inside, ~patch.inside))
+def _best_class(corners: np.ndarray, prediction: Level, background: int | None) -> int:
+    """The class that is likeliest inside the box, compared with its surroundings."""
+    patch = Patch(corners, prediction.values.shape[1:], prediction.stride, margin=2 * prediction.stride)
+    probabilities = 1 / (1 + np.exp(-prediction.values[:, patch.slices[0], patch.slices[1]]))
+    inside, around = (
+        probabilities[:, cells].sum(axis=1) / max(cells.sum(), 1) for cells in (patch.inside, ~patch.inside)
+    )
     return int(np.where(np.arange(len(inside)) == background, -np.inf, inside - around / 2).argmax())
 
 
-def _predicted_prior(corners: np.ndarray, patch: Patch, guess: Level, label: int) -> np.ndarray:
-    """A network that misses the object, as one that never learned its class does, has no say."""
-    cells = Patch(corners, guess.values.shape[1:], guess.stride, margin=guess.stride)
-    odds = resample(guess.values[label][cells.slices], cells, patch)
+def _predicted_prior(corners: np.ndarray, patch: Patch, prediction: Level, label: int) -> np.ndarray:
+    """The network's log-odds, scaled by how much of the box its object spans: 0 if it misses the object."""
+    cells = Patch(corners, prediction.values.shape[1:], prediction.stride, margin=prediction.stride)
+    odds = resample(prediction.values[label][cells.slices], cells, patch)
     peaks = np.concatenate([peaks[~np.isnan(peaks)] for _, peaks in line_peaks(odds, patch)])
     return odds * np.float32((peaks > 0).mean() if peaks.size else odds[patch.inside].max() > 0)
 

@@ -1,4 +1,4 @@
-"""Section 3.2.1: the maps that masks are made from."""
+"""The feature maps that masks are made from (section 3.2.1 of the box paper, Niu 2021)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zoo.supervision.boxes.settings import GeneratorSettings
 
-_POWER_STEPS, _MOST_CELLS = 2, 1024
+_POWER_STEPS, _MAX_CELLS = 2, 1024
 
 
 class Level(NamedTuple):
@@ -23,7 +23,7 @@ def to_levels(images: Tensor, features: Sequence[tuple[Tensor, int]], settings: 
     """For each of B×C×H×W images, its normalised levels from coarse to fine, the last of which is the image.
 
     Args:
-        features: The encoder's maps with their strides, from fine to coarse. None, for the image alone.
+        features: The encoder's maps with their strides, from fine to coarse. Empty, to use the image alone.
     """
     levels = []
     for maps, stride in [*features[::-1][: len(settings.components) - 1], (images, 1)]:
@@ -31,12 +31,12 @@ def to_levels(images: Tensor, features: Sequence[tuple[Tensor, int]], settings: 
             values = maps.detach().float()
             values = project(values, settings.dimensions) if settings.dimensions else values
             stored = normalize(values, border=int(stride > 1)).contiguous().cpu().numpy()
-        levels.append([Level(own, stride) for own in stored])
-    return [list(own) for own in zip(*levels, strict=True)]
+        levels.append([Level(image_values, stride) for image_values in stored])
+    return [list(image_levels) for image_levels in zip(*levels, strict=True)]
 
 
 def normalize(maps: Tensor, border: int) -> Tensor:
-    """Equation 3, for B×C×h×w maps. The `border` cells, which padding spoils, have no say in a channel's range."""
+    """Scale B×C×h×w maps to 0..1 (equation 3). A channel's range leaves out `border` cells, which padding spoils."""
     height, width = maps.shape[-2:]
     inner = maps[..., border : height - border, border : width - border] if min(height, width) > 3 * border else maps
     low, high = inner.amin(dim=(2, 3), keepdim=True), inner.amax(dim=(2, 3), keepdim=True)
@@ -44,14 +44,14 @@ def normalize(maps: Tensor, border: int) -> Tensor:
 
 
 def project(maps: Tensor, dimensions: int) -> Tensor:
-    """Each of B×C×h×w maps on its own principal axes, where a diagonal covariance fits better."""
+    """Project each of B×C×h×w maps onto its own principal axes, where a diagonal covariance fits better."""
     cells = maps.flatten(2)
-    some = cells[:, :, :: cells.shape[2] // _MOST_CELLS | 1].cpu()
-    some = some - some.mean(dim=2, keepdim=True)
+    sample = cells[:, :, :: cells.shape[2] // _MAX_CELLS | 1].cpu()
+    sample = sample - sample.mean(dim=2, keepdim=True)
     # An eigendecomposition of hundreds of channels would take longer than all the rest.
     axes = torch.randn(cells.shape[1], min(dimensions, cells.shape[1]), generator=torch.Generator().manual_seed(0))
     for _ in range(_POWER_STEPS):
-        axes = torch.linalg.qr(some @ (some.mT @ axes)).Q
-    inside = axes.mT @ some
-    axes = axes @ torch.linalg.eigh(inside @ inside.mT).eigenvectors
+        axes = torch.linalg.qr(sample @ (sample.mT @ axes)).Q
+    projected = axes.mT @ sample
+    axes = axes @ torch.linalg.eigh(projected @ projected.mT).eigenvectors
     return (axes.mT.to(cells) @ cells).unflatten(2, maps.shape[2:])

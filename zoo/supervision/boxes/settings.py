@@ -8,10 +8,10 @@ from zoo.core.settings import Settings
 
 
 class GeneratorSettings(Settings):
-    """The mask generator. Evidence is in log-odds, of which one level's mixtures give from -1 to 1.
+    """The mask generator's settings. Evidence is in log-odds, and one level's mixtures contribute from -1 to 1.
 
     Attributes:
-        components: Of each mixture, on each of the encoder's last levels from coarse to fine, and then on the image.
+        components: Gaussians per mixture, on each of the encoder's last levels (coarse to fine) and then on the image.
         context: The background is the ring of this many pixels around a box, less other boxes of its class. None
             for all the rest of the image.
         dimensions: Project each level onto this many principal axes. None keeps its channels.
@@ -48,7 +48,7 @@ class BoxSettings(Settings):
         masks: "dynamic" ones, made anew from each forward pass; those from the "image" alone; or "filled" boxes.
         first_stage: Share of the run in which dynamic masks still come from the image alone.
         unsure: Pixels whose log-odds are nearer to 0 than this are ignored.
-        tightness: Weight of a loss which wants the object on each line across its box.
+        tightness: Weight of a loss that requires the object on each line across its box.
     """
 
     masks: Literal["dynamic", "image", "filled"] = "dynamic"

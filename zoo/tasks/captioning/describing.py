@@ -22,7 +22,7 @@ from zoo.inference.tiling import fill_gaps
 from zoo.tasks.captioning.grammar import STYLES
 from zoo.tasks.captioning.results import SceneCaptions, TileCaption
 
-_LEAST_DATA = 0.05
+_MIN_DATA = 0.05
 
 
 class Options(ReadOptions):
@@ -39,7 +39,7 @@ class TileImage(NamedTuple):
 
 
 class TileCaptioner(Protocol):
-    """What describing asks of a model. `CaptioningSegmenter` explains each member."""
+    """The interface that `describe` needs from a model. `CaptioningSegmenter` explains each member."""
 
     info: ModelInfo
 
@@ -49,14 +49,16 @@ class TileCaptioner(Protocol):
     def caption_tile(self, tile: TileImage, styles: Sequence[str], beams: int) -> list[TileCaption]: ...
 
 
-def describe(model: TileCaptioner, image: PathLike | np.ndarray, style: str | None, **given: Any) -> SceneCaptions:
-    options = Options.parse(given, "describe")
+def describe(model: TileCaptioner, image: PathLike | np.ndarray, style: str | None, **keywords: Any) -> SceneCaptions:
+    options = Options.parse(keywords, "describe")
     if style not in (None, *STYLES):
         raise ZooError(f"There is no caption style {style!r}. {suggest(style, STYLES)}")
     style = style or model.caption_styles[0]
     if style not in model.caption_styles:
-        other = model.caption_styles[0]
-        raise ZooError(f"This model learned from no {style} captions. Use the style {other}, or train it on some.")
+        default_style = model.caption_styles[0]
+        raise ZooError(
+            f"This model learned from no {style} captions. Use the style {default_style}, or train it on some."
+        )
     with small_gdal_cache(), open_scene(image, model.info, options) as scene:
         tiles = tile_images(scene, zoom_for(scene, model.info, options), model.info.tile)
         captions = [model.caption_tile(tile, [style], options.beams)[0] for tile in tiles]
@@ -74,7 +76,7 @@ def tile_images(scene: Scene, zoom: tuple[float, float], side: int) -> Iterator[
     for spans in progress(list(product(*map(pairwise, edges))), desc=Path(scene.name).name, unit="tile"):
         window = Window.from_slices(*spans)
         pixels, valid = scene.read(window)
-        if valid.mean() < _LEAST_DATA:
+        if valid.mean() < _MIN_DATA:
             continue
         if not valid.all():
             pixels = fill_gaps(pixels, valid)

@@ -15,8 +15,8 @@ Token = int | str
 
 
 def following(tokens: Sequence[Token], classes: int, room: int) -> list[Token]:
-    """What may come next, if the caption is to end within `room` more tokens."""
-    start = max((place + 1 for place, token in enumerate(tokens) if token == WITH), default=0)
+    """The tokens that may come next, if the caption is to end within `room` more tokens."""
+    start = max((position + 1 for position, token in enumerate(tokens) if token == WITH), default=0)
     clause = tokens[start:]
     nouns: list[Token] = [noun for noun in range(classes) if noun not in clause]
     if not clause or clause[-1] in RELATIONS:
@@ -25,11 +25,13 @@ def following(tokens: Sequence[Token], classes: int, room: int) -> list[Token]:
         return [*nouns, *(RELATIONS if room > 1 else ())]
     if room < 2:
         return [END]
-    return [END, WITH, *((RELATIONS if len(clause) == 1 else [AND]) if nouns else ())]
+    if not nouns:
+        return [END, WITH]
+    return [END, WITH, *RELATIONS] if len(clause) == 1 else [END, WITH, AND]
 
 
 def triples(tokens: Sequence[Token]) -> Iterator[tuple[int, str, int]]:
-    """Each (subject, relation, object), with the nouns numbered in their order from 0."""
+    """Yield each (subject, relation, object). Nouns are given by their order in the caption, from 0."""
     number, subject, relation = 0, 0, ""
     for token in tokens:
         if token == WITH:

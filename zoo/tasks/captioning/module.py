@@ -24,7 +24,7 @@ class CaptioningSegmenter(SemanticSegmenter, ABC):
     @property
     @abstractmethod
     def caption_styles(self) -> tuple[str, ...]:
-        """Those of "natural" and "relations" that it can write, with its default first."""
+        """The styles that the model can write, out of "natural" and "relations", with its default first."""
 
     @abstractmethod
     def caption_tile(self, tile: "TileImage", styles: Sequence[str], beams: int) -> list["TileCaption"]:

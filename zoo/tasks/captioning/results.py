@@ -12,7 +12,7 @@ from zoo.data.vectors.tracing import trace
 
 
 class Place(NamedTuple):
-    """A tile: its window in a scene of this `shape`, and its objects' `numbers` on the grid that the network saw."""
+    """Where a tile lies: its window in a scene of this `shape`. `numbers` maps its objects on the network's grid."""
 
     window: Window
     shape: tuple[int, int]
@@ -20,7 +20,7 @@ class Place(NamedTuple):
     numbers: np.ndarray
 
     def mask(self, number: int) -> np.ndarray:
-        """Bool, on the window's own pixels."""
+        """The bool mask of the object with this number, at the window's resolution."""
         sides = zip((self.window.height, self.window.width), self.numbers.shape, strict=True)
         rows, columns = ((2 * np.arange(pixels) + 1) * cells // (2 * pixels) for pixels, cells in sides)
         return ((self.numbers == number) & (number >= 0))[rows][:, columns]
@@ -51,7 +51,7 @@ class NamedObject:
 
     @property
     def mask(self) -> np.ndarray:
-        """Bool H×W, over the whole scene."""
+        """The object's bool H×W mask, over the whole scene."""
         mask = np.zeros(self._place.shape, bool)
         mask[self._place.window.toslices()] = self.in_tile()
         return mask
@@ -62,7 +62,7 @@ class NamedObject:
 
     @property
     def outline(self) -> shapely.MultiPolygon:
-        """In the scene's coordinate system, or in pixels (x, y) if it has none."""
+        """The mask's polygons, in the scene's coordinate system, or in pixels (x, y) if it has none."""
         mask, place = self.in_tile(), self._place
         polygons = shapely.MultiPolygon([polygon for polygon, _ in trace(mask.view(np.uint8), mask, place.window)])
         return shapely.transform(polygons, place.georeference.to_map)
@@ -75,7 +75,7 @@ class Triple(NamedTuple):
 
 
 class TileCaption(NamedTuple):
-    """What is said of one `window` of the scene."""
+    """The caption of one `window` of the scene, with its objects and their relations."""
 
     window: Window
     caption: str
@@ -85,7 +85,7 @@ class TileCaption(NamedTuple):
 
 @dataclass(frozen=True)
 class SceneCaptions:
-    """A scene's `tiles`, row by row, but for those with no data. The other attributes join theirs."""
+    """The captions of a scene's `tiles` that have data, row by row. The properties combine all tiles."""
 
     style: str
     tiles: list[TileCaption]
@@ -93,25 +93,26 @@ class SceneCaptions:
 
     @property
     def caption(self) -> str:
-        """One line for each tile."""
+        """The tiles' captions, one to a line."""
         return "\n".join(tile.caption for tile in self.tiles)
 
     @property
     def objects(self) -> list[NamedObject]:
-        return [own for tile in self.tiles for own in tile.objects]
+        return [named for tile in self.tiles for named in tile.objects]
 
     @property
     def triples(self) -> list[Triple]:
-        return [own for tile in self.tiles for own in tile.triples]
+        return [triple for tile in self.tiles for triple in tile.triples]
 
     def to_json(self) -> dict[str, Any]:
         """Plain values, as `zoo describe --json` prints them. `docs/describing.md` explains each."""
-        crs, numbers = self.georeference.crs, {own: number for number, own in enumerate(self.objects)}
+        crs = self.georeference.crs
+        numbers = {named: number for number, named in enumerate(self.objects)}
         on_earth = bool(crs and (crs.is_projected or crs.is_geographic))
 
-        def geometry(own: NamedObject) -> Any:
+        def geometry(named: NamedObject) -> Any:
             shape = shapely.transform(
-                own.outline, lambda xy: reproject_points(xy, crs, "EPSG:4326" if on_earth else crs)
+                named.outline, lambda xy: reproject_points(xy, crs, "EPSG:4326" if on_earth else crs)
             )
             return shapely.geometry.mapping(shapely.orient_polygons(shapely.transform(shape, lambda xy: xy.round(9))))
 
@@ -120,13 +121,16 @@ class SceneCaptions:
             for tile in self.tiles
         ]
         objects = [
-            {"noun": own.noun, "label": own.label, "tile": index, "pixels": int(own.in_tile().sum())}
-            | {
-                "geometry": geometry(own) if own.found else None,
-                "attention": own.attention.astype(float).round(4).tolist(),
+            {
+                "noun": named.noun,
+                "label": named.label,
+                "tile": index,
+                "pixels": int(named.in_tile().sum()),
+                "geometry": geometry(named) if named.found else None,
+                "attention": named.attention.astype(float).round(4).tolist(),
             }
             for index, tile in enumerate(self.tiles)
-            for own in tile.objects
+            for named in tile.objects
         ]
         triples = [
             {
@@ -137,6 +141,11 @@ class SceneCaptions:
             }
             for subject, relation, other in self.triples
         ]
-        coordinates = "lonlat" if on_earth else "pixel" if self.georeference.transform.is_identity else "map"
+        if on_earth:
+            coordinates = "lonlat"
+        elif self.georeference.transform.is_identity:
+            coordinates = "pixel"
+        else:
+            coordinates = "map"
         head = {"style": self.style, "caption": self.caption, "coordinates": coordinates}
         return head | {"tiles": tiles, "objects": objects, "triples": triples}

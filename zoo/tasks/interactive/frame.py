@@ -1,4 +1,4 @@
-"""The part of a scene that the network sees while an object is selected."""
+"""The part of a scene that the network sees during a selection. Section numbers are the AGMSSeg paper's."""
 
 from collections.abc import Sequence
 
@@ -23,11 +23,11 @@ _MARGIN = 16
 # A side up to this long is taken whole, since a window would save little.
 _WHOLE_SIDE = 768
 # A small image is enlarged, as the network's grid would be too coarse for its thin objects.
-_ENLARGED_SIDE, _MOST_ZOOM = 384, 1.5
+_ENLARGED_SIDE, _MAX_ZOOM = 384, 1.5
 
 
 def choose_window(scene: Scene, pixels: np.ndarray, least_step: float) -> tuple[Window, int]:
-    """The closest view around N×2 (row, column) pixels: a window, and how many of its pixels make one."""
+    """Choose the closest view around N×2 (row, column) pixels. Return its window and its downsampling step."""
     low, high = pixels.min(axis=0), pixels.max(axis=0) + 1
     for step in STEPS:
         sides = np.array([size if size <= _WHOLE_SIDE * step else SIDE * step for size in scene.shape])
@@ -40,12 +40,13 @@ def choose_window(scene: Scene, pixels: np.ndarray, least_step: float) -> tuple[
 
 
 class Frame:
-    """A window of a scene, shrunk `step` times and encoded."""
+    """A window of a scene, downsampled by `step` and encoded."""
 
     def __init__(self, model: Responder, scene: Scene, window: Window, step: int) -> None:
         self.window, self.step, self._model = window, step, model
         pixels, self._valid = scene.read(window, step)
-        self._has_data, zoom = self._valid, min(_MOST_ZOOM, model.stride, _ENLARGED_SIDE / max(scene.shape))
+        self._has_data = self._valid
+        zoom = min(_MAX_ZOOM, model.stride, _ENLARGED_SIDE / max(scene.shape))
         if zoom > 1:
             height, width = (round(side * zoom) for side in scene.shape)
             pixels = resample(pixels, (height, width)).clip(0, 1)
@@ -71,24 +72,27 @@ class Frame:
         return guidance, self._model.respond(self._encoded, [guidance], previous).float()
 
     def mask(self, logits: Tensor, strokes: Sequence[Stroke], crf: bool = False) -> np.ndarray:
-        """The object in the window: the regions that hold a positive mark. Each mark has its own label."""
+        """The object's mask in the window: the regions with a positive mark. Marked pixels keep their label."""
         logits = to_pixels(logits, self._images, self._model.stride)
         if crf:  # section 2.3, whose settings are the layer's defaults
             valid = torch.from_numpy(self._valid)[None].to(logits.device)
-            both = DenseCRF(2).to(logits.device)(torch.cat([torch.zeros_like(logits), logits], 1), self._images, valid)
-            logits = both.diff(dim=1)
+            refined = DenseCRF(2).to(logits.device)(
+                torch.cat([torch.zeros_like(logits), logits], 1), self._images, valid
+            )
+            logits = refined.diff(dim=1)
         if not self._valid.all():
             logits = logits.masked_fill(torch.from_numpy(~self._valid).to(logits.device), -10)
-        found = (resize(logits, self._shape.tolist())[0, 0] > 0).cpu().numpy()
-        found &= self._has_data if self.step == 1 else True
-        marks = self._marks(strokes, found.shape)
-        regions, count = ndimage.label((found & (marks == 0)) | (marks > 0))
+        predicted = (resize(logits, self._shape.tolist())[0, 0] > 0).cpu().numpy()
+        if self.step == 1:
+            predicted &= self._has_data
+        marks = self._marks(strokes, predicted.shape)
+        regions, count = ndimage.label((predicted & (marks == 0)) | (marks > 0))
         is_marked = np.zeros(count + 1, bool)
         is_marked[regions[marks > 0]] = True
         return is_marked.take(regions)
 
     def _marks(self, strokes: Sequence[Stroke], shape: tuple[int, ...]) -> np.ndarray:
-        """On a grid of this shape over the window. Later strokes lie on top."""
+        """Draw the strokes on a grid of this shape that covers the window. Later strokes lie on top."""
         marks = np.zeros(shape, np.int8)
         for stroke in strokes:
             marks[tuple(((stroke.pixels - self._origin) * shape // self._shape).T)] = stroke.signs

@@ -1,4 +1,4 @@
-"""Section 2.1.2: from marks to guidance maps. They are worked out on the CPU, whatever the network's device."""
+"""Guidance maps from marks (section 2.1.2 of the AGMSSeg paper), computed on the CPU for any device."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,8 @@ class Guidance(NamedTuple):
     """The distances to some marks, on a grid with one cell per `stride` pixels.
 
     Attributes:
-        euclidean: To the positive and to the negative marks, each h×w, in pixels. `geodesic` is likewise.
+        euclidean: Two h×w maps of the distance in pixels, to the positive and to the negative marks.
+        geodesic: The same two maps for the geodesic distance.
     """
 
     costs: np.ndarray
@@ -29,13 +30,13 @@ class Guidance(NamedTuple):
 
     @classmethod
     def blank(cls, image: Tensor, stride: int) -> "Guidance":
-        """With no marks yet, for a C×H×W image in 0..1."""
+        """The guidance for a C×H×W image in 0..1 that has no marks yet."""
         colors = F.avg_pool2d(image.detach().float(), stride, ceil_mode=True).permute(1, 2, 0).contiguous()
         far = (np.full(colors.shape[:2], np.inf, np.float32),) * len(SIGNS)
         return cls(step_costs(colors.cpu().numpy()), stride, np.zeros(colors.shape[:2], np.int8), far, far)
 
     def given(self, marks: np.ndarray) -> "Guidance":
-        """For these h×w marks. What they have in common with the present ones is not worked out again."""
+        """The guidance for these h×w marks. Distances to marks that have not changed are reused."""
         euclidean, geodesic = list(self.euclidean), list(self.geodesic)
         for index, sign in enumerate(SIGNS):
             before, now = self.marks == sign, marks == sign
@@ -43,25 +44,31 @@ class Guidance(NamedTuple):
                 continue
             nearest = self.stride * ndimage.distance_transform_edt(~now) if now.any() else np.full(now.shape, np.inf)
             euclidean[index] = nearest.astype(np.float32)
-            seeds, known = (now, None) if (before & ~now).any() else (now & ~before, geodesic[index])
-            geodesic[index] = geodesic_distance(self.costs, seeds, known)
+            if (before & ~now).any():  # a mark was removed, so the old distances no longer hold
+                geodesic[index] = geodesic_distance(self.costs, now, None)
+            else:
+                geodesic[index] = geodesic_distance(self.costs, now & ~before, geodesic[index])
         return self._replace(marks=marks, euclidean=tuple(euclidean), geodesic=tuple(geodesic))
 
     def maps(self, plain: bool = False) -> np.ndarray:
-        """Float32 6×h×w in 0..1.
+        """The six guidance maps, as float32 6×h×w in 0..1.
 
-        The paper's four are relevance (equation 1), the geodesic distances to the positive and to the negative
-        marks (equation 4), and the marks. Ours are the nearness to each kind, which is 1 just on its marks.
-        With `plain`, the two Euclidean distances stand in for the paper's four.
+        The AGMSSeg paper's are relevance (equation 1), the geodesic distances to the positive and to the negative
+        marks (equation 4), and the marks. We add the nearness to the positive and to the negative marks, which is 1
+        only on a mark. With `plain`, the two Euclidean distances stand in for the paper's four.
         """
         euclidean = np.minimum(self.euclidean, _FARTHEST_PIXELS) / _FARTHEST_PIXELS
         geodesic = [1 - 1 / (1 + distance / _TYPICAL_GEODESIC) for distance in self.geodesic]
         nearness = [1 / (1 + (distance / _NEAR_PIXELS) ** 2) for distance in self.euclidean]
-        papers = [*euclidean, *0 * euclidean] if plain else [1 - euclidean.mean(axis=0), *geodesic, self.marks != 0]
-        return np.stack([*papers, *nearness], dtype=np.float32)
+        if plain:
+            paper_maps = [*euclidean, *np.zeros_like(euclidean)]
+        else:
+            paper_maps = [1 - euclidean.mean(axis=0), *geodesic, self.marks != 0]
+        return np.stack([*paper_maps, *nearness], dtype=np.float32)
 
 
 def coarsen(marks: np.ndarray, stride: int) -> np.ndarray:
-    """H×W marks → ⌈H/stride⌉×⌈W/stride⌉ ones, by each cell's majority."""
+    """Downsample H×W marks to ⌈H/stride⌉×⌈W/stride⌉, by the majority in each cell."""
     padded = np.pad(marks, [(0, -side % stride) for side in marks.shape]).astype(np.int16)
-    return np.sign(sum(padded[row::stride, column::stride] for row, column in np.ndindex(stride, stride))).astype("i1")
+    votes = sum(padded[row::stride, column::stride] for row, column in np.ndindex(stride, stride))
+    return np.sign(votes).astype(np.int8)

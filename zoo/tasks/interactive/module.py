@@ -31,7 +31,7 @@ _MARKS_PER_CORRECTION = (1, 1, 2, 3, 4)
 
 
 class _MapsNoClassesError(ZooError, AttributeError):
-    """A clear message for whoever calls `predict`, while `hasattr` still says that there is none."""
+    """Raised on access to `predict`. It is an AttributeError too, so that `hasattr` returns False."""
 
 
 class InteractiveSegmenter(ZooModel, ABC):
@@ -42,7 +42,7 @@ class InteractiveSegmenter(ZooModel, ABC):
 
     Args:
         objects: Objects to train on, for each image of a batch.
-        corrections: Further rounds of training on each, with new marks where the last answer erred.
+        corrections: Further rounds of training on each object, with new marks where the last mask was wrong.
         **training_options: Those of `ZooModel`.
     """
 
@@ -62,10 +62,10 @@ class InteractiveSegmenter(ZooModel, ABC):
 
     @abstractmethod
     def respond(self, encoded: Any, guidance: Sequence[Guidance], previous: Tensor | None = None) -> Tensor:
-        """Return the object's B×1×⌈H/stride⌉×⌈W/stride⌉ logits. `previous` is the answer to the marks before."""
+        """Return the object's B×1×⌈H/stride⌉×⌈W/stride⌉ logits. `previous` holds those of the last round."""
 
     def pick_images(self, encoded: Any, indices: Tensor) -> Any:
-        """Take these images, some perhaps several times, from a result of `encode`."""
+        """Index a result of `encode` by image. An index may repeat."""
         return encoded[indices]
 
     def object_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
@@ -149,7 +149,7 @@ class InteractiveSegmenter(ZooModel, ABC):
         return torch.stack(losses).mean()
 
     def _draw_targets(self, batch: Batch, random: Random) -> tuple[Tensor, list[int], Tensor]:
-        """The images that hold objects, the index of each object's image, and the N×1×h×w share of each cell in it."""
+        """Draw objects. Return the images that have any, each object's image index, and N×1×h×w soft masks."""
         drawn = [draw_objects(labels, self._objects, random) for labels in batch["mask"].cpu().numpy()]
         kept = [index for index, objects in enumerate(drawn) if objects]
         image_indices = [place for place, index in enumerate(kept) for _ in drawn[index]]
@@ -167,8 +167,8 @@ class InteractiveSegmenter(ZooModel, ABC):
         if isinstance(self.loss, SegmentationLoss):
             return self.object_loss(logits.float(), targets)
         masks = F.interpolate(targets, scale_factor=self.stride, mode="bilinear")[:, 0] >= 0.5
-        both = torch.cat([torch.zeros_like(logits), logits], dim=1)
-        return call_user_loss(self.loss, both, masks.long(), self.stride, self.ignore_index)
+        two_class_logits = torch.cat([torch.zeros_like(logits), logits], dim=1)
+        return call_user_loss(self.loss, two_class_logits, masks.long(), self.stride, self.ignore_index)
 
     def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         from zoo.tasks.interactive.session import Session  # torch.hub users may lack rasterio

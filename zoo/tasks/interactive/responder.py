@@ -1,4 +1,4 @@
-"""What a selection asks of a model."""
+"""The interface that a selection needs from a model."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol

@@ -52,7 +52,7 @@ class Selection:
 
     @torch.inference_mode()
     def in_window(self, crf: bool = False) -> tuple[Window, np.ndarray]:
-        """A window that holds the whole object, and its bool mask there."""
+        """Return a window that holds the whole object, and the object's bool mask in that window."""
         if not self._answers:
             return Window(0, 0, 1, 1), np.zeros((1, 1), bool)
         strokes, frame, _, logits = self._answers[-1]
@@ -63,17 +63,17 @@ class Selection:
 
     @torch.inference_mode()
     def add(self, stroke: Stroke, least_step: float = 1) -> None:
-        """Answer a stroke. A first one is seen from no closer than `least_step` pixels to one."""
+        """Add a stroke and update the mask. For the first one, the scene is downsampled by at least `least_step`."""
         last = self._answers[-1] if self._answers else None
         strokes = (*last.strokes, stroke) if last else (stroke,)
-        pixels = np.concatenate([own.pixels for own in strokes])
+        pixels = np.concatenate([drawn.pixels for drawn in strokes])
         frame = last.frame if last else self._frame
         step = choose_window(self.scene, pixels, last.frame.step if last else least_step)[1]
         if not (frame and frame.step == step and frame.holds(pixels)):
             frame = self._frame_around(pixels, step)
         answer = self._answer(strokes, frame, last)
         mask = frame.mask(answer.logits, strokes)
-        if frame.step < STEPS[-1] and frame.cuts(mask):  # one step out for each mark, as a leak would run on
+        if frame.step < STEPS[-1] and frame.cuts(mask):  # zoom out once per mark, as a leaking mask would never stop
             frame = self._frame_around(pixels, 2 * frame.step)
             answer = self._answer(strokes, frame, None)
             mask = frame.mask(answer.logits, strokes)

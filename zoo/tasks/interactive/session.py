@@ -1,4 +1,4 @@
-"""The public face of a selection."""
+"""The public interface for selecting an object."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ class Session:
     """An image, the marks on it so far, and the object that they select. Get one from `model.session(image)`.
 
     Positions are (x, y): the column and the row, from 0 at the top left. Masks are bool H×W. An image of up to
-    768² pixels is encoded once. Of a larger one, a window around the marks is, which widens with the object.
+    768² pixels is encoded once. In a larger one, a window around the marks is encoded, and grows with the object.
     As a context manager, it closes the image's file.
     """
 
@@ -40,7 +40,7 @@ class Session:
         self._selection.reset()
 
     def mask(self, crf: bool = False) -> np.ndarray:
-        """The object; with `crf`, refined by a dense CRF."""
+        """The object's mask. With `crf`, a dense CRF refines it."""
         return self._selection.mask(crf)
 
     def outline(self, crf: bool = False) -> shapely.MultiPolygon:

@@ -1,4 +1,9 @@
-"""Simulated users. Each function takes a bool H×W target, on a grid with one cell per `stride` pixels."""
+"""Simulated users. Section numbers are the AGMSSeg paper's.
+
+Each function takes a bool H×W target, on a grid with one cell per `stride` pixels.
+"""
+
+import math
 
 import numpy as np
 from scipy import ndimage
@@ -7,45 +12,44 @@ from skimage.morphology import skeletonize
 from zoo.metrics.clicks import depth, error_depth
 from zoo.ops.components import components
 
-# Section 3.2: the most of each kind of mark, and the smallest object.
-_POSITIVE_CLICKS, _NEGATIVE_CLICKS, _NEGATIVE_SCRIBBLES, _LEAST_AREA = 10, 5, 10, 100
+# Section 3.2: the largest number of each type of mark, and the smallest object's area.
+_POSITIVE_CLICKS, _NEGATIVE_CLICKS, _NEGATIVE_SCRIBBLES, _MIN_AREA = 10, 5, 10, 100
 # In pixels, and our own choice: the paper's d1 and d2, how far "around" an object reaches, and a scribble's piece.
 _MARGIN, _GAP, _AROUND, _PIECE = 5, 10, 20, 32
-_MOST_SHARE = 0.85
+_MAX_SHARE = 0.85
 _SCRIBBLED_CORRECTIONS = 0.1
 
 Random = np.random.Generator
 
 
 def draw_objects(labels: np.ndarray, count: int, random: Random) -> list[np.ndarray]:
-    """`count` regions of H×W class labels, larger ones more often; or none, if no region would teach anything."""
-    numbers, areas = components(labels)
-    odds = areas**0.75 * ((areas >= _LEAST_AREA) & (areas <= _MOST_SHARE * labels.size))
-    if not odds.any():
+    """Draw `count` regions of H×W class labels, favouring larger ones. Return none if no region has a useful size."""
+    region_ids, areas = components(labels)
+    weights = areas**0.75 * ((areas >= _MIN_AREA) & (areas <= _MAX_SHARE * labels.size))
+    if not weights.any():
         return []
-    repeat = int(np.count_nonzero(odds)) < count
-    return [numbers == number for number in random.choice(len(odds), count, repeat, odds / odds.sum())]
+    repeat = int(np.count_nonzero(weights)) < count
+    return [region_ids == number for number in random.choice(len(weights), count, repeat, weights / weights.sum())]
 
 
 def paper_marks(target: np.ndarray, random: Random, stride: int = 1, scribbles: bool = True) -> np.ndarray:
-    """Section 2.1.1: marks of every kind, each in a number drawn from 1 to the paper's most."""
+    """Simulate marks as in section 2.1.1 of the AGMSSeg paper: of each type, from 1 to the paper's maximum."""
     marks = np.zeros(target.shape, np.int8)
     inside, outside = stride * depth(target), stride * ndimage.distance_transform_edt(~target)
     # A road may be thinner than the margin.
-    core, background = (
-        (distance > 0) & (distance >= min(_MARGIN, distance.max() / 2)) for distance in (inside, outside)
-    )
-    for region, most, sign in (
+    core = (inside > 0) & (inside >= min(_MARGIN, inside.max() / 2))
+    background = (outside > 0) & (outside >= min(_MARGIN, outside.max() / 2))
+    for region, max_clicks, sign in (
         (core, _POSITIVE_CLICKS, 1),
         (background, _NEGATIVE_CLICKS, -1),
         (background & (outside <= _AROUND), _NEGATIVE_CLICKS, -1),
     ):
-        places = np.argwhere(region & (marks == 0))
-        for _ in range(random.integers(1, most + 1)):
-            if len(places):
-                row, column = places[random.integers(len(places))]
+        candidates = np.argwhere(region & (marks == 0))
+        for _ in range(random.integers(1, max_clicks + 1)):
+            if len(candidates):
+                row, column = candidates[random.integers(len(candidates))]
                 marks[row, column] = sign
-                places = places[np.hypot(places[:, 0] - row, places[:, 1] - column) >= _GAP / stride]
+                candidates = candidates[np.hypot(candidates[:, 0] - row, candidates[:, 1] - column) >= _GAP / stride]
     if scribbles:
         marks[_widened(skeletonize(target), stride) & target] = 1
         rows, columns = np.indices(target.shape) * stride // _PIECE
@@ -65,15 +69,16 @@ def corrected(
         if not depths.any():
             break
         deepest = np.unravel_index(depths.argmax(), depths.shape)
-        error, sign = errors == errors[deepest], 1 if target[deepest] else -1
-        least = depths[deepest] * min(random.uniform(0.3, 1.7), 1)
-        marks.flat[random.choice(np.flatnonzero(error & (depths >= least)))] = sign
+        error = errors == errors[deepest]
+        sign = 1 if target[deepest] else -1
+        min_depth = depths[deepest] * min(random.uniform(0.3, 1.7), 1)
+        marks.flat[random.choice(np.flatnonzero(error & (depths >= min_depth)))] = sign
         if random.random() < _SCRIBBLED_CORRECTIONS:
-            marks[_widened(skeletonize(error & (depths >= least / 2)), stride) & error] = sign
+            marks[_widened(skeletonize(error & (depths >= min_depth / 2)), stride) & error] = sign
         depths[error] = 0
     return marks
 
 
 def _widened(line: np.ndarray, stride: int) -> np.ndarray:
-    """About three pixels wide."""
-    return ndimage.maximum_filter(line, -(-3 // stride))
+    """Widen a line to about three pixels."""
+    return ndimage.maximum_filter(line, math.ceil(3 / stride))

@@ -15,7 +15,7 @@ _PIECE = 32
 
 
 class Stroke(NamedTuple):
-    """N×2 (row, column) pixels, and for each 1 if it is on the object, or -1."""
+    """The N×2 (row, column) pixels of a mark, and their N signs: 1 on the object, and -1 on the background."""
 
     pixels: np.ndarray
     signs: np.ndarray
@@ -49,11 +49,11 @@ def scribble_pixels(points: Any, shape: tuple[int, int], name: str) -> np.ndarra
     corners = _as_points(points, name)[:, ::-1]
     if np.abs(corners).max() > 10 * max(*shape, 1000):
         raise ZooError(f"{name}: the scribble runs far off the image. {_ranges(shape)}")
-    found = []
+    piece_pixels = []
     for start, end in pairwise([corners[0], *corners]):
         pieces = np.linspace(start, end, 2 + int(np.abs(end - start).max()) // _PIECE)
-        found += [_near_segment(*piece, shape) for piece in pairwise(pieces)]
-    pixels = np.unique(np.concatenate(found), axis=0)
+        piece_pixels += [_near_segment(*piece, shape) for piece in pairwise(pieces)]
+    pixels = np.unique(np.concatenate(piece_pixels), axis=0)
     if not len(pixels):
         raise ZooError(f"{name}: the scribble is off the image. {_ranges(shape)}")
     return pixels

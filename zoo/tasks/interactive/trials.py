@@ -15,7 +15,7 @@ LabelledTile = tuple[np.ndarray, np.ndarray]
 
 
 class Trial(NamedTuple):
-    """A tile's pixels, a selection there with no marks, and the bool H×W object."""
+    """One object to select: its tile's pixels, a selection with no marks yet, and its true bool H×W mask."""
 
     pixels: np.ndarray
     selection: Selection
