@@ -1,4 +1,4 @@
-"""Name → model class.
+"""The registry of model classes, by name.
 
 Our own models are found by reading the `@register` lines in `zoo/models/*/module.py`, so that listing them
 imports no torch. Other packages add theirs with the decorator and a `nadir_zoo.models` entry point.
@@ -103,9 +103,9 @@ def name_of(cls: type) -> str:
 @cache
 def _built_in() -> dict[str, Entry]:
     return {
-        found.name: found
+        declared.name: declared
         for path in PACKAGE.glob("models/*/module.py")
-        for found in _declared_in(path.read_text(encoding="utf-8"), f"zoo.models.{path.parent.name}.module")
+        for declared in _declared_in(path.read_text(encoding="utf-8"), f"zoo.models.{path.parent.name}.module")
     }
 
 

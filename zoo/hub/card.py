@@ -4,11 +4,12 @@ from zoo import registry
 from zoo.core.text import as_markdown
 from zoo.hub.config import Config
 
-OWN_FOLDER = "path/to/this/folder"
+FOLDER_PLACEHOLDER = "path/to/this/folder"
 
 
 def render_card(config: Config) -> str:
-    info, kind = config.info, registry.model_class(config.model)
+    info = config.info
+    model_class = registry.model_class(config.model)
     minutes = info.training_minutes
     sizes = " to ".join(f"{size:g}" for size in sorted(set(info.pixel_sizes or ())))
     facts = {
@@ -28,8 +29,8 @@ def render_card(config: Config) -> str:
     lines = [f"# {config.model}", ""]
     if info.summary:
         lines += [as_markdown(info.summary), ""]
-    lines += ["```python", "import zoo", "", f'model = zoo.load("{OWN_FOLDER}")']
-    lines += [f"model.{call}" for call in kind.usage]
+    lines += ["```python", "import zoo", "", f'model = zoo.load("{FOLDER_PLACEHOLDER}")']
+    lines += [f"model.{call}" for call in model_class.usage]
     lines += ["```", "", *(f"- **{title}:** {as_markdown(value)}" for title, value in facts.items() if value)]
     if info.scores:
         lines += ["", "| Split | Score | Value |", "| --- | --- | --- |"]

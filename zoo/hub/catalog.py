@@ -22,7 +22,7 @@ def list_models(pretrained: bool = False) -> list[str]:
 
 
 def shipped_weights(name: str) -> dict[str, Path]:
-    """Tag → folder."""
+    """The folders of a model's shipped weights, by tag."""
     return {path.parent.name: path.parent for path in sorted((SHIPPED / name).glob(f"*/{CONFIG_FILE}"))}
 
 
@@ -44,8 +44,8 @@ def resolve(source: PathLike, weights: str | None = DEFAULT) -> Path | str:
         is_remote = text.startswith("hf://")
         if not (is_remote or Path(text).exists()):
             shipped_names = list_models(pretrained=True)
-            tags = [own.partition(":")[2] for own in shipped_names]
-            known = list_models() + shipped_names + [own for own in tags if tags.count(own) == 1]
+            tags = [shipped_name.partition(":")[2] for shipped_name in shipped_names]
+            known = list_models() + shipped_names + [candidate for candidate in tags if tags.count(candidate) == 1]
             raise ZooError(f"{text}: is neither a model's name nor a folder. {suggest(text, known)}")
         if text.lower().endswith(".onnx") and Path(text).is_file():
             raise ZooError(f"{text}: is a graph, which only `zoo predict` and `zoo evaluate` take. Give its model.")

@@ -16,7 +16,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def open_checkpoint(path: Path, device: str = "cpu", advice: str = "Copy it again.") -> dict[str, Any]:
-    """Read its tensors and plain values. `advice` ends the message about a damaged one."""
+    """Read a checkpoint's tensors and plain values. `advice` ends the error message if it is damaged."""
     try:
         checkpoint = torch.load(path, map_location=device, weights_only=True)
     except (RuntimeError, EOFError, OSError, KeyError, IndexError, ValueError, pickle.UnpicklingError) as error:
@@ -29,7 +29,7 @@ def open_checkpoint(path: Path, device: str = "cpu", advice: str = "Copy it agai
 
 
 def model_name(checkpoint: dict[str, Any], path: Path) -> str:
-    """The registered name of its model. A checkpoint that names none at all is known by its arguments."""
+    """The registered name of a checkpoint's model. If it stores no name, match its arguments to a constructor."""
     if name := checkpoint.get("model"):
         return str(name)
     if "model" not in checkpoint:

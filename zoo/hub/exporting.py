@@ -1,4 +1,4 @@
-"""Writing a model as an ONNX file, and taking such a file for a model."""
+"""Writing a model as an ONNX file."""
 
 import os
 from pathlib import Path
@@ -29,7 +29,8 @@ def export(model: ZooModel | PathLike, output: PathLike, *, overwrite: bool = Fa
     require_fast_extra(path)
     from zoo.inference.onnx.tracing import trace
 
-    loaded, name = (model, type(model).__name__) if isinstance(model, ZooModel) else (load(model), os.fspath(model))
+    loaded = model if isinstance(model, ZooModel) else load(model)
+    name = type(model).__name__ if isinstance(model, ZooModel) else os.fspath(model)
     if not isinstance(loaded, SemanticSegmenter):
         raise ZooError(f"{name}: selects objects from clicks, which no graph can do alone. Export a segmenter.")
     graph = trace(loaded, name)

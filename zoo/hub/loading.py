@@ -56,16 +56,17 @@ def load(
             raise ZooError(f"{key} is {arguments[key]}, but {len(names)} names were given. Leave out {key}.")
     keywords = {"lr": lr, "loss": loss, "ignore_index": ignore_index}
     arguments |= {name: value for name, value in keywords.items() if value is not None}
-    found = resolve(source, weights if pretrained else None)
-    if isinstance(found, str):
-        model = build(found, arguments, found)
+    resolved = resolve(source, weights if pretrained else None)
+    if isinstance(resolved, str):
+        model = build(resolved, arguments, resolved)
         model.info = adapt_info(model.info, model.info, classes, bands)
         return cast(Segmenter, model.eval())
 
-    model = read_checkpoint(found, loss is not None) if is_checkpoint(found) else read_model(found)
+    model = read_checkpoint(resolved, loss is not None) if is_checkpoint(resolved) else read_model(resolved)
     options = {name: arguments.pop(name) for name in model.training_option_names() if name in arguments}
     if arguments:
-        trained, model = model, build(registry.name_of(type(model)), model.arguments | arguments, source)
+        trained = model
+        model = build(registry.name_of(type(trained)), trained.arguments | arguments, source)
         model.info = adapt_info(trained.info, model.info, classes, bands)
         transfer(trained, model)
     model.set_training_options(**options)
@@ -78,7 +79,8 @@ def build(name: str, arguments: Mapping[str, Any], source: object) -> ZooModel:
         cls = registry.model_class(name)
     except ZooError as error:
         raise ZooError(f"{source}: {error}") from None
-    parameters, option_names = inspect.signature(cls).parameters, cls.training_option_names()
+    parameters = inspect.signature(cls).parameters
+    option_names = cls.training_option_names()
     named = [key for key, parameter in parameters.items() if parameter.kind is not parameter.VAR_KEYWORD]
     if parameters.keys() - named <= {"training_options"}:
         check_keys(arguments, [*named, *option_names], source)
@@ -127,7 +129,7 @@ def read_model(folder: Path) -> ZooModel:
 
 
 def read_tensors(folder: Path) -> dict[str, Tensor]:
-    """Those in a saved model's own file, as floats."""
+    """The tensors in a saved model's own file, as floats. Those that it shares with another are not included."""
     path = folder / WEIGHTS_FILE
     if not path.is_file():
         raise ZooError(f"{path}: is missing. Copy the model's whole folder.")

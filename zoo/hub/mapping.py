@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def load_for_mapping(source: PathLike, assume: Callable[[], ModelInfo] | None = None) -> "ZooModel | Graph":
-    """As `load`, or the `Graph` in an ONNX file. `assume` gives the info of a file that has none."""
+    """Load a model as `load` does, or the `Graph` in an ONNX file. `assume` gives the info of a file without any."""
     if Path(source).suffix.lower() != ".onnx" or Path(source).is_dir():
         return load(source)
     require_fast_extra(source)

@@ -11,7 +11,7 @@ from zoo import registry
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.core.text import read_text
-from zoo.hub.card import OWN_FOLDER, render_card
+from zoo.hub.card import FOLDER_PLACEHOLDER, render_card
 from zoo.hub.catalog import resolve
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, read_config
 from zoo.hub.loading import read_model
@@ -23,7 +23,7 @@ _PIPELINES = {"semantic": "image-segmentation", "interactive": "mask-generation"
 
 
 class Publication(NamedTuple):
-    """What `zoo.load` takes for just this version, the `files` with their bytes, and the model `card`."""
+    """The `source` that loads exactly this version, the `files` with their sizes in bytes, and the model `card`."""
 
     source: str
     files: dict[str, int]
@@ -53,11 +53,13 @@ def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = False, 
         card = _hub_card(folder, config, repo_id)
         files = {name: (folder / name).read_bytes() for name in (WEIGHTS_FILE, CONFIG_FILE)}
     files[CARD_FILE] = card.encode()
-    source, sizes = f"hf://{repo_id}", {name: len(content) for name, content in files.items()}
+    source = f"hf://{repo_id}"
+    sizes = {name: len(content) for name, content in files.items()}
     if dry_run:
         return Publication(source, sizes, card)
     with explained(repo_id, repo_id):
-        hub, additions = HfApi(endpoint()), [CommitOperationAdd(name, content) for name, content in files.items()]
+        hub = HfApi(endpoint())
+        additions = [CommitOperationAdd(name, content) for name, content in files.items()]
         hub.create_repo(repo_id, private=private or None, exist_ok=True)
         is_exposed = private and not hub.model_info(repo_id).private
     if is_exposed:
@@ -70,15 +72,17 @@ def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = False, 
 def _hub_card(folder: Path, config: Config, repo_id: str) -> str:
     """The folder's card, which the user may have edited, under the metadata that the Hub reads."""
     text = read_text(folder / CARD_FILE) if (folder / CARD_FILE).is_file() else render_card(config)
-    text, info = text.replace(OWN_FOLDER, f"hf://{repo_id}"), config.info
+    text = text.replace(FOLDER_PLACEHOLDER, f"hf://{repo_id}")
     if text.startswith("---"):
         return text
-    pipeline, results = _PIPELINES[registry.model_class(config.model).task], []
+    info = config.info
+    pipeline = _PIPELINES[registry.model_class(config.model).task]
+    results = []
     for key, scores in info.scores.items():
         dataset, _, split = key.rpartition(" ")
         dataset = dataset or info.dataset or "unnamed"
-        kind = re.sub(r"[^a-z0-9]+", "-", dataset.lower()).strip("-") or "other"
-        results += [EvalResult(pipeline, kind, dataset, *pair, dataset_split=split) for pair in scores.items()]
+        dataset_id = re.sub(r"[^a-z0-9]+", "-", dataset.lower()).strip("-") or "other"
+        results += [EvalResult(pipeline, dataset_id, dataset, *pair, dataset_split=split) for pair in scores.items()]
     metadata = ModelCardData(
         library_name="nadir-zoo",
         pipeline_tag=pipeline,

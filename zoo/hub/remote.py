@@ -19,21 +19,21 @@ def download(source: str) -> Path:
     repo_id, _, revision = source.removeprefix("hf://").partition("@")
     check_repo_id(repo_id, source)
 
-    def fetch(name: str, at: str | None, again: bool) -> Path:
+    def fetch(name: str, version: str | None, is_retry: bool) -> Path:
         with explained(source, repo_id):
-            return Path(hf_hub_download(repo_id, name, revision=at, force_download=again, endpoint=endpoint()))
+            return Path(hf_hub_download(repo_id, name, revision=version, force_download=is_retry, endpoint=endpoint()))
 
-    for again in (False, True):  # what came damaged, or was damaged in the cache, gets a second chance
-        folder = fetch(CONFIG_FILE, revision or None, again).parent
+    for is_retry in (False, True):  # what came damaged, or was damaged in the cache, gets a second chance
+        folder = fetch(CONFIG_FILE, revision or None, is_retry).parent
         try:
             expected = read_config(folder).sha256
         except ZooError as error:
-            if again:
+            if is_retry:
                 reason = str(error).removeprefix(f"{folder}{os.sep}")
                 raise ZooError(f"{source}: is no model that this nadir-zoo can load. Its {reason}") from error
             continue
         # The folder is named for its commit, so both files are of one even if the branch moves meanwhile.
-        if checksum(fetch(WEIGHTS_FILE, folder.name, again).read_bytes()) == expected:
+        if checksum(fetch(WEIGHTS_FILE, folder.name, is_retry).read_bytes()) == expected:
             return folder
     raise ZooError(f"{source}: its weights came damaged twice. Try again later, or ask its owner to publish it anew.")
 
@@ -43,9 +43,9 @@ def endpoint() -> str | None:
 
 
 def check_repo_id(repo_id: str, source: str) -> None:
-    if not re.fullmatch(r"\w[\w.-]{0,95}/\w[\w.-]{0,95}", repo_id, re.ASCII) or re.search(
-        r"--|\.\.|[.-](/|$)", repo_id
-    ):
+    is_user_and_repo = re.fullmatch(r"\w[\w.-]{0,95}/\w[\w.-]{0,95}", repo_id, re.ASCII)
+    has_stray_punctuation = re.search(r"--|\.\.|[.-](/|$)", repo_id)
+    if not is_user_and_repo or has_stray_punctuation:
         raise ZooError(f"{source}: names no repository. Write user/repo, with letters, digits and single - _ or dots.")
 
 
@@ -56,7 +56,7 @@ def require_token(source: str) -> None:
 
 @contextmanager
 def explained(source: str, repo_id: str) -> Iterator[None]:
-    """Turn whatever the client raises into one message. Its own may quote a request, and so the token."""
+    """Turn any error of the Hub's client into a plain message. The original may quote a request, with the token."""
     try:
         yield
     except Exception as error:  # its HTTP library, and so its errors' base, differs from release to release
@@ -68,7 +68,7 @@ def _reason(error: BaseException, repo_id: str) -> str:
     chain = [error]
     while chain[-1].__cause__:
         chain.append(chain[-1].__cause__)
-    statuses = {getattr(getattr(own, "response", None), "status_code", None) for own in chain}
+    statuses = {getattr(getattr(link, "response", None), "status_code", None) for link in chain}
     if 429 in statuses:
         return (
             "the Hub limits how often it may be asked. Try again in a few minutes; with a token, the limit is higher."

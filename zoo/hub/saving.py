@@ -56,7 +56,7 @@ def write_model(model: ZooModel, folder: Path, int8: bool, overwrite: bool, shar
 
 
 def write_config(folder: Path, config: Config, weights: bytes | None = None) -> None:
-    """With its card, and with the weights if they are new."""
+    """Write the config and the model card, and also the weights if they are given."""
     with staged(folder / CONFIG_FILE) as path:
         if weights:
             path.with_name(WEIGHTS_FILE).write_bytes(weights)

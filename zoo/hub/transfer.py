@@ -16,7 +16,7 @@ _STATISTICS = ("mean", "std")
 def adapt_info(
     trained: ModelInfo, fresh: ModelInfo, classes: Sequence[str] | None, bands: Sequence[str] | None
 ) -> ModelInfo:
-    """The info of `trained` weights in a model whose own, made-up info is `fresh`."""
+    """Adapt a `trained` model's info to new classes and bands. `fresh` is the new model's placeholder info."""
     if classes is None:
         classes = trained.classes if len(trained.classes) == len(fresh.classes) else fresh.classes
     if bands is None:
@@ -38,9 +38,8 @@ def transfer(trained: ZooModel, model: ZooModel) -> None:
     old, new = trained.state_dict(), model.state_dict()
     head = _depending_on(trained, "num_classes") if trained.info.classes != model.info.classes else set()
     stem = _depending_on(trained, "in_channels") if trained.info.bands != model.info.bands else set()
-    old_words, new_words = (
-        each.named_rows if isinstance(each, CaptioningSegmenter) else {} for each in (trained, model)
-    )
+    old_words = trained.named_rows if isinstance(trained, CaptioningSegmenter) else {}
+    new_words = model.named_rows if isinstance(model, CaptioningSegmenter) else {}
     for name, tensor in new.items():
         is_new_part = getattr(trained, name.partition(".")[0]) is None  # such as a pixel path or a CRF
         if name in head or is_new_part:
@@ -68,14 +67,14 @@ def copy_class_rows(trained: ZooModel, model: ZooModel, origins: Mapping[str, st
                 new[name][model.info.classes.index(label)] = old[name][trained.info.classes.index(origin)]
 
 
-def _depending_on(model: ZooModel, count: str) -> set[str]:
-    """The tensors whose shape changes with this argument."""
-    other = type(model)(**{**model.arguments, count: model.hparams[count] % 254 + 1}).state_dict()
+def _depending_on(model: ZooModel, argument: str) -> set[str]:
+    """The names of the tensors whose shape changes with this constructor argument."""
+    other = type(model)(**{**model.arguments, argument: model.hparams[argument] % 254 + 1}).state_dict()
     return {name for name, tensor in model.state_dict().items() if tensor.shape != other.get(name, tensor).shape}
 
 
 def _rearrange(old: Tensor, fresh: Tensor, old_bands: list[str], bands: list[str], is_statistic: bool) -> Tensor:
-    """A tensor with bands along dimension 1, for other bands."""
+    """Adapt a tensor with `old_bands` along dimension 1 to `bands`."""
     shared = [band for band in bands if band in old_bands]
     columns = []
     for index, band in enumerate(bands):

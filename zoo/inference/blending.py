@@ -21,14 +21,14 @@ from zoo.inference.tiling import Axis, read_tile
 from zoo.ops.upsampling import upsample, upsample_labels
 
 BLOCK = 256
-# Tiles wait in memory until the blocks below them are done, so a wide scene is mapped in stripes.
+# Tiles wait in memory until the blocks below them are done, so a wide scene is mapped in vertical stripes.
 _STRIPE_WORKING_PIXELS = 8192
 
 TileCorner = tuple[int, int]
 
 
 class Logits(NamedTuple):
-    """Float32 h×w×K `cells`, and where among them the `rows` and `columns` of some pixels lie."""
+    """Float32 h×w×K coarse logits (`cells`), and the positions among them of a window's `rows` and `columns`."""
 
     cells: np.ndarray
     rows: np.ndarray
@@ -44,15 +44,15 @@ class Block:
     coarse: Logits | None
 
     def logits(self) -> np.ndarray:
-        """Float32 h×w×K."""
+        """Float32 h×w×K logits, upsampled to the window's pixels."""
         assert self.coarse is not None
         return upsample(*self.coarse)
 
     def probabilities(self) -> np.ndarray:
-        """Float32 K×h×w, with NaN for no data."""
-        shares = torch.from_numpy(self.logits()).permute(2, 0, 1).contiguous().softmax(dim=0).numpy()
-        shares[:, self.labels == NODATA] = np.nan
-        return shares
+        """Float32 K×h×w probabilities, with NaN for no data."""
+        probabilities = torch.from_numpy(self.logits()).permute(2, 0, 1).contiguous().softmax(dim=0).numpy()
+        probabilities[:, self.labels == NODATA] = np.nan
+        return probabilities
 
 
 def blocks(
@@ -64,29 +64,30 @@ def blocks(
     refiner: Refiner | None = None,
     part: tuple[int, int] = (0, 1),
 ) -> Iterator[Block]:
-    """Map a scene, or with `part` the i-th of n bands across it. The blocks cover that once."""
+    """Map a scene in blocks that do not overlap. With `part` = (i, n), map only the i-th of n horizontal strips."""
     side, margin = (refiner.side, refiner.margin) if refiner else (BLOCK, 0)
-    stripe = max(round(_STRIPE_WORKING_PIXELS / columns.zoom / side), 1) * side
-    bands, (index, parts) = _spans(0, rows.size, side), part
-    bands = bands[len(bands) * index // parts : len(bands) * (index + 1) // parts]
-    for left in range(0, columns.size, stripe):
-        spans = list(product(bands, _spans(left, min(left + stripe, columns.size), side)))
+    stripe_width = max(round(_STRIPE_WORKING_PIXELS / columns.zoom / side), 1) * side
+    index, parts = part
+    strips = _spans(0, rows.size, side)
+    strips = strips[len(strips) * index // parts : len(strips) * (index + 1) // parts]
+    for left in range(0, columns.size, stripe_width):
+        spans = list(product(strips, _spans(left, min(left + stripe_width, columns.size), side)))
         wider = [widen(Window.from_slices(*span), margin, scene.shape).toslices() for span in spans]
-        needs = [
+        tiles_per_block = [
             list(product(rows.tiles_over(rows.cells_under(down)), columns.tiles_over(columns.cells_under(across))))
             for down, across in wider
         ]
-        uses = Counter(tile for tiles in needs for tile in tiles)
-        coming = _run_tiles(scene, runtime, rows, columns, list(uses), batch_size)
+        uses_left = Counter(tile for tiles in tiles_per_block for tile in tiles)
+        tile_logits = _run_tiles(scene, runtime, rows, columns, list(uses_left), batch_size)
         ready: dict[TileCorner, np.ndarray | None] = {}
-        for span, (down, across), tiles in zip(spans, wider, needs, strict=True):
+        for span, (down, across), tiles in zip(spans, wider, tiles_per_block, strict=True):
             while not all(tile in ready for tile in tiles):
-                ready.update(next(coming))
+                ready.update(next(tile_logits))
             logits = _blend({tile: ready[tile] for tile in tiles}, rows, columns, down, across, runtime)
             yield _finish(scene, Window.from_slices(*span), Window.from_slices(down, across), logits, refiner)
-            uses.subtract(tiles)
+            uses_left.subtract(tiles)
             for tile in tiles:
-                if not uses[tile]:
+                if not uses_left[tile]:
                     del ready[tile]
 
 
@@ -97,7 +98,7 @@ def _spans(start: int, stop: int, side: int) -> list[slice]:
 def _run_tiles(
     scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, tiles: Sequence[TileCorner], batch_size: int
 ) -> Iterator[dict[TileCorner, np.ndarray | None]]:
-    """Each tile's weighted h×w×K logits, or None if it has no data.
+    """Yield each tile's weighted h×w×K logits, or None if it has no data.
 
     The network is kept a few batches ahead, so it runs on while this thread reads, blends and writes.
     """
@@ -113,40 +114,42 @@ def _run_tiles(
             running.append((list(batch), runtime.submit(torch.from_numpy(np.stack([*batch.values()])))))
             batch = {}
         while len(running) > (0 if is_last else 2 * runtime.workers):
-            places, logits = running.popleft()
-            yield {
-                (top, left): np.multiply(own, np.outer(rows.weights(top), columns.weights(left))[..., None], order="C")
-                for (top, left), own in zip(places, logits.result().permute(0, 2, 3, 1).numpy(), strict=True)
-            }
+            corners, future = running.popleft()
+            weighted: dict[TileCorner, np.ndarray | None] = {}
+            for (top, left), logits in zip(corners, future.result().permute(0, 2, 3, 1).numpy(), strict=True):
+                weights = np.outer(rows.weights(top), columns.weights(left))
+                weighted[top, left] = np.multiply(logits, weights[..., None], order="C")
+            yield weighted
 
 
 def _blend(
     tiles: dict[TileCorner, np.ndarray | None], rows: Axis, columns: Axis, down: slice, across: slice, runtime: Runtime
 ) -> Logits:
-    """Sum the tiles on the grid of cells."""
+    """Sum the tiles' weighted logits over the cells under the pixels `down` and `across`."""
     row_cells, column_cells = rows.cells_under(down), columns.cells_under(across)
     total = np.zeros((len(row_cells), len(column_cells), len(runtime.info.classes)), np.float32)
     for (top, left), logits in tiles.items():
         if logits is not None:
-            to_rows, from_rows = _shared(row_cells, top, rows.length)
-            to_columns, from_columns = _shared(column_cells, left, columns.length)
+            to_rows, from_rows = _overlap(row_cells, top, rows.length)
+            to_columns, from_columns = _overlap(column_cells, left, columns.length)
             total[to_rows, to_columns] += logits[from_rows, from_columns]
     return Logits(total, rows.positions(down) - row_cells.start, columns.positions(across) - column_cells.start)
 
 
-def _shared(cells: range, start: int, length: int) -> tuple[slice, slice]:
-    """What `cells` and a tile have in common, counted from the start of each."""
+def _overlap(cells: range, start: int, length: int) -> tuple[slice, slice]:
+    """The overlap of `cells` and a tile, as a slice into each of the two."""
     first, stop = max(cells.start, start), min(cells.stop, start + length)
     return slice(first - cells.start, stop - cells.start), slice(first - start, stop - start)
 
 
 def _finish(scene: Scene, window: Window, wider: Window, logits: Logits, refiner: Refiner | None) -> Block:
-    """The block in `window`, from the logits of a `wider` one."""
-    valid, own = scene.valid(wider), inside(window, wider)
+    """Make the block in `window` from the logits of a `wider` window around it."""
+    valid = scene.valid(wider)
+    crop = inside(window, wider)
     if refiner and valid.any():
         refined = refiner(torch.from_numpy(upsample(*logits)), scene.read(wider)[0], valid, wider)
         logits = Logits(refined.contiguous().numpy(), *(np.arange(side, dtype=float) for side in valid.shape))
-    logits = Logits(logits.cells, logits.rows[own[0]], logits.columns[own[1]])
+    logits = Logits(logits.cells, logits.rows[crop[0]], logits.columns[crop[1]])
     labels = upsample_labels(*logits)
-    labels[~valid[own]] = NODATA
+    labels[~valid[crop]] = NODATA
     return Block(window, labels, logits)

@@ -26,7 +26,7 @@ Write = Callable[[np.ndarray, Window], None]
 
 @contextmanager
 def class_map(path: Path, scene: Scene, info: ModelInfo, cog: bool = False) -> Iterator[Write]:
-    """Takes uint8 1×h×w labels. The file has a colour table, class names and overviews."""
+    """Yield a function that writes uint8 1×h×w labels. The file gets a colour table, class names and overviews."""
     dataset = _create(path, scene, count=1, dtype="uint8", nodata=NODATA)
     with _read_back(dataset, path) as write:
         dataset.write_colormap(1, {index: to_rgb(color) for index, color in enumerate(info.colors)})
@@ -44,7 +44,7 @@ def class_map(path: Path, scene: Scene, info: ModelInfo, cog: bool = False) -> I
 
 @contextmanager
 def probability_map(path: Path, scene: Scene, info: ModelInfo, cog: bool) -> Iterator[Write]:
-    """Takes float32 K×h×w probabilities. The file has one band per class."""
+    """Yield a function that writes float32 K×h×w probabilities. The file has one band per class."""
     dataset = _create(path, scene, count=len(info.classes), dtype="float32", nodata=float("nan"), predictor=3)
     with _read_back(dataset, path) as write:
         dataset.descriptions = info.classes
@@ -55,7 +55,7 @@ def probability_map(path: Path, scene: Scene, info: ModelInfo, cog: bool) -> Ite
 
 @contextmanager
 def _read_back(dataset: Dataset, path: Path) -> Iterator[Write]:
-    """GDAL writes its last blocks as it closes a file, and rasterio lets a failure there pass in silence."""
+    """Verify the file once it is closed: GDAL writes its last blocks then, and rasterio hides a failure there."""
     checksums = []
 
     def write(bands: np.ndarray, window: Window) -> None:
@@ -80,7 +80,7 @@ def _make_cog(path: Path, **options: str) -> None:
 
 
 def _check_blocks(path: Path, least_overviews: int = 0) -> None:
-    """That each block of each level lies within the file."""
+    """Check that each block, at full size and in each overview, lies within the file."""
     with open_dataset(path.absolute()) as dataset:
         overviews, size = len(dataset.overviews(1)), path.stat().st_size
     if overviews < least_overviews:

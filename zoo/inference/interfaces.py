@@ -1,6 +1,6 @@
 """What mapping asks of a model, which may be a PyTorch module or an ONNX graph."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -8,7 +8,7 @@ from zoo.core.info import ModelInfo
 
 
 class Mappable(Protocol):
-    """Anything that maps classes: it has its `info`, and logits with one cell per `stride` pixels."""
+    """A model or a graph. It has an `info`, and its logits have one cell per `stride` pixels."""
 
     @property
     def info(self) -> ModelInfo: ...
@@ -25,5 +25,19 @@ class HasLogits(Protocol):
 
 @runtime_checkable
 class Exportable(Protocol):
-    def exportable(self) -> object:
+    def exportable(self) -> Any:
         """The model itself, or a copy without the parts that no graph can hold."""
+
+
+class Traceable(Mappable, HasLogits, Exportable, Protocol):
+    """What tracing a graph and caching it need of a `SemanticSegmenter`."""
+
+    @property
+    def not_exported(self) -> tuple[str, ...]: ...
+
+    @property
+    def hparams(self) -> Any: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def __call__(self, images: Tensor) -> Tensor: ...

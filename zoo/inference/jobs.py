@@ -27,31 +27,35 @@ class Job(NamedTuple):
 def run_jobs(
     predictor: Predictor, jobs: Sequence[Job], group: ProcessGroup
 ) -> Iterator[tuple[Job, Prediction | ZooError]]:
-    """The outcome of each job whose files this process writes."""
-    owners = group.from_leader(lambda: share_out([_pixels(job) if group.size > 1 else 0 for job in jobs], group.size))
-    for job in (job for job, owner in zip(jobs, owners, strict=True) if owner is None):
+    """Run the jobs, and yield the prediction or the error of each one whose files this process writes."""
+    owners = group.from_leader(
+        lambda: share_out([_pixel_count(job) if group.size > 1 else 0 for job in jobs], group.size)
+    )
+    shared_jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner is None]
+    local_jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == group.rank]
+    for job in shared_jobs:
         if group.rank:
-            _help(predictor, job, group)
+            _send_blocks(predictor, job, group)
         else:
-            outcome = attempt(partial(predictor.write, *job, partial(_gathered, predictor, group)))
-            group.from_leader(lambda: False)
+            outcome = attempt(partial(predictor.write, *job, partial(_gather_blocks, predictor, group)))
+            group.from_leader(lambda: False)  # tells the others to stop sending
             yield job, outcome
-    for job in (job for job, owner in zip(jobs, owners, strict=True) if owner == group.rank):
+    for job in local_jobs:
         yield job, attempt(partial(predictor.write, *job))
 
 
 def share_out(sizes: Sequence[int], processes: int) -> list[int | None]:
-    """The process that maps each scene. None, for all together, if it is larger than a fair share."""
+    """Assign each scene to a process. A scene larger than a fair share gets None: all processes map it together."""
     owners: list[int | None] = [None] * len(sizes)
     loads, total = [0] * processes, sum(sizes)
     for index in sorted(range(len(sizes)), key=lambda index: -sizes[index]):
         if sizes[index] * processes <= total:
-            owners[index] = least = loads.index(min(loads))
-            loads[least] += sizes[index]
+            owners[index] = least_loaded = loads.index(min(loads))
+            loads[least_loaded] += sizes[index]
     return owners
 
 
-def _pixels(job: Job) -> int:
+def _pixel_count(job: Job) -> int:
     try:
         with open_raster(job.image) as dataset:
             return math.prod(dataset.shape)
@@ -59,22 +63,22 @@ def _pixels(job: Job) -> int:
         return 0
 
 
-def _gathered(predictor: Predictor, group: ProcessGroup, scene: Scene) -> Iterator[Block]:
-    """The leader's own blocks and the others', round by round."""
-    own = predictor.blocks(scene, (group.rank, group.size))
+def _gather_blocks(predictor: Predictor, group: ProcessGroup, scene: Scene) -> Iterator[Block]:
+    """In the leader, yield its own blocks and those that the other processes send, round by round."""
+    leader_blocks = predictor.blocks(scene, (group.rank, group.size))
     while True:
-        taken = _round(own)
-        group.from_leader(lambda: True)
-        rounds = group.to_leader(taken)
-        for blocks in rounds:
+        batch = _next_batch(leader_blocks)
+        group.from_leader(lambda: True)  # asks the others for a batch
+        batches = group.to_leader(batch)
+        for blocks in batches:
             if isinstance(blocks, ZooError):
                 raise blocks
             yield from blocks
-        if not any(rounds):
+        if not any(batches):
             return
 
 
-def _help(predictor: Predictor, job: Job, group: ProcessGroup) -> None:
+def _send_blocks(predictor: Predictor, job: Job, group: ProcessGroup) -> None:
     """Send the leader blocks for as long as it asks."""
 
     def blocks() -> Iterator[Block]:
@@ -82,12 +86,12 @@ def _help(predictor: Predictor, job: Job, group: ProcessGroup) -> None:
             for block in predictor.blocks(scene, (group.rank, group.size)):
                 yield block if job.outputs.needs_logits else replace(block, coarse=None)
 
-    own = blocks()
-    taken = _round(own)
+    remaining = blocks()
+    batch = _next_batch(remaining)
     while group.from_leader(bool):
-        group.to_leader(taken)
-        taken = _round(own)
+        group.to_leader(batch)
+        batch = _next_batch(remaining)
 
 
-def _round(blocks: Iterator[Block]) -> list[Block] | ZooError:
+def _next_batch(blocks: Iterator[Block]) -> list[Block] | ZooError:
     return attempt(lambda: list(islice(blocks, _BLOCKS_PER_ROUND)))

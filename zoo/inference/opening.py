@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 class ReadOptions(Settings):
-    """What the user knows better than the file: its bands from 1, black and white, and metres per pixel."""
+    """Overrides for reading a file: band numbers from 1, the values of black and white, and metres per pixel."""
 
     bands: list[int] | None = None
     value_range: tuple[float, float] | None = None
@@ -45,12 +45,13 @@ def use_trained_range(scene: Scene, info: ModelInfo) -> None:
         scene.value_range = info.value_range
 
 
-def open_scene(image: PathLike | np.ndarray, info: ModelInfo, given: ReadOptions, quiet: bool = False) -> Scene:
-    """As `open_for_model`, with a warning where the scaling is a guess. Unless `quiet`, the choices are logged."""
-    scene, trained = open_for_model(image, info, given.bands, given.value_range), info.value_range
-    is_guess = not given.value_range and scene.dtype != "uint8" and scene.value_range != trained
-    if is_guess and (trained or not log.isEnabledFor(logging.INFO)):
-        unlike = f", as they are unlike the model's {describe_ranges(trained)}" if trained else ""
+def open_scene(image: PathLike | np.ndarray, info: ModelInfo, options: ReadOptions, quiet: bool = False) -> Scene:
+    """Call `open_for_model`, and warn if the scaling is a guess. Unless `quiet`, log the bands and the scaling."""
+    scene = open_for_model(image, info, options.bands, options.value_range)
+    trained_range = info.value_range
+    is_guess = not options.value_range and scene.dtype != "uint8" and scene.value_range != trained_range
+    if is_guess and (trained_range or not log.isEnabledFor(logging.INFO)):
+        unlike = f", as they are unlike the model's {describe_ranges(trained_range)}" if trained_range else ""
         warn(
             f"{scene.name}: its {scene.dtype} values {describe_ranges(scene.value_range)} are taken as "
             f"0..1{unlike}. If that is wrong, give --value-range."
@@ -58,23 +59,23 @@ def open_scene(image: PathLike | np.ndarray, info: ModelInfo, given: ReadOptions
     if not quiet:
         bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, info.bands, strict=True))
         log.info("%s: band %s; values %s as 0..1", scene.name, bands, describe_ranges(scene.value_range))
-        if info.resolution and not pixel_size(scene, given):
+        if info.resolution and not pixel_size(scene, options):
             log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, info.resolution)
     return scene
 
 
-def pixel_size(scene: Scene, given: ReadOptions) -> tuple[float, float] | None:
-    if given.resolution:
-        return given.resolution, given.resolution
+def pixel_size(scene: Scene, options: ReadOptions) -> tuple[float, float] | None:
+    if options.resolution:
+        return options.resolution, options.resolution
     return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
 
 
-def zoom_for(scene: Scene, info: ModelInfo, given: ReadOptions) -> tuple[float, float]:
-    """Working pixels per pixel, down and across."""
-    sides = pixel_size(scene, given)
+def zoom_for(scene: Scene, info: ModelInfo, options: ReadOptions) -> tuple[float, float]:
+    """The vertical and horizontal zoom: how many pixels the network sees per pixel of the scene."""
+    sides = pixel_size(scene, options)
     zoom = choose_zoom(sides, info, scene.name)
     if sides and zoom != (1, 1):
         size = math.sqrt(math.prod(sides))
-        seen = size / math.sqrt(math.prod(zoom))
-        log.info("%s: %.3g m pixels, resampled to %.3g m for the network", scene.name, size, seen)
+        resampled_size = size / math.sqrt(math.prod(zoom))
+        log.info("%s: %.3g m pixels, resampled to %.3g m for the network", scene.name, size, resampled_size)
     return zoom

@@ -1,4 +1,4 @@
-"""The files that one scene is mapped to. None of them appears until all are whole."""
+"""The files that one scene is mapped to. None of them appears until all are complete."""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -28,7 +28,7 @@ SUFFIXES = {
 
 
 class Outputs(Settings):
-    """Where the class map (`output`) and each other product go, if they are wanted. `cog` is the rasters' layout."""
+    """The paths of the class map (`output`) and the other products. `cog` makes the rasters cloud-optimised."""
 
     output: Path | None = None
     probabilities: Path | None = None
@@ -40,30 +40,30 @@ class Outputs(Settings):
 
     @property
     def paths(self) -> dict[str, Path]:
-        return {kind: path for kind in SUFFIXES if (path := getattr(self, kind))}
+        return {product: path for product in SUFFIXES if (path := getattr(self, product))}
 
     @property
     def needs_logits(self) -> bool:
         return bool(self.probabilities or self.heatmaps)
 
     def missing(self) -> "Outputs":
-        """Without the files that exist. Each was whole before it got its name."""
-        return self.model_copy(update={kind: None for kind, path in self.paths.items() if path.is_file()})
+        """A copy without the files that already exist. A file gets its name only once it is complete."""
+        return self.model_copy(update={product: None for product, path in self.paths.items() if path.is_file()})
 
     def check(self, taken: set[Path]) -> None:
-        """Refuse, before any work, what could not be written or would destroy something.
+        """Refuse, before any work, a path that cannot be written or would overwrite something.
 
         Args:
-            taken: The resolved paths of the inputs and of other outputs. Ours are added.
+            taken: The resolved paths of the inputs and of other outputs. These outputs' paths are added to it.
         """
-        for kind, path in self.paths.items():
-            check_output(path, kind, SUFFIXES[kind], taken, self.overwrite)
+        for product, path in self.paths.items():
+            check_output(path, product, SUFFIXES[product], taken, self.overwrite)
 
     def write(self, blocks: Iterable[Block], scene: Scene, info: ModelInfo) -> np.ndarray:
         """Write the files from the blocks, and return the number of pixels of each class."""
         try:
             with ExitStack() as stage:
-                paths = {kind: stage.enter_context(staged(path)) for kind, path in self.paths.items()}
+                paths = {product: stage.enter_context(staged(path)) for product, path in self.paths.items()}
                 if "polygons" in paths and "output" not in paths:
                     paths["output"] = Path(stage.enter_context(TemporaryDirectory()), "map.tif")
                 counts = _write(paths, blocks, scene, info, self.cog)
@@ -82,26 +82,28 @@ def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: 
 
         sizes = {"preview": 1280, "heatmaps": 400}
         thumbnails = {
-            kind: pictures.Thumbnail(scene.shape, info, sizes[kind], with_logits=kind == "heatmaps")
-            for kind in sizes.keys() & paths
+            product: pictures.Thumbnail(scene.shape, info, sizes[product], with_logits=product == "heatmaps")
+            for product in sizes.keys() & paths
         }
 
     counts = np.zeros(NODATA + 1, np.int64)
     with ExitStack() as files:
         creators = {"output": geotiff.class_map, "probabilities": geotiff.probability_map}
         rasters = {
-            kind: files.enter_context(creators[kind](paths[kind], scene, info, cog)) for kind in creators.keys() & paths
+            product: files.enter_context(creators[product](paths[product], scene, info, cog))
+            for product in creators.keys() & paths
         }
         for block in blocks:
             counts += np.bincount(block.labels.ravel(), minlength=len(counts))
-            for kind, write in rasters.items():
-                write(block.labels[None] if kind == "output" else block.probabilities(), block.window)
+            for product, write in rasters.items():
+                write(block.labels[None] if product == "output" else block.probabilities(), block.window)
             for thumbnail in thumbnails.values():
                 thumbnail.add(block.window, scene.read(block.window)[0], block.labels, block.logits)
     counts = counts[: len(info.classes)]
 
-    for kind, thumbnail in thumbnails.items():
-        (pictures.draw_preview if kind == "preview" else pictures.draw_heatmaps)(paths[kind], thumbnail, info, counts)
+    for product, thumbnail in thumbnails.items():
+        draw = pictures.draw_preview if product == "preview" else pictures.draw_heatmaps
+        draw(paths[product], thumbnail, info, counts)
     if "polygons" in paths:
         from zoo.data.vectors.writing import write_polygons  # pyogrio loads a second GDAL
 

@@ -21,7 +21,7 @@ from zoo.data.imagery.rasters import open_raster, small_gdal_cache
 from zoo.data.imagery.scene import Scene
 from zoo.inference.blending import Block, blocks
 from zoo.inference.choosing import Runtimes
-from zoo.inference.interfaces import HasLogits
+from zoo.inference.interfaces import HasLogits, Mappable
 from zoo.inference.opening import ReadOptions, open_scene, pixel_size, zoom_for
 from zoo.inference.outputs import Outputs
 from zoo.inference.refining import Refiner
@@ -56,7 +56,7 @@ class Prediction:
 
     Attributes:
         classes: The names of the values in `labels`.
-        areas: Class name → its `.pixels`, its `.share` (0..1) of those that have data, and its `.square_metres`.
+        areas: By class name, its `.pixels`, its `.share` (0..1) of the pixels with data, and its `.square_metres`.
     """
 
     def __init__(self, classes: list[str], areas: dict[str, Area], outputs: Outputs) -> None:
@@ -72,17 +72,19 @@ class Prediction:
         """Float32 K×H×W, with NaN for no data. A streamed map has them if they were given a file too."""
         return self._read("probabilities")
 
-    def _read(self, kind: str) -> np.ndarray:
-        if kind not in self._outputs.paths:
-            raise ZooError(f"{self._outputs.output}: was streamed without its {kind}. Pass {kind}='file.tif' too.")
-        with open_raster(self._outputs.paths[kind]) as dataset:
+    def _read(self, product: str) -> np.ndarray:
+        if product not in self._outputs.paths:
+            raise ZooError(
+                f"{self._outputs.output}: was streamed without its {product}. Pass {product}='file.tif' too."
+            )
+        with open_raster(self._outputs.paths[product]) as dataset:
             return dataset.read()
 
 
 class Predictor:
     """A model, prepared once, and the options with which it maps scene after scene."""
 
-    def __init__(self, model: Any, options: Options) -> None:
+    def __init__(self, model: Mappable, options: Options) -> None:
         if isinstance(model, nn.Module) and not isinstance(model, HasLogits):
             raise ZooError("This model selects objects, and maps no classes. Use `zoo select` or `zoo annotate`.")
         self._options, self.info = options, model.info
@@ -100,40 +102,40 @@ class Predictor:
             yield scene
 
     def axes(self, scene: Scene) -> list[Axis]:
-        """The tiles down and across it."""
+        """The layout of the tiles along the scene's rows and along its columns."""
         sides = zip(scene.shape, zoom_for(scene, self.info, self._options), strict=True)
         return [Axis(size, zoom, self._tile, self._overlap, self._stride) for size, zoom in sides]
 
     def blocks(self, scene: Scene, part: tuple[int, int] = (0, 1)) -> Iterator[Block]:
-        """The map of an open scene, or of the i-th of n parts of it, block by block."""
+        """Map an open scene block by block. With `part` = (i, n), map only the i-th of n strips."""
         rows, columns = self.axes(scene)
         runtime = self._runtimes.for_scene(scene, rows, columns)
         yield from blocks(scene, runtime, rows, columns, self._options.batch_size, self._refiner, part)
 
     def predict(self, image: PathLike | np.ndarray, outputs: Outputs) -> Prediction:
-        """As `write`, and with no `output` among the outputs, also into memory."""
+        """Map an image as `write` does. If `outputs` has no `output` file, also keep the result in memory."""
         if outputs.output:
             return self.write(image, outputs)
         arrays: dict[str, np.ndarray] = {}
 
-        def kept(scene: Scene) -> Iterator[Block]:
+        def kept_blocks(scene: Scene) -> Iterator[Block]:
             arrays.update(_allocate(scene, len(self.info.classes)))
             return _keep(self.blocks(scene), **arrays)
 
-        prediction = self.write(image, outputs, kept)
-        vars(prediction).update(arrays)
+        prediction = self.write(image, outputs, kept_blocks)
+        vars(prediction).update(arrays)  # fills its cached properties
         return prediction
 
     def write(
         self, image: PathLike | np.ndarray, outputs: Outputs, source: Callable[[Scene], Iterator[Block]] | None = None
     ) -> Prediction:
-        """Map an image to outputs that have been checked. A `source` stands in for `blocks`."""
-        options, classes = self._options, self.info.classes
+        """Map an image to outputs that have been checked. A `source` of blocks replaces `self.blocks`."""
+        classes = self.info.classes
         with self.opened(image) as scene:
             counts = outputs.write(_with_progress((source or self.blocks)(scene), scene), scene, self.info)
         if not counts.any():
             warn(f"{scene.name}: has no data in any pixel, so its map is empty. Check its nodata value and mask.")
-        sides = pixel_size(scene, options)
+        sides = pixel_size(scene, self._options)
         areas = {
             name: Area(count, count / max(int(counts.sum()), 1), count * math.prod(sides) if sides else None)
             for name, count in zip(classes, counts.tolist(), strict=True)
@@ -141,7 +143,7 @@ class Predictor:
         return Prediction(classes, areas, outputs)
 
     def map_window(self, image: Path, window: Window) -> np.ndarray:
-        """The uint8 h×w labels of a part of an image, which is scaled as the whole would be."""
+        """The uint8 h×w labels of a window of an image, whose values are scaled as the whole image's would be."""
         with self.opened(image, quiet=True) as scene:
             scene.restrict(window)
             labels = np.empty(scene.shape, np.uint8)
@@ -150,22 +152,25 @@ class Predictor:
         return labels
 
 
-def predict(model: Any, image: PathLike | np.ndarray, output: PathLike | None, **given: Any) -> Prediction:
-    """Map one image; `given` holds the fields of `Options` and `Outputs`."""
-    check_keys(given, [*Options.model_fields, *Outputs.model_fields], "predict")
-    wanted = {key: given.pop(key) for key in Outputs.model_fields.keys() & given}
-    outputs = Outputs.parse({"output": output, **wanted}, "predict")
+def predict(model: Mappable, image: PathLike | np.ndarray, output: PathLike | None, **options: Any) -> Prediction:
+    """Map one image. The `options` are fields of `Options` and `Outputs`."""
+    check_keys(options, [*Options.model_fields, *Outputs.model_fields], "predict")
+    output_options = {key: options.pop(key) for key in Outputs.model_fields.keys() & options}
+    outputs = Outputs.parse({"output": output, **output_options}, "predict")
     outputs.check({Path(image).resolve()} if isinstance(image, str | os.PathLike) else set())
-    return Predictor(model, Options.parse(given, "predict")).predict(image, outputs)
+    return Predictor(model, Options.parse(options, "predict")).predict(image, outputs)
 
 
-def _allocate(scene: Scene, classes: int) -> dict[str, np.ndarray]:
-    needed = math.prod(scene.shape) * (4 * classes + 1)
+def _allocate(scene: Scene, num_classes: int) -> dict[str, np.ndarray]:
+    needed = math.prod(scene.shape) * (4 * num_classes + 1)
     if needed > MOST_BYTES_IN_MEMORY:
         raise ZooError(
             f"{scene.name}: its result would take {needed / 2**30:.0f} GiB of memory. Pass output='map.tif'."
         )
-    return {"labels": np.empty(scene.shape, np.uint8), "probabilities": np.empty((classes, *scene.shape), np.float32)}
+    return {
+        "labels": np.empty(scene.shape, np.uint8),
+        "probabilities": np.empty((num_classes, *scene.shape), np.float32),
+    }
 
 
 def _keep(stream: Iterable[Block], labels: np.ndarray, probabilities: np.ndarray) -> Iterator[Block]:

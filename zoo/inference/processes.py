@@ -1,4 +1,4 @@
-"""The processes that `torchrun` started, or one alone."""
+"""The group of processes that `torchrun` started, or a single process."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ from torch import distributed
 from zoo.core.errors import ZooError
 
 T = TypeVar("T")
-_PATIENCE = timedelta(days=30)  # one process may wait for another's whole share
+_TIMEOUT = timedelta(days=30)  # one process may wait for another's whole share
 
 
 @dataclass(frozen=True)
@@ -24,20 +24,20 @@ class ProcessGroup:
     size: int = 1
 
     def from_leader(self, work: Callable[[], T]) -> T:
-        """What the leader's `work` returns, or its error."""
-        box = [attempt(work) if self.rank == 0 else None]
+        """Run `work` in the leader. Every process returns its result, or raises its error."""
+        outcome = [attempt(work) if self.rank == 0 else None]
         if self.size > 1:
-            distributed.broadcast_object_list(box)
-        if isinstance(box[0], ZooError):
-            raise box[0]
-        return box[0]  # type: ignore[return-value]
+            distributed.broadcast_object_list(outcome)
+        if isinstance(outcome[0], ZooError):
+            raise outcome[0]
+        return outcome[0]  # type: ignore[return-value]
 
-    def to_leader(self, own: T) -> list[T]:
-        """Each one's value, by rank. The others get an empty list."""
+    def to_leader(self, value: T) -> list[T]:
+        """Gather a value from each process. The leader gets them by rank, and the others an empty list."""
         if self.size == 1:
-            return [own]
-        values: list[Any] = [None] * self.size * (self.rank == 0)
-        distributed.gather_object(own, values or None)
+            return [value]
+        values: list[Any] = [None] * self.size if self.rank == 0 else []
+        distributed.gather_object(value, values or None)
         return values
 
 
@@ -50,13 +50,13 @@ def attempt(work: Callable[[], T]) -> T | ZooError:
 
 @contextmanager
 def joined() -> Iterator[ProcessGroup]:
-    """Each process also takes a GPU of its own, if there are any."""
+    """Join torchrun's process group, if there is one. Each process takes its own GPU, if there are any."""
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         yield ProcessGroup()
         return
     if torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-    distributed.init_process_group("gloo", timeout=_PATIENCE)
+    distributed.init_process_group("gloo", timeout=_TIMEOUT)
     try:
         yield ProcessGroup(distributed.get_rank(), distributed.get_world_size())
     finally:

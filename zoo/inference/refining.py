@@ -12,10 +12,10 @@ _SETTINGS = {"appearance_weight": 4.0, "smoothness_weight": 1.0, "theta_alpha": 
 
 
 class Refiner:
-    """All blocks share one lattice, and each is seen with a margin that no message crosses with any force.
+    """Refines blocks on one shared lattice, each with a margin wide enough to hide the seams between them.
 
     Attributes:
-        side: Of a block, in the scene's pixels, as is the `margin`.
+        side: The side of a block. It and `margin` are in the scene's pixels.
     """
 
     side, margin = 512, 96
@@ -25,7 +25,8 @@ class Refiner:
 
     @torch.inference_mode()
     def __call__(self, logits: Tensor, pixels: np.ndarray, valid: np.ndarray, window: Window) -> Tensor:
-        """The h×w×K logits of a window → refined ones, given its C×h×w pixels and which of them are valid."""
-        maps = logits.permute(2, 0, 1), torch.from_numpy(pixels), torch.from_numpy(valid)
-        refined = self.crf(*(each[None].to(self._device) for each in maps), origin=(window.col_off, window.row_off))
+        """Refine the h×w×K logits of a window, given its C×h×w pixels and the mask of the valid ones."""
+        inputs = logits.permute(2, 0, 1), torch.from_numpy(pixels), torch.from_numpy(valid)
+        batch = [tensor[None].to(self._device) for tensor in inputs]
+        refined = self.crf(*batch, origin=(window.col_off, window.row_off))
         return refined[0].permute(1, 2, 0).cpu()

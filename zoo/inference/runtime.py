@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from zoo.core.info import ModelInfo
+from zoo.inference.interfaces import Mappable
 from zoo.nn.blocks import mirror_to_multiple
 from zoo.nn.devices import choose_device, float_precision
 
@@ -16,22 +17,21 @@ _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 class Runtime(ABC):
-    """Called on float32 B×C×H×W tiles in 0..1, it returns float32 B×K×⌈H/stride⌉×⌈W/stride⌉ logits on the CPU.
+    """Maps float32 B×C×H×W tiles in 0..1 to float32 B×K×⌈H/stride⌉×⌈W/stride⌉ logits on the CPU.
 
     Args:
-        model: Anything with `info` and `stride`.
         tta: Average the logits over the eight flips and turns of each tile.
         workers: How many batches may run at once.
     """
 
-    def __init__(self, model: Any, device: torch.device, tta: bool, workers: int = 1) -> None:
+    def __init__(self, model: Mappable, device: torch.device, tta: bool, workers: int = 1) -> None:
         self.info: ModelInfo = model.info
         self.stride: int = model.stride
         self.device, self.workers, self._tta = device, workers, tta
         self._threads = ThreadPoolExecutor(workers, "zoo-network")
 
     def submit(self, tiles: Tensor) -> Future[Tensor]:
-        """As a call, in another thread."""
+        """Run the network on the tiles in another thread."""
         return self._threads.submit(self, tiles)
 
     @torch.inference_mode()
@@ -39,7 +39,8 @@ class Runtime(ABC):
         tiles = tiles.to(self.device)
         if not self._tta:
             return self._logits(tiles).cpu()
-        views, tiles = [], mirror_to_multiple(tiles, self.stride)  # or the cells of a flipped tile would shift
+        tiles = mirror_to_multiple(tiles, self.stride)  # or the cells of a flipped tile would shift
+        views = []
         for turns in range(4):
             turned = tiles.rot90(turns, (2, 3))
             for logits in (self._logits(turned), self._logits(turned.flip(3)).flip(3)):
@@ -51,13 +52,14 @@ class Runtime(ABC):
 
 
 class TorchRuntime(Runtime):
-    """A private copy of a module that has `coarse_logits`, prepared for one device and precision."""
+    """Runs a private copy of a module that has `coarse_logits`, prepared for one device and precision."""
 
-    def __init__(self, model: Any, device: str, precision: str, tta: bool) -> None:
+    def __init__(self, model: Mappable, device: str, precision: str, tta: bool) -> None:
         super().__init__(model, choose_device(device), tta)
         self._dtype = _DTYPES[float_precision(precision, self.device)]
         self._layout = torch.channels_last if self.device.type in ("cpu", "cuda") else torch.contiguous_format
-        self._model = copy.deepcopy(model).eval().to(self.device, torch.float32, memory_format=self._layout)
+        self._model: Any = copy.deepcopy(model)  # no type can say both `nn.Module` and `HasLogits`
+        self._model.eval().to(self.device, torch.float32, memory_format=self._layout)
         for module in self._model.modules():
             if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | nn.Linear):
                 module.to(self._dtype)  # once, where autocast would do it for every batch

@@ -19,9 +19,10 @@ class Axis:
     """The tiles along one axis of a scene.
 
     Args:
-        size: The scene's pixels.
+        size: The scene's length along this axis, in pixels.
         zoom: Working pixels per pixel, which is then rounded to fit `size`.
-        tile: A tile's side, and `overlap` the least that neighbours share, in working pixels.
+        tile: A tile's side, in working pixels.
+        overlap: The least overlap of neighbouring tiles, in working pixels.
 
     Attributes:
         starts: Each tile's first cell.
@@ -45,7 +46,7 @@ class Axis:
             self._total[start : start + self.length] += self._triangle
 
     def weights(self, start: int) -> np.ndarray:
-        """The share of the tile at `start` in each of its cells. Over all tiles, a cell's shares sum to 1."""
+        """The blending weight of the tile at `start` in each of its cells. A cell's weights sum to 1 over tiles."""
         return self._triangle / self._total[start : start + self.length]
 
     def positions(self, pixels: slice) -> np.ndarray:
@@ -62,7 +63,7 @@ class Axis:
         return self.starts[bisect_right(self.starts, cells.start - self.length) : bisect_left(self.starts, cells.stop)]
 
     def source(self, start: int) -> tuple[slice, float, float, int]:
-        """For a tile: the pixels to read, its two edges among them, and its working pixels inside the scene."""
+        """The pixels to read for a tile, its two edges among them, and its working length inside the scene."""
         first, last = start * self.stride, min((start + self.length) * self.stride, self.working)
         margin = 0 if self.working == self.size else math.ceil(max(1 / self.zoom, 1))
         begin, end = first / self.zoom, min(last / self.zoom, self.size)
@@ -82,7 +83,8 @@ def read_tile(scene: Scene, rows: Axis, columns: Axis, top: int, left: int) -> n
     if (rows.zoom, columns.zoom) != (1, 1):
         pixels = resample(pixels, (height, width), (x0, y0, x1, y1)).clip(0, 1)
     # The last of several tiles may end within a cell, and a batch has one size.
-    below, right = (min(a.length * a.stride, a.working) - side for a, side in ((rows, height), (columns, width)))
+    below = min(rows.length * rows.stride, rows.working) - height
+    right = min(columns.length * columns.stride, columns.working) - width
     return np.pad(pixels, ((0, 0), (0, below), (0, right)), mode="edge") if below or right else pixels
 
 

@@ -5,7 +5,7 @@ import shutil
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
-from operator import and_, or_
+from operator import or_
 
 import numpy as np
 
@@ -18,29 +18,30 @@ _ROUGE_BETA, _CIDER_SIGMA = 1.2, 6.0
 
 
 def score_text(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> dict[str, float]:
-    """All but METEOR, from 0 to 1, or for CIDEr-D to 10."""
+    """BLEU and ROUGE-L, from 0 to 1, and CIDEr-D, from 0 to 10. METEOR has its own function."""
     return text_scores(text_counts(captions, references).sum(axis=0))
 
 
 def text_counts(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> np.ndarray:
-    """N×`TEXT_COUNTS`. `text_scores` scores any sum of these rows."""
+    """A row of `TEXT_COUNTS` statistics for each of N captions. `text_scores` scores any sum of these rows."""
     rows = zip(captions, references, _ciders(captions, references), strict=True)
     counts = [[*_bleu_counts(words, others), rouge_l(words, others), cider, 1] for words, others, cider in rows]
     return np.reshape(counts, (-1, TEXT_COUNTS))
 
 
 def text_scores(counts: np.ndarray) -> dict[str, float]:
-    scores = {f"bleu{order}": own for order, own in zip(_ORDERS, _bleu_of(counts[:_BLEU_COUNTS]), strict=True)}
+    scores = {f"bleu{order}": bleu for order, bleu in zip(_ORDERS, _bleu_of(counts[:_BLEU_COUNTS]), strict=True)}
     rouge, cider, images = counts[_BLEU_COUNTS:].tolist()
     return scores | {"rouge_l": rouge / max(images, 1), "cider": cider / max(images, 1)}
 
 
 def _bleu_counts(words: Words, others: Sequence[Words]) -> np.ndarray:
-    """For each order the n-grams that match, then for each all n-grams, then the length that is expected."""
+    """The matching n-grams of each order, then all n-grams of each order, then the closest reference length."""
     grams = [_grams(words, order) for order in _ORDERS]
-    most = [reduce(or_, (_grams(other, order) for other in others)) for order in _ORDERS]
+    reference_grams = [reduce(or_, (_grams(other, order) for other in others)) for order in _ORDERS]
     expected_length = min((abs(len(other) - len(words)), len(other)) for other in others)[1]
-    return np.array([*(own.total() for own in (*map(and_, grams, most), *grams)), expected_length])
+    matched = [(counts & limits).total() for counts, limits in zip(grams, reference_grams, strict=True)]
+    return np.array([*matched, *(counts.total() for counts in grams), expected_length])
 
 
 def _bleu_of(counts: np.ndarray) -> list[float]:
@@ -51,34 +52,35 @@ def _bleu_of(counts: np.ndarray) -> list[float]:
 
 
 def rouge_l(words: Words, others: Sequence[Words]) -> float:
-    """Lin 2004, with the best precision and the best recall among the references."""
+    """ROUGE-L (Lin 2004), with the best precision and the best recall among the references."""
     common = np.array([_longest_common(words, other) for other in others])
     precision, recall = common.max() / max(len(words), 1), (common / [len(other) for other in others]).max()
     return float((1 + _ROUGE_BETA**2) * precision * recall / max(recall + _ROUGE_BETA**2 * precision, 1e-12))
 
 
 def _ciders(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> list[float]:
-    """CIDEr-D (Vedantam et al. 2015). How rare an n-gram is comes from these references."""
-    images_with = Counter(
+    """Each caption's CIDEr-D (Vedantam et al. 2015), with document frequencies from these references."""
+    document_frequency = Counter(
         gram for others in references for gram in {g for other in others for n in _ORDERS for g in _grams(other, n)}
     )
 
-    def weighted(words: Words, order: int) -> dict[tuple[str, ...], float]:
+    def tf_idf(words: Words, order: int) -> dict[tuple[str, ...], float]:
         counts = _grams(words, order).items()
-        return {gram: count * math.log(len(references) / max(images_with[gram], 1)) for gram, count in counts}
+        return {gram: count * math.log(len(references) / max(document_frequency[gram], 1)) for gram, count in counts}
 
-    def likeness(words: Words, other: Words, order: int) -> float:
-        ours, theirs = weighted(words, order), weighted(other, order)
-        overlap = sum(min(ours[gram], theirs[gram]) * theirs[gram] for gram in ours.keys() & theirs)
-        norm = math.hypot(*ours.values()) * math.hypot(*theirs.values())
-        return overlap and overlap / norm * math.exp(-(((len(words) - len(other)) / _CIDER_SIGMA) ** 2) / 2)
+    def similarity(words: Words, other: Words, order: int) -> float:
+        candidate, reference = tf_idf(words, order), tf_idf(other, order)
+        overlap = sum(min(candidate[gram], reference[gram]) * reference[gram] for gram in candidate.keys() & reference)
+        norm = math.hypot(*candidate.values()) * math.hypot(*reference.values())
+        length_penalty = math.exp(-(((len(words) - len(other)) / _CIDER_SIGMA) ** 2) / 2)
+        return overlap / norm * length_penalty if overlap else 0.0
 
     pairs = zip(captions, references, strict=True)
-    return [10 * float(np.mean([likeness(w, o, n) for o in others for n in _ORDERS])) for w, others in pairs]
+    return [10 * float(np.mean([similarity(w, o, n) for o in others for n in _ORDERS])) for w, others in pairs]
 
 
 def meteor(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> float | None:
-    """Through pycocoevalcap. None without it, or without Java."""
+    """METEOR from pycocoevalcap, or None if that package or Java is missing."""
     try:
         from pycocoevalcap.meteor.meteor import Meteor
     except ImportError:
@@ -86,8 +88,9 @@ def meteor(captions: Sequence[Words], references: Sequence[Sequence[Words]]) -> 
     if not shutil.which("java"):
         return None
     truth = {index: [" ".join(other) for other in others] for index, others in enumerate(references)}
+    predicted = {index: [" ".join(words)] for index, words in enumerate(captions)}
     try:
-        return float(Meteor().compute_score(truth, {index: [" ".join(own)] for index, own in enumerate(captions)})[0])
+        return float(Meteor().compute_score(truth, predicted)[0])
     except (OSError, ValueError):  # as where `java` only offers to install itself
         return None
 

@@ -8,7 +8,7 @@ from zoo.core.info import NODATA
 
 
 class SetConfusion:
-    """For each dataset, S×K pixel counts: the labels, which are sets of classes, in rows and predictions in columns."""
+    """An S×K confusion matrix per dataset. Rows are labels, which are sets of classes; columns are predictions."""
 
     def __init__(self) -> None:
         self.counts: dict[str, np.ndarray] = {}
@@ -25,18 +25,20 @@ class SetConfusion:
     def gather(self) -> None:
         """Add the counts of all other processes. Each may have met other datasets, so the shapes are not known."""
         if torch.distributed.is_available() and torch.distributed.is_initialized():
-            everyones: list[dict[str, np.ndarray]] = [{}] * torch.distributed.get_world_size()
-            torch.distributed.all_gather_object(everyones, self.counts)
-            names = sorted({name for counts in everyones for name in counts})
-            self.counts = {name: np.sum([own[name] for own in everyones if name in own], axis=0) for name in names}
+            by_rank: list[dict[str, np.ndarray]] = [{}] * torch.distributed.get_world_size()
+            torch.distributed.all_gather_object(by_rank, self.counts)
+            names = sorted({name for counts in by_rank for name in counts})
+            self.counts = {
+                name: np.sum([counts[name] for counts in by_rank if name in counts], axis=0) for name in names
+            }
 
     def ious(self) -> dict[str, dict[int, float]]:
-        """Dataset → mask value → IoU in percent."""
+        """The IoU in percent, by dataset and then by mask value."""
         assert self.members is not None
         return {name: set_ious(counts, self.members) for name, counts in self.counts.items()}
 
     def headline(self) -> dict[str, float]:
-        """`miou` is the mean over the datasets, whose own follow as `miou/<name>`."""
+        """The mean over the datasets as `miou`, followed by each dataset's mIoU as `miou/<name>`."""
         means = {f"miou/{name}": float(np.mean(list(ious.values()))) for name, ious in self.ious().items()}
         scores = {"miou": float(np.mean(list(means.values()) or [0.0])), **means}
         return {name: round(value, 2) for name, value in scores.items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy import ndimage
@@ -20,8 +20,8 @@ class ClickScores:
 
     Attributes:
         noc85: Clicks to reach an IoU of 85, capped at 20.
-        iou_by_clicks: After 1, 2, … clicks.
-        marks_iou: With the paper's simulated clicks and scribbles, all given at once.
+        iou_by_clicks: The IoU after 1, 2, … clicks.
+        marks_iou: The IoU with the paper's simulated clicks and scribbles, all given at once.
     """
 
     objects: int
@@ -31,6 +31,11 @@ class ClickScores:
 
     def headline(self) -> dict[str, float]:
         return {"noc85": round(self.noc85, 2), "marks_iou": round(self.marks_iou, 2)}
+
+
+class Clickable(Protocol):
+    def click(self, x: int, y: int, positive: bool, /) -> np.ndarray:
+        """Add a click, and return the new bool H×W mask."""
 
 
 def scored_objects(labels: np.ndarray) -> list[np.ndarray]:
@@ -56,8 +61,8 @@ def iou(truth: np.ndarray, mask: np.ndarray) -> float:
     return 100 * np.count_nonzero(truth & mask) / np.count_nonzero(truth | mask)
 
 
-def corrective_clicks(session: Any, truth: np.ndarray, clicks: int) -> Iterator[np.ndarray]:
-    """The mask after each click on the deepest point of the error. `session` needs only `click(x, y, positive)`."""
+def corrective_clicks(session: Clickable, truth: np.ndarray, clicks: int) -> Iterator[np.ndarray]:
+    """Click on the deepest point of the error, `clicks` times, and yield the mask after each click."""
     mask = np.zeros_like(truth)
     for _ in range(clicks):
         if (mask != truth).any():
@@ -67,6 +72,6 @@ def corrective_clicks(session: Any, truth: np.ndarray, clicks: int) -> Iterator[
 
 
 def clicks_needed(curves: np.ndarray) -> float:
-    """NoC@85, from each object's (row's) IoU after each click."""
+    """NoC@85, from `curves` with a row for each object that holds its IoU after each click."""
     good = curves >= GOOD_IOU
     return float(np.where(good.any(axis=1), good.argmax(axis=1) + 1, curves.shape[1]).mean())

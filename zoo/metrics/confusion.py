@@ -46,7 +46,7 @@ class ClassScores:
 
 @dataclass(frozen=True)
 class Scores:
-    """Percentages. The means leave out unscored classes, and those absent from both truth and prediction.
+    """Scores in percent. The means leave out unscored classes, and those absent from both truth and prediction.
 
     `confusion` holds pixel counts, with truth in rows and prediction in columns. `boundary_miou` is the mIoU of
     the pixels near an edge in the truth, or None if there is none, and `boundary_confusion` holds their counts.
@@ -68,22 +68,22 @@ def score(
     counts: Tensor, classes: Sequence[str], unscored: Collection[str] = (), boundary: Tensor | None = None
 ) -> Scores:
     matrix = counts.cpu().numpy()
-    right, truth, predicted = matrix.diagonal(), matrix.sum(axis=1), matrix.sum(axis=0)
+    correct, truth, predicted = matrix.diagonal(), matrix.sum(axis=1), matrix.sum(axis=0)
     per_class = {
         name: ClassScores(
-            iou=_percent(hit, true + said - hit),
-            f1=_percent(2 * hit, true + said),
-            precision=_percent(hit, said),
-            recall=_percent(hit, true),
-            pixels=int(true),
+            iou=_percent(true_positives, actual + positives - true_positives),
+            f1=_percent(2 * true_positives, actual + positives),
+            precision=_percent(true_positives, positives),
+            recall=_percent(true_positives, actual),
+            pixels=int(actual),
         )
-        for name, hit, true, said in zip(classes, right, truth, predicted, strict=True)
+        for name, true_positives, actual, positives in zip(classes, correct, truth, predicted, strict=True)
     }
     counted = [scores for name, scores in per_class.items() if name not in unscored]
     return Scores(
         miou=mean_of([scores.iou for scores in counted]),
         mean_f1=mean_of([scores.f1 for scores in counted]),
-        overall_accuracy=_percent(right.sum(), truth.sum()) or 0.0,
+        overall_accuracy=_percent(correct.sum(), truth.sum()) or 0.0,
         classes=per_class,
         confusion=matrix.tolist(),
         boundary_miou=score(boundary, classes, unscored).miou if boundary is not None and boundary.any() else None,

@@ -27,7 +27,7 @@ def conv_bn_relu(in_channels: int, out_channels: int, kernel_size: int = 3, stri
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """No gradients, and eval mode, after which each part is back in its own."""
+    """Switch to eval mode with no gradients, and afterwards restore the mode of each submodule."""
     training = [part for part in module.modules() if part.training]
     try:
         for part in training:
@@ -47,18 +47,18 @@ def resize(maps: Tensor, size: Sequence[int]) -> Tensor:
 
 
 def cells(side: int, stride: int) -> int:
-    """How many cells of `stride` pixels cover a side. Nothing here is negative, which ONNX would round towards 0."""
+    """How many cells of `stride` pixels cover a side. It avoids negative numbers, which ONNX rounds towards 0."""
     return (side + stride - 1) // stride
 
 
 def mirror_to_multiple(images: Tensor, multiple: int) -> Tensor:
-    """Pad B×C×H×W images of any size below and to the right. Repeating their edge would draw stripes like roads."""
+    """Pad B×C×H×W images below and to the right by mirroring. Repeating the edge would draw stripes like roads."""
     for dim in (2, 3):
         side = images.shape[dim]
         if torch.compiler.is_compiling() or side % multiple:  # a traced graph has to serve other sizes too
-            places = torch.arange(cells(side, multiple) * multiple, device=images.device)
-            places = places - places // (2 * side) * (2 * side)  # ONNX export has no remainder by a traced size
-            images = images.index_select(dim, torch.minimum(places, 2 * side - 1 - places))
+            indices = torch.arange(cells(side, multiple) * multiple, device=images.device)
+            indices = indices - indices // (2 * side) * (2 * side)  # ONNX export has no remainder by a traced size
+            images = images.index_select(dim, torch.minimum(indices, 2 * side - 1 - indices))
     return images
 
 

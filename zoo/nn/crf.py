@@ -92,11 +92,11 @@ class DenseCRF(nn.Module):
         dtype = torch.promote_types(logits.dtype, torch.float32)
         with torch.autocast(logits.device.type, enabled=False):
             images = images.detach().to(dtype).flatten(2)
-            has_data = (images * 0).sum(dim=1) == 0
+            has_data = (images * 0).sum(dim=1) == 0  # False where a band is NaN or infinite
             if valid is not None:
                 has_data &= valid.flatten(1).bool()
-            places = _places(logits, origin, dtype)
-            features = [torch.cat([places / self.theta_alpha, self._colors(images)], dim=1), places / self.theta_gamma]
+            xy = _pixel_positions(logits, origin, dtype)
+            features = [torch.cat([xy / self.theta_alpha, self._colors(images)], dim=1), xy / self.theta_gamma]
             mixes = -self.kernel_weights.to(dtype)[:, :, None] * self.compatibility.to(dtype).T
             refined = mean_field(logits.to(dtype).flatten(2).mT, features, mixes, has_data, self.iterations)
         return refined.mT.unflatten(2, logits.shape[2:]).to(logits.dtype)
@@ -125,8 +125,8 @@ class DenseCRF(nn.Module):
             raise ZooError(f"valid has the shape {tuple(valid.shape)}. Give booleans of {batch}×{height}×{width}.")
 
 
-def _places(maps: Tensor, origin: tuple[int, int], dtype: torch.dtype) -> Tensor:
-    """The B×2×N (x, y) of the pixels of B×K×H×W maps."""
+def _pixel_positions(maps: Tensor, origin: tuple[int, int], dtype: torch.dtype) -> Tensor:
+    """The (x, y) of each pixel of B×K×H×W maps, as B×2×N."""
     batch, _, height, width = maps.shape
     sides = zip(origin, (width, height), strict=True)
     axes = [torch.arange(start, start + side, dtype=dtype, device=maps.device) for start, side in sides]

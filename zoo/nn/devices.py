@@ -1,4 +1,4 @@
-"""What the machine at hand is good at."""
+"""Choosing a device and a precision."""
 
 import platform
 
@@ -9,8 +9,10 @@ from zoo.core.errors import ZooError, first_line
 
 def choose_device(name: str) -> torch.device:
     """The device of this name, or for "auto" the best one present."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    if name == "auto" and torch.cuda.is_available():
+        name = "cuda"
+    elif name == "auto":
+        name = "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -27,7 +29,9 @@ def gains_from_bf16(device: torch.device) -> bool:
 
 def float_precision(precision: str, device: torch.device) -> str:
     """The precision of this name, or for "auto" the faster one."""
-    return precision if precision != "auto" else "bf16" if gains_from_bf16(device) else "fp32"
+    if precision != "auto":
+        return precision
+    return "bf16" if gains_from_bf16(device) else "fp32"
 
 
 def describe_device(device: torch.device, processes: int = 1) -> str:

@@ -37,7 +37,7 @@ class SegmentationLoss(Settings):
     gaps_of: OneOrMore[str] = Field(default_factory=list)
 
     def class_weights(self, counts: Tensor) -> Tensor | None:
-        """K weights for classes with these pixel counts. None where they would all be equal."""
+        """The K weights of classes with these pixel counts, or None if they would all be equal."""
         shares = (counts / counts.sum()).clamp(min=_RAREST_SHARE)
         return shares**-self.rare_weight if self.rare_weight else None
 
@@ -53,7 +53,7 @@ class SegmentationLoss(Settings):
         """The loss of B×K×⌈H/stride⌉×⌈W/stride⌉ `logits` against B×H×W `masks`, with 255 ignored.
 
         Args:
-            class_sets: Bool S×K, if masks hold S > K values: the classes that each allows. Any of them is right.
+            class_sets: For masks with S > K values, bool S×K: the classes that count as right for each value.
             gap_classes: The indices of the classes in `gaps_of`.
         """
         weights = (masks != NODATA).float()
@@ -65,13 +65,13 @@ class SegmentationLoss(Settings):
         labels = labels.masked_fill(labels == NODATA, 0)
 
         if class_sets is None:
-            entropy = F.cross_entropy(logits, labels, reduction="none", label_smoothing=self.label_smoothing)
+            cross_entropy = F.cross_entropy(logits, labels, reduction="none", label_smoothing=self.label_smoothing)
         else:
-            entropy = _set_cross_entropy(logits, class_sets[labels].mT, self.label_smoothing)
+            cross_entropy = _set_cross_entropy(logits, class_sets[labels].mT, self.label_smoothing)
             if class_weights is not None:  # a set weighs the mean of its members
                 class_weights = class_sets.float() @ class_weights.to(weights) / class_sets.sum(dim=1)
-        shares = weights if class_weights is None else weights * class_weights.to(weights)[labels]
-        loss = (entropy * shares).sum() / shares.sum().clamp(min=1e-6)
+        pixel_weights = weights if class_weights is None else weights * class_weights.to(weights)[labels]
+        loss = (cross_entropy * pixel_weights).sum() / pixel_weights.sum().clamp(min=1e-6)
         if self.dice:
             loss = loss + self.dice * _soft_dice(logits.softmax(dim=1), labels, weights, class_sets)
         return loss
@@ -141,14 +141,14 @@ def _set_cross_entropy(logits: Tensor, allowed: Tensor, smoothing: float) -> Ten
 
 def _soft_dice(probabilities: Tensor, labels: Tensor, weights: Tensor, class_sets: Tensor | None) -> Tensor:
     """A pixel counts for a class only if its label settles whether it is that class."""
-    count = probabilities.shape[1]
+    num_classes = probabilities.shape[1]
 
     def per_class(values: Tensor) -> Tensor:
-        return values.new_zeros(count).index_add(0, labels.flatten(), values.flatten())
+        return values.new_zeros(num_classes).index_add(0, labels.flatten(), values.flatten())
 
     counted = weights[:, None]
     if class_sets is not None:
-        is_single = labels < count
+        is_single = labels < num_classes
         counted = counted * (is_single[:, None] | ~class_sets[labels].mT)
         labels, weights = labels * is_single, weights * is_single
     truth = per_class(weights)

@@ -38,7 +38,7 @@ def dinov2_to_timm(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
             continue
         if ".query." in name:
             tensor = torch.cat([tensors[name.replace("query", part)] for part in ("query", "key", "value")])
-        for theirs, ours in _DINOV2_TO_TIMM.items():
-            name = name.replace(theirs, ours)
+        for transformers_name, timm_name in _DINOV2_TO_TIMM.items():
+            name = name.replace(transformers_name, timm_name)
         converted[name] = tensor
     return converted

@@ -1,4 +1,4 @@
-"""Listening in on a forward pass."""
+"""Capturing an encoder's features during a forward pass."""
 
 from typing import Any
 

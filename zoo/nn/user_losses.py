@@ -1,4 +1,4 @@
-"""A user's own loss in the place of ours: calling it, and keeping it in a checkpoint that holds no code."""
+"""Custom losses: calling one, and storing it in a checkpoint that holds no code."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -28,7 +28,7 @@ def call_user_loss(loss: Loss, logits: Tensor, masks: Tensor, stride: int, ignor
 
 
 def loss_to_dict(loss: Loss) -> dict[str, Any]:
-    """The settings of our loss; the class and arguments of one of torch's; or the name alone of any other."""
+    """Serialise a loss: a `SegmentationLoss` by its settings, torch's by class and arguments, others by name."""
     if isinstance(loss, SegmentationLoss):
         return loss.model_dump(mode="json")
     class_path = f"torch.nn.{type(loss).__name__}"
@@ -39,23 +39,23 @@ def loss_to_dict(loss: Loss) -> dict[str, Any]:
     return {"class_path": class_path, "init_args": {name: value for name, value in plain.items() if value is not None}}
 
 
-def loss_from(given: Loss | Mapping[str, Any]) -> Loss:
-    """A loss as it is, or the one that `loss_to_dict` wrote."""
-    if callable(given):
-        return given
-    if not isinstance(given, Mapping):
-        raise ZooError(f"loss is {given!r}. Give a module such as torch.nn.CrossEntropyLoss(), or {{'dice': 1.0}}.")
-    if "class_path" not in given:
-        return SegmentationLoss.parse(given, "loss")
-    if given["class_path"] not in _TORCH_LOSSES:
+def loss_from(loss: Loss | Mapping[str, Any]) -> Loss:
+    """Return a callable loss unchanged, or rebuild one from what `loss_to_dict` wrote."""
+    if callable(loss):
+        return loss
+    if not isinstance(loss, Mapping):
+        raise ZooError(f"loss is {loss!r}. Give a module such as torch.nn.CrossEntropyLoss(), or {{'dice': 1.0}}.")
+    if "class_path" not in loss:
+        return SegmentationLoss.parse(loss, "loss")
+    if loss["class_path"] not in _TORCH_LOSSES:
         warn(
-            f"The model trained with your own loss {given['class_path']}, which a checkpoint cannot hold, and now has "
+            f"The model trained with your own loss {loss['class_path']}, which a checkpoint cannot hold, and now has "
             "cross-entropy. To train on with yours, pass it again as loss=."
         )
         return SegmentationLoss()
-    plain = given.get("init_args", {})
-    arguments = {name: torch.tensor(value) if isinstance(value, list) else value for name, value in plain.items()}
-    return _TORCH_LOSSES[given["class_path"]](**arguments)
+    init_args = loss.get("init_args", {})
+    arguments = {name: torch.tensor(value) if isinstance(value, list) else value for name, value in init_args.items()}
+    return _TORCH_LOSSES[loss["class_path"]](**arguments)
 
 
 def keep_loss_tensors(model: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

@@ -14,14 +14,14 @@ Shape = tuple[int, ...]
 
 
 class Boxes(NamedTuple):
-    """N×4×2 `corners`, in turn around each rectangle, and N `labels`."""
+    """Rotated boxes: N×4×2 `corners`, in order around each rectangle, and N `labels`."""
 
     corners: np.ndarray
     labels: np.ndarray
 
     @classmethod
     def of(cls, boxes: np.ndarray, labels: np.ndarray) -> "Boxes":
-        """From N×4×2 corners or N×4 (x0, y0, x1, y1). They are put in the order of painting: largest first."""
+        """Make boxes from N×4×2 corners or N×4 (x0, y0, x1, y1), sorted into painting order: largest first."""
         corners = np.asarray(upright(boxes) if boxes.ndim == 2 else boxes, np.float64)
         order = np.argsort(-areas(corners).round(3), kind="stable")
         return cls(corners[order], np.asarray(labels, np.int64)[order])
@@ -30,19 +30,19 @@ class Boxes(NamedTuple):
         return Boxes(self.corners[chosen], self.labels[chosen])
 
     def moved(self, matrix: np.ndarray) -> "Boxes":
-        """By a 2×3 matrix."""
+        """The boxes after a 2×3 affine transform."""
         return self._replace(corners=self.corners @ matrix[:, :2].T + matrix[:, 2])
 
     def within(self, shape: Shape, left: int = 0, top: int = 0) -> "Boxes":
-        """Those that may reach into a window, in its own pixels."""
-        found = self.only(reaches(self.corners, (left, top), (left + shape[1], top + shape[0])))
-        return found._replace(corners=found.corners - (left, top))
+        """The boxes that may reach into a window, in the window's coordinates."""
+        nearby = self.only(reaches(self.corners, (left, top), (left + shape[1], top + shape[0])))
+        return nearby._replace(corners=nearby.corners - (left, top))
 
     def patches(self, shape: Shape) -> Iterator[tuple["Patch", int]]:
         return ((Patch(corners, shape), label) for corners, label in zip(*self, strict=True))
 
     def filled(self, shape: Shape, background: int) -> np.ndarray:
-        """H×W labels, with smaller boxes on top."""
+        """Paint the boxes into an H×W label map, with smaller boxes on top."""
         labels = np.full(shape, background, np.int64)
         for patch, label in self.patches(shape):
             labels[patch.slices][patch.inside] = label
@@ -50,7 +50,7 @@ class Boxes(NamedTuple):
 
 
 def upright(bounds: np.ndarray) -> np.ndarray:
-    """N×4 (x0, y0, x1, y1) → N×4×2 corners."""
+    """Turn N×4 (x0, y0, x1, y1) bounds into N×4×2 corners."""
     return bounds[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
 
 
@@ -59,8 +59,9 @@ def areas(corners: np.ndarray) -> np.ndarray:
 
 
 def reaches(corners: np.ndarray, low: tuple[int, int], high: tuple[int, int]) -> np.ndarray:
-    """Which boxes' bounds hold a pixel's centre between two (x, y)."""
-    first, stop = (np.ceil(edge - 0.5) for edge in (corners.min(axis=1), corners.max(axis=1)))
+    """Which boxes' bounds contain the centre of a pixel between `low` and `high`, both (x, y)."""
+    first = np.ceil(corners.min(axis=1) - 0.5)
+    stop = np.ceil(corners.max(axis=1) - 0.5)
     return (np.maximum(first, low) < np.minimum(stop, high)).all(axis=1)
 
 
@@ -72,7 +73,7 @@ class Patch:
 
     Attributes:
         slices: The patch's rows and columns in the grid.
-        places: 2×h×w, each cell's place along the box's two sides. `inside` the box, both are from 0 to 1.
+        places: 2×h×w, each cell's coordinates along the box's two sides. Both are in 0..1 `inside` the box.
     """
 
     def __init__(self, corners: np.ndarray, shape: Shape, stride: int = 1, margin: int = 0) -> None:

@@ -7,7 +7,7 @@ from zoo.core.info import NODATA
 
 
 def components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """H×W numbers of the 4-connected regions of one class, and each number's area. 0 is unlabelled, with no area."""
+    """Number the 4-connected regions of each class: H×W numbers, and their areas. 0 is unlabelled, with area 0."""
     numbers = label(labels.astype(np.int32), background=NODATA, connectivity=1)
     areas = np.bincount(numbers.ravel())
     areas[0] = 0

@@ -10,7 +10,7 @@ _STEPS = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0),
 
 @kernel
 def step_costs(colors: np.ndarray) -> np.ndarray:
-    """Float32 H×W×C colours → the H×W×8 costs of the steps from each pixel. One off the image is infinite."""
+    """The H×W×8 costs of the steps from each pixel of float32 H×W×C colours. A step off the image is infinite."""
     height, width, bands = colors.shape
     costs = np.full((height, width, len(_STEPS)), np.inf, np.float32)
     for step in range(len(_STEPS) // 2, len(_STEPS)):
@@ -37,7 +37,7 @@ def geodesic_distance(costs: np.ndarray, seeds: np.ndarray, known: np.ndarray | 
 
 @kernel
 def _relax(distances: np.ndarray, changed: np.ndarray, costs: np.ndarray, offsets: np.ndarray) -> None:
-    """Sweep to and fro until no pixel has news for its neighbours. That is faster than keeping a heap."""
+    """Sweep forwards and backwards until no distance changes. That is faster than keeping a heap."""
     last, backwards, settled = len(distances) - 1, False, False
     while not settled:
         settled = True

@@ -28,7 +28,7 @@ class _Lanes(types.Type):
 
 
 _lanes = _Lanes("lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+register_model(_Lanes)(lambda manager, numba_type: models.PrimitiveModel(manager, numba_type, _FLOATS))
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
@@ -92,7 +92,7 @@ def full(_: Any, number: Any) -> Any:
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
-    """Lane by lane; `b` where either is NaN."""
+    """The larger of `a` and `b` in each lane, or `b` where either is NaN."""
     return _lanes(_lanes, _lanes), lambda _, builder, __, values: _larger(builder, *values)
 
 
@@ -133,7 +133,7 @@ def _two_to_the(_: Any, whole: Any) -> Any:
 
 @register_jitable
 def exp(x: Any) -> Any:
-    """For x ≤ 0, to six digits. NaN and anything under -30 count as -30."""
+    """The exponential of x ≤ 0, to six digits. NaN and anything under -30 count as -30."""
     x = maximum(x, full(_LEAST_EXPONENT))
     whole = _rounded(x * full(1 / np.log(2)))
     rest = x - whole * full(np.log(2))

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Mixture(NamedTuple):
-    """K `weights`, and K×D `means` and `variances`."""
+    """A mixture of K Gaussians: K `weights`, and K×D `means` and `variances`."""
 
     weights: np.ndarray
     means: np.ndarray
@@ -14,19 +14,20 @@ class Mixture(NamedTuple):
 
     @classmethod
     def fit(cls, points: np.ndarray, components: int, steps: int, floor: float) -> "Mixture":
-        """`floor` is added to every variance. The same points always give the same mixture."""
-        mixture, powers = cls.first_guess(points, components, floor), _powers(points)
+        """Run `steps` of EM, adding `floor` to every variance. The same points always give the same mixture."""
+        mixture = cls.first_guess(points, components, floor)
+        powers = _powers(points)
         for _ in range(steps):
-            shares = _relative(mixture._log_joint(powers))[0]
-            shares /= shares.sum(axis=0)
-            totals = shares.sum(axis=1, keepdims=True) + 1e-6
-            squares, means = np.hsplit(shares @ powers.T / totals, 2)
+            responsibilities = _relative(mixture._log_joint(powers))[0]
+            responsibilities /= responsibilities.sum(axis=0)
+            totals = responsibilities.sum(axis=1, keepdims=True) + 1e-6
+            squares, means = np.hsplit(responsibilities @ powers.T / totals, 2)
             mixture = cls(totals[:, 0] / totals.sum(), means, np.maximum(squares - means**2, 0) + floor)
         return mixture
 
     @classmethod
     def first_guess(cls, points: np.ndarray, components: int, floor: float) -> "Mixture":
-        """Centred on points that are evenly spread through the list."""
+        """A mixture whose means are points taken at even intervals from the list."""
         means = points.T[(2 * np.arange(components) + 1) * points.shape[1] // (2 * components)]
         variances = np.broadcast_to(points.var(axis=1) / components + floor, means.shape)
         return cls(np.full(components, 1 / components, points.dtype), means, variances)
@@ -46,6 +47,6 @@ def _powers(points: np.ndarray) -> np.ndarray:
 
 
 def _relative(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """K×N logarithms → the values as shares of each column's largest, and the logarithm of that."""
+    """From K×N logarithms, return each value divided by its column's largest, and the logarithm of that largest."""
     largest = logs.max(axis=0)
     return np.exp(np.maximum(logs - largest, -40)), largest  # smaller floats would be denormal, and slow

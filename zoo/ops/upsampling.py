@@ -18,7 +18,7 @@ def _mix(first: np.float32, second: np.float32, share: np.float32) -> np.float32
 
 @kernel
 def upsample(cells: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Float32 H×W×K."""
+    """Interpolate h×w×K cells to float32 H×W×K logits."""
     (tops, bottoms, down), (lefts, rights, across) = _neighbours(rows), _neighbours(columns)
     logits = np.empty((len(rows), len(columns), cells.shape[2]), np.float32)
     for y in range(len(rows)):
@@ -33,7 +33,7 @@ def upsample(cells: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nda
 
 @kernel
 def upsample_labels(cells: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The uint8 H×W argmax of `upsample`. A class that wins four cells wins all between them, with no sums."""
+    """The uint8 H×W argmax of `upsample`. Where four cells agree, the pixels between them need no interpolation."""
     winners = np.zeros(cells.shape[:2], np.uint8)
     for y in range(cells.shape[0]):
         for x in range(cells.shape[1]):

@@ -16,7 +16,7 @@ _HINTS = {"fp32": "f32", "bf16": "bf16", "fp16": "f16"}
 
 
 def _import_openvino() -> ModuleType:
-    """Without its model converter, which holds all its telemetry and reports even an import."""
+    """Import OpenVINO without its model converter, which holds all its telemetry and reports even an import."""
     blocked: dict[str, Any] = {} if _CONVERTER in sys.modules else {_CONVERTER: None}
     sys.modules.update(blocked)
     try:
@@ -30,7 +30,7 @@ def _import_openvino() -> ModuleType:
 class Engine:
     """A graph that is compiled once for each shape of input, and that `threads` threads may call at once.
 
-    Each call takes one core, which wastes less than sharing out every layer does.
+    Each call takes one core, which is more efficient than splitting every layer across cores.
     """
 
     def __init__(self, proto: onnx.ModelProto, name: str, precision: str = "fp32", threads: int = 1) -> None:
@@ -46,7 +46,7 @@ class Engine:
         self._lock = threading.Lock()
 
     def __call__(self, images: np.ndarray) -> list[np.ndarray]:
-        """Float32 B×C×H×W → the graph's outputs."""
+        """Run the graph on float32 B×C×H×W images, and return its outputs."""
         try:
             with self._lock:
                 if images.shape not in self._compiled:

@@ -34,7 +34,7 @@ class Metadata(Settings):
 
 @dataclass(frozen=True)
 class Graph:
-    """Stands in for a model wherever scenes are mapped. `name` is for messages."""
+    """An ONNX network, which stands in for a model wherever scenes are mapped. `name` appears in messages."""
 
     name: str
     proto: onnx.ModelProto
@@ -58,7 +58,7 @@ class Graph:
 
 
 def read_graph(path: Path, assume: Callable[[], ModelInfo] | None = None) -> Graph:
-    """`assume` gives the info of a file that another program wrote, whose first output is then taken as logits."""
+    """Read an ONNX file. For one from another program, `assume` gives the info, and the first output is the logits."""
     if not path.is_file():
         raise ZooError(f"{path}: no such file. Make one with `zoo export`.")
     try:

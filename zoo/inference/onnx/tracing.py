@@ -14,20 +14,21 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from zoo.core.errors import first_line
+from zoo.inference.interfaces import Traceable
 from zoo.inference.onnx import GraphError
 from zoo.inference.onnx.engine import Engine
 from zoo.inference.onnx.graph import INPUT, METADATA_KEY, OUTPUT, Graph, Metadata
 from zoo.nn.blocks import to_pixels
 
 _OPSET = 18
-# No side or count here is 1 or equals another, at any stride, as the tracer would take that for a law.
+# No side or count here is 1 or equals another, at any stride, as the tracer would assume it always does.
 _TRACED_BATCH, _TRACED_SIZE = 2, (150, 180)
 _CHECKED_SHAPES = [(1, 256, 256), (3, 45, 98)]
-_TOLERANCE = 1e-4  # in the mean, of the logits' range
+_TOLERANCE = 1e-4  # for the mean error, as a share of the logits' range
 
 
 class _BothLogits(nn.Module):
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Traceable) -> None:
         super().__init__()
         self.model = model
 
@@ -49,22 +50,22 @@ class _BicubicByMatrices(TorchFunctionMode):
 
 
 def _bicubic_weights(before: int, after: int) -> Tensor:
-    """The after×before matrix of Keys' kernel with a = −½, which widens as it shrinks."""
+    """The after×before resizing matrix of Keys' kernel with a = −½. The kernel widens when downsampling."""
     centres = torch.arange(after) + 0.5
     scale = before / (centres.max() + 0.5)
-    far = ((torch.arange(before) + 0.5 - centres[:, None] * scale) / scale.clamp(min=1)).abs().clamp(max=2)
-    weights = torch.where(far < 1, (1.5 * far - 2.5) * far * far + 1, ((2.5 - 0.5 * far) * far - 4) * far + 2)
+    x = ((torch.arange(before) + 0.5 - centres[:, None] * scale) / scale.clamp(min=1)).abs().clamp(max=2)
+    weights = torch.where(x < 1, (1.5 * x - 2.5) * x * x + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2)
     return weights / weights.sum(dim=1, keepdim=True)
 
 
-def trace(model: Any, name: str) -> Graph:
-    """The graph of a `Segmenter`, with its normalisation and its info, checked against PyTorch at other sizes."""
-    plain = copy.deepcopy(model.exportable()).to("cpu", torch.float32).eval()
+def trace(model: Traceable, name: str) -> Graph:
+    """Export a segmenter with its normalisation and its info, and check the graph against PyTorch at other sizes."""
+    exportable = copy.deepcopy(model.exportable()).to("cpu", torch.float32).eval()
     example = torch.zeros(_TRACED_BATCH, len(model.info.bands), *_TRACED_SIZE)
     try:
         with _quiet():
             program = torch.onnx.export(
-                _BothLogits(plain).eval(),
+                _BothLogits(exportable).eval(),
                 (example,),
                 dynamo=True,
                 dynamic_shapes=[dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)],
@@ -80,31 +81,34 @@ def trace(model: Any, name: str) -> Graph:
     proto = program.model_proto
     coarse = proto.graph.output.pop().name  # other programs expect one output
     _tidy(proto, len(model.info.classes))
-    metadata = Metadata(info=model.info, stride=plain.stride, coarse_logits=coarse, left_out=model.not_exported)
+    metadata = Metadata(
+        info=model.info, stride=exportable.stride, coarse_logits=coarse, left_out=list(model.not_exported)
+    )
     onnx.helper.set_model_props(proto, {METADATA_KEY: metadata.model_dump_json()})
-    _check(proto, plain, name)
+    _check(proto, exportable, name)
     return Graph(name, proto, metadata)
 
 
 @torch.inference_mode()
-def _check(proto: onnx.ModelProto, model: Any, name: str) -> None:
-    engine, random = Engine(proto, name), torch.Generator().manual_seed(0)
+def _check(proto: onnx.ModelProto, model: Traceable, name: str) -> None:
+    engine = Engine(proto, name)
+    generator = torch.Generator().manual_seed(0)
     for batch, height, width in _CHECKED_SHAPES:
-        images = torch.rand(batch, len(model.info.bands), height, width, generator=random)
-        expected, found = model(images), torch.from_numpy(engine(images.numpy())[0])
+        images = torch.rand(batch, len(model.info.bands), height, width, generator=generator)
+        expected, actual = model(images), torch.from_numpy(engine(images.numpy())[0])
         # Where two values of a max pool tie, rounding moves the index that is unpooled, and a patch of logits.
         allowed = _TOLERANCE * max(float(expected.max() - expected.min()), 1)
-        if found.shape != expected.shape or not (found - expected).abs().mean() < allowed:
+        if actual.shape != expected.shape or not (actual - expected).abs().mean() < allowed:
             raise GraphError(f"{name}: its graph is unlike PyTorch at {height}×{width}. Choose another encoder.")
 
 
-def _tidy(proto: onnx.ModelProto, classes: int) -> None:
+def _tidy(proto: onnx.ModelProto, num_classes: int) -> None:
     """Name the axes, and drop the tracer's notes, which hold paths of the machine."""
     graph = proto.graph
     for value in (*graph.input, *graph.output):
         batch, _, height, width = value.type.tensor_type.shape.dim
         batch.dim_param, height.dim_param, width.dim_param = "batch", "height", "width"
-    graph.output[0].type.tensor_type.shape.dim[1].dim_value = classes
+    graph.output[0].type.tensor_type.shape.dim[1].dim_value = num_classes
     del graph.value_info[:]
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
         del part.metadata_props[:]
@@ -113,7 +117,7 @@ def _tidy(proto: onnx.ModelProto, classes: int) -> None:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporter talks of its own workings."""
+    """Silence the exporter's logs and warnings, which are about its internals."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

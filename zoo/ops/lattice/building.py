@@ -16,7 +16,7 @@ _BLOCK = 256
 
 
 class Lattice(NamedTuple):
-    """Points in parts, each of which numbers its own vertices, so that no two threads write to one place.
+    """A lattice with its points in parts. Each part numbers its own vertices, so no two threads write to one place.
 
     Attributes:
         neighbours: Int32 (d + 1)×V×2, the vertices before and after each one in each direction. Vertex 0 holds
@@ -34,18 +34,20 @@ def spans(points: int) -> list[slice]:
 
 def build(features: np.ndarray, valid: np.ndarray) -> Lattice:
     """The symmetrically normalised lattice of contiguous float32 B×d×N features, where bool B×N `valid` holds."""
-    matrix, steps = shear(features.shape[1]).astype(np.float32), key_steps(features.shape[1])
-    shape, runs = (valid.size, (features.shape[1] // GROUP + 1) * GROUP), spans(valid.size)
+    dimensions = features.shape[1]
+    matrix, steps = shear(dimensions).astype(np.float32), key_steps(dimensions)
+    shape = (valid.size, (dimensions // GROUP + 1) * GROUP)
+    runs = spans(valid.size)
     corners, weights = np.empty(shape, np.uint32), np.empty(shape, np.float32)
     keys = in_threads(lambda run: _locate(features, valid, run.start, matrix, steps, corners[run], weights[run]), runs)
-    numbers, neighbours = _connect(np.concatenate([own[1:] for own in keys]), steps[:-1])
-    ends = list(accumulate(len(own) - 1 for own in keys))
-    vertices = [np.insert(own, 0, 0) for own in np.split(numbers, ends[:-1])]
-    parts = [Part(corners[run], weights[run], own) for run, own in zip(runs, vertices, strict=True)]
+    numbers, neighbours = _connect(np.concatenate([part_keys[1:] for part_keys in keys]), steps[:-1])
+    ends = list(accumulate(len(part_keys) - 1 for part_keys in keys))
+    vertices = [np.insert(part_numbers, 0, 0) for part_numbers in np.split(numbers, ends[:-1])]
+    parts = [Part(corners[run], weights[run], indices) for run, indices in zip(runs, vertices, strict=True)]
 
     mass = np.zeros((neighbours.shape[1], lanes.WIDTH), np.float32)
-    for part, own in zip(parts, in_threads(_mass, parts), strict=True):
-        merge(own, part.vertices, mass)
+    for part, part_mass in zip(parts, in_threads(_mass, parts), strict=True):
+        merge(part_mass, part.vertices, mass)
     mass = blur(mass, neighbours, False)
     in_threads(lambda part: _normalise(part, mass), parts)
     return Lattice(parts, neighbours)
@@ -61,7 +63,7 @@ def _locate(
     corners: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """Fill in the points from `start` on. Returns the keys of the vertices, which their corners number from 1."""
+    """Fill in the corners and weights of the points from `start` on. Return the vertices' keys, numbered from 1."""
     (_, dimensions, per_image), stop = features.shape, start + len(corners)
     corners.fill(0)
     weights.fill(0)
@@ -94,32 +96,32 @@ def _locate(
 def _cells(
     features: np.ndarray, first: int, size: int, matrix: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For a run of points: their cells' keys, their d×size fractional parts, and those parts' ranks, largest first."""
+    """For a run of points, return their cells' keys, d×size fractional parts, and those parts' descending ranks."""
     dimensions = len(matrix)
     lowest = np.zeros(size, np.int64)
     fractions, ranks = np.zeros((dimensions, size), np.float32), np.zeros((dimensions, size), np.uint32)
     for axis in range(dimensions):
-        own, step = fractions[axis], steps[axis]
+        coordinate, step = fractions[axis], steps[axis]
         for other in range(dimensions):
             factor, feature = matrix[axis, other], features[other, first : first + size]
             for place in range(size):
-                own[place] += factor * feature[place]
+                coordinate[place] += factor * feature[place]
         for place in range(size):
-            whole = np.floor(own[place])
-            own[place] -= whole
+            whole = np.floor(coordinate[place])
+            coordinate[place] -= whole
             lowest[place] += np.int64(whole) * step
         for other in range(axis):
-            earlier, own_rank, earlier_rank = fractions[other], ranks[axis], ranks[other]
+            earlier, rank, earlier_rank = fractions[other], ranks[axis], ranks[other]
             for place in range(size):
-                is_ahead = own[place] > earlier[place]
+                is_ahead = coordinate[place] > earlier[place]
                 earlier_rank[place] += is_ahead
-                own_rank[place] += not is_ahead
+                rank[place] += not is_ahead
     return lowest, fractions, ranks
 
 
 @kernel
 def _slot(slots: np.ndarray, keys: np.ndarray, key: int) -> np.uint64:
-    """Where a hash table of indices into `keys` has this key, or else the empty slot for it."""
+    """Find this key's slot in a hash table of indices into `keys`, or else the empty slot where it belongs."""
     mask = np.uint64(len(slots) - 1)
     slot = np.uint64(key) >> np.uint64(32) & mask
     while slots[slot] and keys[slots[slot]] != key:
@@ -129,7 +131,7 @@ def _slot(slots: np.ndarray, keys: np.ndarray, key: int) -> np.uint64:
 
 @kernel
 def _with_room(slots: np.ndarray, keys: np.ndarray, count: int, more: int) -> np.ndarray:
-    """A table of keys[1:count] that stays under a third full with `more` keys."""
+    """Grow the hash table of keys[1:count] if need be, so that it stays under a third full with `more` keys."""
     size = len(slots)
     while size < 3 * (count + more):
         size *= 2
@@ -142,7 +144,7 @@ def _with_room(slots: np.ndarray, keys: np.ndarray, count: int, more: int) -> np
 
 @kernel
 def _connect(repeated: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each of all parts' keys, the same for the same key, and those vertices' neighbours."""
+    """Number the keys of all parts, with equal keys getting one number. Also return those vertices' neighbours."""
     keys, numbers, count = np.empty(len(repeated) + 1, np.int64), np.empty(len(repeated), np.uint32), 1
     slots = _with_room(np.zeros(1, np.uint32), keys, count, len(repeated))
     for index, key in enumerate(repeated):
@@ -162,7 +164,7 @@ def _connect(repeated: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.nd
 
 @kernel
 def _mass(part: Part) -> np.ndarray:
-    """Ones, splatted into the first lane."""
+    """Splat a 1 from each point into the first lane."""
     mass = np.zeros((len(part.vertices), lanes.WIDTH), np.float32)
     corners, weights = part.corners.ravel(), part.weights.ravel()
     for index in range(len(corners)):
@@ -173,11 +175,11 @@ def _mass(part: Part) -> np.ndarray:
 @kernel
 def _normalise(part: Part, mass: np.ndarray) -> None:
     """Divide each point's weights by the root of its filtered mass. Splatting and slicing then each apply it."""
-    corners, weights, own = part.corners, part.weights, mass[:, 0][part.vertices]
+    corners, weights, vertex_mass = part.corners, part.weights, mass[:, 0][part.vertices]
     for point in range(len(corners)):
         filtered = np.float32(1e-20)
         for corner in range(corners.shape[1]):
-            filtered += weights[point, corner] * own[corners[point, corner]]
+            filtered += weights[point, corner] * vertex_mass[corners[point, corner]]
         factor = np.float32(1) / np.sqrt(filtered)
         for corner in range(corners.shape[1]):
             weights[point, corner] *= factor

@@ -4,6 +4,7 @@ Classes are mixed on the vertices, which are far fewer than the points. What one
 a *field*: a table for each lattice, whose slices add up to every point's message.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
@@ -24,18 +25,19 @@ Job = Callable[[slice, tuple[Part, ...], Tables], None]
 
 
 def mean_field(unary: Tensor, features: Sequence[Tensor], mixes: Tensor, valid: Tensor, iterations: int) -> Tensor:
-    lattices = [build(_array(own.float()), _array(valid)) for own in features]
+    lattices = [build(_array(positions.float()), _array(valid)) for positions in features]
     return _MeanField.apply(unary.flatten(0, 1), mixes, lattices, iterations).view(unary.shape)
 
 
 class _MeanField(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, unary: Tensor, mixes: Tensor, lattices: list[Lattice], iterations: int) -> Tensor:
-        logits, matrices, sweep = _copy(unary), _padded(mixes), _Sweeps(lattices, *unary.shape)
+        logits, matrices = _copy(unary), _padded(mixes)
+        sweep = _Sweeps(lattices, *unary.shape)
         fields, history = sweep.no_tables, []
 
         def spread(span: slice, parts: tuple[Part, ...], sums: Tables) -> None:
-            passes.spread_beliefs(logits[span], parts, _own_rows(parts, fields), sums)
+            passes.spread_beliefs(logits[span], parts, _part_rows(parts, fields), sums)
 
         def send(index: int, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             blurred = passes.blur(sums, lattices[index].neighbours, False)
@@ -47,42 +49,45 @@ class _MeanField(torch.autograd.Function):
                 history.append((fields, blurred))
             fields = following
 
-        sweep.each(lambda span, parts, _: passes.add_sliced(logits[span], parts, _own_rows(parts, fields)))
+        sweep.each(lambda span, parts, _: passes.add_sliced(logits[span], parts, _part_rows(parts, fields)))
         context.save_for_backward(unary, mixes)
         context.sweep, context.history = sweep, history
         return torch.from_numpy(logits)
 
     @staticmethod
     @once_differentiable
-    def backward(context: Any, by_logits: Tensor) -> Any:
-        (unary, mixes), sweep = context.saved_tensors, context.sweep
+    def backward(context: Any, grad_logits: Tensor) -> Any:
+        unary, mixes = context.saved_tensors
+        sweep = context.sweep
         values, matrices, classes = _array(unary), _padded(mixes.mT), unary.shape[1]
-        by_unary, by_mixes = _copy(by_logits), torch.zeros_like(mixes)
+        grad_unary, grad_mixes = _copy(grad_logits), torch.zeros_like(mixes)
 
-        def spread(span: slice, parts: tuple[Part, ...], by_fields: Tables) -> None:
-            earlier = _own_rows(parts, fields), _own_rows(parts, by_sums)
-            passes.spread_gradients(values[span], parts, *earlier, by_unary[span], by_fields)
+        def spread(span: slice, parts: tuple[Part, ...], grad_fields: Tables) -> None:
+            earlier = _part_rows(parts, fields), _part_rows(parts, grad_sums)
+            passes.spread_gradients(values[span], parts, *earlier, grad_unary[span], grad_fields)
 
-        def send(index: int, by_field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return by_field, passes.blur(passes.mix(by_field, matrices[index]), sweep.lattices[index].neighbours, True)
+        def send(index: int, grad_field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            mixed = passes.mix(grad_field, matrices[index])
+            return grad_field, passes.blur(mixed, sweep.lattices[index].neighbours, True)
 
-        sent = sweep.gather(lambda span, parts, tables: passes.splat(by_unary[span], parts, tables), send)
+        sent = sweep.gather(lambda span, parts, tables: passes.splat(grad_unary[span], parts, tables), send)
         products = []
         for fields, blurred in reversed(context.history):  # noqa: B007 (`spread` reads the fields)
-            by_fields, by_sums = zip(*sent, strict=True)
-            products.append((blurred, by_fields))
+            grad_fields, grad_sums = zip(*sent, strict=True)
+            products.append((blurred, grad_fields))
             sent = sweep.gather(spread, send)
         for tables in products:  # only now, since torch's threads spin for a while after their work
             for index, (left, right) in enumerate(zip(*tables, strict=True)):
-                by_mixes[index] += (torch.from_numpy(left).T @ torch.from_numpy(right))[:classes, :classes]
-        return torch.from_numpy(by_unary), by_mixes, None, None
+                grad_mixes[index] += (torch.from_numpy(left).T @ torch.from_numpy(right))[:classes, :classes]
+        return torch.from_numpy(grad_unary), grad_mixes, None, None
 
 
 class _Sweeps:
     """Runs a job on each span of points, with that span's part of every lattice."""
 
     def __init__(self, lattices: list[Lattice], points: int, classes: int) -> None:
-        self.lattices, self._width = lattices, classes + -classes % lanes.WIDTH
+        self.lattices = lattices
+        self._width = math.ceil(classes / lanes.WIDTH) * lanes.WIDTH
         parts = zip(*(lattice.parts for lattice in lattices), strict=True)
         self._sums = [self._part_tables(lattice) for lattice in lattices]
         self._work = list(zip(spans(points), parts, zip(*self._sums, strict=True), strict=True))
@@ -101,22 +106,22 @@ class _Sweeps:
     def gather(self, job: Job, then: Callable[[int, np.ndarray], Any]) -> list[Any]:
         """Let `job` splat into its parts' tables, and call `then` with each lattice's index and whole table."""
 
-        def afresh(span: slice, parts: tuple[Part, ...], tables: Tables) -> None:
+        def run_from_zero(span: slice, parts: tuple[Part, ...], tables: Tables) -> None:
             for table in tables:
                 table.fill(0)
             job(span, parts, tables)
 
         def merged(index: int) -> Any:
             table = self._table(self.lattices[index].neighbours.shape[1])
-            for part, own in zip(self.lattices[index].parts, self._sums[index], strict=True):
-                passes.merge(own, part.vertices, table)
+            for part, part_table in zip(self.lattices[index].parts, self._sums[index], strict=True):
+                passes.merge(part_table, part.vertices, table)
             return then(index, table)
 
-        self.each(afresh)
+        self.each(run_from_zero)
         return in_threads(merged, range(len(self.lattices)))
 
 
-def _own_rows(parts: tuple[Part, ...], tables: Tables) -> Tables:
+def _part_rows(parts: tuple[Part, ...], tables: Tables) -> Tables:
     pairs = zip(parts, tables, strict=True)
     return tuple(table.take(part.vertices, axis=0) if len(table) else table for part, table in pairs)
 

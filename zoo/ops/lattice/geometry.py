@@ -19,7 +19,7 @@ def shear(dimensions: int) -> np.ndarray:
 
 
 def key_steps(dimensions: int) -> np.ndarray:
-    """What a vertex's int64 key grows by along each of the d + 1 directions, and lastly from image to image.
+    """How much a vertex's int64 key grows along each of the d + 1 directions, and lastly from image to image.
 
     Keys are linear in a vertex's place and wrap around, so one number names a vertex in any dimension. Among a
     million vertices, two share a key once in about 10⁷ lattices, which then merely blurs those two together.

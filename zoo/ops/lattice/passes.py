@@ -24,7 +24,7 @@ class Part(NamedTuple):
 
     Attributes:
         corners: Uint32 n×(d + 1), indices into `vertices`, padded with 0 to whole groups.
-        weights: Float32, likewise. All are 0 for a point with no data.
+        weights: The corners' float32 weights, padded likewise. All are 0 for a point with no data.
         vertices: The lattice's numbers of the vertices that these points touch.
     """
 
@@ -46,20 +46,25 @@ def spread_beliefs(unary: np.ndarray, parts: tuple[Part, ...], fields: Tables, s
 
 @kernel
 def spread_gradients(
-    unary: np.ndarray, parts: tuple[Part, ...], fields: Tables, by_sums: Tables, by_unary: np.ndarray, by_fields: Tables
+    unary: np.ndarray,
+    parts: tuple[Part, ...],
+    fields: Tables,
+    grad_sums: Tables,
+    grad_unary: np.ndarray,
+    grad_fields: Tables,
 ) -> None:
-    """Given the gradient by the sums of `spread_beliefs`, add to the gradients by its unary and its fields."""
-    block, second = np.empty((2, _BLOCK, by_sums[0].shape[1]), np.float32)
+    """The backward pass of `spread_beliefs`: from the gradient of its sums, add to those of its unary and fields."""
+    block, second = np.empty((2, _BLOCK, grad_sums[0].shape[1]), np.float32)
     for first in range(0, len(unary), _BLOCK):
         beliefs = _read(unary, first, block, -np.inf)
         _slice(parts, fields, first, beliefs)
         _softmax(beliefs)
         gradients = second[: len(beliefs)]
         gradients[:] = 0
-        _slice(parts, by_sums, first, gradients)
+        _slice(parts, grad_sums, first, gradients)
         _through_softmax(beliefs, gradients)
-        _add(gradients, first, by_unary)
-        _splat(parts, by_fields, first, gradients)
+        _add(gradients, first, grad_unary)
+        _splat(parts, grad_fields, first, gradients)
 
 
 @kernel
@@ -80,13 +85,13 @@ def splat(values: np.ndarray, parts: tuple[Part, ...], tables: Tables) -> None:
 
 
 @kernel
-def merge(own: np.ndarray, vertices: np.ndarray, table: np.ndarray) -> None:
+def merge(part_table: np.ndarray, vertices: np.ndarray, table: np.ndarray) -> None:
     """Add a part's table to the whole lattice's."""
     width = table.shape[1]
     for row in range(1, len(vertices)):
         for lane in range(0, width, WIDTH):
             place = vertices[row] * width + lane
-            store(table, place, load(table, place) + load(own, row * width + lane))
+            store(table, place, load(table, place) + load(part_table, row * width + lane))
 
 
 def blur(table: np.ndarray, neighbours: np.ndarray, transposed: bool) -> np.ndarray:
@@ -105,10 +110,10 @@ def _blur(table: np.ndarray, blurred: np.ndarray, neighbours: np.ndarray, transp
     for turn in range(len(neighbours)):
         pairs = neighbours[len(neighbours) - 1 - turn if transposed else turn]
         for row in range(len(table)):
-            own, before, after = row * width, pairs[row, 0] * width, pairs[row, 1] * width
+            centre, before, after = row * width, pairs[row, 0] * width, pairs[row, 1] * width
             for lane in range(0, width, WIDTH):
                 sides = load(table, before + lane) + load(table, after + lane)
-                store(blurred, own + lane, full(0.5) * load(table, own + lane) + full(0.25) * sides)
+                store(blurred, centre + lane, full(0.5) * load(table, centre + lane) + full(0.25) * sides)
         table, blurred = blurred, table
     return table
 
@@ -127,21 +132,21 @@ def _mix(table: np.ndarray, mixed: np.ndarray, matrix: np.ndarray) -> np.ndarray
 
 @kernel
 def _read(values: np.ndarray, first: int, block: np.ndarray, padding: float) -> np.ndarray:
-    own = values[first : first + len(block)]
+    rows = values[first : first + len(block)]
     width = block.shape[1]
-    for row in range(len(own)):
+    for row in range(len(rows)):
         store(block, (row + 1) * width - WIDTH, full(padding))
-        for label in range(own.shape[1]):
-            block[row, label] = own[row, label]
-    return block[: len(own)]
+        for label in range(rows.shape[1]):
+            block[row, label] = rows[row, label]
+    return block[: len(rows)]
 
 
 @kernel
 def _add(block: np.ndarray, first: int, values: np.ndarray) -> None:
-    own = values[first : first + len(block)]
-    for row in range(len(own)):
-        for label in range(own.shape[1]):
-            own[row, label] += block[row, label]
+    rows = values[first : first + len(block)]
+    for row in range(len(rows)):
+        for label in range(rows.shape[1]):
+            rows[row, label] += block[row, label]
 
 
 @kernel
@@ -175,7 +180,7 @@ def _splat(parts: tuple[Part, ...], tables: Tables, first: int, block: np.ndarra
 
 @kernel
 def _group(corners: np.ndarray, weights: np.ndarray, row: int, first: int, width: int) -> tuple[Any, ...]:
-    """Where the rows of three corners start in a table, and then their weights."""
+    """Return where the rows of three corners start in a table, followed by their three weights."""
     point, a, b, c = np.uint64(row), np.uint64(first), np.uint64(first + 1), np.uint64(first + 2)
     starts = corners[point, a] * width, corners[point, b] * width, corners[point, c] * width
     return (*starts, full(weights[point, a]), full(weights[point, b]), full(weights[point, c]))

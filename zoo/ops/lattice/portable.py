@@ -11,7 +11,7 @@ from zoo.ops.lattice.geometry import key_steps, shear
 
 
 def mean_field(unary: Tensor, features: Sequence[Tensor], mixes: Tensor, valid: Tensor, iterations: int) -> Tensor:
-    lattices = [Lattice(own.to(unary.dtype), valid) for own in features]
+    lattices = [Lattice(positions.to(unary.dtype), valid) for positions in features]
     logits = start = unary[valid]
     for _ in range(iterations):
         beliefs = logits.nan_to_num().softmax(dim=1)
@@ -25,17 +25,17 @@ class Lattice:
     def __init__(self, features: Tensor, valid: Tensor) -> None:
         dimensions, device = features.shape[1], features.device
         steps = torch.tensor(key_steps(dimensions), device=device)
-        places = features.mT[valid] @ torch.tensor(shear(dimensions).T, dtype=features.dtype, device=device)
-        parts, axes = (places - places.floor()).sort(dim=1, descending=True, stable=True)
-        lowest = (places.floor().long() * steps[:dimensions]).sum(dim=1) + valid.nonzero()[:, 0] * steps[-1]
+        positions = features.mT[valid] @ torch.tensor(shear(dimensions).T, dtype=features.dtype, device=device)
+        fractions, axes = (positions - positions.floor()).sort(dim=1, descending=True, stable=True)
+        lowest = (positions.floor().long() * steps[:dimensions]).sum(dim=1) + valid.nonzero()[:, 0] * steps[-1]
         keys, self._corners = (lowest[:, None] + F.pad(steps[axes].cumsum(dim=1), (1, 0))).unique(return_inverse=True)
         self._neighbours = [(_find(keys, keys - step), _find(keys, keys + step)) for step in steps[:-1]]
         self._rows = len(keys) + 1  # the last stays zero, and stands for every missing neighbour
-        self._weights = F.pad(parts, (1, 0), value=1) - F.pad(parts, (0, 1))
-        self._weights = self._weights * self.filter(places.new_ones(len(places), 1)).rsqrt()
+        self._weights = F.pad(fractions, (1, 0), value=1) - F.pad(fractions, (0, 1))
+        self._weights = self._weights * self.filter(positions.new_ones(len(positions), 1)).rsqrt()
 
     def filter(self, values: Tensor) -> Tensor:
-        """n×K → n×K."""
+        """Apply the Gaussian filter to n×K values."""
         return _Filter.apply(values, self, False)
 
     def run(self, values: Tensor, transposed: bool) -> Tensor:
@@ -43,7 +43,7 @@ class Lattice:
         table = values.new_zeros(self._rows, values.shape[1])
         for corner, weight in columns:
             table.index_add_(0, corner, weight * values)
-        for before, after in self._neighbours[:: -1 if transposed else 1]:
+        for before, after in reversed(self._neighbours) if transposed else self._neighbours:
             table[:-1] += (table[before] + table[after]) / 2
             table /= 2
         filtered = torch.zeros_like(values)
@@ -67,5 +67,5 @@ class _Filter(torch.autograd.Function):
 
 def _find(keys: Tensor, wanted: Tensor) -> Tensor:
     """Where `wanted` lie among the sorted `keys`, or one past their end."""
-    places = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
-    return places.masked_fill(keys[places] != wanted, len(keys))
+    indices = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
+    return indices.masked_fill(keys[indices] != wanted, len(keys))
