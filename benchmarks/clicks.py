@@ -7,7 +7,7 @@ import argparse
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import cv2
 import numpy as np
@@ -15,9 +15,10 @@ import numpy as np
 import zoo
 from zoo.evaluation.clicks import score_clicks, tiles_of
 from zoo.metrics.clicks import MOST_CLICKS, clicks_needed, corrective_clicks, iou, scored_objects
+from zoo.plots.charts import plot_clicks
 from zoo.plots.pictures import save_figure
+from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.trials import LabelledTile
-from zoo.training.report.clicks import plot_clicks
 
 DATASETS = {"dlrsd": "ucm", "gid": "gid"}
 TIMED_SIDE, TIMED_TILES, TIMED_CLICKS = 512, 6, 5
@@ -55,7 +56,7 @@ def as_image(pixels: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((255 * pixels.transpose(1, 2, 0)).round(), np.uint8)
 
 
-def compare_clicks(model: Any, name: str, tiles: Sequence[LabelledTile]) -> dict[str, list[float]]:
+def compare_clicks(model: InteractiveSegmenter, name: str, tiles: Sequence[LabelledTile]) -> dict[str, list[float]]:
     curves = np.array(
         [
             [iou(truth, mask) for mask in corrective_clicks(GrabCut(as_image(pixels)), truth, MOST_CLICKS)]
@@ -65,17 +66,18 @@ def compare_clicks(model: Any, name: str, tiles: Sequence[LabelledTile]) -> dict
     )
     ours = score_clicks(model, tiles)
     print(f"{name}, {ours.objects} objects: NoC@85 {ours.noc85:.2f}; GrabCut {clicks_needed(curves):.2f}", flush=True)
-    for title, own in (("no CRF", ours), ("CRF", score_clicks(model, tiles, crf=True))):
-        ious = ", ".join(f"{own.iou_by_clicks[clicks - 1]:.1f}" for clicks in (1, 5, 20))
+    for title, scores in (("no CRF", ours), ("CRF", score_clicks(model, tiles, crf=True))):
+        ious = ", ".join(f"{scores.iou_by_clicks[clicks - 1]:.1f}" for clicks in (1, 5, 20))
         print(
-            f"  {title}: NoC@85 {own.noc85:.2f}; IoU at 1, 5, 20 clicks {ious}; all marks {own.marks_iou:.1f}",
+            f"  {title}: NoC@85 {scores.noc85:.2f}; IoU at 1, 5, 20 clicks {ious}; all marks {scores.marks_iou:.1f}",
             flush=True,
         )
     return {f"agmsseg, {name}": ours.iou_by_clicks, f"GrabCut, {name}": curves.mean(axis=0).tolist()}
 
 
-def compare_speed(model: Any, tiles: Sequence[LabelledTile]) -> None:
-    ours, theirs, encoding, size = list[float](), list[float](), list[float](), (TIMED_SIDE, TIMED_SIDE)
+def compare_speed(model: InteractiveSegmenter, tiles: Sequence[LabelledTile]) -> None:
+    ours, theirs, encoding = list[float](), list[float](), list[float]()
+    size = (TIMED_SIDE, TIMED_SIDE)
     for pixels, labels in tiles:
         image = cv2.resize(as_image(pixels), size, interpolation=cv2.INTER_CUBIC)
         for truth in scored_objects(cv2.resize(labels, size, interpolation=cv2.INTER_NEAREST))[:1]:
@@ -98,7 +100,9 @@ def main() -> None:
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--only", choices=["clicks", "speed"])
     args = parser.parse_args()
-    model, curves, tiles = zoo.load(args.model), dict[str, list[float]](), {}
+    model = cast(InteractiveSegmenter, zoo.load(args.model))
+    curves: dict[str, list[float]] = {}
+    tiles = {}
     for name, folder in DATASETS.items():
         data = zoo.DataModule(args.data / folder, name)
         samples = data.samples[args.split]

@@ -38,10 +38,10 @@ class Request(Settings):
     """The arguments of all actions.
 
     Attributes:
-        image: Its place in the list of images.
+        image: The image's index in the list of images.
         step: The image's pixels per pixel of the screen.
         view: (x0, y0, x1, y1) of what the screen shows.
-        value: A class's.
+        value: The label value of the class to paint or change.
     """
 
     image: NonNegativeInt = 0
@@ -55,7 +55,7 @@ class Request(Settings):
     color: Color | None = None
 
 
-class _Sheet:
+class _OpenImage:
     """An open image, its labels, and the marks for the next object."""
 
     def __init__(self, editor: "Editor", path: Path) -> None:
@@ -88,114 +88,118 @@ class Editor:
         self._predicted = [self._value_of(name) for name in predictor.info.classes] if predictor else []
         self._labelled = [project.labels_of(image).exists() for image in project.images]
         self._version = ""
-        self._sheet = lru_cache(_OPEN_IMAGES)(self._open_sheet)
-        self._sheet(0).selection  # noqa: B018 (a bad file stops the command now, and the first click is quick)
+        self._image = lru_cache(_OPEN_IMAGES)(self._read_image)
+        self._image(0).selection  # noqa: B018 (a bad file stops the command now, and the first click is quick)
 
-    def _open_sheet(self, number: int) -> _Sheet:
+    def _read_image(self, number: int) -> _OpenImage:
         if number >= len(self.project.images):
             raise ZooError(f"There is no image {number}. Reload the page.")
-        return _Sheet(self, self.project.images[number])
+        return _OpenImage(self, self.project.images[number])
 
     def _value_of(self, name: str) -> int:
-        return next(value for value, own in self.names.items() if own == name)
+        return next(value for value, class_name in self.names.items() if class_name == name)
 
     def act(self, action: str, request: Request) -> dict[str, Any]:
         """Do one of the `ACTIONS`, and return all that the page shows."""
-        sheet = self._sheet(request.image)
-        before = sheet.labels.regions
-        getattr(self, f"_{action}")(sheet, request)
-        if saved := sheet.labels.regions is not before:
+        opened = self._image(request.image)
+        before = opened.labels.regions
+        getattr(self, f"_{action}")(opened, request)
+        if saved := opened.labels.regions is not before:
             self._labelled[request.image], self._version = True, secrets.token_hex(4)
-        return self._state(sheet) | {"image": request.image, "saved": saved}
+        return self._state(opened) | {"image": request.image, "saved": saved}
 
-    def tile(self, kind: str, image: int, level: int, column: int, row: int) -> Image.Image:
-        sheet = self._sheet(image)
-        if level > top_level(sheet.scene.shape):
+    def tile(self, layer: str, image: int, level: int, column: int, row: int) -> Image.Image:
+        opened = self._image(image)
+        if level > top_level(opened.scene.shape):
             raise ZooError(f"There is no level {level}. Reload the page.")
-        if kind == "image":
-            return sheet.tiles.tile(level, column, row)
+        if layer == "image":
+            return opened.tiles.tile(level, column, row)
         colors = {label.value or 0: str(label.display) for label in self.project.classes}
-        return label_tile(sheet.labels, colors, level, column, row)
+        return label_tile(opened.labels, colors, level, column, row)
 
     def listing(self) -> dict[str, Any]:
         names = [image.name for image in self.project.images]
         return {"names": names, "labelled": self._labelled, "tile": TILE, "predicts": bool(self._predictor)}
 
-    def _state(self, sheet: _Sheet) -> dict[str, Any]:
-        areas, (height, width) = dict.fromkeys(self.names, 0.0), sheet.scene.shape
-        for region in sheet.labels.regions:
+    def _state(self, opened: _OpenImage) -> dict[str, Any]:
+        areas = dict.fromkeys(self.names, 0.0)
+        height, width = opened.scene.shape
+        for region in opened.labels.regions:
             areas[region.value] += region.polygon.area / (height * width)
-        rings = shapely.get_rings(shapely.get_parts(sheet.selection.outline())) if sheet.marks else []
+        rings = shapely.get_rings(shapely.get_parts(opened.selection.outline())) if opened.marks else []
         return {
             "width": width,
             "height": height,
-            "top": top_level(sheet.scene.shape),
+            "top": top_level(opened.scene.shape),
             "version": self._version,
             "classes": [
-                {"value": own.value, "name": own.name, "color": own.display, "share": areas[own.value or 0]}
-                for own in self.project.classes
+                {"value": label.value, "name": label.name, "color": label.display, "share": areas[label.value or 0]}
+                for label in self.project.classes
             ],
-            "marks": [mark._asdict() for mark in sheet.marks],
+            "marks": [mark._asdict() for mark in opened.marks],
             "outline": [shapely.get_coordinates(ring).astype(int).tolist() for ring in rings],
-            "undoable": bool(sheet.marks) or sheet.labels.can_undo,
+            "undoable": bool(opened.marks) or opened.labels.can_undo,
         }
 
-    def _open(self, sheet: _Sheet, request: Request) -> None:
-        """Opening the sheet was all."""
+    def _open(self, opened: _OpenImage, request: Request) -> None:
+        """Do nothing, since `act` has already opened the image."""
 
-    def _mark(self, sheet: _Sheet, request: Request) -> None:
+    def _mark(self, opened: _OpenImage, request: Request) -> None:
         mark = Mark(request.points, request.positive)
-        # Someone who looks from afar means a large object.
-        sheet.selection.add(mark.stroke(sheet.scene.shape, sheet.path.name), least_step=request.step / 2)
-        sheet.marks.append(mark)
+        # A user who has zoomed out is pointing at a large object.
+        opened.selection.add(mark.stroke(opened.scene.shape, opened.path.name), least_step=request.step / 2)
+        opened.marks.append(mark)
 
-    def _undo(self, sheet: _Sheet, request: Request) -> None:
-        if sheet.marks:
-            sheet.marks.pop()
-            sheet.selection.undo()
+    def _undo(self, opened: _OpenImage, request: Request) -> None:
+        if opened.marks:
+            opened.marks.pop()
+            opened.selection.undo()
         else:
-            sheet.labels.undo()
+            opened.labels.undo()
 
-    def _clear(self, sheet: _Sheet, request: Request) -> None:
-        sheet.marks.clear()
-        sheet.selection.reset()
+    def _clear(self, opened: _OpenImage, request: Request) -> None:
+        opened.marks.clear()
+        opened.selection.reset()
 
-    def _accept(self, sheet: _Sheet, request: Request) -> None:
-        outline = sheet.selection.outline(request.crf)
+    def _accept(self, opened: _OpenImage, request: Request) -> None:
+        outline = opened.selection.outline(request.crf)
         if outline.is_empty or request.value not in self.names:
             raise ZooError("There is nothing to accept. Choose a class, and click on an object.")
-        self.project.take_in(sheet.path)
-        sheet.labels.paint(outline, request.value)
-        self._clear(sheet, request)
+        self.project.take_in(opened.path)
+        opened.labels.paint(outline, request.value)
+        self._clear(opened, request)
 
-    def _erase(self, sheet: _Sheet, request: Request) -> None:
+    def _erase(self, opened: _OpenImage, request: Request) -> None:
         if len(request.points) > 1:
-            sheet.labels.erase(shapely.LineString(request.points).buffer(_ERASER_RADIUS * request.step, quad_segs=4))
+            opened.labels.erase(shapely.LineString(request.points).buffer(_ERASER_RADIUS * request.step, quad_segs=4))
         elif request.points:
-            sheet.labels.erase(shapely.Point([math.floor(place) + 0.5 for place in request.points[0]]))
+            opened.labels.erase(shapely.Point([math.floor(coordinate) + 0.5 for coordinate in request.points[0]]))
 
-    def _rest(self, sheet: _Sheet, request: Request) -> None:
-        if sheet.marks:
+    def _rest(self, opened: _OpenImage, request: Request) -> None:
+        if opened.marks:
             raise ZooError("An object is still selected. Accept or clear it first.")
-        box = _box(sheet.window(request.view))
-        self.project.take_in(sheet.path)
-        sheet.labels.fill([Region(box, 0, "rest")], box)
+        box = _box(opened.window(request.view))
+        self.project.take_in(opened.path)
+        opened.labels.fill([Region(box, 0, "rest")], box)
 
-    def _predict(self, sheet: _Sheet, request: Request) -> None:
-        window = sheet.window(request.view)
+    def _predict(self, opened: _OpenImage, request: Request) -> None:
+        window = opened.window(request.view)
         if not self._predictor:
             raise ZooError("There is no model to predict with. Start `zoo annotate` with --from world.")
         if window.width * window.height > _MOST_PREDICTED_SIDE**2:
             raise ZooError(f"The view holds over {_MOST_PREDICTED_SIDE}² pixels. Zoom in, and predict in parts.")
-        labels = self._predictor.map_window(sheet.path, window)
+        labels = self._predictor.map_window(opened.path, window)
         traced = trace(labels, labels != NODATA, window)
-        self.project.take_in(sheet.path)
-        sheet.labels.fill([Region(polygon, self._predicted[index], "model") for polygon, index in traced], _box(window))
+        self.project.take_in(opened.path)
+        opened.labels.fill(
+            [Region(polygon, self._predicted[index], "model") for polygon, index in traced], _box(window)
+        )
 
-    def _set_class(self, sheet: _Sheet, request: Request) -> None:
+    def _set_class(self, opened: _OpenImage, request: Request) -> None:
         value = self.project.set_class(request.value, request.name, request.color)
         name = request.name.strip()
-        is_renamed, self.names[value] = self.names.get(value, name) != name, name
+        is_renamed = self.names.get(value, name) != name
+        self.names[value] = name
         self._version = secrets.token_hex(4)
         if is_renamed:
             for image in self.project.labelled_images():

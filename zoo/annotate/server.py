@@ -49,7 +49,9 @@ class Server(socketserver.ThreadingTCPServer):
             super().__init__((_LOOPBACK, port), _Handler)
         except (OSError, OverflowError) as error:
             raise ZooError(f"Port {port} cannot be used ({first_line(error)}). Leave out --port.") from error
-        self.editor, self.token, self.acting = editor, secrets.token_urlsafe(24), threading.Lock()
+        self.editor = editor
+        self.token = secrets.token_urlsafe(24)
+        self.acting = threading.Lock()
         # Any port will do, since an SSH tunnel may change it. The name is what DNS rebinding cannot fake.
         self.hosts = re.compile(rf"({re.escape(_LOOPBACK)}|localhost)(:\d+)?")
         self.url = f"http://{_LOOPBACK}:{self.server_address[1]}/{self.token}/"
@@ -65,16 +67,18 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         try:
             route = self._checked_route()
-            status, (body, kind) = HTTPStatus.OK, self._act(route) if self.command == "POST" else self._fetch(route)
+            status = HTTPStatus.OK
+            reply = self._act(route) if self.command == "POST" else self._fetch(route)
         except _RefusedError as error:
-            status, (body, kind) = error.status, _json({"error": str(error)})
+            status, reply = error.status, _json({"error": str(error)})
         except (ZooError, OSError) as error:
-            status, (body, kind) = HTTPStatus.BAD_REQUEST, _json({"error": str(error)})
+            status, reply = HTTPStatus.BAD_REQUEST, _json({"error": str(error)})
         except Exception as error:
             log.exception("A request failed.")
-            status, (body, kind) = HTTPStatus.INTERNAL_SERVER_ERROR, _json({"error": first_line(error)})
+            status, reply = HTTPStatus.INTERNAL_SERVER_ERROR, _json({"error": first_line(error)})
+        body, content_type = reply
         self.send_response(status)
-        for name, value in (_HEADERS | {"Content-Type": kind, "Content-Length": str(len(body))}).items():
+        for name, value in (_HEADERS | {"Content-Type": content_type, "Content-Length": str(len(body))}).items():
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(body)
@@ -98,8 +102,8 @@ class _Handler(BaseHTTPRequestHandler):
         if route == "images":
             return _json(self.server.editor.listing())
         if match := _TILE.fullmatch(route):
-            kind, *numbers = match.groups()
-            return as_png(self.server.editor.tile(kind, *map(int, numbers))), "image/png"
+            layer, *numbers = match.groups()
+            return as_png(self.server.editor.tile(layer, *map(int, numbers))), "image/png"
         raise _RefusedError(HTTPStatus.NOT_FOUND, "There is no such page.")
 
     def _act(self, action: str) -> _Reply:
@@ -117,7 +121,7 @@ class _Handler(BaseHTTPRequestHandler):
             return _json(self.server.editor.act(action, Request.parse(content, action)))
 
     def log_message(self, *_: Any, **__: Any) -> None:
-        """Each line would hold the token."""
+        """Log nothing, since each line would hold the token."""
 
 
 def _json(content: Any) -> _Reply:

@@ -31,15 +31,17 @@ def top_level(shape: tuple[int, int]) -> int:
 
 
 class ImageTiles:
-    """Any thread may ask for tiles. The scene is its own."""
+    """An image's tiles, which any thread may ask for. Nothing else may use the `scene`."""
 
     def __init__(self, scene: Scene) -> None:
         self._scene, self._lock = scene, threading.Lock()
         self.tile = lru_cache(_CACHED_TILES)(self._make)
 
     def _make(self, level: int, column: int, row: int) -> Image.Image:
-        (height, width), span = self._scene.shape, TILE << level
-        left, top, tile = column * span, row * span, Image.new("RGBA", (TILE, TILE))
+        height, width = self._scene.shape
+        span = TILE << level
+        left, top = column * span, row * span
+        tile = Image.new("RGBA", (TILE, TILE))
         if left >= width or top >= height:
             return tile
         if level > _FARTHEST_READ and not self._scene.has_overviews:
@@ -56,7 +58,7 @@ class ImageTiles:
 
 
 def label_tile(labels: Labels, colors: Mapping[int, str], level: int, column: int, row: int) -> Image.Image:
-    """Each polygon in its class's colour, with a solid edge."""
+    """Draw each polygon in its class's colour, with a solid edge."""
     step, side = 1 << level, TILE + 2  # a border of one pixel tells where edges are
     left, top = ((place * TILE - 1) * step for place in (column, row))
     regions = labels.touching(shapely.box(left, top, left + side * step, top + side * step))
@@ -64,11 +66,11 @@ def label_tile(labels: Labels, colors: Mapping[int, str], level: int, column: in
     if regions:
         shapes = [(region.polygon, number) for number, region in enumerate(regions, 1)]
         features.rasterize(shapes, out=numbers, transform=Affine(step, 0, left, 0, step, top))
-    own = numbers[1:-1, 1:-1]
+    inner = numbers[1:-1, 1:-1]
     neighbours = numbers[:-2, 1:-1], numbers[2:, 1:-1], numbers[1:-1, :-2], numbers[1:-1, 2:]
     palette = np.array([(0, 0, 0, 0), *((*to_rgb(colors[region.value]), _FILL) for region in regions)], np.uint8)
-    picture = palette[own]
-    picture[(own > 0) & (np.array(neighbours) != own).any(axis=0), 3] = _EDGE
+    picture = palette[inner]
+    picture[(inner > 0) & (np.array(neighbours) != inner).any(axis=0), 3] = _EDGE
     return Image.fromarray(picture)
 
 

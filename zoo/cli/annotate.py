@@ -37,11 +37,12 @@ def run(args: argparse.Namespace) -> None:
     # The readers silence this one call by call, which does not hold across the server's threads.
     warnings.filterwarnings("ignore", "Dataset has no geotransform")
     options = Options.parse(given(args, ["bands", "value_range", "device"]), "zoo annotate")
-    model, predictor, classes = load_interactive(args), None, {}
+    model = load_interactive(args)
+    predictor, classes = None, {}
     if args.start_from:
-        mapper = zoo.load(args.start_from)
-        predictor = Predictor(mapper, options)
-        classes = dict(zip(mapper.info.classes, mapper.info.colors, strict=True))
+        segmenter = zoo.load(args.start_from)
+        predictor = Predictor(segmenter, options)
+        classes = dict(zip(segmenter.info.classes, segmenter.info.colors, strict=True))
     names = [name.strip() for name in args.classes.split(",") if name.strip()]
     with Project(args.output, args.images, dict.fromkeys(names, "") | classes) as project:
         editor = Editor(project, model, predictor, options)

@@ -41,44 +41,46 @@ def run(args: argparse.Namespace) -> None:
     from zoo.tasks.captioning.module import CaptioningSegmenter
     from zoo.tasks.captioning.writing import write_objects, write_preview
 
-    taken, jobs = {image.resolve() for image in args.images}, []
+    taken = {image.resolve() for image in args.images}
+    jobs = []
     for image in args.images:
         open_raster(image).close()
         paths = {
-            kind: destination(place, image, _ENDINGS[kind], len(args.images))
-            for kind, place in given(args, _ENDINGS).items()
+            product: destination(place, image, _ENDINGS[product], len(args.images))
+            for product, place in given(args, _ENDINGS).items()
         }
-        for kind, path in paths.items():
-            check_output(path, kind, SUFFIXES[kind], taken, args.overwrite)
+        for product, path in paths.items():
+            check_output(path, product, SUFFIXES[product], taken, args.overwrite)
         jobs.append((image, paths))
-    model, reading = load(args.model), given(args, ["bands", "value_range", "resolution"])
+    model = load(args.model)
+    reading = given(args, ["bands", "value_range", "resolution"])
     if not isinstance(model, CaptioningSegmenter):
         raise ZooError(f"{args.model}: writes no captions. Give --model msrin, or a run of the recipe msrin/finetune.")
     model.to(choose_device(args.device or "auto"))
 
     for image, paths in jobs:
-        found = model.describe(image, args.style, **reading)
+        captions = model.describe(image, args.style, **reading)
         if "preview" in paths:
             with staged(paths["preview"]) as path:
-                write_preview(path, found, image, model.info, reading)
+                write_preview(path, captions, image, model.info, reading)
         if "polygons" in paths:
             with staged(paths["polygons"]) as path:
-                write_objects(path, found)
+                write_objects(path, captions)
         if args.json:
-            print(json.dumps({"image": str(image), **found.to_json()}))
+            print(json.dumps({"image": str(image), **captions.to_json()}))
         else:
-            _print(found, f"{image}" if len(jobs) > 1 else "", paths)
+            _print(captions, f"{image}" if len(jobs) > 1 else "", paths)
 
 
-def _print(found: "SceneCaptions", title: str, paths: dict[str, Path]) -> None:
-    for tile in found.tiles:
-        place = f"x {tile.window.col_off}, y {tile.window.row_off}" if len(found.tiles) > 1 else ""
+def _print(captions: "SceneCaptions", title: str, paths: dict[str, Path]) -> None:
+    for tile in captions.tiles:
+        place = f"x {tile.window.col_off}, y {tile.window.row_off}" if len(captions.tiles) > 1 else ""
         print(": ".join(filter(None, (title, place, tile.caption))))
         rows = [
-            ("", own.noun, own.label, f"{own.in_tile().mean():.1%}" if own.found else "no object")
-            for own in tile.objects
+            ("", noun.noun, noun.label, f"{noun.in_tile().mean():.1%}" if noun.found else "no object")
+            for noun in tile.objects
         ]
         if rows:
             print(table(rows, "<<<>"))
-    for kind, path in paths.items():
-        print(f"{kind}: {path}")
+    for product, path in paths.items():
+        print(f"{product}: {path}")

@@ -66,8 +66,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _print_captions(scores: "CaptionScores") -> None:
     absent = "absent: it needs Java and pycocoevalcap"
-    rows = [("natural", name, absent if own is None else f"{own:.3f}") for name, own in scores.natural.items()]
-    rows += [("relations", name, f"{own:.2f}") for name, own in dataclasses.asdict(scores.relations).items()]
+    rows = [("natural", name, absent if score is None else f"{score:.3f}") for name, score in scores.natural.items()]
+    rows += [("relations", name, f"{score:.2f}") for name, score in dataclasses.asdict(scores.relations).items()]
     print(table(rows, "<<<"))
     print(f"\n{scores.tiles} tiles. Relation captions are scored against rule-derived ones.")
 
@@ -80,9 +80,9 @@ def _print_clicks(scores: "ClickScores") -> None:
 
 def _print_classes(scores: "Scores") -> None:
     rows: list[tuple[str, ...]] = [("class", "IoU", "F1", "precision", "recall", "pixels")]
-    for name, own in scores.classes.items():
-        cells = ("-" if value is None else f"{value:.2f}" for value in (own.iou, own.f1, own.precision, own.recall))
-        rows.append((name, *cells, f"{own.pixels:,}"))
+    for name, row in scores.classes.items():
+        cells = ("-" if value is None else f"{value:.2f}" for value in (row.iou, row.f1, row.precision, row.recall))
+        rows.append((name, *cells, f"{row.pixels:,}"))
     print(table(rows, "<>>>>>"))
     print(f"\nmIoU {scores.miou:.2f}   mean F1 {scores.mean_f1:.2f}   overall accuracy {scores.overall_accuracy:.2f}")
     if scores.boundary_miou is not None:

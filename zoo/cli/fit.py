@@ -12,7 +12,7 @@ from zoo.core.settings import check_keys
 from zoo.core.text import parse_yaml
 
 _RUN_FLAGS = ("data", "output", "from", "minutes", "resume", "overwrite", "help", "device", "batch-size", "precision")
-_OWN_FLAGS = {f"--{name}" for name in (*_RUN_FLAGS, *DESCRIPTION_OPTIONS)}
+_COMMAND_FLAGS = {f"--{name}" for name in (*_RUN_FLAGS, *DESCRIPTION_OPTIONS)}
 _PRECISIONS = {"auto": "auto", "fp32": "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}
 _SCORES = {"miou": "mIoU", "mean_f1": "mean F1", "overall_accuracy": "accuracy"}
 
@@ -38,13 +38,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def take_overrides(words: list[str]) -> dict[str, Any]:
     """Remove each `--recipe.key value` from the command's words, and return them with their values read as YAML."""
     overrides = {}
-    while flag := next((w for w in words if w.startswith("--") and w.partition("=")[0] not in _OWN_FLAGS), None):
-        place = words.index(flag)
-        key, equals, value = words.pop(place)[2:].partition("=")
+    while flag := next((w for w in words if w.startswith("--") and w.partition("=")[0] not in _COMMAND_FLAGS), None):
+        index = words.index(flag)
+        key, equals, value = words.pop(index)[2:].partition("=")
         if not equals:
-            if place == len(words) or words[place].startswith(("--", "-o")):
+            if index == len(words) or words[index].startswith(("--", "-o")):
                 raise ZooError(f"{flag}: has no value. Write a recipe's key as in --trainer.max_epochs 5.")
-            value = words.pop(place)
+            value = words.pop(index)
         overrides[key.replace("-", "_")] = parse_yaml(value, flag)
     return overrides
 
@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _running_keys(args: argparse.Namespace) -> dict[str, Any]:
-    """These yield to the recipe's keys as flags, so that `--device cuda --trainer.devices 2` takes two."""
+    """Turn the hardware flags into recipe keys. Explicit keys win: `--device cuda --trainer.devices 2` takes two."""
     from zoo.nn.devices import choose_device
 
     settings = {f"data.{key}": value for key, value in given(args, ["batch_size"]).items()}

@@ -50,7 +50,7 @@ def _headline(info: ModelInfo, job: str) -> dict[str, Any] | None:
 
 
 def _job(entry: registry.Entry) -> str:
-    """Another package's model has to be imported to tell. If that fails, using the model will say why."""
+    """The model's job. Another package's model must be imported to learn it; if that fails, using it says why."""
     try:
         return entry.job or registry.model_class(entry.name).job
     except ZooError:
@@ -58,7 +58,8 @@ def _job(entry: registry.Entry) -> str:
 
 
 def _describe(entry: registry.Entry) -> dict[str, Any]:
-    job, weights = _job(entry), {}
+    job = _job(entry)
+    weights = {}
     for tag, folder in shipped_weights(entry.name).items():
         info, size = read_config(folder).info, (folder / WEIGHTS_FILE).stat().st_size
         weights[tag] = info.model_dump() | {"bytes": size, "score": _headline(info, job)}

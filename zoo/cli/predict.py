@@ -73,27 +73,34 @@ def run(args: argparse.Namespace) -> None:
                     log.info("%s: failed, and is left out", job.image)
                 continue
             print_areas(outcome)
-            for kind, path in job.outputs.paths.items():
-                print(f"{'map' if kind == 'output' else kind}: {path}", flush=True)
-        failures = sorted(failure for own in group.to_leader(failures) for failure in own)
+            for product, path in job.outputs.paths.items():
+                print(f"{'map' if product == 'output' else product}: {path}", flush=True)
+        failures = sorted(failure for of_process in group.to_leader(failures) for failure in of_process)
     if failures:
-        heading = [f"{len(failures)} of {len(jobs)} images failed. A rerun tries only them."] * (len(jobs) > 1)
-        raise ZooError("\n".join(heading + failures))
+        if len(jobs) > 1:
+            failures.insert(0, f"{len(failures)} of {len(jobs)} images failed. A rerun tries only them.")
+        raise ZooError("\n".join(failures))
 
 
 def _plan(args: argparse.Namespace) -> list["Job"]:
-    """What is left to do. A mistyped name stops the command now, and not after hours of other images."""
+    """List the jobs that are left to do. A mistyped name stops the command now, and not after hours of other images."""
     from zoo.inference.jobs import Job
     from zoo.inference.outputs import Outputs
 
     images = [image for path in args.images for image in _images_in(path)]
-    places, taken, jobs = given(args, _ENDINGS), {image.resolve() for image in images}, []
+    places = given(args, _ENDINGS)
+    taken = {image.resolve() for image in images}
+    jobs = []
     for image in images:
-        paths = {kind: destination(place, image, _ENDINGS[kind], len(images)) for kind, place in places.items()}
+        paths = {
+            product: destination(place, image, _ENDINGS[product], len(images)) for product, place in places.items()
+        }
         resumes = not args.overwrite and paths["output"] != Path(args.output)
         outputs = Outputs(overwrite=args.overwrite or resumes, cog=args.cog, **paths)
         outputs.check(taken)
-        if (outputs := outputs.missing() if resumes else outputs).paths:
+        if resumes:
+            outputs = outputs.missing()
+        if outputs.paths:
             jobs.append(Job(image, outputs))
     if done := len(images) - len(jobs):
         log.info("Skipping %d of %d images, whose outputs exist. --overwrite maps them again.", done, len(images))

@@ -18,8 +18,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     shipped = {name: f"{args.repo_id}/nadir-zoo-{name.replace(':', '-')}" for name in zoo.list_models(pretrained=True)}
     for model, repo_id in (shipped if args.all else {args.model: args.repo_id}).items():
-        found = zoo.publish(model, repo_id, private=args.private, dry_run=args.dry_run)
-        print(f"{'would publish' if args.dry_run else 'published'} {model} as {found.source}")
-        print(table([("", name, f"{size:,} bytes") for name, size in found.files.items()], "<<>"))
+        publication = zoo.publish(model, repo_id, private=args.private, dry_run=args.dry_run)
+        print(f"{'would publish' if args.dry_run else 'published'} {model} as {publication.source}")
+        print(table([("", name, f"{size:,} bytes") for name, size in publication.files.items()], "<<>"))
         if args.dry_run and not args.all:
-            print(f"\n{found.card}")
+            print(f"\n{publication.card}")

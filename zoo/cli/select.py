@@ -43,9 +43,9 @@ def run(args: argparse.Namespace) -> None:
     model = load_interactive(args)
     with open_for_model(args.image, model.info, args.bands, args.value_range) as scene:
         marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
-        found = selecting.select(model, scene, marks, args.crf)
-        found.write(args.output, args.preview)
-    print(f"object: {found.size()}\noutput: {args.output}" + (f"\npreview: {args.preview}" if args.preview else ""))
+        selected = selecting.select(model, scene, marks, args.crf)
+        selected.write(args.output, args.preview)
+    print(f"object: {selected.size()}\noutput: {args.output}" + (f"\npreview: {args.preview}" if args.preview else ""))
 
 
 def _points(text: str) -> list[tuple[float, float]]:

@@ -42,7 +42,7 @@ def add_resolution(group: "argparse._ArgumentGroup") -> None:
 
 
 def destination(place: str, image: Path, ending: str, images: int) -> Path:
-    """The file that the user named, or in their folder the image's stem with this ending."""
+    """The output file: `place` itself or, if that is a folder, the image's stem plus `ending` inside it."""
     path = Path(place)
     if path.is_dir() or place.endswith(("/", os.sep)) or not path.suffix:
         return path / (image.stem + ending)
@@ -112,7 +112,7 @@ def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
 
 
 def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of the named flags that the user set."""
+    """Return the values of those flags in `names` that the user set."""
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 

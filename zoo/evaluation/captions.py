@@ -36,12 +36,12 @@ _COUNTS = (
 
 @dataclass(frozen=True)
 class RelationScores:
-    """Against rule-derived captions, in percent but for `nouns_per_caption`.
+    """Scores against rule-derived captions, in percent but for `nouns_per_caption`.
 
     Attributes:
-        grounded: Nouns of whose mask more than half has their class in truth; `uncorrected` before the correction.
-        nouns_named: Of the distinct nouns of each rule-derived caption, those that the model's has too.
-        triple_precision: Of (class, relation, class), as is `triple_recall`.
+        grounded: Nouns whose mask lies more than half on their true class. `uncorrected` is this before the correction.
+        nouns_named: The distinct nouns of each rule-derived caption that the model's caption has too.
+        triple_precision: The precision of (class, relation, class) triples. `triple_recall` is their recall.
     """
 
     grounded: float
@@ -54,28 +54,30 @@ class RelationScores:
 
 @dataclass(frozen=True)
 class CaptionScores:
-    """`natural` has BLEU-1 to 4, ROUGE-L, CIDEr-D and METEOR, or None for that; it is empty with no such captions."""
+    """`natural` has BLEU-1 to 4, ROUGE-L, CIDEr-D and METEOR (None if unavailable), or is empty with no references."""
 
     tiles: int
     natural: dict[str, float | None]
     relations: RelationScores
 
     def headline(self) -> dict[str, float]:
-        text = {name: round(own, 4) for name, own in self.natural.items() if own is not None and name != "meteor"}
-        return text | {name: round(own, 2) for name, own in asdict(self.relations).items()}
+        text = {name: round(score, 4) for name, score in self.natural.items() if score is not None and name != "meteor"}
+        return text | {name: round(score, 2) for name, score in asdict(self.relations).items()}
 
 
 def count_captions(
     model: CaptioningSegmenter, samples: Sequence[Sample], description: Description
 ) -> tuple[np.ndarray, float | None]:
-    """A row of counts for each image, and METEOR, which has none.
+    """Return a row of counts for each image, and METEOR, which cannot be summed from counts.
 
     Relation captions count in each labelled tile, and natural ones in each image that is one tile.
     """
     if not ClassMatch(description, model.info).by_name:
         raise ZooError(f"{description.name}: has other classes than the captions tell of. Name the right description.")
-    beams, counts = Options().beams, np.zeros((len(samples), len(_COUNTS) + TEXT_COUNTS))
-    written, references = dict[int, list[str]](), []
+    beams = Options().beams
+    counts = np.zeros((len(samples), len(_COUNTS) + TEXT_COUNTS))
+    written: dict[int, list[str]] = {}
+    references = []
     for number, sample in enumerate(progress(samples, desc="Describing", unit="image")):
         with Pair(sample, description) as pair:
             zoom = zoom_for(pair.scene, model.info, ReadOptions(resolution=description.resolution))
@@ -99,7 +101,7 @@ def count_captions(
 
 
 def caption_scores(counts: np.ndarray, has_natural: bool, meteor: float | None) -> CaptionScores:
-    """Of any sum of the rows of `count_captions`."""
+    """Score any sum of the rows of `count_captions`."""
     tally = dict(zip(_COUNTS, counts.tolist(), strict=False))
 
     def percent(part: str, whole: str) -> float:
@@ -123,22 +125,22 @@ def _count(tile: TileCaption, truth: np.ndarray, classes: list[str]) -> Counter[
     tokens = derive_caption(truth, regions).tokens
     nouns = [classes[token] for token in tokens if isinstance(token, int)]
     expected = Counter((nouns[subject], relation, nouns[other]) for subject, relation, other in grammar.triples(tokens))
-    found = Counter((subject.label, relation, other.label) for subject, relation, other in tile.triples)
+    predicted = Counter((subject.label, relation, other.label) for subject, relation, other in tile.triples)
 
-    def rightly(corrected: bool) -> int:
-        shares = (truth[own.in_tile(corrected)] == classes.index(own.label) for own in tile.objects)
-        return sum(2 * int(own.sum()) > own.size for own in shares)
+    def count_grounded(corrected: bool) -> int:
+        hits = (truth[noun.in_tile(corrected)] == classes.index(noun.label) for noun in tile.objects)
+        return sum(2 * int(is_right.sum()) > is_right.size for is_right in hits)
 
     return Counter(
         {
             "tiles": 1,
             "nouns": len(tile.objects),
-            "grounded": rightly(corrected=True),
-            "uncorrected": rightly(corrected=False),
+            "grounded": count_grounded(corrected=True),
+            "uncorrected": count_grounded(corrected=False),
             "true nouns": len(set(nouns)),
-            "named": len(set(nouns) & {own.label for own in tile.objects}),
-            "triples": found.total(),
+            "named": len(set(nouns) & {noun.label for noun in tile.objects}),
+            "triples": predicted.total(),
             "true triples": expected.total(),
-            "shared triples": (found & expected).total(),
+            "shared triples": (predicted & expected).total(),
         }
     )

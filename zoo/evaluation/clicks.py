@@ -21,7 +21,7 @@ _LARGEST_TILE = 512
 
 
 def tiles_of(samples: Sequence[Sample], description: Description) -> Iterator[LabelledTile]:
-    """Each image whole, or in parts if it is large."""
+    """Yield each image whole, or in parts if it is large."""
     for sample in progress(samples, desc="Clicking", unit="image"):
         with Pair(sample, description) as pair:
             yield from map(pair.read, windows(*pair.scene.shape, _LARGEST_TILE))
@@ -32,11 +32,12 @@ def score_clicks(model: InteractiveSegmenter, tiles: Iterable[LabelledTile], crf
 
 
 def count_clicks(model: InteractiveSegmenter, tiles: Iterable[LabelledTile], crf: bool) -> np.ndarray:
-    """A row for each tile, of sums over its objects: 1, the clicks needed, the IoU with all marks and after each click.
+    """Return a row per tile, summed over its objects: 1, clicks needed, IoU with all marks, and IoU after each click.
 
     With `crf`, each answer is refined before it is scored. Clicks go by the unrefined one, which a user sees.
     """
-    parts, random = [], np.random.default_rng(0)
+    parts = []
+    random = np.random.default_rng(0)
     for tile in tiles:
         rows = []
         for _, selection, truth in trials(model, [tile]):
@@ -46,13 +47,14 @@ def count_clicks(model: InteractiveSegmenter, tiles: Iterable[LabelledTile], crf
             selection.reset()
             selection.add(Stroke(np.argwhere(marks), marks[marks != 0]))
             rows.append([1, clicks_needed(np.array([curve])), iou(truth, selection.mask(crf)), *curve])
-        parts += [np.sum(rows, axis=0)] if rows else []
+        if rows:
+            parts.append(np.sum(rows, axis=0))
     if not parts:
         raise ZooError("No labelled region covers 1% to 60% of its tile, so there is none to click. Score other data.")
     return np.stack(parts)
 
 
 def click_scores(counts: np.ndarray) -> ClickScores:
-    """Of any sum of the rows of `count_clicks`."""
+    """Score any sum of the rows of `count_clicks`."""
     clicks, with_marks, *by_clicks = (counts[1:] / counts[0]).tolist()
     return ClickScores(int(counts[0]), clicks, by_clicks, with_marks)

@@ -16,8 +16,8 @@ class ClassMatch:
     """Turns a model's maps into a dataset's classes.
 
     Attributes:
-        classes: The dataset's, and one more if the model has a class that none of them stands for.
-        unscored: Those that the means leave out.
+        classes: The dataset's classes, and one more if the model has a class that none of them stands for.
+        unscored: The classes that the means leave out.
     """
 
     def __init__(self, description: Description, info: ModelInfo) -> None:
@@ -35,7 +35,9 @@ class ClassMatch:
             )
         sets = self._sets(None)
         vague = [
-            name for name, own in zip(self.classes, sets, strict=True) if not is_telling(len(own), len(info.classes))
+            name
+            for name, members in zip(self.classes, sets, strict=True)
+            if not is_telling(len(members), len(info.classes))
         ]
         self.unscored = [*self.unscored, *(vague if len(vague) < len(sets) else [])]
         if description.stands_for_in or len(frozenset().union(*sets)) < len(info.classes):
@@ -53,8 +55,12 @@ class ClassMatch:
         return lookup
 
     def by_set_lookup(self, image_id: str) -> np.ndarray:
-        """256×256, from a true label and a predicted class: that label if it allows the class, else the narrowest."""
-        sets, lookup = self._sets(image_id), np.full((NODATA + 1, NODATA + 1), NODATA, np.uint8)
+        """A 256×256 table from a true label and a predicted class to the label that counts as predicted.
+
+        That is the true label if its set holds the class, and otherwise the narrowest label whose set does.
+        """
+        sets = self._sets(image_id)
+        lookup = np.full((NODATA + 1, NODATA + 1), NODATA, np.uint8)
         for predicted in range(len(self._model_classes)):
             allowing = [label for label, members in enumerate(sets) if predicted in members]
             lookup[:, predicted] = min(allowing, key=lambda label: len(sets[label]), default=len(sets))

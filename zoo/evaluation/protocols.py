@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from zoo.nn.devices import choose_device
 from zoo.tasks.base import ZooModel
 from zoo.tasks.captioning.module import CaptioningSegmenter
 from zoo.tasks.interactive.module import InteractiveSegmenter
+
+if TYPE_CHECKING:
+    from zoo.inference.onnx.graph import Graph
 
 _OPTIONS = {
     "segmentation": Options.model_fields.keys() - {"bands", "value_range", "resolution"},
@@ -72,15 +75,15 @@ def evaluate(
 
 @dataclass(frozen=True)
 class Trial:
-    """A model's work on a split.
+    """The result of running a model on a split.
 
     Attributes:
-        model: What `source` stands for, or None for predicted masks.
+        model: The model that `source` names, or None for predicted masks.
         parts: N×D counts, by image or block. `score` takes any sum of these rows.
     """
 
     source: ZooModel | PathLike
-    model: Any
+    model: "ZooModel | Graph | None"
     protocol: Protocol
     description: Description
     split: str
@@ -94,27 +97,30 @@ class Trial:
         return self.score(self.parts.sum(axis=0))
 
     def summarise(self, counts: np.ndarray) -> dict[str, float]:
-        """The scores that a record holds."""
+        """Turn summed counts into the scores that a record holds."""
         scores = self.score(counts)
-        has_boundary = self.protocol == "segmentation" and self.scores.boundary_miou is not None
-        return scores.headline() | ({"boundary_miou": round(scores.boundary_miou or 0, 2)} if has_boundary else {})
+        headline = scores.headline()
+        if self.protocol == "segmentation" and self.scores.boundary_miou is not None:
+            return headline | {"boundary_miou": round(scores.boundary_miou or 0, 2)}
+        return headline
 
     def details(self, counts: np.ndarray) -> dict[str, Any]:
-        """Further fields of a record."""
+        """Turn summed counts into a record's IoU by class, or by number of clicks."""
         scores = self.score(counts)
         if self.protocol == "segmentation":
-            return {"classes": {name: own.iou and round(own.iou, 2) for name, own in scores.classes.items()}}
+            return {"classes": {name: row.iou and round(row.iou, 2) for name, row in scores.classes.items()}}
         return {"iou_by_clicks": np.round(scores.iou_by_clicks, 2).tolist()} if self.protocol == "clicks" else {}
 
 
 def run_trial(
     source: ZooModel | PathLike, data: PathLike, dataset: PathLike | None, split: str, captions: bool, options: dict
 ) -> Trial:
-    """The arguments are those of `evaluate`."""
+    """Run a model on a split. The arguments are those of `evaluate`."""
     root = Path(data)
     model = _model_of(source, root, partial(_info_of_dataset, root, dataset))
-    is_interactive = isinstance(model, InteractiveSegmenter)
-    protocol: Protocol = "captions" if captions else "clicks" if is_interactive else "segmentation"
+    protocol: Protocol = "clicks" if isinstance(model, InteractiveSegmenter) else "segmentation"
+    if captions:
+        protocol = "captions"
     chosen = [key for key, value in options.items() if value is not False]
     check_keys(options, _OPTIONS["segmentation"], "evaluate")
     check_keys(chosen, _OPTIONS[protocol], "evaluate")
@@ -134,18 +140,24 @@ def run_trial(
     trial = partial(Trial, source, model, protocol, description, split, samples, options)
     if protocol == "segmentation":
         return trial(*_count_maps(source, model, samples, description, options))
-    assert model is not None
+    assert isinstance(model, ZooModel)
     on_device = copy.deepcopy(model).eval().to(choose_device(options.get("device", "auto")))
     if protocol == "clicks":
+        assert isinstance(on_device, InteractiveSegmenter)
         return trial(count_clicks(on_device, tiles_of(samples, description), options.get("crf", False)), click_scores)
+    assert isinstance(on_device, CaptioningSegmenter)
     parts, meteor = count_captions(on_device, samples, description)
     return trial(parts, partial(caption_scores, has_natural=bool(parts[:, -1].any()), meteor=meteor))
 
 
 def _count_maps(
-    source: ZooModel | PathLike, model: Any, samples: Sequence[Sample], description: Description, options: dict
+    source: ZooModel | PathLike,
+    model: "ZooModel | Graph | None",
+    samples: Sequence[Sample],
+    description: Description,
+    options: dict,
 ) -> tuple[np.ndarray, Callable[[np.ndarray], Scores]]:
-    """The counts by image, and how to score their sum."""
+    """Return the counts by image, and the function that scores their sum."""
     classes, unscored = description.class_names, description.unscored
     mapper: Mapper
     if model is None:
@@ -154,7 +166,8 @@ def _count_maps(
         mapper = place_mapper(model, description, options)
     else:
         match = ClassMatch(description, model.info)
-        mapper, classes, unscored = mapper_of(model, description, match, options), match.classes, match.unscored
+        mapper = mapper_of(model, description, match, options)
+        classes, unscored = match.classes, match.unscored
     if description.places:
         return count_places(mapper, samples, description), partial(place_scores, description=description)
     counts = count_pixels(mapper, samples, description, len(classes))
@@ -162,7 +175,7 @@ def _count_maps(
 
 
 def _training_description(info: ModelInfo) -> Path | None:
-    """The shipped description of the model's dataset, or of that among several which has the model's classes."""
+    """Find the shipped description of the model's dataset. Among several datasets, take the one with its classes."""
     shipped = shipped_descriptions()
     if info.dataset in shipped:
         return shipped[info.dataset]
@@ -170,13 +183,13 @@ def _training_description(info: ModelInfo) -> Path | None:
     return next((path for path in paths if Description.parse(read_yaml(path), path).class_names == info.classes), None)
 
 
-def _model_of(source: ZooModel | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> Any:
+def _model_of(source: ZooModel | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> "ZooModel | Graph | None":
     if isinstance(source, ZooModel):
         return source
     return None if holds_masks(source, root) else load_for_mapping(source, assume)
 
 
 def _info_of_dataset(root: Path, dataset: PathLike | None) -> ModelInfo:
-    """For a network that does not know its own classes and bands."""
-    found = discover(root, read_description(root, dataset).updated(as_boxes=False), False)[0]
-    return ModelInfo(classes=found.class_names, colors=found.display_colors, bands=found.bands)
+    """Take the classes and bands from the dataset, for an ONNX file that does not name them."""
+    description = discover(root, read_description(root, dataset).updated(as_boxes=False), False)[0]
+    return ModelInfo(classes=description.class_names, colors=description.display_colors, bands=description.bands)

@@ -18,6 +18,7 @@ from zoo.data.datasets.samples import Sample
 from zoo.data.imagery.rasters import inside, small_gdal_cache, widen, windows
 from zoo.data.labels.boxes.placing import boxes_in
 from zoo.evaluation.matching import ClassMatch
+from zoo.inference.interfaces import Mappable
 from zoo.inference.predictor import Options, Predictor
 from zoo.metrics.boundary import REACH, boundary_band
 from zoo.metrics.boxes import as_boxes
@@ -28,11 +29,11 @@ Mapper = Callable[[Sample, Pair], Iterator[tuple[Window, np.ndarray]]]
 _LEAST_IMAGES, _BLOCK = 8, 128
 
 
-def predictor_for(model: Any, resolution: float | None, options: dict[str, Any]) -> Predictor:
+def predictor_for(model: Mappable, resolution: float | None, options: dict[str, Any]) -> Predictor:
     return Predictor(model, Options.parse({"precision": "fp32", "resolution": resolution, **options}, "evaluate"))
 
 
-def mapper_of(model: Any, description: Description, match: ClassMatch, options: dict[str, Any]) -> Mapper:
+def mapper_of(model: Mappable, description: Description, match: ClassMatch, options: dict[str, Any]) -> Mapper:
     predictor = predictor_for(model, description.resolution, options)
 
     def by_name(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
@@ -48,7 +49,10 @@ def mapper_of(model: Any, description: Description, match: ClassMatch, options: 
 
 
 def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Description, size: int) -> np.ndarray:
-    """N×2·size²: the confusion matrix and that of the boundaries, of each image, or if they are few of each block."""
+    """Return N×2·size² counts: a confusion matrix of all pixels, then one of the pixels near boundaries.
+
+    There is a row for each image or, if the images are few, for each block. `size` is the number of classes.
+    """
     if samples[0].boxed:
         warn(f"{description.name}: has boxes and no masks, so the scores are those of the objects' extents.")
     parts: dict[object, np.ndarray] = defaultdict(lambda: np.zeros((2, size * size), np.int64))
@@ -58,13 +62,17 @@ def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Descrip
             side = _BLOCK * max(math.isqrt(math.prod(pair.scene.shape)) // (16 * _BLOCK), 1)
             for window, labels in mapper(sample, pair):
                 wider = widen(window, REACH, pair.scene.shape)
-                around, own = pair.labels(wider), inside(window, wider)
+                wider_truth = pair.labels(wider)
+                inner = inside(window, wider)
+                truth = wider_truth[inner]
                 labels = as_boxes(labels, boxes_in(pair.boxes, window)) if pair.boxes else labels
-                counted, cells = (around[own] != NODATA) & (labels != NODATA), around[own].astype(int) * size + labels
-                masks = counted, counted & boundary_band(around)[own] & (not sample.boxed)
+                counted = (truth != NODATA) & (labels != NODATA)
+                cells = truth.astype(int) * size + labels
+                masks = counted, counted & boundary_band(wider_truth)[inner] & (not sample.boxed)
                 for block in windows(window.height, window.width, _BLOCK):
                     place = (window.row_off + block.row_off) // side, (window.col_off + block.col_off) // side
-                    key, span = (number, place if len(samples) < _LEAST_IMAGES else None), block.toslices()
+                    key = (number, place if len(samples) < _LEAST_IMAGES else None)
+                    span = block.toslices()
                     parts[key] += [np.bincount(cells[span][mask[span]], minlength=size * size) for mask in masks]
     labelled = [part.ravel() for part in parts.values() if part.any()]
     if not labelled:
@@ -73,6 +81,6 @@ def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Descrip
 
 
 def map_scores(counts: np.ndarray, classes: Sequence[str], unscored: Sequence[str]) -> Scores:
-    """Of any sum of the rows of `count_pixels`."""
+    """Score any sum of the rows of `count_pixels`."""
     whole, edges = torch.from_numpy(counts).view(2, len(classes), -1)
     return score(whole, classes, unscored, edges)

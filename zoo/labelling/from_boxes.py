@@ -1,6 +1,7 @@
 """A dataset of boxes as a dataset of masks, in the annotator's form, so that they can be corrected."""
 
 import glob
+import math
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,9 @@ def write_masks(model: ZooModel, root: Path, folder: Path, dataset: str | None =
         raise ZooError(f"{folder}: is not empty. Choose a new folder.")
     description, splits, _ = discover(root, read_description(root, dataset).updated(**overrides, as_boxes=True), False)
     samples = {
-        own.id: Sample(own.id, own.image, own.labels, own.shared, boxed=True) for s in splits.values() for own in s
+        sample.id: Sample(sample.id, sample.image, sample.labels, sample.shared, boxed=True)
+        for split_samples in splits.values()
+        for sample in split_samples
     }
     names = _file_names(samples)
     # The annotator wants the background first.
@@ -49,33 +52,39 @@ def write_masks(model: ZooModel, root: Path, folder: Path, dataset: str | None =
         colors=[description.display_colors[index] for index in order],
         bands=model.info.bands,
     )
-    reading, values = _reading(description, model.info), np.full(NODATA + 1, NODATA, np.uint8)
+    reading = _reading(description, model.info)
+    values = np.full(NODATA + 1, NODATA, np.uint8)
     values[order] = range(len(order))
 
     count, repairs, previews = 0, Counter[str](), list[Preview]()
-    with staged(folder) as made:
+    preview_every = math.ceil(len(samples) / _PREVIEWS_SHOWN)
+    with staged(folder) as staging:
         for number, (key, sample) in enumerate(progress(samples.items(), desc="Making masks", unit="image")):
-            link_image(sample.image, made / "images" / (names[key] + sample.image.suffix))
+            link_image(sample.image, staging / "images" / (names[key] + sample.image.suffix))
             with small_gdal_cache(), Pair(sample, reading) as pair:
                 if not reading.value_range:
                     use_trained_range(pair.scene, model.info)
-                preview = _write_one(model, pair, made, names[key], info, values)
-            count, repairs = count + len(preview.boxes.labels), repairs + pair.repairs
-            previews += [preview] * (number % -(-len(samples) // _PREVIEWS_SHOWN) == 0)
-        draw_overview(previews, info, made / OVERVIEW_FILE)
+                preview = _write_one(model, pair, staging, names[key], info, values)
+            count += len(preview.boxes.labels)
+            repairs += pair.repairs
+            if number % preview_every == 0:
+                previews.append(preview)
+        draw_overview(previews, info, staging / OVERVIEW_FILE)
         ids = {split: {sample.id for sample in splits[split] if not sample.region} for split in SPLITS}
-        (made / FILE_NAME).write_text(_description(description, info, names, ids).to_yaml(), encoding="utf-8")
+        (staging / FILE_NAME).write_text(_description(description, info, names, ids).to_yaml(), encoding="utf-8")
     return f"{len(samples):,} image(s), {count:,} box(es){describe_repairs(repairs)}"
 
 
 def _write_one(model: ZooModel, pair: Pair, folder: Path, name: str, info: ModelInfo, values: np.ndarray) -> Preview:
     assert pair.boxes
-    scene, boxes, regions = pair.scene, pair.boxes._replace(labels=values[pair.boxes.labels]), list[Region]()
+    scene = pair.scene
+    boxes = pair.boxes._replace(labels=values[pair.boxes.labels])
+    regions: list[Region] = []
     preview = Preview(name, scene, boxes)
     (folder / "masks").mkdir(exist_ok=True)
     with class_map(folder / "masks" / f"{name}.tif", scene, info) as write:
-        for window, found in mask_blocks(model, scene, boxes, 0):
-            labels = np.where(pair.read(window)[1] == NODATA, NODATA, found).astype(np.uint8)
+        for window, mask in mask_blocks(model, scene, boxes, 0):
+            labels = np.where(pair.read(window)[1] == NODATA, NODATA, mask).astype(np.uint8)
             write(labels[None], window)
             preview.add(window, labels)
             regions += [Region(polygon, value, "boxes") for polygon, value in trace(labels, labels != NODATA, window)]
@@ -86,7 +95,7 @@ def _write_one(model: ZooModel, pair: Pair, folder: Path, name: str, info: Model
 
 
 def _joined(regions: list[Region]) -> list[Region]:
-    """An object that lies in two blocks becomes one. The background stays in pieces, which are quicker to edit."""
+    """Merge the parts of objects that span blocks. The background stays in pieces, which are quicker to edit."""
     joined = [region for region in regions if not region.value]
     for value in {region.value for region in regions} - {0}:
         union = shapely.disjoint_subset_union_all([region.polygon for region in regions if region.value == value])
@@ -95,7 +104,7 @@ def _joined(regions: list[Region]) -> list[Region]:
 
 
 def _reading(description: Description, info: ModelInfo) -> Description:
-    """Where the data lacks the model's bands, they are chosen as `zoo predict` chooses them."""
+    """Describe how to read the images for the model. Bands that the data lacks are chosen as in `zoo predict`."""
     if set(info.bands) <= set(description.bands):
         return as_model_reads(description, info)
     return description.updated(bands=info.bands, band_numbers=None, value_range=None)
@@ -103,7 +112,7 @@ def _reading(description: Description, info: ModelInfo) -> Description:
 
 def _file_names(samples: dict[str, Sample]) -> dict[str, str]:
     for names in (
-        {key: own.image.stem for key, own in samples.items()},
+        {key: sample.image.stem for key, sample in samples.items()},
         {key: key.replace("/", "_") for key in samples},
     ):
         if len({name.casefold() for name in names.values()}) == len(names):
@@ -112,7 +121,7 @@ def _file_names(samples: dict[str, Sample]) -> dict[str, str]:
 
 
 def _description(old: Description, info: ModelInfo, names: dict[str, str], ids: dict[Any, set[str]]) -> Description:
-    """It reads the polygons, since those are what the annotator changes."""
+    """Describe the new dataset. Its labels are the polygons, not the masks, since the annotator edits those."""
     classes = zip(range(NODATA), info.classes, info.colors, strict=False)
     content = old.model_dump(include=_KEPT_KEYS & old.model_fields_set) | {
         "classes": [{"name": name, "value": value, "display": color} for value, name, color in classes],
@@ -124,6 +133,7 @@ def _description(old: Description, info: ModelInfo, names: dict[str, str], ids: 
         content["splits"] = held
     if old.regions:
         content["regions"] = {
-            split: {names[key]: box for key, box in own.items() if key in names} for split, own in old.regions.items()
+            split: {names[key]: box for key, box in boxes.items() if key in names}
+            for split, boxes in old.regions.items()
         }
     return Description.parse(content, old.name)

@@ -34,13 +34,13 @@ class Labels:
     """The polygons in `path`, which need not exist yet.
 
     Attributes:
-        names: Each class's value → its name.
+        names: The name of each class, by its value.
     """
 
     def __init__(self, path: Path, place: Georeference, names: Mapping[int, str]) -> None:
         self._path, self._place, self.names = path, place, names
         self._history = deque[list[Region]](maxlen=_UNDO_STEPS)
-        self._show(self._read() if path.exists() else [])
+        self._set_regions(self._read() if path.exists() else [])
 
     @property
     def regions(self) -> list[Region]:
@@ -102,9 +102,9 @@ class Labels:
             raise ZooError(
                 f"{self._path}: cannot be saved ({first_line(error)}). Free some space, or close it elsewhere."
             ) from error
-        self._show(regions)
+        self._set_regions(regions)
 
-    def _show(self, regions: list[Region]) -> None:
+    def _set_regions(self, regions: list[Region]) -> None:
         # One assignment, since tiles are drawn from other threads.
         self._indexed = regions, shapely.STRtree([region.polygon for region in regions])
 

@@ -50,21 +50,22 @@ def masks_from_boxes(
     Returns:
         H×W labels, with 0 outside the objects: uint8, or wider if the labels need it.
     """
-    given, loaded = _as_boxes(boxes, labels), model if isinstance(model, ZooModel) else load(model)
-    with open_for_model(image, loaded.info, bands, value_range) as scene:
-        kept, repairs = fit_into(given, scene.shape)
+    all_boxes = _as_boxes(boxes, labels)
+    segmenter = model if isinstance(model, ZooModel) else load(model)
+    with open_for_model(image, segmenter.info, bands, value_range) as scene:
+        kept, repairs = fit_into(all_boxes, scene.shape)
         if repairs:
-            warn(f"{scene.name}: has {len(given.labels)} box(es){describe_repairs(repairs)}.")
-        mask = np.zeros(scene.shape, np.min_scalar_type(given.labels.max(initial=1)))
-        for window, found in mask_blocks(loaded, scene, kept, 0):
-            mask[window.toslices()] = found
+            warn(f"{scene.name}: has {len(all_boxes.labels)} box(es){describe_repairs(repairs)}.")
+        mask = np.zeros(scene.shape, np.min_scalar_type(all_boxes.labels.max(initial=1)))
+        for window, block_labels in mask_blocks(segmenter, scene, kept, 0):
+            mask[window.toslices()] = block_labels
     return mask
 
 
 def mask_blocks(
     model: ZooModel, scene: Scene, boxes: Boxes, background: int, settings: GeneratorSettings = SETTINGS
 ) -> Iterator[tuple[Window, np.ndarray]]:
-    """Windows that cover the scene, each with its h×w labels."""
+    """Yield windows that cover the scene, each with its h×w labels."""
     if not isinstance(model, SemanticSegmenter):
         raise ZooError(f"{type(model).__name__}: maps no classes, so it cannot help with boxes. Use {DEFAULT_MODEL}.")
     for window in windows(*scene.shape, _BLOCK):
@@ -73,10 +74,8 @@ def mask_blocks(
             wider = widen(window, _MARGIN, scene.shape)
             pixels, valid = scene.read(wider)
             images = torch.from_numpy(pixels)[None].to(model.mean)
-            found = generate(images, [boxes_in(boxes, wider)], network_outputs(model, images), settings).labels(
-                background
-            )[0]
-            labels = np.where(valid, found, background)[inside(window, wider)]
+            masks = generate(images, [boxes_in(boxes, wider)], network_outputs(model, images), settings)
+            labels = np.where(valid, masks.labels(background)[0], background)[inside(window, wider)]
         yield window, labels
 
 
@@ -89,7 +88,9 @@ def network_outputs(model: SemanticSegmenter, images: torch.Tensor) -> NetworkOu
 
 def _as_boxes(boxes: Any, labels: Any) -> Boxes:
     try:
-        corners, numbers = (np.asarray(own.cpu() if torch.is_tensor(own) else own, float) for own in (boxes, labels))
+        corners, numbers = (
+            np.asarray(array.cpu() if torch.is_tensor(array) else array, float) for array in (boxes, labels)
+        )
     except (TypeError, ValueError):
         raise ZooError("The boxes and their labels are no arrays of numbers. Give N×4 and N numbers.") from None
     corners = corners if corners.size else np.zeros((0, 4))

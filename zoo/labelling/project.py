@@ -24,11 +24,11 @@ _LONGEST_NAME = 80
 
 
 class Project(ExitStack):
-    """Holds the folder against other annotators. Use it as a context manager.
+    """The output folder, locked against any other `zoo annotate`. Use it as a context manager.
 
     Args:
         sources: Images, and folders of them.
-        classes: Names that are to be among its classes → their colours, or "" for any.
+        classes: The classes that it must have, as a map from name to colour, with "" for any colour.
     """
 
     def __init__(self, folder: Path, sources: Sequence[Path], classes: Mapping[str, str]) -> None:
@@ -44,22 +44,25 @@ class Project(ExitStack):
             raise ZooError(f"{folder}: is open in another `zoo annotate`. Use that one, or stop it.") from None
         except OSError as error:
             raise ZooError(f"{folder}: cannot write here ({error.strerror}). Choose another place.") from error
-        for name, color in (classes or ({} if self.classes[1:] else {"object": ""})).items():
+        if not classes and len(self.classes) < 2:
+            classes = {"object": ""}
+        for name, color in classes.items():
             if name not in self._description.class_names:
                 self.set_class(None, name, color or None)
 
     @property
     def classes(self) -> list[LabelClass]:
-        """Each with its `value` and its `display` colour."""
+        """The classes, each with its `value` and its `display` colour."""
         labels = zip(self._description.classes, self._description.display_colors, strict=True)
         return [label.model_copy(update={"display": color}) for label, color in labels]
 
     def set_class(self, value: int | None, name: str, color: str | None) -> int:
         """Change the class with this value, or add one. Return its value."""
-        name, classes = name.strip(), {label.value or 0: label.model_dump() for label in self.classes}
+        name = name.strip()
+        classes = {label.value or 0: label.model_dump() for label in self.classes}
         if not (0 < len(name) <= _LONGEST_NAME and name.isprintable()):
             raise ZooError(f"{name[:_LONGEST_NAME]!r} cannot name a class. Give 1 to {_LONGEST_NAME} plain characters.")
-        if any(own["name"] == name and key != value for key, own in classes.items()):
+        if any(label["name"] == name and key != value for key, label in classes.items()):
             raise ZooError(f"There is already a class {name!r}. Choose another name.")
         value = max(classes) + 1 if value is None else value
         earlier = classes.get(value, {"value": value, "display": default_color(value)})
@@ -73,7 +76,7 @@ class Project(ExitStack):
         return self.folder / "labels" / f"{image.stem}.gpkg"
 
     def labelled_images(self) -> list[Path]:
-        """Also those of earlier runs."""
+        """The images in the folder that have labels, including those of earlier runs."""
         return [path for path in self.folder.glob("images/*") if is_raster(path) and self.labels_of(path).exists()]
 
     def take_in(self, image: Path) -> None:
@@ -81,15 +84,15 @@ class Project(ExitStack):
             link_image(image, target)
 
     def _check_place(self, image: Path) -> None:
-        own = self.folder / "images" / image.name
+        stored = self.folder / "images" / image.name
         if self.labels_of(image).exists() and not (
-            own.exists() and (image.suffix.lower() == ".vrt" or filecmp.cmp(image, own))
+            stored.exists() and (image.suffix.lower() == ".vrt" or filecmp.cmp(image, stored))
         ):
             raise ZooError(f"{image}: {self.folder} has labels for another image of this name. Rename this one.")
 
 
 def link_image(image: Path, target: Path) -> None:
-    """Put an image and its sidecars into a dataset: as hard links if it can be, which take no space."""
+    """Put an image and its sidecars into a dataset: as hard links where possible, since they take no space."""
     with open_raster(image) as dataset, staged(target) as temporary:
         if dataset.driver == "VRT":  # its sources stay where they are
             rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
@@ -109,10 +112,10 @@ def _find_images(sources: Sequence[Path]) -> list[Path]:
         if not source.is_dir():
             open_raster(source).close()
         folder = source / "images" if (source / FILE_NAME).is_file() and (source / "images").is_dir() else source
-        found = sorted(filter(is_raster, folder.iterdir())) if source.is_dir() else [source]
-        if not found:
+        paths = sorted(filter(is_raster, folder.iterdir())) if source.is_dir() else [source]
+        if not paths:
             raise ZooError(f"{source}: holds no images. Give an image, or the folder that they are directly in.")
-        images += found
+        images += paths
     ((stem, count),) = Counter(image.stem.casefold() for image in images).most_common(1)
     if count > 1:
         first, second, *_ = (image for image in images if image.stem.casefold() == stem)
@@ -131,6 +134,8 @@ def _read_or_start(folder: Path) -> Description:
         if not others:
             content = {"classes": [{"name": BACKGROUND, "value": 0}], "field": FIELD, "outside": UNLABELLED[0]}
             return Description.parse(content, folder)
-    elif (found := read_description(folder, None)).field == FIELD and found.classes and found.classes[0].value == 0:
-        return found
+    else:
+        description = read_description(folder, None)
+        if description.field == FIELD and description.classes and description.classes[0].value == 0:
+            return description
     raise ZooError(f"{folder}: holds files that `zoo annotate` did not make. Give a new folder, or one that it made.")

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from matplotlib.figure import Figure
 from PIL import Image
 from rasterio.windows import Window, intersect
 
@@ -23,6 +22,7 @@ from zoo.data.vectors.tracing import trace
 from zoo.data.vectors.writing import DRIVERS, write_layer
 from zoo.inference import geotiff
 from zoo.inference.blending import BLOCK
+from zoo.plots.outlines import draw_outline
 from zoo.plots.pictures import as_picture, save_figure
 from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.selection import Selection
@@ -35,24 +35,27 @@ Points = Sequence[tuple[float, float]]
 
 
 def to_marks(scene: Scene, on: Sequence[Points], off: Sequence[Points], coordinates: str) -> list[Mark]:
-    """Marks in pixels, from points `on` and `off` the object in "pixel", "map" or "lonlat" coordinates."""
-    place = scene.georeference
+    """Make marks in pixels from points `on` and `off` the object in "pixel", "map" or "lonlat" coordinates."""
+    georeference = scene.georeference
     if not (on or off):
         raise ZooError(f"{scene.name}: nothing is marked. Give a point on the object, as in --inside 120,85.")
-    if coordinates != "pixel" and (place.transform.is_identity or (coordinates == "lonlat" and not place.crs)):
+    if coordinates != "pixel" and (
+        georeference.transform.is_identity or (coordinates == "lonlat" and not georeference.crs)
+    ):
         raise ZooError(f"{scene.name}: has no {coordinates} coordinates. Give pixels, and leave out --coordinates.")
 
     def in_pixels(points: Points) -> Any:
         if coordinates == "pixel":
             return points
         source = "EPSG:4326" if coordinates == "lonlat" else None
-        return place.to_pixels(reproject_points(np.array(points), source, place.crs)).tolist()
+        return georeference.to_pixels(reproject_points(np.array(points), source, georeference.crs)).tolist()
 
-    return [Mark(in_pixels(points), positive) for own, positive in ((on, True), (off, False)) for points in own]
+    return [Mark(in_pixels(points), True) for points in on] + [Mark(in_pixels(points), False) for points in off]
 
 
 def select(model: InteractiveSegmenter, scene: Scene, marks: Sequence[Mark], crf: bool) -> "SelectedObject":
-    strokes, selection = [mark.stroke(scene.shape, scene.name) for mark in marks], Selection(model, scene)
+    strokes = [mark.stroke(scene.shape, scene.name) for mark in marks]
+    selection = Selection(model, scene)
     for stroke in strokes:
         selection.add(stroke)
     return SelectedObject(scene, model.info, marks, *selection.in_window(crf))
@@ -85,7 +88,7 @@ class SelectedObject:
                     for window in windows(*self.scene.shape, BLOCK):
                         write(self._mask_of(window)[None].astype(np.uint8), window)
             if preview:
-                save_figure(self._draw(), stage.enter_context(staged(preview)))
+                self._write_preview(stage.enter_context(staged(preview)))
 
     def _mask_of(self, window: Window) -> np.ndarray:
         mask = np.zeros((window.height, window.width), np.uint8)
@@ -98,23 +101,17 @@ class SelectedObject:
         return np.array([polygon for polygon, _ in trace(self.mask.view(np.uint8), self.mask, self.window)], object)
 
     def _write_polygons(self, path: Path) -> None:
-        place, polygons = self.scene.georeference, self._polygons()
+        georeference, polygons = self.scene.georeference, self._polygons()
         fields = {"class": np.full(len(polygons), "object", object), "value": np.ones(len(polygons), np.int32)}
-        write_layer(path, shapely.transform(polygons, place.to_map), fields, place)
+        write_layer(path, shapely.transform(polygons, georeference.to_map), fields, georeference)
 
-    def _draw(self) -> Figure:
+    def _write_preview(self, path: Path) -> None:
         rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(self._polygons())]
         points = np.concatenate([*rings, *(mark.points for mark in self.marks)]).astype(int)
         low, high = points.min(axis=0).tolist(), points.max(axis=0).tolist()
         view = widen(Window(*low, high[0] - low[0], high[1] - low[1]), _PREVIEW_MARGIN, self.scene.shape)
         (top, bottom), (left, right) = view.toranges()
         pixels, _ = self.scene.read(view, math.ceil(max(view.width, view.height) / _PREVIEW_SIDE))
-        figure = Figure(figsize=(7, 7 * min(max(view.height / view.width, 0.4), 1.2)), layout="constrained")
-        axes = figure.subplots()
-        axes.imshow(as_picture(pixels, self.info.bands), extent=(left, right, bottom, top))
-        for ring in rings:
-            axes.plot(*ring.T, color=self.info.colors[1], linewidth=1.5)
-        for mark in self.marks:
-            marker, color = ("o", "#22C55E") if mark.positive else ("X", "#EF4444")
-            axes.plot(*np.transpose(mark.points), marker=marker, color=color, markeredgecolor="white", markersize=9)
-        return figure
+        image = as_picture(pixels, self.info.bands)
+        marks = [(mark.points, mark.positive) for mark in self.marks]
+        save_figure(draw_outline(image, (left, right, bottom, top), rings, self.info.colors[1], marks), path)

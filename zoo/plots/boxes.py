@@ -1,5 +1,6 @@
 """Pictures of boxes and the masks that were made of them."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,27 +21,28 @@ class Preview:
     """Every n-th pixel of a scene, and of its labels as they are added."""
 
     def __init__(self, name: str, scene: Scene, boxes: Boxes) -> None:
-        self.name, self.boxes, self._step = name, boxes, -(-max(scene.shape) // _LONGEST_SIDE)
+        self.name, self.boxes = name, boxes
+        self._step = math.ceil(max(scene.shape) / _LONGEST_SIDE)
         self._image = (255 * as_picture(scene.read(step=self._step)[0], scene.band_names)).astype(np.uint8)
         self.labels = np.full(self._image.shape[:2], NODATA, np.uint8)
 
     def add(self, window: Window, labels: np.ndarray) -> None:
-        rows, columns = (slice(-(-start // self._step), -(-stop // self._step)) for start, stop in window.toranges())
-        self.labels[rows, columns] = labels[
-            -window.row_off % self._step :: self._step, -window.col_off % self._step :: self._step
-        ]
+        step = self._step
+        rows, columns = (slice(math.ceil(start / step), math.ceil(stop / step)) for start, stop in window.toranges())
+        self.labels[rows, columns] = labels[-window.row_off % step :: step, -window.col_off % step :: step]
 
     def picture(self, info: ModelInfo, opacity: float = _OPACITY) -> Image.Image:
         """The image with its boxes, and the objects tinted."""
         is_object = (self.labels > 0) & (self.labels != NODATA)
         tinted = (1 - opacity) * self._image + opacity * label_palette(info.colors)[self.labels, :3]
         picture = Image.fromarray(np.where(is_object[..., None], tinted.astype(np.uint8), self._image))
-        zoom = -(-_SHORTEST_SIDE // max(picture.size))
+        zoom = math.ceil(_SHORTEST_SIDE / max(picture.size))
         picture = picture.resize((zoom * picture.width, zoom * picture.height), Image.Resampling.NEAREST)
         pen = ImageDraw.Draw(picture)
+        line_width = 2 if max(picture.size) > 2 * _SHORTEST_SIDE else 1
         for corners, label in zip(*self.boxes, strict=True):
             points = [tuple(point) for point in corners * zoom / self._step]
-            pen.line([*points, points[0]], info.colors[label], width=1 + (max(picture.size) > 2 * _SHORTEST_SIDE))
+            pen.line([*points, points[0]], info.colors[label], width=line_width)
         return picture
 
     def save(self, path: Path, info: ModelInfo) -> None:

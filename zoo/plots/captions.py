@@ -1,5 +1,6 @@
 """A picture of a description, in which each noun has its mask's colour."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -47,25 +48,25 @@ Shown = tuple[np.ndarray, TileCaption]
 
 
 def some_tiles(scene: Scene, tiles: Sequence[TileCaption]) -> list[Shown]:
-    """From all over the scene."""
+    """Pick up to `MOST_TILES` tiles from all over the scene, and read their pictures."""
     shown = []
-    for tile in tiles[:: max(-(-len(tiles) // MOST_TILES), 1)]:
-        step = -(-max(tile.window.height, tile.window.width) // _SIDE)
+    for tile in tiles[:: max(math.ceil(len(tiles) / MOST_TILES), 1)]:
+        step = math.ceil(max(tile.window.height, tile.window.width) / _SIDE)
         shown.append((as_picture(scene.read(tile.window, step)[0], scene.band_names), tile))
     return shown
 
 
 @matplotlib.rc_context(STYLE)
 def draw_tiles(shown: Sequence[Shown]) -> Figure:
-    """Each tile beside its objects, with its caption below."""
-    columns = 1 + (len(shown) > 2)
-    rows = max(-(-len(shown) // columns), 1)
+    """Draw each tile beside its objects, with its caption below."""
+    columns = 2 if len(shown) > 2 else 1
+    rows = max(math.ceil(len(shown) / columns), 1)
     heights = 3.2, 0.3 + 0.24 * max((len(_lines(tile, {})) for _, tile in shown), default=1)
     figure = Figure(figsize=(6.6 * columns, rows * sum(heights)))
     grid = figure.add_gridspec(2 * rows, 2 * columns, height_ratios=heights * rows, wspace=0.03, hspace=0)
     grid.update(left=0.01, right=0.99, top=1 - 0.02 / rows, bottom=0)
     for number, (image, tile) in enumerate(shown):
-        row, column = (2 * own for own in divmod(number, columns))
+        row, column = 2 * (number // columns), 2 * (number % columns)
         layer, colors = _paint(tile)
         for offset in range(2):
             axes = figure.add_subplot(grid[row, column + offset])
@@ -84,27 +85,30 @@ def draw_tiles(shown: Sequence[Shown]) -> Figure:
 
 def _paint(tile: TileCaption) -> tuple[np.ndarray, dict[int, str]]:
     """The masks as RGBA, and the colour of each word that has one. Nouns for one object share theirs."""
-    owners, colors = np.zeros((tile.window.height, tile.window.width), np.uint8), dict[int, Any]()
-    for own in tile.objects:
-        if (mask := own.in_tile()).any():
+    owners = np.zeros((tile.window.height, tile.window.width), np.uint8)
+    colors: dict[int, Any] = {}
+    for noun in tile.objects:
+        if (mask := noun.in_tile()).any():
             owners[mask] = number = owners[mask][0] or owners.max() + 1
-            colors |= dict.fromkeys(range(own.words.start, own.words.stop), _COLORS[(number - 1) % len(_COLORS)])
+            colors |= dict.fromkeys(range(noun.words.start, noun.words.stop), _COLORS[(number - 1) % len(_COLORS)])
     palette = [matplotlib.colors.to_rgba(_COLORS[index % len(_COLORS)], _OPACITY) for index in range(owners.max())]
     return np.array([(0, 0, 0, 0), *palette], np.float32)[owners], colors
 
 
 def _lines(tile: TileCaption, colors: dict[int, str]) -> list[list[Any]]:
-    lost = {own.words.stop - 1 for own in tile.objects if not own.found}
+    ungrounded = {noun.words.stop - 1 for noun in tile.objects if not noun.found}
     lines, length = [list[Any]()], 0
     for place, word in enumerate(tile.caption.split()):
-        text = f"{word:.40}" + " (not found)" * (place in lost)
+        text = f"{word:.40}"
+        if place in ungrounded:
+            text += " (not found)"
         if length + len(text) > _LINE:
-            lines, length = [*lines, []], 0
-        style = (
-            {"color": colors[place], "weight": "bold"}
-            if place in colors
-            else {"color": "0.45" if place in lost else "0.1"}
-        )
+            lines.append([])
+            length = 0
+        if place in colors:
+            style = {"color": colors[place], "weight": "bold"}
+        else:
+            style = {"color": "0.45" if place in ungrounded else "0.1"}
         lines[-1].append(TextArea(text, textprops={"size": 11, **style}))
         length += len(text) + 1
     return lines

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
@@ -12,6 +12,7 @@ from tqdm import tqdm
 from zoo.core.progress import refresh_seconds
 from zoo.hub.config import CONFIG_FILE, read_config
 from zoo.hub.saving import save
+from zoo.tasks.base import ZooModel
 from zoo.training.pacing import Clock
 
 Points = dict[str, list[tuple[int, float]]]
@@ -20,19 +21,19 @@ _STEPS_PER_POINT = 10
 
 
 class Progress(ProgressBar):
-    """One bar for the whole run, on stderr. Lightning's own write to stdout, and flood a log file."""
+    """One bar for the whole run, on stderr. Lightning's bars write to stdout, and flood a log file."""
 
     def __init__(self, minutes: float | None) -> None:
         super().__init__()
         self._seconds = minutes and 60 * minutes
         self._bar: Any = None
-        self._place: dict[str, Any] = {}
+        self._counter: dict[str, Any] = {}
 
     def _position(self, trainer: lightning.Trainer) -> float:
-        model: Any = trainer.lightning_module
-        return min(model.share_done, 1) * self._seconds if self._seconds else trainer.global_step
+        model = cast(ZooModel, trainer.lightning_module)
+        return min(model.share_done or 0, 1) * self._seconds if self._seconds else trainer.global_step
 
-    def on_train_start(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         self._bar = tqdm(
             desc="Training",
             total=self._seconds or trainer.estimated_stepping_batches,
@@ -47,14 +48,14 @@ class Progress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        self._place = {"step": str(trainer.global_step)} if self._seconds else {"epoch": trainer.current_epoch + 1}
+        self._counter = {"step": str(trainer.global_step)} if self._seconds else {"epoch": trainer.current_epoch + 1}
         self._show(trainer)
 
-    def on_train_end(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         self._show(trainer)  # for the last validation's score
 
     def _show(self, trainer: lightning.Trainer) -> None:
-        self._bar.set_postfix(self._place | trainer.progress_bar_metrics, refresh=False)
+        self._bar.set_postfix(self._counter | trainer.progress_bar_metrics, refresh=False)
         self._bar.update(self._position(trainer) - self._bar.n)
 
     def teardown(self, *_: Any, **__: Any) -> None:
@@ -71,13 +72,13 @@ class Progress(ProgressBar):
 class CompileTraining(lightning.Callback):
     """Compiles the network for training steps alone: each validation size would cost minutes more."""
 
-    def on_fit_start(self, trainer: lightning.Trainer, model: Any) -> None:
-        model.network.compile(dynamic=False)
+    def on_fit_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        cast(ZooModel, pl_module).network.compile(dynamic=False)
 
-    def on_validation_start(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_validation_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         torch.compiler.set_stance("force_eager")
 
-    def on_validation_end(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_validation_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         torch.compiler.set_stance("default")
 
 
@@ -94,7 +95,7 @@ class History(lightning.Callback):
             self.points["loss"].append((trainer.global_step, sum(self._losses) / len(self._losses)))
             self._losses.clear()
 
-    def on_validation_end(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_validation_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         if not trainer.sanity_checking:
             self.points["val_miou"].append((trainer.global_step, float(trainer.callback_metrics["val_miou"])))
 
@@ -117,25 +118,30 @@ class KeepBest(lightning.Callback):
     def __init__(self, folder: Path, clock: Clock, carry_on: bool) -> None:
         self._folder, self._clock = folder, clock
         scores = read_config(folder).info.scores if carry_on and (folder / CONFIG_FILE).is_file() else {}
-        self._best = _merit(scores["val"]) if "val" in scores else -1
+        self._best = _main_score(scores["val"]) if "val" in scores else -1
 
-    def on_validation_end(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_validation_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         logged = trainer.callback_metrics
         names = [name for name in logged if name.startswith("val_") and name != "val_loss"]
         scores = {name.removeprefix("val_"): round(float(logged[name]), 2) for name in names}
-        if not trainer.sanity_checking and _merit(scores) >= self._best:
-            self._best = _merit(scores)
-            self._save(trainer, model, {"val": scores})
+        if not trainer.sanity_checking and _main_score(scores) >= self._best:
+            self._best = _main_score(scores)
+            self._save(trainer, pl_module, {"val": scores})
 
-    def on_save_checkpoint(self, trainer: lightning.Trainer, model: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         if self._best < 0:
-            self._save(trainer, model, {})
+            self._save(trainer, pl_module, {})
 
-    def _save(self, trainer: lightning.Trainer, model: Any, scores: dict[str, dict[str, float]]) -> None:
+    def _save(
+        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, scores: dict[str, dict[str, float]]
+    ) -> None:
+        model = cast(ZooModel, pl_module)
         model.info = model.info.replace(scores=scores, training_minutes=round(self._clock.seconds / 60, 1))
         if trainer.is_global_zero:
             save(model, self._folder, overwrite=True)
 
 
-def _merit(scores: dict[str, float]) -> float:
+def _main_score(scores: dict[str, float]) -> float:
     return scores.get("overall", scores["miou"])

@@ -23,7 +23,7 @@ class Teacher(Settings):
         classes: Weight of the divergence from its class probabilities.
         relations: Weight of the divergence from how alike its encoder finds any two places in the batch.
         from_epoch: The first epoch, counted from 0, in which it teaches.
-        until_epoch: The first in which it no longer does.
+        until_epoch: The first epoch in which it no longer does.
     """
 
     model: str

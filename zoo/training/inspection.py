@@ -17,7 +17,7 @@ _CHIPS_SHOWN = {"train": 12, "val": 4}
 
 
 class Inspection(NamedTuple):
-    """`problems` would stop a run, and `doubts` would not."""
+    """What an inspection found. `problems` would stop a run, and `doubts` are only warnings."""
 
     description: Description
     summary: str

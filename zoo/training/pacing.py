@@ -4,10 +4,12 @@ import signal
 import threading
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
+
+from zoo.tasks.base import ZooModel
 
 _CHECKPOINT_SECONDS = 15
 _MOST_VALIDATIONS = 8
@@ -29,7 +31,8 @@ class Clock(lightning.Callback):
     """
 
     def __init__(self, minutes: float | None, started: float) -> None:
-        self._budget, self._started = minutes and 60 * minutes, started
+        self._budget = minutes and 60 * minutes
+        self._started = started
         self._training_from: float | None = None
         self._validated_at = self._validation_seconds = 0.0
 
@@ -37,16 +40,17 @@ class Clock(lightning.Callback):
     def seconds(self) -> float:
         return time.monotonic() - self._started
 
-    def setup(self, trainer: lightning.Trainer, model: Any, stage: str) -> None:
-        model.share_done = 0.0 if self._budget else None
+    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
+        cast(ZooModel, pl_module).share_done = 0.0 if self._budget else None
 
-    def on_train_start(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         if self._training_from is None:
             self._training_from = self._validated_at = self.seconds
         if self._budget:
-            model.share_done = self._share_done(trainer)
+            cast(ZooModel, pl_module).share_done = self._share_done(trainer)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, model: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, *_: Any) -> None:
+        model = cast(ZooModel, pl_module)
         if self._budget:
             gap = max(self._budget / _MOST_VALIDATIONS, _OVERHEAD * self._validation_seconds)
             model.share_done, is_due = trainer.strategy.broadcast(
@@ -91,21 +95,23 @@ class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
     def on_train_start(self, *_: Any) -> None:
         self._due = time.monotonic() + _CHECKPOINT_SECONDS / 3
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
+            self._handlers = {
+                number: signal.signal(number, self._request_stop) for number in (signal.SIGINT, signal.SIGTERM)
+            }
 
-    def _note(self, *_: Any) -> None:
+    def _request_stop(self, *_: Any) -> None:
         self._told_to_stop = True
         signal.signal(signal.SIGINT, self._handlers[signal.SIGINT])
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, model: Any, *_: Any) -> None:
-        wishes = torch.tensor([self._told_to_stop, time.monotonic() > self._due], device=model.device)
-        stop, save = trainer.strategy.reduce(wishes.int(), reduce_op="sum")
+    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, *_: Any) -> None:
+        requests = torch.tensor([self._told_to_stop, time.monotonic() > self._due], device=pl_module.device)
+        stop, save = trainer.strategy.reduce(requests.int(), reduce_op="sum")
         if stop or save:
             self._save(trainer)
         if stop:
             raise InterruptionError
 
-    def on_train_end(self, trainer: lightning.Trainer, model: Any) -> None:
+    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         self._save(trainer)
 
     def _save(self, trainer: lightning.Trainer) -> None:

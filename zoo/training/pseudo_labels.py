@@ -36,7 +36,7 @@ class PseudoLabels(Settings):
     Attributes:
         model: The teacher: anything that `zoo.load` takes.
         confidence: The least probability at which its answer counts.
-        stands_for: Those of its classes that the student lacks → sets of the student's.
+        stands_for: For each of its classes that the student lacks, the set of the student's classes that it means.
         folder: Where its masks are kept. None for `nadir-zoo-labels` in torch's hub folder.
     """
 
@@ -50,7 +50,8 @@ class PseudoLabeller:
     """Maps images with the teacher, unless it has mapped them in the same way before."""
 
     def __init__(self, settings: PseudoLabels) -> None:
-        self._settings, self._config = settings, read_config(Path(resolve(settings.model)))
+        self._settings = settings
+        self._config = read_config(Path(resolve(settings.model)))
         self._folder = Path(settings.folder or Path(torch.hub.get_dir(), "nadir-zoo-labels"))
         self._predictor: Predictor | None = None
         self._options: Options | None = None
@@ -69,7 +70,7 @@ class PseudoLabeller:
         return paths
 
     def _path(self, sample: Sample, description: Description) -> Path:
-        """Named for all that decides the mask, so that none is ever stale."""
+        """The mask's file, named by a hash of all that decides the mask, so that it is never stale."""
         info, image = self._config.info, sample.image.stat()
         reading = description.model_dump(include={"band_numbers", "value_range", "resolution", "resize_images"})
         teacher = (self._config.sha256, info.resolution, info.resolution_range, info.tile, self._settings.confidence)
@@ -88,7 +89,7 @@ class PseudoLabeller:
                 write(np.where(is_sure, block.labels, np.uint8(NODATA))[None], block.window)
 
     def _predictor_for(self, scene: Scene, resolution: float | None) -> Predictor:
-        """Its windows divide the image evenly and do not overlap. On small images, overlap would double the work."""
+        """A predictor whose tiles divide the image evenly, with no overlap, which would double a small image's work."""
         info = self._config.info
         zoom = choose_zoom((resolution, resolution) if resolution else None, info, scene.name)[0]
         side = max(scene.shape) * zoom

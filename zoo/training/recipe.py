@@ -53,7 +53,7 @@ def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Re
     for key, value in overrides.items():
         _override(changes, key.split("."), value)
     if changes.get("minutes") or (isinstance(changes.get("trainer"), dict) and changes["trainer"].keys() & _ENDS):
-        # The user's own end takes the place of the recipe's.
+        # The user's limit on time, epochs or steps replaces all of the recipe's.
         content |= {
             "minutes": None,
             "trainer": {key: recipe.trainer[key] for key in recipe.trainer if key not in _ENDS},
@@ -76,25 +76,27 @@ def _read_content(path: Path, extending: list[Path]) -> dict[str, Any]:
     """A file's keys, laid over those of the recipe that it `extends`. Paths are relative to the file that has them."""
     if path.resolve() in extending:
         raise ZooError(f"{path}: extends itself, directly or through others. Remove one `extends`.")
-    own = read_yaml(path)
-    base = own.pop("extends", None)
-    dataset = own["data"].get("dataset") if isinstance(own.get("data"), dict) else None
+    content = read_yaml(path)
+    base = content.pop("extends", None)
+    dataset = content["data"].get("dataset") if isinstance(content.get("data"), dict) else None
     if isinstance(dataset, str) and (path.parent / dataset).is_file():
-        own["data"]["dataset"] = str(path.parent / dataset)
+        content["data"]["dataset"] = str(path.parent / dataset)
     if base is None:
-        return own
-    content = _read_content(_find(str(base), path.parent), [*extending, path.resolve()])
-    for key, value in own.items():
-        _override(content, [key], value)
-    return content
+        return content
+    merged = _read_content(_find(str(base), path.parent), [*extending, path.resolve()])
+    for key, value in content.items():
+        _override(merged, [key], value)
+    return merged
 
 
 def _override(section: dict[str, Any], keys: list[str], value: Any) -> None:
     key, *inner = keys
-    if inner or (isinstance(value, Mapping) and isinstance(section.get(key), dict)):
+    if inner:
         if not isinstance(section.get(key), dict):
             section[key] = {}
-        for inner_keys, item in [(inner, value)] if inner else [([name], item) for name, item in value.items()]:
-            _override(section[key], inner_keys, item)
+        _override(section[key], inner, value)
+    elif isinstance(value, Mapping) and isinstance(section.get(key), dict):
+        for name, item in value.items():
+            _override(section[key], [name], item)
     else:
         section[key] = os.fspath(value) if isinstance(value, os.PathLike) else value

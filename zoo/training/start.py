@@ -24,7 +24,7 @@ from zoo.training.recipe import Recipe
 
 
 def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool) -> DataModule:
-    """The run's data, with its teacher, and with the starting model's classes for sets to name."""
+    """Build the run's data, with its pseudo-labeller and the starting model's classes, which class sets may name."""
     classes = []
     if plan.start_from and not from_checkpoint:
         info = read_config(Path(resolve(plan.start_from))).info
@@ -36,16 +36,16 @@ def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool) -> DataMo
 
 
 def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpoint: bool) -> tuple[ZooModel, Recipe]:
-    """The model, with the dataset's info, and the recipe with its model and arguments spelled out.
+    """Return the model with the dataset's info, and the recipe with its model and arguments filled in.
 
     Args:
         from_checkpoint: Load no weights, since a checkpoint is going to replace them.
     """
     description = datamodule.description
     origin = read_config(Path(resolve(plan.start_from))) if plan.start_from and not from_checkpoint else None
-    kind = _model_class(plan, origin, name)
-    classes = description.class_names if issubclass(kind, SemanticSegmenter) else None
-    arguments = kind.arguments_for(datamodule) | plan.arguments
+    cls = _model_class(plan, origin, name)
+    classes = description.class_names if issubclass(cls, SemanticSegmenter) else None
+    arguments = cls.arguments_for(datamodule) | plan.arguments
     counts = {"in_channels": len(description.bands)} | ({"num_classes": len(classes)} if classes else {})
     credits, terms = [description.credit], [description.terms]
     model: ZooModel
@@ -133,16 +133,16 @@ def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[ZooMode
     if plan.model not in (None, model):
         raise ZooError(f"{plan.start_from}: is no {plan.model}, which {name} trains. Use the recipe `finetune`.")
     try:
-        kind = registry.model_class(model)
+        cls = registry.model_class(model)
     except ZooError as error:
         raise ZooError(f"{name}: {error}") from None
-    if not issubclass(kind, SemanticSegmenter) and not plan.model:
+    if not issubclass(cls, SemanticSegmenter) and not plan.model:
         raise ZooError(f"{plan.start_from}: maps no classes, as {name} needs. Use the recipe `{model}/finetune`.")
-    return kind
+    return cls
 
 
 def _copy_encoder(model: ZooModel, source: str, name: str) -> None:
-    """With it go any layers that the model keeps frozen, as it has no other way to come by them."""
+    """Copy the encoder's weights from `source`, and those of any frozen layers, which training could not fill."""
     trained = load(source, bands=model.info.bands).state_dict()
     frozen = {key.split(".")[1] for key, tensor in model.named_parameters() if not tensor.requires_grad}
     parts = tuple(f"network.{part}." for part in {"encoder", *frozen})
@@ -154,11 +154,11 @@ def _copy_encoder(model: ZooModel, source: str, name: str) -> None:
 
 def _joined(texts: list[str]) -> str:
     """The dataset's text, then whatever the text of the weights which the run starts from adds to it."""
-    own, *earlier = texts
+    current, *earlier = texts
     # A text of several datasets has a piece for each, which begins with their names in brackets.
     pieces = (piece.strip() for text in earlier for piece in re.split(r"Earlier weights: |(?=\[[^\]]+\] )", text))
-    added = " ".join(piece for piece in pieces if re.sub(r"^\[[^\]]+\] ", "", piece) not in own)
-    return " ".join(filter(None, [own, added and f"Earlier weights: {added}"]))
+    added = " ".join(piece for piece in pieces if re.sub(r"^\[[^\]]+\] ", "", piece) not in current)
+    return " ".join(filter(None, [current, added and f"Earlier weights: {added}"]))
 
 
 def _load_encoder(model: ZooModel, name: str) -> None:

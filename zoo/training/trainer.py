@@ -41,12 +41,12 @@ def make_trainer(plan: Recipe, name: str, folder: Path, callbacks: list[lightnin
         *([Progress(plan.minutes)] if options.get("enable_progress_bar", True) else []),
         *([Distillation(plan.teacher)] if plan.teacher else []),
         *([CompileTraining()] if plan.compile else []),
-        *(_callback(given, name) for given in _as_list(options.get("callbacks"))),
+        *(_callback(entry, name) for entry in _as_list(options.get("callbacks"))),
     ]
     try:
-        given = options.get("logger", True)
-        further = [_logger(each, folder, name) for each in _as_list(given) if each is not True]
-        options["logger"] = given is not False and [loggers.CSVLogger(folder, name="logs"), *further]
+        requested = options.get("logger", True)
+        further = [_logger(entry, folder, name) for entry in _as_list(requested) if entry is not True]
+        options["logger"] = False if requested is False else [loggers.CSVLogger(folder, name="logs"), *further]
         return lightning.Trainer(**options)
     except ZooError:
         raise
@@ -56,15 +56,18 @@ def make_trainer(plan: Recipe, name: str, folder: Path, callbacks: list[lightnin
         ) from error
 
 
-def _as_list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given] if given else []
+def _as_list(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value] if value else []
 
 
-def _callback(given: Any, source: str) -> lightning.Callback:
-    """A callback as it is, or by `class_path` and `init_args` as in LightningCLI. Lightning's own need only a name."""
-    if isinstance(given, lightning.Callback):
-        return given
-    spec, source = given if isinstance(given, Mapping) else {"class_path": given}, f"{source}: trainer.callbacks"
+def _callback(entry: Any, source: str) -> lightning.Callback:
+    """Take a callback, or build one from a name of Lightning's, or `class_path` and `init_args` as in LightningCLI."""
+    if isinstance(entry, lightning.Callback):
+        return entry
+    spec = entry if isinstance(entry, Mapping) else {"class_path": entry}
+    source = f"{source}: trainer.callbacks"
     check_keys(spec, ("class_path", "init_args"), source)
     module, _, name = str(spec.get("class_path")).rpartition(".")
     try:
@@ -83,11 +86,11 @@ def _callback(given: Any, source: str) -> lightning.Callback:
         raise ZooError(f"{source}: {name} refuses its init_args ({first_line(error)}). Correct them.") from error
 
 
-def _logger(given: Any, folder: Path, source: str) -> loggers.Logger:
-    """A logger as it is, or one of Lightning's own by name, or by `class_path` and `init_args` as in its CLI."""
-    if isinstance(given, loggers.Logger):
-        return given
-    spec = given if isinstance(given, Mapping) else {"class_path": given}
+def _logger(entry: Any, folder: Path, source: str) -> loggers.Logger:
+    """Take a logger, or build one of Lightning's from its name, or `class_path` and `init_args` as in LightningCLI."""
+    if isinstance(entry, loggers.Logger):
+        return entry
+    spec = entry if isinstance(entry, Mapping) else {"class_path": entry}
     check_keys(spec, ("class_path", "init_args"), f"{source}: trainer.logger")
     known = {
         name.lower().removesuffix("logger"): getattr(loggers, name) for name in loggers.__all__ if name != "Logger"
@@ -95,5 +98,5 @@ def _logger(given: Any, folder: Path, source: str) -> loggers.Logger:
     key = str(spec.get("class_path")).rpartition(".")[2].lower().removesuffix("logger")
     if key not in known:
         raise ZooError(f"{source}: Lightning has no logger {spec.get('class_path')!r}. {suggest(key, known)}")
-    place = {} if key in ("comet", "neptune", "lit") else {"save_dir": str(folder)}
-    return known[key](**place | spec.get("init_args", {}))
+    defaults = {} if key in ("comet", "neptune", "lit") else {"save_dir": str(folder)}
+    return known[key](**defaults | spec.get("init_args", {}))

@@ -1,4 +1,4 @@
-"""Scoring the shipped models again, beside their records."""
+"""Scoring the shipped models again, to check their records."""
 
 import io
 import multiprocessing
@@ -19,7 +19,7 @@ from zoo.hub.catalog import list_models, resolve
 from zoo.hub.config import read_config
 
 _FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm"}
-# Of a score's size. Other CPUs round otherwise; where that moves a click or a word, all that follows moves too.
+# Relative tolerances. CPUs differ in rounding, and where that changes a click or a word, all later ones change too.
 _TOLERANCES = {"segmentation": 0.002, "clicks": 0.02, "captions": 0.02}
 _MOST_PROCESSES = 4
 
@@ -41,12 +41,12 @@ def check(records: Sequence[Record], root: Path) -> Iterator[Verdict]:
     shipped = sorted((record for record in records if record.shipped), key=lambda record: record.shipped)
     for model in sorted({*list_models(pretrained=True)} - {record.shipped for record in shipped}):
         yield Verdict(model, "", "off", "it has no record")
-    for record, found in zip(shipped, _judge_all(shipped, root), strict=True):
-        yield Verdict(record.shipped, f"{record.benchmark.protocol} on {record.benchmark.dataset}", *found)
+    for record, (status, remark) in zip(shipped, _judge_all(shipped, root), strict=True):
+        yield Verdict(record.shipped, f"{record.benchmark.protocol} on {record.benchmark.dataset}", status, remark)
 
 
 def _judge_all(records: Sequence[Record], root: Path) -> Iterator[tuple[str, str]]:
-    """Side by side, since one small tile or click keeps few cores busy."""
+    """Yield each record's status and remark. Runs several processes, since one small tile keeps few cores busy."""
     threads, judge = torch.get_num_threads(), partial(_judge, root=root)
     count = min(threads, len(records), _MOST_PROCESSES)
     if count < 2:
@@ -75,14 +75,15 @@ def _judge(record: Record, root: Path) -> tuple[str, str]:
         return "off", str(error)
     if fingerprint([trial]) != benchmark.fingerprint:
         return "off", f"{folder} has other ids or masks than the record's data"
-    found, tolerance = trial.summarise(trial.parts.sum(axis=0)), _TOLERANCES[benchmark.protocol]
+    scores = trial.summarise(trial.parts.sum(axis=0))
+    tolerance = _TOLERANCES[benchmark.protocol]
     remarks = {
-        name: f"{name} {found.get(name, float('nan')):.3f}, recorded {value:.3f}"
+        name: f"{name} {scores.get(name, float('nan')):.3f}, recorded {value:.3f}"
         for name, value in record.headline().items()
     }
     off = [
         remarks[name]
         for name, value in record.headline().items()
-        if name not in found or abs(found[name] - value) > tolerance * abs(value) + 1e-4
+        if name not in scores or abs(scores[name] - value) > tolerance * abs(value) + 1e-4
     ]
     return ("off", "; ".join(off)) if off else ("ok", next(iter(remarks.values())))

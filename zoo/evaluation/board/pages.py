@@ -2,16 +2,12 @@
 
 from collections.abc import Sequence
 from html import escape
-from typing import Any
-
-import matplotlib
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from zoo.core.text import as_markdown
 from zoo.evaluation.board.recording import REFERENCE
 from zoo.evaluation.board.tables import METRICS, Cell, Table
-from zoo.plots.pictures import STYLE, image_tag
+from zoo.plots.charts import plot_score_by_speed
+from zoo.plots.pictures import image_tag
 
 _INTRODUCTION = (
     f"In brackets is a 95% bootstrap interval. Speed is tiles a second on a CPU, as a ratio to {REFERENCE}. "
@@ -77,24 +73,11 @@ def _cell(cell: Cell) -> str:
     return f"<td{number}>{escape(cell.text)}</td>"
 
 
-@matplotlib.rc_context(STYLE)
 def _plot(table: Table) -> str:
     timed = [record for record in table.records if record.throughput and table.ranked_by in record.scores]
     if len(timed) < 2:
         return ""
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.subplots()
-    for index, record in enumerate(timed):
-        value, low, high = record.scores[table.ranked_by]
-        errors = [[max(value - low, 0)], [max(high - value, 0)]]
-        style: dict[str, Any] = {"marker": "osD^v"[index % 5], "capsize": 3, "elinewidth": 0.8, "linestyle": ""}
-        axes.errorbar(record.throughput or 0, value, errors, label=f"{index + 1}. {record.name:.50}", **style)
     title = METRICS[timed[0].benchmark.protocol][table.ranked_by].title
-    axes.set(xscale="log", xlabel=f"speed beside {REFERENCE}", ylabel=title)
-    slowest, fastest = axes.get_xlim()
-    axes.set_xlim(slowest / 1.3, fastest * 1.3)  # or the noise between equal networks would fill the width
-    axes.xaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), minor_formatter=NullFormatter())
-    axes.xaxis.set_major_formatter("{x:g}×")
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
+    models = [(record.name, record.throughput or 0, record.scores[table.ranked_by]) for record in timed]
+    figure = plot_score_by_speed(models, title, REFERENCE)
     return image_tag(figure, f"{title} against speed")

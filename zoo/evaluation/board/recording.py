@@ -1,11 +1,11 @@
-"""Scoring a model, and gathering what else a record tells of it."""
+"""Making a record: a model's scores with their intervals, and its size, speed and training."""
 
 import hashlib
 import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -22,6 +22,11 @@ from zoo.inference.choosing import Runtimes
 from zoo.inference.onnx import GraphError
 from zoo.nn.devices import describe_device
 from zoo.tasks.base import ZooModel
+from zoo.tasks.captioning.module import CaptioningSegmenter
+from zoo.tasks.interactive.module import InteractiveSegmenter
+
+if TYPE_CHECKING:
+    from zoo.inference.onnx.graph import Graph
 
 REFERENCE = "scattnet_v2:dlrsd"
 _RESAMPLES = 1000
@@ -30,8 +35,9 @@ _SPEED_ONLY = ("device", "batch_size")
 
 
 def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str | None = None) -> Record:
-    """Of one trial, or of several folds together, whose first one tells of the model."""
-    first, parts = trials[0], np.concatenate([trial.parts for trial in trials])
+    """Make the record of one trial, or of several folds together. The first fold supplies the model's details."""
+    first = trials[0]
+    parts = np.concatenate([trial.parts for trial in trials])
     source = "" if isinstance(first.source, ZooModel) else os.fspath(first.source)
     facts = _facts(first, source)
     benchmark = Benchmark(
@@ -46,7 +52,9 @@ def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str |
         "benchmark": benchmark,
         "scores": bootstrap(parts, first.summarise),
         **first.details(parts.sum(axis=0)),
-        "options": {key: own for key, own in first.options.items() if own is not False and key not in _SPEED_ONLY},
+        "options": {
+            key: value for key, value in first.options.items() if value is not False and key not in _SPEED_ONLY
+        },
         "versions": versions(),
         "hardware": describe_device(torch.device("cpu")),
     }
@@ -54,21 +62,22 @@ def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str |
 
 
 def bootstrap(parts: np.ndarray, summarise: Callable[[np.ndarray], dict[str, float]]) -> dict[str, Interval]:
-    """Percentile intervals, from N×D counts that add up over N units, and the scores of such a sum."""
+    """Compute percentile intervals from the N×D counts of N units. `summarise` turns a sum of rows into scores."""
     draws = np.random.default_rng(0).multinomial(len(parts), np.full(len(parts), 1 / len(parts)), _RESAMPLES)
     resampled = [summarise(total) for total in draws @ parts]
-    return {
-        name: Interval(*np.round([value, *np.percentile([own[name] for own in resampled], [2.5, 97.5])], 4).tolist())
-        for name, value in summarise(parts.sum(axis=0)).items()
-    }
+    intervals = {}
+    for name, value in summarise(parts.sum(axis=0)).items():
+        low, high = np.percentile([scores[name] for scores in resampled], [2.5, 97.5])
+        intervals[name] = Interval(*np.round([value, low, high], 4).tolist())
+    return intervals
 
 
 def fingerprint(trials: Sequence[Trial]) -> str:
-    """It does not see the images, or how the masks are stored, so any faithful copy of a dataset has the same."""
+    """Hash the ids and decoded labels. Pixels and file formats are left out, so any faithful copy hashes alike."""
     digest = hashlib.sha256()
     for trial in trials:
         digest.update(repr((trial.description.class_names, sorted(trial.description.unscored))).encode())
-        for sample in sorted(trial.samples, key=lambda own: own.id):
+        for sample in sorted(trial.samples, key=lambda sample: sample.id):
             with Pair(sample, trial.description) as pair:
                 digest.update(repr((sample.id, *map(int, pair.scene.shape), sample.captions)).encode())
                 for window in windows(*pair.scene.shape, 1024):
@@ -81,12 +90,13 @@ def _facts(trial: Trial, source: str) -> dict[str, Any]:
     if model is None:
         return {}
     facts = {key: getattr(model.info, key) for key in ("training_minutes", "seed", "recipe")}
-    facts |= {"training_hardware": model.info.hardware, "throughput": _throughput(trial)}
+    facts |= {"training_hardware": model.info.hardware, "throughput": _throughput(model, trial)}
     if not isinstance(model, ZooModel):
         weights = sum(int(np.prod(tensor.dims)) for tensor in model.proto.graph.initializer)
         return facts | {"parameters": weights, "sha256": checksum(Path(source).read_bytes())}
-    named = (item for item in model.named_parameters() if not item[0].startswith(model.training_only))
-    facts["parameters"] = sum(tensor.numel() for _, tensor in named)
+    facts["parameters"] = sum(
+        tensor.numel() for name, tensor in model.named_parameters() if not name.startswith(model.training_only)
+    )
     if source:
         folder = Path(resolve(source)).resolve()
         facts["sha256"] = read_config(folder).sha256
@@ -95,11 +105,12 @@ def _facts(trial: Trial, source: str) -> dict[str, Any]:
     return facts
 
 
-def _throughput(trial: Trial) -> float | None:
-    """Tiles a second beside the reference's, in turns, so that the machine and its load all but cancel."""
+def _throughput(model: "ZooModel | Graph", trial: Trial) -> float | None:
+    """Tiles a second, as a ratio to the reference model's. The two take turns, so machine and load nearly cancel."""
     if any(trial.options.get(key) for key in ("tta", "crf")):
         return None
-    jobs, seconds = [_job(load(REFERENCE), "segmentation"), _job(trial.model, trial.protocol)], list[float]()
+    jobs = [_job(load(REFERENCE), "segmentation"), _job(model, trial.protocol)]
+    seconds = []
     for job in jobs * _TIMED_ROUNDS:
         start = time.perf_counter()
         try:
@@ -110,13 +121,13 @@ def _throughput(trial: Trial) -> float | None:
     return float(f"{np.median(seconds[::2]) / np.median(seconds[1::2]):.3g}")
 
 
-def _job(model: Any, protocol: str) -> Callable[[], object]:
-    """One tile's map, first click or caption."""
+def _job(model: "ZooModel | Graph", protocol: str) -> Callable[[], object]:
+    """Return the call to time: it maps one tile, answers a first click on it, or captions it."""
     shape = (_TIMED_SIDE, _TIMED_SIDE, len(model.info.bands))
     image = np.random.default_rng(0).integers(256, size=shape, dtype=np.uint8)
     if protocol == "clicks":
-        return lambda: model.session(image).click(_TIMED_SIDE // 2, _TIMED_SIDE // 2)
+        return lambda: cast(InteractiveSegmenter, model).session(image).click(_TIMED_SIDE // 2, _TIMED_SIDE // 2)
     if protocol == "captions":
-        return lambda: model.describe(image)
+        return lambda: cast(CaptioningSegmenter, model).describe(image)
     runtime = Runtimes(model, "auto", "cpu", "fp32", tta=False).plain()
     return lambda: runtime(torch.from_numpy(image).permute(2, 0, 1)[None] / 255)

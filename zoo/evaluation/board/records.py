@@ -22,7 +22,7 @@ class Benchmark(Settings):
     """Only records with equal benchmarks are ranked together.
 
     Attributes:
-        fingerprint: Of the split's ids and its decoded labels.
+        fingerprint: A hash of the split's ids and its decoded labels.
         units: How many images, or blocks of a scene, the intervals were drawn from.
     """
 
@@ -67,10 +67,10 @@ class Record(Settings):
         return record_file(self.benchmark.protocol, self.benchmark.dataset, self.name)
 
     def headline(self) -> dict[str, float]:
-        return {name: own.value for name, own in self.scores.items()}
+        return {name: score.value for name, score in self.scores.items()}
 
     def write(self, path: Path) -> None:
-        """With a field, or a score, on each line."""
+        """Write the record as JSON, with one field or score on each line."""
 
         def line(content: object) -> str:
             return json.dumps(content, ensure_ascii=False)

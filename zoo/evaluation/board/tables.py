@@ -1,4 +1,4 @@
-"""What the leaderboard shows, whatever it is written in."""
+"""The leaderboard's tables, before they are rendered as Markdown or HTML."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,7 @@ class Metric(NamedTuple):
     sign: int = 1  # -1 where lower is better
 
 
-# The first of each ranks its table.
+# Each protocol's table is ranked by its first metric.
 METRICS = {
     "segmentation": {
         "miou": Metric("mIoU"),
@@ -44,7 +44,7 @@ class Cell(NamedTuple):
 
 
 class Table(NamedTuple):
-    """`records` are those of the rows, if each row has one, and `ranked_by` is their score."""
+    """A titled table. In a ranking, `records` has one record per row, and `ranked_by` names the score that sorts."""
 
     title: str
     remark: str
@@ -58,19 +58,23 @@ def rankings(records: Sequence[Record]) -> list[Table]:
     groups: dict[Benchmark, list[Record]] = {}
     for record in records:
         groups.setdefault(record.benchmark, []).append(record)
-    order = sorted(groups, key=lambda own: (list(_TITLES).index(_kind(own)), own.dataset, own.split, own.fingerprint))
-    return [_ranking(benchmark, groups[benchmark]) for benchmark in order]
+    return [_ranking(benchmark, groups[benchmark]) for benchmark in sorted(groups, key=_table_order)]
 
 
-def _kind(benchmark: Benchmark) -> str:
+def _table_order(benchmark: Benchmark) -> tuple[int, str, str, str]:
+    return list(_TITLES).index(_section(benchmark)), benchmark.dataset, benchmark.split, benchmark.fingerprint
+
+
+def _section(benchmark: Benchmark) -> str:
     return "boxes" if (benchmark.protocol, benchmark.dataset) == ("segmentation", _BOXES) else benchmark.protocol
 
 
 def _ranking(benchmark: Benchmark, records: list[Record]) -> Table:
     known = METRICS[benchmark.protocol]
-    metrics = {key: own for key, own in known.items() if any(key in record.scores for record in records)} or known
+    metrics = {key: metric for key, metric in known.items() if any(key in record.scores for record in records)} or known
     lead = next(iter(metrics))
-    records.sort(key=lambda own: -metrics[lead].sign * own.scores[lead].value if lead in own.scores else float("inf"))
+    sign = metrics[lead].sign
+    records.sort(key=lambda record: -sign * record.scores[lead].value if lead in record.scores else float("inf"))
     places = list(records[0].classes) if benchmark.dataset == _PLACES else []
     if places:
         metrics = {lead: metrics[lead]}
@@ -87,7 +91,7 @@ def _ranking(benchmark: Benchmark, records: list[Record]) -> Table:
         for record in records
     ]
     return Table(
-        f"{_TITLES[_kind(benchmark)]}: {benchmark.dataset}",
+        f"{_TITLES[_section(benchmark)]}: {benchmark.dataset}",
         f"Split {benchmark.split}, fingerprint {benchmark.fingerprint}, {benchmark.units} images or blocks."
         + (_PLACES_REMARK if places else ""),
         [
@@ -112,7 +116,7 @@ def _option(name: str, value: object) -> str:
 def _score(record: Record, key: str, metric: Metric, with_interval: bool) -> Cell:
     if key not in record.scores:
         return Cell("")
-    value, low, high = (f"{own:.{metric.decimals}f}" for own in record.scores[key])
+    value, low, high = (f"{number:.{metric.decimals}f}" for number in record.scores[key])
     return Cell(f"{value} ({low} to {high})" if with_interval else value, record.scores[key].value)
 
 

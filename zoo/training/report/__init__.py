@@ -3,11 +3,9 @@
 from html import escape
 from pathlib import Path
 
-import numpy as np
-from matplotlib.figure import Figure
-
 from zoo.core.files import write_text
 from zoo.data.datamodule import DataModule
+from zoo.plots.charts import plot_training
 from zoo.plots.pictures import image_tag
 from zoo.tasks.base import ZooModel
 from zoo.tasks.interactive.module import InteractiveSegmenter
@@ -31,13 +29,13 @@ def write_report(path: Path, model: ZooModel, data: DataModule, points: Points, 
     chips = data.chips("val" if validated else "train")
     numbers = chips.spread(data.settings.val_chips if validated else _TRAINING_CHIPS)
     if isinstance(model, InteractiveSegmenter):
-        found = clicks.findings(model, chips, numbers, device)
+        findings = clicks.findings(model, chips, numbers, device)
     else:
-        found = classes.findings(model, chips, numbers, device)
+        findings = classes.findings(model, chips, numbers, device)
     where = "validation chips" if validated else "chips that it was trained on, so expect less elsewhere"
     sections = {
-        "Curves": image_tag(_curves(points), "Training loss and validation mIoU"),
-        **found.sections,
+        "Curves": image_tag(plot_training(points["loss"], points["val_miou"]), "Training loss and validation mIoU"),
+        **findings.sections,
         "Data": f"<pre>{escape(summary)}</pre>",
     }
     title = escape(f"{info.dataset}: {info.recipe}")
@@ -48,19 +46,8 @@ def write_report(path: Path, model: ZooModel, data: DataModule, points: Points, 
     page = [
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>',
-        f"<p>{found.headline} on {len(numbers)} {where}.<br>{escape(run)}</p>",
+        f"<p>{findings.headline} on {len(numbers)} {where}.<br>{escape(run)}</p>",
         *(f"<section><h2>{heading}</h2>{body}</section>" for heading, body in sections.items()),
         "</html>\n",
     ]
     write_text(path, "\n".join(page))
-
-
-def _curves(points: Points) -> Figure:
-    figure = Figure(figsize=(9, 2.8), layout="constrained")
-    for axes, (key, title) in zip(
-        figure.subplots(1, 2), {"loss": "Training loss", "val_miou": "Validation mIoU"}.items(), strict=True
-    ):
-        axes.plot(*np.reshape(points[key], (-1, 2)).T, marker="o" if len(points[key]) < 20 else "")
-        axes.set(title=title, xlabel="step", xlim=(0, None))
-        axes.grid(alpha=0.3)
-    return figure

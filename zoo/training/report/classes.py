@@ -1,5 +1,6 @@
 """The sections of a report on a model that maps classes."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
@@ -23,7 +24,8 @@ _SAMPLES_SHOWN = 4
 
 def findings(model: ZooModel, chips: Chips, numbers: list[int], device: str) -> Findings:
     info = model.info
-    runtime, accuracies = TorchRuntime(model, device, "auto", tta=False), {}
+    runtime = TorchRuntime(model, device, "auto", tta=False)
+    accuracies = {}
     total, by_dataset = Confusion(len(info.classes)), SetConfusion()
     for number in numbers:
         _, predicted, truth = _map_chip(runtime, chips, number)
@@ -41,18 +43,18 @@ def findings(model: ZooModel, chips: Chips, numbers: list[int], device: str) -> 
     # A sliver with a few labels is trivially best or worst.
     sizes = chips.counts[numbers].sum(axis=1)
     ranked = sorted(np.array(numbers)[sizes >= np.median(sizes) / 4].tolist(), key=accuracies.__getitem__)
-    shown = min(_SAMPLES_SHOWN, -(-len(ranked) // 2))
+    shown = min(_SAMPLES_SHOWN, math.ceil(len(ranked) / 2))
 
     def samples(chosen: list[int]) -> str:
         panels = [panel for n in chosen for panel in _panels(runtime, chips, n, accuracies[n])]
         return image_tag(contact_sheet(panels, 6, info.classes, info.colors), "Images, truth and predictions")
 
     if chips.class_sets is None:
-        found = _class_findings(score(total.counts, info.classes, chips.description.unscored), info, bool(chips.boxes))
+        scored = _class_findings(score(total.counts, info.classes, chips.description.unscored), info, bool(chips.boxes))
     else:
-        found = _set_findings(by_dataset, info)
+        scored = _set_findings(by_dataset, info)
     shown_samples = {"Best samples": samples(ranked[::-1][:shown]), "Worst samples": samples(ranked[:shown])}
-    return Findings(found.headline, found.sections | shown_samples)
+    return Findings(scored.headline, scored.sections | shown_samples)
 
 
 def _class_findings(scores: Scores, info: ModelInfo, against_boxes: bool) -> Findings:
@@ -62,7 +64,9 @@ def _class_findings(scores: Scores, info: ModelInfo, against_boxes: bool) -> Fin
         + _confusion_table(scores, info),
     }
     others = f"mean F1 {scores.mean_f1:.1f} and overall accuracy {scores.overall_accuracy:.1f}"
-    return Findings(f"<b>mIoU {scores.miou:.1f}</b>, {others}{' against boxes,' * against_boxes}", sections)
+    if against_boxes:
+        others += " against boxes,"
+    return Findings(f"<b>mIoU {scores.miou:.1f}</b>, {others}", sections)
 
 
 def _set_findings(confusion: SetConfusion, info: ModelInfo) -> Findings:

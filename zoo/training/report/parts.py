@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Findings(NamedTuple):
-    """The scores in a phrase, and sections by their headings. All is HTML."""
+    """A phrase that sums up the scores, and the report's sections by their headings, all as HTML."""
 
     headline: str
     sections: dict[str, str]
