@@ -1,6 +1,6 @@
 """Search the CRF's settings for a model, one at a time, by mIoU on validation chips.
 
-    python benchmarks/crf_settings.py --model scattnet_v2 --data ucm --dataset dlrsd
+    python benchmarks/crf_settings.py --model scattnet_v2:dlrsd --data ucm --dataset dlrsd
 
 The CRF is the untrained Potts model. It refines the model's logits: for CRFAS, those before its own CRF.
 """

@@ -64,7 +64,7 @@ def medians(jobs: list[Callable[[], Any]], rounds: int) -> list[float]:
 
 @torch.inference_mode()
 def compare_inference(rounds: int) -> None:
-    model, large = zoo.load("scattnet_v2"), photo(2 * SIDE)
+    model, large = zoo.load("scattnet_v2:dlrsd"), photo(2 * SIDE)
     images, large_logits = photo(SIDE), model(large)
     every = large_logits[..., :SIDE, :SIDE]
     commonest = every.softmax(dim=1).sum(dim=(0, 2, 3)).argsort(descending=True)

@@ -131,7 +131,7 @@ def memory(name: str, tiles: list, folder: Path, side: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True, help="the folder of UC Merced and DLRSD")
-    parser.add_argument("--model", default="scattnet_v2")
+    parser.add_argument("--model", default="scattnet_v2:dlrsd")
     parser.add_argument("--only", nargs="+", default=["speed", "borders", "memory", "accuracy"])
     parser.add_argument("--side", type=int, default=8192, help="of the scene that is timed")
     parser.add_argument("--largest", type=int, default=20_000, help="the side at which memory is measured")

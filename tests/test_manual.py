@@ -2,11 +2,13 @@
 
 import importlib
 import re
+import runpy
 import shlex
 import shutil
 from functools import partial
 
 import lightning
+import numpy as np
 import pytest
 import rasterio
 import torch
@@ -15,12 +17,13 @@ from shapely import box
 
 import zoo
 from tests.box_support import write_box_dataset
-from tests.support import ROOT, UTM, on_map, patches, write_polygons, write_raster
+from tests.support import ROOT, UTM, on_map, patches, python, write_polygons, write_raster
 from zoo.training.recipe import read_recipe
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 # These need a public dataset, several GPUs or a person, or upload all our weights. Their words are checked.
-NOT_RUN = re.compile(r"--data (ucm|gid|data)\b|--trainer\.devices|^annotate|--all")
+NOT_RUN = re.compile(r"--data (ucm|gid|data|world)\b|--trainer\.devices|^annotate|--all")
+TESTED_APART = ("fine-tuning.md", "adding-a-model.md")
 SHORT = {"minutes": None, "trainer.max_steps": 2, "data.crop_size": 64, "data.val_chips": 2}
 
 
@@ -61,6 +64,8 @@ def follow(name, cli, monkeypatch, **short):
         if language == "python":
             if "hf://user" in text:
                 text = text.replace("hf://user/repo@revision", zoo.publish("runs/mine", "me/mine").source)
+            if "LightningCLI" in text:  # it reads the command line, and has a test of its own
+                continue
             exec(text.replace("path/to/nadir-zoo", ROOT.as_posix()), names)
         for command in re.findall(r"^(?:zoo|torchrun .* -m zoo) +(.*)", text.replace("\\\n", ""), re.M):
             words = shlex.split(command, comments=True)
@@ -75,7 +80,7 @@ def check_recipe(args):
         read_recipe(args.recipe, args.overrides)
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name != "fine-tuning.md"])
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name) and name not in TESTED_APART])
 def test_each_page_can_be_followed(name, desk, cli, monkeypatch):
     follow(name, cli, monkeypatch)
 
@@ -86,6 +91,22 @@ def test_the_guide_leads_from_a_folder_to_a_right_map(desk, cli, monkeypatch):
         assert (found.read(1) == (patches(128, 128)[1] == 0)).mean() > 0.9
     assert (desk / "runs" / "mine" / "report.html").is_file()
     assert (desk / "zoo-inspect.png").is_file()
+
+
+def test_a_model_of_each_job_can_be_added(dataset, tmp_path):
+    """In a process of its own, as the models would stay registered."""
+    shutil.copytree(dataset, tmp_path / "my_folder")
+    write_raster(tmp_path / "scene.tif", np.full((64, 64, 3), (40, 190, 40), np.uint8))
+    code = [text for _, text in blocks("adding-a-model.md")]
+    results = "print(mapper.info.scores['val']['miou'] > 70, mask[30, 20], mask.shape, caption)"
+    done = python("-c", "\n".join([*code, results]), cwd=tmp_path)
+    assert done.stdout == "True True (64, 64) mostly green\n", done.stderr
+
+
+def test_the_api_reference_is_up_to_date():
+    assert (
+        PAGES["api.md"].read_text(encoding="utf-8") == runpy.run_path(ROOT / "tools" / "api_reference.py")["render"]()
+    )
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -1,4 +1,4 @@
-# The default model's first stage. dlrsd_finish is its second.
+# The first stage of scattnet_v2:dlrsd. dlrsd_finish is its second.
 format: 1
 summary: "The fast default: SCAttNet V2 on ResNet-18, for 17 land-cover classes at 0.3 m."
 model: scattnet_v2

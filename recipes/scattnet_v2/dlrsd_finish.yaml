@@ -1,8 +1,8 @@
-# The default model's second stage, on imagery that is barely changed. Give a run of scattnet_v2/dlrsd as --from.
+# The second stage of scattnet_v2:dlrsd, on barely changed imagery. Give a run of scattnet_v2/dlrsd as --from.
 format: 1
 summary: "The fast default: SCAttNet V2 on ResNet-18, for 17 land-cover classes at 0.3 m."
 model: scattnet_v2
-start_from: scattnet_v2
+start_from: "scattnet_v2:dlrsd"
 seed: 1
 data:
   dataset: dlrsd

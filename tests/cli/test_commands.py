@@ -8,6 +8,7 @@ import rasterio
 
 import zoo
 from tests.support import REAL_DATA, UTM, needs_real_data, patches, python, write_raster
+from zoo import registry
 from zoo.cli import main
 from zoo.core.text import read_yaml
 
@@ -33,13 +34,26 @@ def test_list(cli):
     assert all(name in cli("list").out for name in zoo.list_models(pretrained=True))
 
 
+def test_list_gives_each_models_task_and_a_score(cli):
+    for model in json.loads(cli("list", "--json").out):
+        assert model["task"] == registry.model_class(model["name"]).job
+        assert all(weights["score"]["value"] > 0 for weights in model["weights"].values())
+
+
+def test_predict_keeps_its_17_classes_and_tells_of_world(cli, tmp_path):
+    scene = write_raster(tmp_path / "a.tif", patches()[0], **UTM)
+    assert "--model world" in cli("predict", scene, "-o", tmp_path / "default.tif").err
+    assert "--model world" not in cli("predict", scene, "-o", tmp_path / "fast.tif", "--model", "world_fast").err
+    assert zoo.load().info.classes == zoo.load("scattnet_v2:dlrsd").info.classes
+
+
 def test_demo_finds_the_forest_and_the_road(cli, tmp_path):
     for _ in range(2):
         printed = cli("demo", "-o", tmp_path).out
-    shares = {line[:10].strip(): line for line in printed.splitlines()}
+    shares = {line.partition("  ")[0]: line for line in printed.splitlines()}
     assert "NEON" in printed
-    assert "m²" in shares["trees"]
-    assert "m²" in shares["pavement"]
+    assert "m²" in shares["tree"]
+    assert "m²" in shares["road"]
     assert all(
         str(tmp_path / name) in printed and (tmp_path / name).is_file() for name in ("demo_map.tif", "demo_preview.png")
     )

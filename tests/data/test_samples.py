@@ -82,4 +82,4 @@ def test_regions_and_the_rest_cover_an_image_once(tmp_path):
 def test_a_bad_description_is_refused(tmp_path, text, message):
     (tmp_path / "dataset.yaml").write_text(text)
     with pytest.raises(zoo.ZooError, match=f"dataset.yaml.*{message}"):
-        zoo.DataModule(tmp_path)
+        zoo.DataModule(tmp_path).setup("fit")

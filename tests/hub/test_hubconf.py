@@ -30,7 +30,7 @@ def test_loads_the_same_model_as_zoo_load():
 def test_list_and_help(monkeypatch):
     monkeypatch.setattr(torch.hub, "_get_cache_or_reload", lambda *_, **__: str(ROOT))
     assert torch.hub.list("owner/repo") == zoo.list_models()
-    assert all(word in torch.hub.help("owner/repo", "scattnet_v2") for word in ("dlrsd (default)", "B×C×H×W"))
+    assert all(word in torch.hub.help("owner/repo", "scattnet_v2") for word in ("dlrsd_world (default)", "B×C×H×W"))
 
 
 def install(names, site):

@@ -1,5 +1,7 @@
 import re
+import shutil
 import socket
+import zlib
 
 import pytest
 
@@ -13,6 +15,7 @@ from zoo.hub.config import WEIGHTS_FILE, read_config
 from zoo.training.recipe import read_recipe
 
 NAMES = zoo.list_models(pretrained=True)
+WORLD_CLASSES = ["building", "road", "paved", "tree", "low vegetation", "bare ground", "water", "vehicle"]
 
 
 @pytest.fixture
@@ -27,7 +30,21 @@ def test_a_tag_never_changes_its_weights():
 
 
 def test_all_fit_into_one_wheel():
-    assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 95e6
+    """PyPI takes 100 MB, compressed. The rest of the package is under 2 MB."""
+    assert sum(len(zlib.compress(path.read_bytes(), 1)) for path in SHIPPED.rglob("*.*")) < 98e6
+
+
+def test_a_tag_may_stand_alone_if_one_model_has_it_and_no_saved_model_has_its_name(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "world").mkdir()  # the benchmark's data
+    assert resolve("world") == resolve("scattnet_v2:world")
+    assert zoo.load("world_fast").info.classes == zoo.load("world").info.classes == WORLD_CLASSES
+    with pytest.raises(zoo.ZooError, match=r"several models.*scattnet_v1:dlrsd"):
+        zoo.load("dlrsd")
+    with pytest.raises(zoo.ZooError, match="Did you mean 'world'"):
+        zoo.load("wrold")
+    shutil.copytree(run, "world", dirs_exist_ok=True)
+    assert zoo.load("world").info == zoo.load(run).info
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -35,9 +52,11 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
     model = zoo.load(name)
     assert model.info.recipe in shipped_recipes()
     recipe = read_recipe(model.info.recipe, {})[1]
-    empty = ["value_range"] if recipe.start_from else ["value_range", "started_from"]
-    empty = empty if model.info.dataset in ("dlrsd", "dlrsd_objects") else ["resolution", *empty]
-    assert [key for key, value in model.info if not value and value != 0] == empty
+    is_general = recipe.data.resolution is not None
+    empty = {"value_range"} | (set() if recipe.start_from else {"started_from"})
+    empty |= set() if is_general else {"resolution_range", "limits"}
+    empty |= set() if is_general or model.info.dataset in ("dlrsd", "dlrsd_objects") else {"resolution"}
+    assert {key for key, value in model.info if not value and value != 0} == empty
     assert recipe.arguments.items() <= model.hparams.items()
     assert (recipe.seed, recipe.summary) == (model.info.seed, model.info.summary)
 

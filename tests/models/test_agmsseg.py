@@ -1,6 +1,7 @@
 import json
 import math
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -111,7 +112,12 @@ def test_it_learns_and_is_scored_by_clicks(dataset, tmp_path, cli):
 
 def test_the_papers_recipe_runs(dataset, tmp_path):
     settings = {"pretrained_encoder": False, "data.crop_size": 32, "data.val_chips": 1, "trainer.max_steps": 2}
-    assert zoo.fit("agmsseg/paper", dataset, tmp_path, **settings).hparams["encoder"] == "vgg19"
+    trained = zoo.fit("agmsseg/paper", dataset, tmp_path, **settings)
+    lightning.seed_everything(trained.info.seed)
+    untrained = zoo.load("agmsseg", weights=None)
+    assert repr(trained) == repr(untrained)
+    changed = {name for name, tensor in trained.named_parameters() if not tensor.equal(untrained.get_parameter(name))}
+    assert changed == {name for name, tensor in untrained.named_parameters() if tensor.requires_grad}
 
 
 def test_it_does_not_pass_for_a_model_of_classes(dataset, tmp_path):

@@ -11,7 +11,7 @@ from PIL import Image
 from torch.utils.data import DataLoader
 
 import zoo
-from tests.support import SMALL, UTM, on_map, small_model, write_picture, write_raster
+from tests.support import SMALL, UTM, on_map, patches, small_model, write_picture, write_raster
 from zoo.core.text import dump_yaml
 from zoo.metrics import captions as metrics
 
@@ -118,9 +118,13 @@ def test_scoring_the_map_and_the_captions(trained, captioned, cli, monkeypatch):
 
 
 def test_fine_tuning_on_masks_alone_gives_relations_between_the_new_classes(trained, dataset, tmp_path):
-    few = {"trainer.max_steps": 2, "data.crop_size": 64}
-    model = zoo.fit("msrin/finetune", dataset, tmp_path, start_from=str(trained), **few)
-    assert model.describe(scene(0)[0]).objects[0].label in ("red", "green", "blue")
+    settings = {"trainer.max_steps": 40, "data.crop_size": 64, "data.batch_size": 4, "optimizer.lr": 0.01}
+    model = zoo.fit("msrin/finetune", dataset, tmp_path, start_from=str(trained), **settings)
+    image, labels = patches(seed=99)
+    described = model.describe(image)
+    first = described.objects[0]
+    assert described.style == "relations"
+    assert (labels[first.mask] == model.info.classes.index(first.label)).mean() > 0.7
     with pytest.raises(zoo.ZooError, match="no natural captions"):
         model.describe(scene(0)[0], "natural")
 

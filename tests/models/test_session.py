@@ -79,3 +79,12 @@ def test_no_data_is_never_selected():
     mask = Flood().session(image, value_range=(0, 255)).click(30, 40)
     assert mask[20:60, 20:50].all()
     assert not mask[:, :20].any()
+
+
+def test_a_session_scales_as_the_model_was_trained():
+    model, image = Flood(), boxes()[0].astype(np.uint16) * 4
+    model.info = model.info.replace(value_range=[(0, 4000)] * 3)
+    encoded = []
+    model.encode = encoded.append
+    model.session(image)
+    assert encoded[0].max() == pytest.approx(220 * 4 / 4000)

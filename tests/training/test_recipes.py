@@ -1,9 +1,14 @@
+import re
+
 import pytest
 import torch
 
 import zoo
-from tests.support import write_isprs
+from tests.support import REAL_DATA, needs_real_data, write_isprs
 from zoo.core.files import shipped_recipes
+from zoo.data.datasets.description import read_description
+from zoo.data.datasets.sources import set_words
+from zoo.data.labels.class_sets import unknown_words
 from zoo.training.recipe import read_recipe
 
 FEW_STEPS = {"trainer.max_steps": 2, "data.batch_size": 2, "data.crop_size": 64}
@@ -18,12 +23,23 @@ def test_the_papers_recipes_train_the_papers_networks(name, tmp_path):
     assert {int(value) for key, value in model.state_dict().items() if key.endswith("batches_tracked")} == {2}
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_recipes() if "/dlrsd" in name or "crfas" in name])
+@pytest.mark.parametrize("name", [name for name in shipped_recipes() if re.search("/dlrsd(?!_world)|crfas", name)])
 def test_the_other_recipes_take_a_step(name, dataset, tmp_path):
     elsewhere = {"data.dataset": None, "pretrained_encoder": False, "compile": False, "teacher": None}
     elsewhere |= {"data.outside": "red"} if "boxgmm" in name else {}
     model = zoo.fit(name, dataset, tmp_path, **FEW_STEPS | elsewhere)
     assert model(torch.rand(1, 3, 32, 32)).isfinite().all()
+
+
+@needs_real_data
+@pytest.mark.parametrize("name", ["world_first", "world", "fast_first", "fast_second", "world_fast", "dlrsd_world"])
+def test_the_general_recipes_say_what_each_class_of_their_datasets_stands_for(name):
+    plan = read_recipe(f"scattnet_v2/{name}", {})[1]
+    classes = [label.name for label in plan.data.classes or read_description(REAL_DATA, "dlrsd").classes]
+    for folder, entry in plan.data.folders.items():
+        description = read_description(REAL_DATA / folder, entry.dataset).updated(stands_for=entry.stands_for or {})
+        for sets in (set_words(description), *(entry.stands_for_in or {}).values()):
+            assert [word for words in sets.values() for word in unknown_words(words, classes)] == []
 
 
 def test_the_users_end_replaces_the_recipes(recipe):

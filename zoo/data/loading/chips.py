@@ -138,7 +138,8 @@ class Chips:
 
     def spread(self, most: int | None) -> list[int]:
         """The numbers of up to `most` labelled chips, starting with the chip that has the most of each class."""
-        return spread_over(self.counts, most)
+        numbers = by_priority(self.counts)
+        return sorted(numbers) if most is None or len(numbers) <= most else numbers[:most]
 
     def groups(self) -> list[tuple[np.ndarray, float]]:
         """Groups of chip numbers, each with the weight by which crops are drawn from it."""
@@ -204,13 +205,11 @@ class Chips:
         return boxes_in(self.boxes[index], window) if self.boxes else None
 
 
-def spread_over(counts: np.ndarray, most: int | None) -> list[int]:
-    """Pick up to `most` non-empty rows of N×K `counts`: each column's largest first, then others at random."""
-    labelled = np.flatnonzero(counts.any(axis=1))
-    if most is None or len(labelled) <= most:
-        return labelled.tolist()
+def by_priority(counts: np.ndarray) -> list[int]:
+    """Order the non-empty rows of N×K `counts`: each column's largest first, then the others at random."""
     richest = counts.argmax(axis=0)[counts.any(axis=0)]
-    return list(dict.fromkeys([*richest.tolist(), *np.random.default_rng(0).permutation(labelled).tolist()]))[:most]
+    shuffled = np.random.default_rng(0).permutation(np.flatnonzero(counts.any(axis=1)))
+    return list(dict.fromkeys([*richest.tolist(), *shuffled.tolist()]))
 
 
 def count_classes(labels: np.ndarray, description: Description) -> np.ndarray:

@@ -16,7 +16,7 @@ from zoo.core.info import NODATA
 from zoo.data.datasets.description import BACKGROUND, Description, LabelClass
 from zoo.data.datasets.sources import Source, set_words
 from zoo.data.labels.class_sets import ClassSets, parse_set, unknown_words
-from zoo.data.loading.chips import Chips, spread_over
+from zoo.data.loading.chips import Chips, by_priority
 from zoo.ops.boxes import Boxes
 
 
@@ -154,9 +154,7 @@ class JoinedChips(Chips):
         if self.class_sets is None:
             return super().spread(most)
         # Each dataset is scored by itself, so each gets its turn.
-        turns = [
-            numbers[spread_over(self.counts[numbers], most)].tolist() for numbers in self._numbers_by_source().values()
-        ]
+        turns = [numbers[by_priority(self.counts[numbers])].tolist() for numbers in self._numbers_by_source().values()]
         return [number for turn in zip_longest(*turns) for number in turn if number is not None][:most]
 
     def zoom_range(self, index: int, jitter: tuple[float, float]) -> tuple[float, float] | None:
@@ -186,11 +184,15 @@ class JoinedChips(Chips):
     def whole(self, number: int) -> tuple[Tensor, Tensor]:
         pixels, labels = super().whole(number)
         zoom = self._zoom(self.chips[number][0])
-        if zoom == 1 or self.boxes:
+        if zoom == 1:
             return pixels, labels
         size = [math.ceil(side * zoom) for side in labels.shape]
         pixels = F.interpolate(pixels[None], size, mode="bilinear", antialias=True)[0]
         return pixels, F.interpolate(labels[None, None], size, mode="nearest-exact")[0, 0]
+
+    def boxes_of(self, number: int) -> Boxes | None:
+        boxes = super().boxes_of(number)
+        return boxes and boxes.moved(self._zoom(self.chips[number][0]) * np.eye(2, 3))
 
     def dataset_of(self, index: int) -> str:
         return self._source(index).description.name

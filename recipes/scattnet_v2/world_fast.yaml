@@ -1,0 +1,19 @@
+# The last stage of scattnet_v2:world_fast. The encoder stays frozen, so that dlrsd_world can share it.
+extends: scattnet_v2/world
+summary: "The quick one, for colour imagery of anywhere: SCAttNet V2 on ResNet-18, with 8 classes."
+limits: >-
+  It makes the mistakes of world more often: close houses merge, road and paved ground are confused, and featureless
+  ground or haze is taken for water. Unusual roofs are missed. Vehicles need pixels of 0.3 m or finer. It never saw
+  snow, and has no class for clouds.
+start_from: runs/fast_second
+start_classes:
+  building: buildings
+  paved: pavement
+  tree: trees
+  low vegetation: grass
+  bare ground: bare soil
+  vehicle: cars
+seed: 2
+minutes: 6
+data: {crop_size: 192, epoch_size: 100000}
+optimizer: {lr: 8e-4, frozen_encoder: true, frozen_blocks: 0, warmup: 0.05}
