@@ -104,9 +104,8 @@ def test_a_model_of_each_job_can_be_added(dataset, tmp_path):
 
 
 def test_the_api_reference_is_up_to_date():
-    assert (
-        PAGES["api.md"].read_text(encoding="utf-8") == runpy.run_path(ROOT / "tools" / "api_reference.py")["render"]()
-    )
+    render = runpy.run_path(ROOT / "tools" / "api_reference.py")["render"]
+    assert PAGES["api.md"].read_text(encoding="utf-8") == render()
 
 
 @pytest.mark.parametrize("name", PAGES)

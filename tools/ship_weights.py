@@ -17,11 +17,15 @@ from zoo.evaluation.protocols import run_trial
 from zoo.hub.catalog import SHIPPED
 from zoo.hub.config import read_config
 from zoo.hub.saving import write_config, write_model
+from zoo.training.recipe import read_recipe
 
 
 def store(run: Path, target: Path, shares: str | None, earlier_stages: list[Path]) -> None:
     model = zoo.load(run)
-    model.info = model.info.replace(scores={})
+    # Where weights fail shows only once they are trained, so the card takes the recipe's present wording.
+    recipe = read_recipe(model.info.recipe, {})[1]
+    terms = model.info.license if recipe.terms in model.info.license else f"{recipe.terms} {model.info.license}"
+    model.info = model.info.replace(scores={}, summary=recipe.summary, limits=recipe.limits, license=terms)
     if earlier_stages:
         stages = [read_config(stage).info for stage in earlier_stages]
         minutes = round(sum(info.training_minutes or 0 for info in (*stages, model.info)), 1)

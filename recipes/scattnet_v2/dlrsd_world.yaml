@@ -1,9 +1,10 @@
-# The last stage of the default model. The encoder stays frozen, so that world_fast can share it.
+# The last stage of the default model. Of the encoder, which world_fast shares, only the batch statistics change.
 format: 1
 summary: "The default: SCAttNet V2 on ResNet-18, for DLRSD's 17 land-cover classes, trained on many places."
 limits: >-
   It has no class of roads. Only DLRSD shows it airplanes, ships, docks, courts, tanks and mobile homes, so elsewhere
   those are the least sure. Close houses can merge, and featureless ground or haze can be taken for water.
+terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 model: scattnet_v2
 start_from: runs/fast_second
 start_classes: {}
@@ -53,4 +54,4 @@ data:
   val_chips: 96
   augment: {brightness: 0.12, contrast: 0.1, saturation: 0.1, tint: 0.03, haze: 0.1}
 loss: {dice: 1.0, pixel_share: 0.125, edge_weight: 2.0}
-optimizer: {lr: 8e-4, frozen_encoder: true, weight_decay: 0.05, schedule: linear, warmup: 0.05}
+optimizer: {lr: 8e-4, frozen_blocks: 9, weight_decay: 0.05, schedule: linear, warmup: 0.05}

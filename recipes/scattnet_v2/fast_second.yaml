@@ -3,7 +3,7 @@ extends: scattnet_v2/fast_first
 start_from: runs/fast_first
 start_classes: null
 seed: 1
-minutes: 62
+minutes: 61
 pseudo_labels:
   model: runs/world_first
   confidence: 0.6
@@ -30,4 +30,4 @@ data:
     world/unlabelled: {dataset: rsscn7, weight: 6}
   epoch_size: 100000  # the run ends by its minutes, and is validated only then
   augment: {rotate: 0.25, brightness: 0.25, contrast: 0.2, haze: 0.3, blur: 0.1}
-optimizer: {lr: 1.2e-3, encoder_lr: 6e-4}
+optimizer: {lr: 1.2e-3, encoder_lr: 6e-4, frozen_blocks: 3}  # freezing the first stage buys more steps

@@ -5,6 +5,7 @@ limits: >-
   Buildings that touch come out as one, and at 1 m and coarser so do close houses. Road and paved ground are often
   confused. Dry scrub and some lawns are taken for trees, and featureless ground or haze for water. Vehicles need pixels
   of 0.3 m or finer. It never saw snow, and has no class for clouds.
+terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 start_from: runs/world_first
 start_classes: null
 seed: 1

@@ -1,4 +1,4 @@
-# The last stage of scattnet_v2:world_fast. The encoder stays frozen, so that dlrsd_world can share it.
+# The last stage of scattnet_v2:world_fast. Of the encoder, which dlrsd_world shares, only the batch statistics change.
 extends: scattnet_v2/world
 summary: "The quick one, for colour imagery of anywhere: SCAttNet V2 on ResNet-18, with 8 classes."
 limits: >-
@@ -16,4 +16,4 @@ start_classes:
 seed: 2
 minutes: 6
 data: {crop_size: 192, epoch_size: 100000}
-optimizer: {lr: 8e-4, frozen_encoder: true, frozen_blocks: 0, warmup: 0.05}
+optimizer: {lr: 8e-4, frozen_blocks: 9, warmup: 0.05}

@@ -52,7 +52,7 @@ def test_empty_captions_and_those_of_missing_images_are_skipped_aloud(tmp_path):
 )
 def test_a_bad_file_is_refused_by_name(content, message, tmp_path):
     with pytest.raises(zoo.ZooError, match=f"captions.json: .*{message}"):
-        module(tmp_path, content)
+        module(tmp_path, content).setup("fit")
 
 
 @pytest.mark.filterwarnings("ignore:.*for want of")

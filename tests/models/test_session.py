@@ -82,7 +82,7 @@ def test_no_data_is_never_selected():
 
 
 def test_a_session_scales_as_the_model_was_trained():
-    model, image = Flood(), boxes()[0].astype(np.uint16) * 4
+    model, image = Flood(), boxes().astype(np.uint16) * 4
     model.info = model.info.replace(value_range=[(0, 4000)] * 3)
     encoded = []
     model.encode = encoded.append

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -58,7 +58,7 @@ class TorchRuntime(Runtime):
         super().__init__(model, choose_device(device), tta)
         self._dtype = _DTYPES[float_precision(precision, self.device)]
         self._layout = torch.channels_last if self.device.type in ("cpu", "cuda") else torch.contiguous_format
-        self._model: Any = copy.deepcopy(model)  # no type can say both `nn.Module` and `HasLogits`
+        self._model = cast(Any, copy.deepcopy(model))  # no type can say both `nn.Module` and `HasLogits`
         self._model.eval().to(self.device, torch.float32, memory_format=self._layout)
         for module in self._model.modules():
             if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | nn.Linear):

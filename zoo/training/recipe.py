@@ -27,6 +27,7 @@ class Recipe(Settings):
     format: int = 1
     summary: str = ""
     limits: str = ""
+    terms: str = ""
     model: str | None = None
     start_from: str | None = None
     start_classes: dict[str, str] | None = None

@@ -47,13 +47,13 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     classes = description.class_names if issubclass(cls, SemanticSegmenter) else None
     arguments = cls.arguments_for(datamodule) | plan.arguments
     counts = {"in_channels": len(description.bands)} | ({"num_classes": len(classes)} if classes else {})
-    credits, terms = [description.credit], [description.terms]
+    credit, terms = description.credit, f"{plan.terms} {description.terms}".strip()
     model: ZooModel
     if origin:
         model = load(str(plan.start_from), classes=classes, bands=description.bands, **arguments)
         if plan.start_classes is not None:
             _start_classes(model, plan.start_classes, str(plan.start_from), name)
-        credits, terms = [*credits, model.info.data_credit], [*terms, model.info.license]
+        credit, terms = _joined(credit, model.info.data_credit), _joined(terms, model.info.license)
         if set(description.bands) != set(origin.info.bands):
             # The first blocks have to learn what to make of other bands.
             plan = plan.model_copy(update={"optimizer": plan.optimizer.model_copy(update={"frozen_blocks": 0})})
@@ -80,8 +80,8 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         seed=plan.seed,
         started_from=source.name if source else plan.start_from or "",
         dataset=description.name,
-        data_credit=_joined(credits),
-        license=_joined(terms),
+        data_credit=credit,
+        license=terms,
     )
     _check_classes(plan.loss.gaps_of, model.info.classes, f"{name}: loss.gaps_of")
     model.set_training_options(**_training_options(plan, name, datamodule, maps_classes=bool(classes)))
@@ -152,13 +152,15 @@ def _copy_encoder(model: ZooModel, source: str, name: str) -> None:
         raise ZooError(f"{name}: {source} has other layers. Set `arguments.encoder` and the rest to match.") from None
 
 
-def _joined(texts: list[str]) -> str:
+def _joined(current: str, earlier: str) -> str:
     """The dataset's text, then whatever the text of the weights which the run starts from adds to it."""
-    current, *earlier = texts
     # A text of several datasets has a piece for each, which begins with their names in brackets.
-    pieces = (piece.strip() for text in earlier for piece in re.split(r"Earlier weights: |(?=\[[^\]]+\] )", text))
-    added = " ".join(piece for piece in pieces if re.sub(r"^\[[^\]]+\] ", "", piece) not in current)
-    return " ".join(filter(None, [current, added and f"Earlier weights: {added}"]))
+    pieces = re.split(r"(?=Earlier weights: |\[[^\]]+\] )", earlier)
+    texts = [re.sub(r"^Earlier weights: |^\[[^\]]+\] ", "", piece).strip() for piece in pieces]
+    if all(text in current for text in texts):
+        return current
+    added = "".join(piece for piece, text in zip(pieces, texts, strict=True) if not text or text not in current)
+    return f"{current} Earlier weights: {added.strip()}".strip()
 
 
 def _load_encoder(model: ZooModel, name: str) -> None:

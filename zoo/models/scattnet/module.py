@@ -53,7 +53,7 @@ class SCAttNetV1(SemanticSegmenter):
         )
 
 
-@register("scattnet_v2", default_weights="dlrsd")
+@register("scattnet_v2", default_weights="dlrsd_world")
 class SCAttNetV2(SemanticSegmenter):
     """A ResNet, or any timm encoder, with channel and spatial attention.
 
