@@ -1,6 +1,6 @@
 # As finetune, with the encoder frozen: more steps a minute, and less to overfit.
 format: 1
-start_from: "scattnet_v2:world"
+start_from: scattnet_v2
 arguments: {pixel_width: 16}
 minutes: 5
 data:

@@ -1,5 +1,5 @@
 format: 1
-start_from: "scattnet_v2:world"
+start_from: scattnet_v2
 arguments: {pixel_width: 16}
 minutes: 10
 data:

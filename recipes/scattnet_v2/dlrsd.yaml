@@ -1,6 +1,6 @@
 # The first stage of scattnet_v2:dlrsd. dlrsd_finish is its second.
 format: 1
-summary: "The fast default: SCAttNet V2 on ResNet-18, for 17 land-cover classes at 0.3 m."
+summary: "SCAttNet V2 on ResNet-18, for 17 land-cover classes at 0.3 m, trained on DLRSD alone."
 model: scattnet_v2
 arguments:
   encoder: resnet18.a1_in1k

@@ -1,6 +1,6 @@
 # The second stage of scattnet_v2:dlrsd, on barely changed imagery. Give a run of scattnet_v2/dlrsd as --from.
 format: 1
-summary: "The fast default: SCAttNet V2 on ResNet-18, for 17 land-cover classes at 0.3 m."
+summary: "SCAttNet V2 on ResNet-18, for 17 land-cover classes at 0.3 m, trained on DLRSD alone."
 model: scattnet_v2
 start_from: "scattnet_v2:dlrsd"
 seed: 1

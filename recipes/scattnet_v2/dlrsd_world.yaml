@@ -23,7 +23,7 @@ pseudo_labels:
     water: [water, sea]
     vehicle: cars
 data:
-  resolution: [0.3, 0.6]
+  resolution: [0.3, 0.4]
   folders:
     ucm: {dataset: dlrsd, weight: 70, pseudo_labels: false}
     world/christchurch:

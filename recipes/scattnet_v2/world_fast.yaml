@@ -15,5 +15,5 @@ start_classes:
   vehicle: cars
 seed: 2
 minutes: 6
-data: {crop_size: 192, epoch_size: 100000}
+data: {resolution: [0.3, 0.4], crop_size: 192, epoch_size: 100000}
 optimizer: {lr: 8e-4, frozen_blocks: 9, warmup: 0.05}

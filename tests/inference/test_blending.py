@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from tests.support import UTM, Brightest, patches, write_raster
 from zoo import ZooError, ZooWarning
 from zoo.inference import blending
+from zoo.inference.resolution import choose_zoom
 from zoo.inference.tiling import Axis
 
 
@@ -86,6 +87,14 @@ def test_resampled_tiles_line_up(resolution):
     image, model = patches(300, 333)[0], Brightest(stride=2, resolution=0.3)
     tiled, whole = (model.predict(image, resolution=resolution, tile=tile).probabilities for tile in (64, 1024))
     np.testing.assert_allclose(tiled, whole, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("error::zoo.ZooWarning")
+@pytest.mark.parametrize(("size", "seen_at"), [(0.05, 0.3), (0.27, 0.27), (0.35, 0.35), (0.6, 0.4), (2, 0.5)])
+def test_a_model_with_a_range_sees_imagery_at_its_nearer_end_and_at_most_four_times_enlarged(size, seen_at):
+    info = Brightest(resolution=0.3, resolution_range=(0.3, 0.4)).info
+    assert choose_zoom((size, size), info, "a.tif") == pytest.approx((size / seen_at,) * 2)
+    assert info.replace(resolution=2).pixel_sizes == (2, 2)
 
 
 def test_a_resolution_out_of_range_is_warned_of():

@@ -7,6 +7,8 @@ from zoo.core.info import ModelInfo
 
 LEAST_ZOOM, MOST_ZOOM = 0.1, 4.0
 _CLOSE_ENOUGH = 1.2
+# A model with a range has also trained on pixels past its ends, so it needs no more enlarging for imagery this coarse.
+_REACH_WITH_RANGE = 5.0
 
 
 def choose_zoom(pixel_size: tuple[float, float] | None, info: ModelInfo, name: str) -> tuple[float, float]:
@@ -22,7 +24,10 @@ def choose_zoom(pixel_size: tuple[float, float] | None, info: ModelInfo, name: s
     zoom = size / target
     if LEAST_ZOOM * 0.99 <= zoom <= MOST_ZOOM * 1.01:
         return zoom_y, zoom_x
-    suited = f"{LEAST_ZOOM * finest:.3g} to {MOST_ZOOM * coarsest:.3g} m"
+    reach = _REACH_WITH_RANGE if info.resolution_range else MOST_ZOOM
+    if MOST_ZOOM < zoom <= reach * 1.01:
+        return zoom_y * MOST_ZOOM / zoom, zoom_x * MOST_ZOOM / zoom
+    suited = f"{LEAST_ZOOM * finest:.3g} to {reach * coarsest:.3g} m"
     warn(
         f"{name}: has {size:.3g} m pixels, and the model suits {suited}. "
         "Expect a poor map: train on such imagery, or correct the size with --resolution."
