@@ -35,8 +35,8 @@ def building_iou(
         probabilities = model.predict(pixels, resolution=resolution, precision="fp32").probabilities
         labels = resample(probabilities, truth.shape).argmax(axis=0)
         is_building = labels == model.info.classes.index("building")
-        shared += np.count_nonzero(is_building & truth)
-        either += np.count_nonzero(is_building | truth)
+        shared += int(np.count_nonzero(is_building & truth))
+        either += int(np.count_nonzero(is_building | truth))
     return 100 * shared / either
 
 

@@ -2,9 +2,9 @@
 extends: scattnet_v2/world_first
 summary: "The accurate one, for colour imagery of anywhere: SCAttNet V2 on DINOv2-small, with 8 classes."
 limits: >-
-  Buildings that touch come out as one, and at 1 m and coarser so do close houses. Road and paved ground are often
-  confused. Dry scrub and some lawns are taken for trees, and featureless ground or haze for water. Vehicles need pixels
-  of 0.3 m or finer. It never saw snow, and has no class for clouds.
+  Buildings that touch come out as one, and so do many close houses. Road and paved ground are often confused. Smooth
+  dark fields and thick haze can be taken for water, leafless forest for bare ground, and scrub for trees. Vehicles need
+  pixels of 0.3 m or finer. It has no class for snow or clouds.
 terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 start_from: runs/world_first
 start_classes: null
@@ -12,6 +12,7 @@ seed: 1
 minutes: 72
 pseudo_labels: {model: runs/world_first, confidence: 0.6}
 data:
+  resolution: [0.3, 0.4]
   folders:
     ucm: {weight: 22, pseudo_labels: false}
     gid: {pseudo_labels: false}
