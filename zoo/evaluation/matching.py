@@ -5,8 +5,8 @@ import numpy as np
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA, ModelInfo
 from zoo.data.datasets.description import Description
-from zoo.data.datasets.sources import set_words
-from zoo.data.labels.class_sets import parse_set, unknown_words
+from zoo.data.datasets.sources import label_sets
+from zoo.data.labels.class_sets import unknown_words
 from zoo.metrics.class_sets import is_telling
 
 _NONE_OF_THESE = "(none of these)"
@@ -33,7 +33,7 @@ class ClassMatch:
                 f"{', '.join(info.classes)}. Score a model that was trained for these, name the right description "
                 "with --dataset, or say in it what each class `stands_for`."
             )
-        sets = self._sets(None)
+        sets = label_sets(description, info.classes, None)
         vague = [
             name
             for name, members in zip(self.classes, sets, strict=True)
@@ -42,11 +42,6 @@ class ClassMatch:
         self.unscored = [*self.unscored, *(vague if len(vague) < len(sets) else [])]
         if description.stands_for_in or len(frozenset().union(*sets)) < len(info.classes):
             self.classes, self.unscored = [*self.classes, _NONE_OF_THESE], [*self.unscored, _NONE_OF_THESE]
-
-    def _sets(self, image_id: str | None) -> list[frozenset[int]]:
-        words, source = set_words(self._description, image_id), self._description.name
-        names = self._description.class_names
-        return [parse_set(words[name], self._model_classes, f"{source}: {name!r}") for name in names]
 
     def by_name_lookup(self) -> np.ndarray:
         """The dataset's class index for each value of the model's maps."""
@@ -59,7 +54,7 @@ class ClassMatch:
 
         That is the true label if its set holds the class, and otherwise the narrowest label whose set does.
         """
-        sets = self._sets(image_id)
+        sets = label_sets(self._description, self._model_classes, image_id)
         lookup = np.full((NODATA + 1, NODATA + 1), NODATA, np.uint8)
         for predicted in range(len(self._model_classes)):
             allowing = [label for label, members in enumerate(sets) if predicted in members]

@@ -15,6 +15,7 @@ from zoo.data.datasets.discovery import discover
 from zoo.data.datasets.discovery.imagery import find_imagery
 from zoo.data.datasets.samples import Sample, Samples, has_labels, unlabelled_images
 from zoo.data.labels.captions import with_captions
+from zoo.data.labels.class_sets import parse_set
 
 
 class SourceSettings(Settings):
@@ -104,3 +105,9 @@ def set_words(description: Description, image_id: str | None = None) -> dict[str
         if image_id is not None and fnmatch.fnmatchcase(image_id, pattern):
             words |= exceptions
     return words
+
+
+def label_sets(description: Description, classes: Sequence[str], image_id: str | None) -> tuple[frozenset[int], ...]:
+    """For each class of a dataset, the indices of the model's `classes` that it stands for in one of its images."""
+    words = set_words(description, image_id)
+    return tuple(parse_set(words[name], classes, f"{description.name}: {name!r}") for name in description.class_names)

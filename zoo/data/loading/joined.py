@@ -14,8 +14,8 @@ from torch import Tensor
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.data.datasets.description import BACKGROUND, Description, LabelClass
-from zoo.data.datasets.sources import Source, set_words
-from zoo.data.labels.class_sets import ClassSets, parse_set, unknown_words
+from zoo.data.datasets.sources import Source, label_sets
+from zoo.data.labels.class_sets import ClassSets, unknown_words
 from zoo.data.loading.chips import Chips, by_priority
 from zoo.ops.boxes import Boxes
 
@@ -116,9 +116,9 @@ class JoinedChips(Chips):
     def _add(self, part: Part) -> None:
         first, chips = len(self._origins), part.chips
         tables: dict[tuple[frozenset[int], ...], tuple[np.ndarray, np.ndarray | None]] = {}
-        guesses = None if part.taught is None else self._sets_of(part.taught.description, None)
+        guesses = None if part.taught is None else label_sets(part.taught.description, self._sets.classes, None)
         for number, sample in enumerate(chips.samples):
-            sets = self._sets_of(chips.description, sample.id)
+            sets = label_sets(chips.description, self._sets.classes, sample.id)
             if sets not in tables:
                 tables[sets] = self._sets.lookup(sets), self._sets.narrowing(sets, guesses) if guesses else None
             self._origins.append(_Origin(part, number, *tables[sets]))
@@ -127,12 +127,6 @@ class JoinedChips(Chips):
         for number, (corners, labels) in chips.boxes.items():
             boxes = Boxes.of(corners, self._origins[first + number].lookup[labels])
             self.boxes[first + number] = boxes.only(boxes.labels != NODATA)
-
-    def _sets_of(self, description: Description, image_id: str | None) -> tuple[frozenset[int], ...]:
-        words, classes = set_words(description, image_id), self._sets.classes
-        return tuple(
-            parse_set(words[name], classes, f"{description.name}: {name!r}") for name in description.class_names
-        )
 
     def _source(self, index: int) -> Source:
         return self._origins[index].part.source
