@@ -2,9 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic.fields import FieldInfo
 
 from zoo.core.errors import ZooError, suggest
 
@@ -16,19 +17,19 @@ OneOrMore = Annotated[list[T], BeforeValidator(lambda value: value if isinstance
 
 
 class Settings(BaseModel):
-    """Immutable values that refuse an unknown key by naming the nearest known one."""
+    """Immutable values that refuse an unknown key by naming the nearest known one. An empty key is left out."""
 
     model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True, protected_namespaces=())
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, content: Any) -> Any:
+    def _check_keys(cls, content: Any) -> Any:
         if not isinstance(content, Mapping):
             return content
         for key in content:
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
-        return content
+        return {key: value for key, value in content.items() if value is not None or _takes_none(cls.model_fields[key])}
 
     @classmethod
     def parse(cls: type[S], content: Any, source: object) -> S:
@@ -43,6 +44,10 @@ class Settings(BaseModel):
             return cls.model_validate(content)
         except ValidationError as error:
             raise ZooError(f"{source}: {_explain(error)}") from None
+
+
+def _takes_none(field: FieldInfo) -> bool:
+    return field.annotation is Any or type(None) in get_args(field.annotation)
 
 
 def _explain(error: ValidationError) -> str:

@@ -1,22 +1,80 @@
-"""Reading YAML and JSON as their authors meant them, and writing YAML and tables."""
+"""Reading YAML, JSON, XML and CSV as their authors meant them, and writing YAML and tables."""
 
+import csv
 import html
+import io
 import json
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import yaml
 
 from zoo.core.errors import ZooError, first_line
+
+MAX_DEPTH = 64
+"""How deep YAML, JSON and XML may nest."""
+MAX_ALIASED = 1_000_000
+"""How many characters the aliases of one YAML file may stand for in all."""
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep, which is the limit. Check that it is the right file."
+_BARE_COLOR = re.compile(r"(?<=[:,\[-])( *)(#[0-9a-fA-F]{6})(?=[ \t]*[,\]}#\r\n\0])")
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_NOT_JSON_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u2060\ufeff"))
 
 
 class _Loader(yaml.SafeLoader):
     """Scalars as in YAML 1.2: `1e-3` is a number; `no`, `2_12` and `007` are text. No key may repeat."""
 
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 (PyYAML's own way to start afresh)
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = self._aliased = 0
+        self._extents: dict[yaml.Node, tuple[int, int]] = {}  # each node's size and depth, with aliases written out
+
+    def fetch_more_tokens(self) -> None:
+        """Take `#D7301F` for a colour where a value is due. To YAML it is a comment."""
+        if not (match := _BARE_COLOR.match(self.buffer, self.pointer)):
+            super().fetch_more_tokens()
+            return
+        self.forward(len(match[1]))
+        start = self.get_mark()
+        self.forward(len(match[2]))
+        self.allow_simple_key = False
+        self.tokens.append(yaml.ScalarToken(match[2], True, start, self.get_mark()))
+
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
+        is_alias = self.check_event(yaml.AliasEvent)
+        if self._depth > MAX_DEPTH:
+            raise ZooError(_TOO_DEEP)
+        self._depth += 1
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if not is_alias:
+            self._extents[node] = self._measure(node)
+        elif node not in self._extents:
+            raise ZooError("has an alias inside its own anchor. Write the value out.")
+        else:
+            size, depth = self._extents[node]
+            self._aliased += size
+            if self._depth + depth > MAX_DEPTH:
+                raise ZooError(_TOO_DEEP)
+            if self._aliased > MAX_ALIASED:
+                raise ZooError(f"has aliases that stand for over {MAX_ALIASED:,} characters, the limit. Use fewer.")
+        return node
+
+    def _measure(self, node: yaml.Node) -> tuple[int, int]:
+        if isinstance(node, yaml.ScalarNode):
+            return len(node.value) + 1, 0
+        children = node.value if isinstance(node, yaml.SequenceNode) else [part for pair in node.value for part in pair]
+        extents = [self._extents[child] for child in children]
+        return 1 + sum(size for size, _ in extents), 1 + max((depth for _, depth in extents), default=0)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         keys = set()
@@ -38,15 +96,90 @@ for _tag, _pattern in {
 
 
 def read_text(path: Path) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark."""
+    """The text of a file, in any encoding that `decode` takes."""
     try:
-        raw = path.read_bytes()
-        return raw.decode(json.detect_encoding(raw))
+        return decode(path.read_bytes(), path)
     except OSError as error:
         raise ZooError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+
+
+def decode(raw: bytes, source: object) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else the encoding that XML declares."""
+    try:
+        return raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError as error:
+        if declared := _XML_ENCODING.match(raw):
+            with suppress(LookupError, UnicodeError):
+                return raw.decode(declared[1].decode())
         line = raw.count(b"\n", 0, error.start) + 1
-        raise ZooError(f"{path}: line {line} is not Unicode text. Save the file as UTF-8.") from error
+        raise ZooError(f"{source}: line {line} is not Unicode text. Save the file as UTF-8.") from error
+
+
+def check_json_depth(text: str, source: object) -> None:
+    """Refuse deep nesting before a parser recurses into it."""
+    structure = re.sub(rb"\\.", b"", text.encode(errors="replace")).translate(None, _NOT_JSON_STRUCTURE)
+    brackets = b"".join(structure.split(b'"')[::2])  # those outside strings
+    if max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0) > MAX_DEPTH:
+        raise ZooError(f"{source}: {_TOO_DEEP}")
+
+
+def parse_json(text: str, source: object, advice: str = "Export it again.", **options: Any) -> Any:
+    """Parse JSON. `advice` ends the error for a damaged text, and `options` go to `json.loads`."""
+    check_json_depth(text, source)
+    try:
+        return json.loads(text, **options)
+    except json.JSONDecodeError as error:
+        raise ZooError(f"{source}: is damaged at line {error.lineno} ({error.msg}). {advice}") from error
+    except ZooError:
+        raise
+    except ValueError as error:  # a number of thousands of digits
+        raise ZooError(f"{source}: is damaged ({first_line(error):.80}). {advice}") from error
+
+
+def read_json(path: Path, advice: str = "Export it again.", **options: Any) -> Any:
+    return parse_json(read_text(path), path, advice, **options)
+
+
+class _TreeBuilder(ElementTree.TreeBuilder):
+    """Limits the depth, and drops namespaces, which differ between the versions of a format."""
+
+    depth = 0
+
+    def start(self, tag: Any, attributes: dict[Any, Any], /) -> ElementTree.Element:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise ZooError(_TOO_DEEP)
+        return super().start(tag.rpartition("}")[2], attributes)
+
+    def end(self, tag: str, /) -> ElementTree.Element:
+        self.depth -= 1
+        return super().end(tag.rpartition("}")[2])
+
+
+def parse_xml(text: str, source: object) -> ElementTree.Element:
+    """The root of an XML text, with tags that have no namespace."""
+    if "<!ENTITY" in text:
+        raise ZooError(f"{source}: declares entities, which are not read. Export it again without them.")
+    try:
+        return ElementTree.fromstring(text.strip(), ElementTree.XMLParser(target=_TreeBuilder()))
+    except ElementTree.ParseError as error:
+        raise ZooError(f"{source}: is damaged ({error}). Export it again.") from error
+    except ZooError as error:
+        raise ZooError(f"{source}: {error}") from None
+
+
+def read_rows(path: Path) -> dict[int, list[str]]:
+    """The stripped cells of a CSV file's rows that hold any, by line number. The delimiter is detected."""
+    text = read_text(path).rstrip("\x1a")
+    lines = text[:10_000].splitlines()
+    # Decimal commas can outnumber the semicolons between them, so go by the lines that have a delimiter at all.
+    delimiter = max("\t;|,", key=lambda mark: sum(mark in line for line in lines))
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise ZooError(f"{path}: is damaged at line {reader.line_num} ({error}). Export it again.") from error
+    return {number: cells for number, cells in rows if any(cells)}
 
 
 def parse_yaml(text: str, source: object) -> Any:
@@ -55,8 +188,10 @@ def parse_yaml(text: str, source: object) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ZooError(f"{source}: not valid YAML{line} ({error.problem}). Correct that line.") from error
-    except yaml.YAMLError as error:
-        raise ZooError(f"{source}: not valid YAML ({first_line(error)}). Save it as plain text.") from error
+    except ZooError as error:
+        raise ZooError(f"{source}: {error}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise ZooError(f"{source}: not valid YAML ({first_line(error):.120}). Save it as plain text.") from error
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -86,6 +221,11 @@ def table(rows: Sequence[Sequence[str]], align: str) -> str:
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip()
         for row in rows
     )
+
+
+def normal_name(name: str) -> str:
+    """One spelling for names that look alike: accents composed, spaces plain and single, and nothing invisible."""
+    return " ".join(unicodedata.normalize("NFC", name.translate(_INVISIBLE)).split())
 
 
 def tokenize(text: str) -> list[str]:
