@@ -53,3 +53,18 @@ def test_v2_takes_other_timm_families(encoder):
 def test_bad_arguments(name, arguments, message):
     with pytest.raises(zoo.ZooError, match=message):
         small_model(name, **arguments)
+
+
+def test_unfolded_tokens_join_trained_weights_without_changing_them_and_then_learn(tmp_path):
+    model, images = small_model(encoder="test_vit", decoder_widths=[8, 8, 8]), torch.rand(2, 3, 64, 96)
+    unfolding = zoo.load(zoo.save(model, tmp_path), detail_blocks=[2])
+    torch.testing.assert_close(unfolding(images), model(images))
+
+    unfolding(images).square().mean().backward()
+    assert all(parameter.grad.any() for parameter in unfolding.network.encoder.unfold.parameters())
+
+
+@pytest.mark.parametrize(("encoder", "blocks"), [("test_resnet", [1]), ("test_vit", [0]), ("test_vit", [99])])
+def test_detail_blocks_must_be_earlier_blocks_of_a_transformer(encoder, blocks):
+    with pytest.raises(zoo.ZooError, match="detail_blocks"):
+        small_model(encoder=encoder, decoder_widths=[8], detail_blocks=blocks)

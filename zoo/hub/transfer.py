@@ -41,8 +41,7 @@ def transfer(trained: ZooModel, model: ZooModel) -> None:
     old_words = trained.named_rows if isinstance(trained, CaptioningSegmenter) else {}
     new_words = model.named_rows if isinstance(model, CaptioningSegmenter) else {}
     for name, tensor in new.items():
-        is_new_part = getattr(trained, name.partition(".")[0]) is None  # such as a pixel path or a CRF
-        if name in head or is_new_part:
+        if name in head or _is_switched_off(trained, name):
             continue
         if name in new_words:
             rows = dict(zip(old_words[name], old[name], strict=True))
@@ -65,6 +64,16 @@ def copy_class_rows(trained: ZooModel, model: ZooModel, origins: Mapping[str, st
         if old[name].shape[1:] == new[name].shape[1:] and len(new[name]) == len(model.info.classes):
             for label, origin in origins.items():
                 new[name][model.info.classes.index(label)] = old[name][trained.info.classes.index(origin)]
+
+
+def _is_switched_off(model: ZooModel, tensor_name: str) -> bool:
+    """Whether the tensor belongs to an optional part that this model lacks, such as a pixel path or a CRF."""
+    part: object = model
+    for name in tensor_name.split(".")[:-1]:
+        part = getattr(part, name, False)
+        if part is None:
+            return True
+    return False
 
 
 def _depending_on(model: ZooModel, argument: str) -> set[str]:

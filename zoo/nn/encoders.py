@@ -1,12 +1,12 @@
 """Any timm model as a pyramid of feature maps."""
 
-from contextlib import nullcontext
+from collections.abc import Sequence
 from typing import Any
 
 import timm
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.nn.blocks import FeatureInfo, cells, conv_bn_relu, resize
@@ -14,6 +14,8 @@ from zoo.nn.pretrained import pretrained_options
 
 _TOKEN_STRIDE = 16
 _DETAIL_WIDTHS = (24, 48, 64)
+# With over a thousand inputs, the projections would otherwise drown the stem's maps within a few steps of Adam.
+_UNFOLDING_GAIN = 0.2
 
 
 def check_encoder_name(name: str) -> None:
@@ -32,22 +34,31 @@ class TimmEncoder(nn.Module):
         name: A timm architecture, with or without a weights tag. Nothing is downloaded here.
         in_channels: Number of bands.
         output_stride: Dilate the last stages down to this stride, if the architecture can be dilated.
+        detail_blocks: Earlier blocks of a plain vision transformer, counted from 1. Their tokens and the last block's
+            are unfolded into the maps at strides 4 and 8: a token knows where in its patch an edge lies.
     """
 
-    def __init__(self, name: str, in_channels: int, output_stride: int | None = None) -> None:
+    def __init__(
+        self, name: str, in_channels: int, output_stride: int | None = None, detail_blocks: Sequence[int] = ()
+    ) -> None:
         super().__init__()
         check_encoder_name(name)
         self.name = name
-        self.body, self._options = _create_body(name, in_channels, output_stride)
+        self.body, self._options = _create_body(name, in_channels, output_stride, detail_blocks)
         levels = self.body.feature_info
         channels, strides = tuple(levels.channels()), tuple(levels.reduction())
         self._channels_last = getattr(self.body, "output_fmt", "NCHW") == "NHWC"
         config = self.body.pretrained_cfg
         takes_any_size = {"dynamic_img_size", "strict_img_size"} & set(self._options)
         self._fixed_size = config["input_size"][1:] if config.get("fixed_input_size") and not takes_any_size else None
+        self._fusing_attentions = [part for part in self.body.modules() if getattr(part, "fused_attn", False)]
 
         self._patch = strides[0] if len(set(strides)) == 1 else None
+        has_each_block = len(channels) == len(detail_blocks) + 1
+        if detail_blocks and not (self._patch and has_each_block and min(detail_blocks) >= 1):
+            raise ZooError(f"detail_blocks must be blocks of a plain vision transformer, before the last of {name}.")
         self.detail = nn.ModuleList()
+        self.unfold = _TokenUnfolding(sum(channels), _DETAIL_WIDTHS[1:], (4, 8)) if detail_blocks else None
         if self._patch:
             half, quarter, eighth = _DETAIL_WIDTHS
             first = nn.Sequential(conv_bn_relu(in_channels, half, stride=2), conv_bn_relu(half, quarter, stride=2))
@@ -69,13 +80,16 @@ class TimmEncoder(nn.Module):
             images = resize(images, self._fixed_size)
         elif self._patch:
             images = resize(images, [side // _TOKEN_STRIDE * self._patch for side in (height, width)])
-        # On the few tokens of a training crop, the CPU's fused attention takes three times as long.
-        with sdpa_kernel(SDPBackend.MATH) if self.training and images.is_cpu else nullcontext():
-            levels = [level.permute(0, 3, 1, 2) if self._channels_last else level for level in self.body(images)]
+        # On the few tokens of a training crop, the CPU's fused attention takes twice as long.
+        for attention in self._fusing_attentions:
+            attention.fused_attn = not (self.training and images.is_cpu)
+        levels = [level.permute(0, 3, 1, 2) if self._channels_last else level for level in self.body(images)]
         if self._patch:
             # timm drops a transformer's last norm, and without it a few tokens dwarf the rest.
-            tokens = levels[-1].permute(0, 2, 3, 1)
-            levels = [F.layer_norm(tokens, tokens.shape[-1:]).permute(0, 3, 1, 2)]
+            levels = [_layer_norm(level) for level in (levels if self.unfold else levels[-1:])]
+        if self.unfold:
+            features[1:] = self.unfold(torch.cat(levels, dim=1), features[1:])
+            levels = levels[-1:]
         features += levels
         return [
             resize(level, (cells(height, stride), cells(width, stride)))
@@ -83,11 +97,42 @@ class TimmEncoder(nn.Module):
         ]
 
 
-def _create_body(name: str, in_channels: int, output_stride: int | None) -> tuple[Any, dict[str, Any]]:
+class _TokenUnfolding(nn.Module):
+    """Projects each token onto the cells of its patch in finer maps, by sub-pixel convolution (Shi et al. 2016).
+
+    It starts out adding nothing, so it can join a trained network.
+    """
+
+    def __init__(self, channels: int, widths: Sequence[int], strides: Sequence[int]) -> None:
+        super().__init__()
+        self.norm = nn.BatchNorm2d(channels, affine=False)
+        self.projections = nn.ModuleList()
+        for width, stride in zip(widths, strides, strict=True):
+            factor = _TOKEN_STRIDE // stride
+            linear = nn.Conv2d(channels, width * factor**2, 1, bias=False)
+            nn.init.zeros_(linear.weight)
+            self.projections.append(nn.Sequential(linear, nn.PixelShuffle(factor)))
+
+    def forward(self, tokens: Tensor, maps: Sequence[Tensor]) -> list[Tensor]:
+        tokens = self.norm(tokens)
+        return [
+            level + _UNFOLDING_GAIN * resize(project(tokens), level.shape[-2:])
+            for level, project in zip(maps, self.projections, strict=True)
+        ]
+
+
+def _layer_norm(tokens: Tensor) -> Tensor:
+    return F.layer_norm(tokens.permute(0, 2, 3, 1), tokens.shape[1:2]).permute(0, 3, 1, 2)
+
+
+def _create_body(
+    name: str, in_channels: int, output_stride: int | None, detail_blocks: Sequence[int]
+) -> tuple[Any, dict[str, Any]]:
     """The feature extractor and its options. timm's families differ in which options they accept."""
     attempts: list[dict[str, Any]] = [{"output_stride": output_stride}] if output_stride else []
     if timm.get_pretrained_cfg_value(name, "fixed_input_size"):
-        vit = {"dynamic_img_size": True, "img_size": 224, "out_indices": 1}
+        blocks = [*(number - 1 for number in detail_blocks), -1] if detail_blocks else 1
+        vit = {"dynamic_img_size": True, "img_size": 224, "out_indices": blocks}
         attempts = [vit, {"strict_img_size": False}]
     for attempt in [*attempts, {}]:
         options = {"features_only": True, "in_chans": in_channels, **attempt}

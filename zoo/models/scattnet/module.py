@@ -67,6 +67,7 @@ class SCAttNetV2(SemanticSegmenter):
         channel_attention: Whether to apply the paper's equation 1.
         spatial_attention: Whether to apply the paper's equation 2.
         pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
+        detail_blocks: For a vision transformer, earlier blocks, counted from 1, whose tokens sharpen the finer maps.
         **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
@@ -82,6 +83,7 @@ class SCAttNetV2(SemanticSegmenter):
         channel_attention: bool = True,
         spatial_attention: bool = True,
         pixel_width: int = 0,
+        detail_blocks: Sequence[int] = (),
         **training_options: Any,
     ) -> None:
         super().__init__(num_classes, in_channels, pixel_width, **training_options)
@@ -92,6 +94,7 @@ class SCAttNetV2(SemanticSegmenter):
             encoder,
             output_stride,
             decoder_widths,
+            detail_blocks,
             channel_attention=channel_attention,
             spatial_attention=spatial_attention,
         )

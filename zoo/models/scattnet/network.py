@@ -50,10 +50,11 @@ class SCAttNetV2Network(nn.Module):
         encoder: str,
         output_stride: int | None,
         decoder_widths: Sequence[int],
+        detail_blocks: Sequence[int] = (),
         **attention: bool,
     ) -> None:
         super().__init__()
-        self.encoder = TimmEncoder(encoder, in_channels, output_stride)
+        self.encoder = TimmEncoder(encoder, in_channels, output_stride, detail_blocks)
         channels, strides = self.encoder.feature_info
         if len(decoder_widths) > len(channels):
             raise ZooError(f"{encoder} has {len(channels)} feature maps. Give at most that many decoder_widths.")
