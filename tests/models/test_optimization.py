@@ -1,4 +1,7 @@
+import lightning
 import pytest
+import torch
+from torch.utils.data import DataLoader
 
 from tests.support import small_model
 from zoo.tasks.optimization import Optimization
@@ -26,3 +29,11 @@ def test_rates_fall_block_by_block_and_frozen_blocks_have_none():
     assert blocks[0].mlp.fc1.weight not in groups
     assert [groups[blocks[index].mlp.fc1.weight]["lr"] for index in (-2, -1)] == [0.05, 0.1]
     assert [(groups[p]["lr"], groups[p]["weight_decay"]) for p in head.parameters()] == [(1, 0.3), (1, 0)]
+
+
+def test_batch_statistics_stay_fixed_at_the_end_of_a_run():
+    model = small_model(optimization={"frozen_norms": 0.25})
+    batch = torch.rand(2, 3, 32, 32), torch.zeros(2, 32, 32)
+    trainer = lightning.Trainer(max_steps=8, accelerator="cpu", barebones=True)
+    trainer.fit(model, DataLoader([batch] * 8, batch_size=None))
+    assert {int(value) for key, value in model.state_dict().items() if key.endswith("batches_tracked")} == {6}

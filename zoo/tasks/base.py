@@ -257,6 +257,10 @@ class ZooModel(lightning.LightningModule):
             if self.optimization.frozen_encoder:
                 self.network.encoder.requires_grad_(False).eval()
 
+    def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
+        if self.optimization.frozen_norms:
+            self.optimization.settle_norms(self, self.share_of_run(self.global_step))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["info"] = self.info.model_dump()
         checkpoint["model"] = registry.find_name(type(self))

@@ -14,6 +14,7 @@ from zoo.core.errors import ZooError, suggest
 from zoo.core.settings import Settings
 
 _FIRST_FACTOR = 0.01
+_SLOW_MOMENTUM = 0.02
 _Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
@@ -29,6 +30,8 @@ class Optimization(Settings):
         layer_decay: Factor on the learning rate from each encoder block to the one before it.
         frozen_blocks: How many encoder blocks stay fixed, counted from the input. The stem is the first.
         frozen_encoder: Whether all of the encoder stays fixed, with its batch statistics.
+        frozen_norms: Share of the run, at its end, in which all batch statistics stay fixed. Small batches of unlike
+            images each have statistics of their own, and this fits the network to those that mapping uses.
         betas: Adam's decay rates of the gradient and its square. Muon's and SGD's momentum is the first.
         weight_decay: Applies to matrices and kernels, not to biases and norms.
         schedule: How the learning rate falls to zero over the run, if at all; or with "step" to a tenth, for
@@ -45,6 +48,7 @@ class Optimization(Settings):
     layer_decay: float = Field(default=1.0, gt=0, le=1)
     frozen_blocks: NonNegativeInt = 0
     frozen_encoder: bool = False
+    frozen_norms: float = Field(default=0.0, ge=0, le=1)
     betas: tuple[_Beta, _Beta] = (0.9, 0.999)
     weight_decay: NonNegativeFloat = 0.0
     schedule: Literal["constant", "cosine", "linear", "step"] = "constant"
@@ -67,6 +71,14 @@ class Optimization(Settings):
         for block in _blocks(encoder)[: self.frozen_blocks]:
             for parameter in block:
                 parameter.requires_grad_(False)
+
+    def settle_norms(self, model: nn.Module, share_done: float) -> None:
+        """Average the batch statistics over many steps, and fix them once only `frozen_norms` of the run is left."""
+        for norm in model.modules():
+            if isinstance(norm, nn.BatchNorm2d):
+                norm.momentum = _SLOW_MOMENTUM
+                if share_done >= 1 - self.frozen_norms:
+                    norm.eval()
 
     def optimizer(
         self, parameters: Mapping[str, nn.Parameter], encoder: nn.Module, fused: bool
