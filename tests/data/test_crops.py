@@ -76,3 +76,30 @@ def test_appearance_takes_any_band_count_and_stays_in_range(bands):
     assert changed.shape == images.shape
     assert 0 <= changed.min() < changed.max() <= 1
     assert (changed - images).abs().mean() > 0.02
+
+
+def changed(images, **settings):
+    return Augmentation(**settings).appearance()(images)
+
+
+def test_withering_turns_leaves_brown_and_leaves_roofs_and_water_alone():
+    leaf, grey, tile, sea = (0.2, 0.4, 0.2), (0.5, 0.5, 0.5), (0.7, 0.3, 0.2), (0.1, 0.3, 0.5)
+    images = torch.tensor([leaf, grey, tile, sea]).T.reshape(1, 3, 1, 4).expand(16, -1, -1, -1)
+    withered = changed(images, wither=1)
+    assert withered[..., 1:].equal(images[..., 1:])
+    assert (withered[:, 1, 0, 0] - withered[:, 0, 0, 0]).max() < 0.08
+
+
+@pytest.mark.parametrize("bands", [1, 3, 5])
+def test_a_shadow_darkens_a_part_of_each_crop(bands):
+    shaded = changed(torch.ones(16, bands, 64, 64), shadow=1).flatten(1)
+    assert (shaded.amax(dim=1) == 1).all()
+    assert ((shaded.amin(dim=1) >= 0.3) & (shaded.amin(dim=1) < 0.8)).all()
+
+
+def test_sharpening_overshoots_at_an_edge_and_nowhere_else():
+    images = torch.full((4, 3, 16, 16), 0.4)
+    images[..., 8:] = 0.6
+    sharp = changed(images, sharpen=1)
+    assert (sharp[..., 8] - sharp[..., 7] > 0.25).all()
+    torch.testing.assert_close(sharp[..., :4], images[..., :4])

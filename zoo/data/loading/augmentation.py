@@ -1,10 +1,12 @@
 """Augmentation: geometric changes apply to images and masks, and changes of appearance to images only."""
 
 import math
+from collections.abc import Callable
 
 import kornia.augmentation as K
 import numpy as np
 import torch
+from kornia.filters import gaussian_blur2d
 from kornia.geometry.transform import warp_affine
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 from scipy import ndimage
@@ -29,6 +31,9 @@ class Augmentation(Settings):
         tint: Largest change of gain in each band by itself, as from one camera to another.
         haze: Largest rise of the black level, which differs by band, in a third of the crops.
         blur: Share of crops blurred, as coarser imagery is once it has been enlarged.
+        sharpen: Share of crops sharpened, as many web maps and drone mosaics are.
+        shadow: Share of crops that a straight-edged, bluish shadow falls across.
+        wither: Share of crops whose greens turn brown, as in winter or drought. It needs red, green and blue first.
         noise: Standard deviation of the noise that is added to a quarter of the crops.
         mix: Share of crops that get a rectangle, with its labels, from another crop of the batch (CutMix).
     """
@@ -43,6 +48,9 @@ class Augmentation(Settings):
     tint: float = Field(default=0.0, ge=0, lt=1)
     haze: float = Field(default=0.0, ge=0, lt=1)
     blur: float = Field(default=0.0, ge=0, le=1)
+    sharpen: float = Field(default=0.0, ge=0, le=1)
+    shadow: float = Field(default=0.0, ge=0, le=1)
+    wither: float = Field(default=0.0, ge=0, le=1)
     noise: NonNegativeFloat = 0.0
     mix: float = Field(default=0.0, ge=0, le=1)
 
@@ -62,7 +70,8 @@ class Augmentation(Settings):
         def around_one(change: float) -> tuple[float, float]:
             return 1 - change, 1 + change
 
-        steps: list[nn.Module] = []
+        changes = ((wither, self.wither), (cast_shadow, self.shadow), (sharpen, self.sharpen))
+        steps: list[nn.Module] = [_Sometimes(change, share) for change, share in changes if share]
         if self.blur:
             steps.append(K.RandomGaussianBlur(7, (0.4, 1.6), p=self.blur))
         if self.gamma:
@@ -72,6 +81,52 @@ class Augmentation(Settings):
         if self.noise:
             steps.append(K.RandomGaussianNoise(std=self.noise, p=0.25))
         return nn.Sequential(*steps, nn.Hardtanh(0, 1))
+
+
+class _Sometimes(nn.Module):
+    """Applies a change of one C×H×W image to a share of a batch."""
+
+    def __init__(self, change: Callable[[Tensor], Tensor], share: float) -> None:
+        super().__init__()
+        self.change, self.share = change, share
+
+    def forward(self, images: Tensor) -> Tensor:
+        is_chosen = (torch.rand(len(images)) < self.share).tolist()
+        changed = [self.change(image) if chosen else image for image, chosen in zip(images, is_chosen, strict=True)]
+        return torch.stack(changed).clamp(0, 1)
+
+
+def _uniform(low: float, high: float) -> float:
+    return low + (high - low) * torch.rand(()).item()
+
+
+def wither(image: Tensor) -> Tensor:
+    """Move the green that a pixel has over its red towards brown. Grey, red and blue things keep their colours."""
+    if len(image) < 3:
+        return image
+    red, green, blue = image[:3]
+    greenness = torch.minimum(green - red, 2 * (green - blue)).clamp(min=0) * _uniform(0.6, 1.6)
+    withered = torch.stack([red + 0.8 * greenness, green - 0.3 * greenness, blue + 0.2 * greenness])
+    return torch.cat([withered, image[3:]])
+
+
+def cast_shadow(image: Tensor) -> Tensor:
+    """Darken a rectangle of any size and angle. The sky lights it, so the first band, red, loses the most."""
+    bands, height, width = image.shape
+    y = torch.linspace(0, 1, height, device=image.device)[:, None] - _uniform(0, 1)
+    x = torch.linspace(0, 1, width, device=image.device) - _uniform(0, 1)
+    angle = _uniform(0, math.pi)
+    along, across = x * math.cos(angle) + y * math.sin(angle), y * math.cos(angle) - x * math.sin(angle)
+    depth = torch.minimum(_uniform(0.1, 0.6) - along.abs(), _uniform(0.05, 0.25) - across.abs())
+    shade = (depth * width / _uniform(1, 4)).clamp(0, 1)  # the edge is 1 to 4 pixels wide
+    light = _uniform(0.3, 0.6) * torch.linspace(1, _uniform(1, 1.35), bands, device=image.device)
+    return image * (1 - shade * (1 - light[:, None, None]))
+
+
+def sharpen(image: Tensor) -> Tensor:
+    """An unsharp mask of random radius and strength."""
+    sigma = _uniform(0.7, 1.8)
+    return image + _uniform(0.4, 1.6) * (image - gaussian_blur2d(image[None], 7, (sigma, sigma))[0])
 
 
 class _Exposure(nn.Module):
