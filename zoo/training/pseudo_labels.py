@@ -37,12 +37,14 @@ class PseudoLabels(Settings):
         model: The teacher: anything that `zoo.load` takes.
         confidence: The least probability at which its answer counts.
         stands_for: For each of its classes that the student lacks, the set of the student's classes that it means.
+        stands_for_in: A pattern of image ids → exceptions to `stands_for`, where the kind of scene is known.
         folder: Where its masks are kept. None for `nadir-zoo-labels` in torch's hub folder.
     """
 
     model: str
     confidence: float = Field(default=0.7, ge=0, le=1)
     stands_for: StandsFor = Field(default_factory=dict)
+    stands_for_in: dict[str, StandsFor] = Field(default_factory=dict)
     folder: str | None = None
 
 
@@ -55,7 +57,8 @@ class PseudoLabeller:
         self._folder = Path(settings.folder or Path(torch.hub.get_dir(), "nadir-zoo-labels"))
         self._predictor: Predictor | None = None
         self._options: Options | None = None
-        self.classes, self.stands_for = self._config.info.classes, settings.stands_for
+        self.classes = self._config.info.classes
+        self.stands_for, self.stands_for_in = settings.stands_for, settings.stands_for_in
 
     def label(self, samples: Sequence[Sample], description: Description) -> list[Path]:
         description = as_model_reads(description, self._config.info)
