@@ -1,7 +1,6 @@
 """The `config.json` of a saved model. Reading it needs no torch."""
 
 import hashlib
-import json
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from pydantic import Field
 from zoo.core.errors import ZooError
 from zoo.core.info import ModelInfo
 from zoo.core.settings import Settings
-from zoo.core.text import read_text
+from zoo.core.text import read_json
 
 CONFIG_FILE = "config.json"
 WEIGHTS_FILE = "model.safetensors"
@@ -40,7 +39,4 @@ def read_config(folder: Path) -> Config:
     path = folder / CONFIG_FILE
     if not path.is_file():
         raise ZooError(f"{folder}: is not a saved model, as it has no {CONFIG_FILE}. Give a run's folder.")
-    try:
-        return Config.parse(json.loads(read_text(path)), path)
-    except json.JSONDecodeError as error:
-        raise ZooError(f"{path}: is damaged at line {error.lineno} ({error.msg}). Copy the model again.") from error
+    return Config.parse(read_json(path, "Copy the model again."), path)
