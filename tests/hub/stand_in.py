@@ -58,6 +58,10 @@ class _Handler(BaseHTTPRequestHandler):
         self.server.repos.setdefault(repo, {})
         self.send(200 if is_new else 409, {"url": f"{self.server.url}/{repo}"})
 
+    def validate(self):
+        is_valid = "license: mine" not in json.loads(self.body)["content"]
+        self.send(200) if is_valid else self.send(400, {"errors": [{"message": '"license" must be one of [mit]'}]})
+
     def info(self, repo):
         self.send(200, {"id": repo, "private": repo in self.server.private})
 
@@ -101,7 +105,7 @@ class _Handler(BaseHTTPRequestHandler):
 _REPO = r"(?P<repo>[^/]+/[^/]+)"
 _ROUTES = {
     "/api/repos/create": _Handler.create,
-    "/api/validate-yaml": lambda handler: handler.send(200),
+    "/api/validate-yaml": _Handler.validate,
     f"/api/models/{_REPO}": _Handler.info,
     f"/api/models/{_REPO}/preupload/main": _Handler.preupload,
     f"/api/models/{_REPO}/commit/main": _Handler.commit,

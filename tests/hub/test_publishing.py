@@ -97,3 +97,11 @@ def test_another_librarys_repository_is_refused(hub, files, message):
     hub.repos["them/bert"] = {"a" * 40: files}
     with pytest.raises(zoo.ZooError, match=f"hf://them/bert: is no model.*{message}"):
         zoo.load("hf://them/bert")
+
+
+def test_a_card_that_the_hub_rejects_is_named_and_makes_no_repository(hub, tmp_path):
+    folder = zoo.save(small_model(), tmp_path / "model")
+    (folder / "README.md").write_text("---\nlicense: mine\n---\n# Roofs\n")
+    with pytest.raises(zoo.ZooError, match=r'rejects the model card \("license" must be one of.*README.md'):
+        zoo.publish(folder, "me/model")
+    assert not hub.repos

@@ -1,11 +1,13 @@
 """Putting a saved model on the Hugging Face Hub."""
 
 import re
+from http import HTTPStatus
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from huggingface_hub import CommitOperationAdd, EvalResult, HfApi, ModelCardData
+from huggingface_hub import CommitOperationAdd, EvalResult, HfApi, ModelCardData, get_session
+from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
 
 from zoo import registry
 from zoo.core.errors import ZooError
@@ -57,8 +59,9 @@ def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = False, 
     sizes = {name: len(content) for name, content in files.items()}
     if dry_run:
         return Publication(source, sizes, card)
+    hub = HfApi(endpoint())
+    _check_card(hub, card, repo_id)
     with explained(repo_id, repo_id):
-        hub = HfApi(endpoint())
         additions = [CommitOperationAdd(name, content) for name, content in files.items()]
         hub.create_repo(repo_id, private=private or None, exist_ok=True)
         is_exposed = private and not hub.model_info(repo_id).private
@@ -67,6 +70,21 @@ def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = False, 
     with explained(repo_id, repo_id):
         commit = hub.create_commit(repo_id, additions, commit_message=f"Publish {config.model}")
     return Publication(f"{source}@{commit.oid}", sizes, card)
+
+
+def _check_card(hub: HfApi, card: str, repo_id: str) -> None:
+    """Ask the Hub about the card first. Its client asks only at the commit, which would leave an empty repository."""
+    with explained(repo_id, repo_id):
+        question = {"content": card, "repoType": "model"}
+        answer = get_session().post(f"{hub.endpoint}/api/validate-yaml", json=question, headers=build_hf_headers())
+        if answer.status_code != HTTPStatus.BAD_REQUEST:
+            hf_raise_for_status(answer)
+            return
+        faults = "; ".join(str(fault.get("message")) for fault in answer.json().get("errors", []))
+    raise ZooError(
+        f"{repo_id}: the Hub rejects the model card ({faults}). "
+        f"Correct the metadata at the top of the model's {CARD_FILE}, or remove it."
+    )
 
 
 def _hub_card(folder: Path, config: Config, repo_id: str) -> str:
