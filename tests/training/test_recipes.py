@@ -67,3 +67,12 @@ def test_a_bad_recipe_is_refused_before_the_run_folder_exists(recipe, dataset, t
     with pytest.raises(zoo.ZooError, match=message):
         zoo.fit(recipe, dataset, tmp_path / "run", **settings)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_recipe_on_other_data_drops_what_it_says_of_its_own(tmp_path):
+    name = "scattnet_v2/paper_potsdam"
+    (tmp_path / "mine.yaml").write_text(f"extends: {name}\ndata: {{dataset: dubai}}\n")
+    assert "Potsdam" in read_recipe(name, {"data.dataset": "potsdam", "data.batch_size": 2})[1].summary
+    assert read_recipe(name, {"data.dataset": None})[1].summary == ""
+    assert read_recipe(tmp_path / "mine.yaml", {})[1].summary == ""
+    assert read_recipe(name, {"data.dataset": None, "summary": "Mine."})[1].summary == "Mine."

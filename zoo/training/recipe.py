@@ -59,8 +59,7 @@ def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Re
             "minutes": None,
             "trainer": {key: recipe.trainer[key] for key in recipe.trainer if key not in _ENDS},
         }
-    for key, value in changes.items():
-        _override(content, [key], value)
+    _apply(changes, content)
     name = str(source) if str(source) in shipped_recipes() else path.name
     return name, Recipe.parse(content, f"{source} with your settings")
 
@@ -85,9 +84,25 @@ def _read_content(path: Path, extending: list[Path]) -> dict[str, Any]:
     if base is None:
         return content
     merged = _read_content(_find(str(base), path.parent), [*extending, path.resolve()])
-    for key, value in content.items():
-        _override(merged, [key], value)
+    _apply(content, merged)
     return merged
+
+
+def _apply(changes: Mapping[str, Any], content: dict[str, Any]) -> None:
+    """Lay `changes` over a recipe. Its summary and limits tell of its own data, so they go if that changes."""
+    before = _named_datasets(content)
+    for key, value in changes.items():
+        _override(content, [key], value)
+    if _named_datasets(content) != before:
+        content |= {key: changes.get(key, "") for key in ("summary", "limits")}
+
+
+def _named_datasets(content: Mapping[str, Any]) -> tuple[Any, list[str]]:
+    data = content.get("data")
+    if not isinstance(data, Mapping):
+        return None, []
+    folders = data.get("folders")
+    return data.get("dataset"), list(folders) if isinstance(folders, Mapping) else []
 
 
 def _override(section: dict[str, Any], keys: list[str], value: Any) -> None:
