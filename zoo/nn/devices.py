@@ -19,6 +19,11 @@ def choose_device(name: str) -> torch.device:
         raise ZooError(f"The device {name!r} cannot be used ({first_line(error):.100}). Try cpu.") from error
 
 
+def memory_format(device: torch.device) -> torch.memory_format:
+    """The layout for images and convolutions. On MPS, channels_last has given wrong gradients of batch norms."""
+    return torch.channels_last if device.type in ("cpu", "cuda") else torch.contiguous_format
+
+
 def gains_from_bf16(device: torch.device) -> bool:
     """Whether the device has bfloat16 instructions. Emulated, bfloat16 is slower than float32."""
     if device.type == "cuda":

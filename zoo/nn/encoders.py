@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.nn.blocks import FeatureInfo, cells, conv_bn_relu, resize
+from zoo.nn.fallback import cpu_fallback
 from zoo.nn.pretrained import pretrained_options
 
 _TOKEN_STRIDE = 16
@@ -83,7 +84,8 @@ class TimmEncoder(nn.Module):
         # On the few tokens of a training crop, the CPU's fused attention takes twice as long.
         for attention in self._fusing_attentions:
             attention.fused_attn = not (self.training and images.is_cpu)
-        levels = [level.permute(0, 3, 1, 2) if self._channels_last else level for level in self.body(images)]
+        with cpu_fallback(images.device):  # a transformer resizes its position embeddings
+            levels = [level.permute(0, 3, 1, 2) if self._channels_last else level for level in self.body(images)]
         if self._patch:
             # timm drops a transformer's last norm, and without it a few tokens dwarf the rest.
             levels = [_layer_norm(level) for level in (levels if self.unfold else levels[-1:])]

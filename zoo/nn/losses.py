@@ -10,6 +10,7 @@ from torch import Tensor
 from zoo.core.info import NODATA
 from zoo.core.settings import OneOrMore, Settings
 from zoo.nn.blocks import resize
+from zoo.nn.fallback import cpu_fallback
 
 _RAREST_SHARE = 1e-3
 _WIDEST_GAP = 8
@@ -89,7 +90,8 @@ class SegmentationLoss(Settings):
         drawn = torch.multinomial(weights + 1e-12, count, replacement=True)
         x, y = (drawn % width + 0.5) / covered[1], (drawn // width + 0.5) / covered[0]
         grid = 2 * torch.stack([x, y], dim=-1)[:, None] - 1
-        sampled = F.grid_sample(logits, grid, padding_mode="border", align_corners=False)[:, :, 0]
+        with cpu_fallback(logits.device):
+            sampled = F.grid_sample(logits, grid, padding_mode="border", align_corners=False)[:, :, 0]
         labels = labels.gather(1, drawn)
         return sampled, labels, weights.mean(dim=1, keepdim=True) * (labels != NODATA)
 

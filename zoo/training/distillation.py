@@ -3,12 +3,12 @@
 from typing import Any
 
 import lightning
-import torch
 from pydantic import NonNegativeFloat, NonNegativeInt
 
 from zoo.core.errors import ZooError
 from zoo.core.settings import Settings
 from zoo.hub.loading import load
+from zoo.nn.devices import memory_format
 from zoo.nn.tap import FeatureTap
 from zoo.supervision.base import Supervision
 from zoo.supervision.teacher import TeacherSupervision
@@ -60,7 +60,7 @@ class Distillation(lightning.Callback):
         settings, student, teacher = self._settings, self._student, load(self._settings.model)
         if (teacher.info.classes, teacher.info.bands) != (student.info.classes, student.info.bands):
             raise ZooError(f"{settings.model}: has other classes or bands than the data. Choose another teacher.")
-        teacher.to(student.device, memory_format=torch.channels_last)
+        teacher.to(student.device, memory_format=memory_format(student.device))
         return TeacherSupervision(
             self._labels_alone, teacher, self._student_features, settings.classes, settings.relations
         )

@@ -51,8 +51,8 @@ class PseudoLabels(Settings):
 class PseudoLabeller:
     """Maps images with the teacher, unless it has mapped them in the same way before."""
 
-    def __init__(self, settings: PseudoLabels) -> None:
-        self._settings = settings
+    def __init__(self, settings: PseudoLabels, device: str) -> None:
+        self._settings, self._device = settings, device
         self._config = read_config(Path(resolve(settings.model)))
         self._folder = Path(settings.folder or Path(torch.hub.get_dir(), "nadir-zoo-labels"))
         self._predictor: Predictor | None = None
@@ -97,7 +97,7 @@ class PseudoLabeller:
         zoom = choose_zoom((resolution, resolution) if resolution else None, info, scene.name)[0]
         side = max(scene.shape) * zoom
         tile = math.ceil(side / math.ceil(side / (_TILE_SLACK * info.tile)))
-        options = Options(tile=max(tile, 32), overlap=0, resolution=resolution, runtime="torch")
+        options = Options(tile=max(tile, 32), overlap=0, resolution=resolution, runtime="torch", device=self._device)
         if self._predictor is None or options != self._options:
             self._predictor, self._options = Predictor(load(self._settings.model), options), options
         return self._predictor

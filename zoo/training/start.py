@@ -5,8 +5,6 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from zoo import registry
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.core.files import PathLike
@@ -23,7 +21,7 @@ from zoo.training.pseudo_labels import PseudoLabeller
 from zoo.training.recipe import Recipe
 
 
-def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool) -> DataModule:
+def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool, device: str = "auto") -> DataModule:
     """Build the run's data, with its pseudo-labeller and the starting model's classes, which class sets may name."""
     classes = []
     if plan.start_from and not from_checkpoint:
@@ -31,7 +29,7 @@ def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool) -> DataMo
         classes = [LabelClass(name=name, display=color) for name, color in zip(info.classes, info.colors, strict=True)]
     datamodule = DataModule(root, seed=plan.seed, **dict(plan.data))
     datamodule.starting_classes = classes
-    datamodule.labeller = PseudoLabeller(plan.pseudo_labels) if plan.pseudo_labels else None
+    datamodule.labeller = PseudoLabeller(plan.pseudo_labels, device) if plan.pseudo_labels else None
     return datamodule
 
 
@@ -85,7 +83,6 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
     )
     _check_classes(plan.loss.gaps_of, model.info.classes, f"{name}: loss.gaps_of")
     model.set_training_options(**_training_options(plan, name, datamodule, maps_classes=bool(classes)))
-    model.to(memory_format=torch.channels_last)
     resolved: dict[str, Any] = {
         "model": registry.name_of(type(model)),
         "arguments": {key: value for key, value in model.arguments.items() if key not in counts},

@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.pytorch import callbacks as lightning_callbacks
 from lightning.pytorch import loggers
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.core.settings import check_arguments, check_keys
-from zoo.nn.devices import gains_from_bf16
 from zoo.training.callbacks import CompileTraining, Progress
 from zoo.training.distillation import Distillation
+from zoo.training.hardware import SuitDevice, automatic_precision
 from zoo.training.recipe import Recipe
 
 
@@ -30,13 +29,13 @@ def make_trainer(plan: Recipe, name: str, folder: Path, callbacks: list[lightnin
         **plan.trainer,
     }
     if options["precision"] == "auto":
-        on_gpu = torch.cuda.is_available() and options.get("accelerator") != "cpu"
-        options["precision"] = "bf16-mixed" if gains_from_bf16(torch.device("cuda" if on_gpu else "cpu")) else "32-true"
+        options |= automatic_precision(options.get("accelerator"), _as_list(options.get("plugins")))
     if plan.minutes:
         options.setdefault("max_epochs", -1)
     elif not (options.get("max_epochs") or options.get("max_steps")):
         raise ZooError(f"{name}: the run has no end. Set minutes, trainer.max_epochs or trainer.max_steps.")
     options["callbacks"] = [
+        SuitDevice(),
         *callbacks,
         *([Progress(plan.minutes)] if options.get("enable_progress_bar", True) else []),
         *([Distillation(plan.teacher)] if plan.teacher else []),

@@ -13,6 +13,7 @@ from zoo.core.errors import ZooError
 from zoo.models.agmsseg.likeness import MARK_MAPS, MEAN_MAPS, likeness_to_marks, likeness_to_means
 from zoo.nn.attention import ChannelAttention
 from zoo.nn.blocks import FeatureInfo, TopDownPath, crop_padding, resize, to_pixels
+from zoo.nn.devices import memory_format
 from zoo.nn.encoders import TimmEncoder
 
 _DILATIONS = (1, 2, 4, 8, 16)
@@ -130,7 +131,7 @@ class AGMSSegNetwork(nn.Module):
             for number, hypercolumn in enumerate(hypercolumns):
                 stride = self.stride * 2**number
                 share = hypercolumn(inputs[number], [side // stride for side in padded.shape[-2:]])
-                yield crop_padding(share, images, stride).contiguous(memory_format=torch.channels_last)
+                yield crop_padding(share, images, stride).contiguous(memory_format=memory_format(images.device))
 
         shares = on_grids(self.hypercolumns, [details, levels, levels] if self._skips else [[image, *levels]])
         return Encoded(

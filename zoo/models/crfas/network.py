@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from zoo.core.errors import ZooError
 from zoo.nn.blocks import FeatureInfo, conv_bn_relu
+from zoo.nn.devices import memory_format
 from zoo.nn.encoders import TimmEncoder
 
 _PLAIN_WIDTHS = (64, 128, 256, 512, 512)
@@ -76,7 +77,9 @@ class PatchDiscriminator(nn.Module):
         )
 
     def forward(self, images: Tensor, label_maps: Tensor) -> Tensor:
-        return self.layers(torch.cat([images, label_maps], dim=1).contiguous(memory_format=torch.channels_last))
+        return self.layers(
+            torch.cat([images, label_maps], dim=1).contiguous(memory_format=memory_format(images.device))
+        )
 
 
 def _doubling(in_channels: int, out_channels: int, bias: bool) -> nn.ConvTranspose2d:

@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from zoo.nn.fallback import cpu_fallback
+
 State = tuple[Tensor, Tensor, Tensor]
 """The LSTM's hidden state and cell, and what it last attended to."""
 
@@ -69,8 +71,9 @@ class Captioner(nn.Module):
         summary = self.read_mean(self.dropout(_normed(tokens.mean(1))))
         if self.read_maps:
             grid = features.shape[2], features.shape[3]
-            objects = F.adaptive_avg_pool2d(objects, grid).to(cells)
-            regions = F.adaptive_avg_pool2d(regions, grid).to(cells)
+            with cpu_fallback(features.device):
+                objects = F.adaptive_avg_pool2d(objects, grid).to(cells)
+                regions = F.adaptive_avg_pool2d(regions, grid).to(cells)
             more_cells, more_summary = self.read_maps(objects, regions)
             cells, summary = cells + more_cells, summary + more_summary
         cells = _normed(cells)

@@ -15,6 +15,7 @@ from zoo.models.msrin.captioner import Captioner, Memory
 from zoo.models.msrin.network import REGION_STRIDE, Branches, FCNHead, UNet
 from zoo.models.msrin.vocabulary import Lexicon, Vocabulary, common_words
 from zoo.nn.blocks import crop_padding, evaluating, to_pixels
+from zoo.nn.devices import memory_format
 from zoo.nn.encoders import TimmEncoder
 from zoo.nn.losses import SegmentationLoss
 from zoo.nn.tap import FeatureTap
@@ -133,7 +134,7 @@ class MSRIN(CaptioningSegmenter):
         from zoo.models.msrin.captioning import ground_caption, write_caption  # torch.hub users may lack scipy
 
         with evaluating(self):
-            logits, branches = self.all_outputs(tile.images.to(self.mean, memory_format=torch.channels_last))
+            logits, branches = self.all_outputs(tile.images.to(self.mean, memory_format=memory_format(self.device)))
         labels = np.where(tile.valid, logits[0].max(dim=0).indices.cpu().numpy(), NODATA)
         captions = []
         for style in styles:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from zoo.core.errors import ZooError
 from zoo.nn.blocks import FeatureInfo, conv_bn_relu
 from zoo.nn.encoders import check_encoder_name
+from zoo.nn.fallback import cpu_fallback
 from zoo.nn.pretrained import pretrained_options
 
 _VGG16_DEPTHS = (2, 2, 3, 3, 3)
@@ -107,5 +108,7 @@ class UnpoolingDecoder(nn.Module):
 
     def forward(self, features: Tensor, indices: Sequence[Tensor]) -> Tensor:
         for stage, pool_indices in zip(self.stages[::-1], indices[::-1], strict=True):
-            features = stage(F.max_unpool2d(features, pool_indices, (2, 2)))
+            with cpu_fallback(features.device):
+                features = F.max_unpool2d(features, pool_indices, (2, 2))
+            features = stage(features)
         return features

@@ -8,6 +8,7 @@ from torch import Tensor
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.metrics.boxes import as_boxes
+from zoo.nn.fallback import cpu_fallback
 from zoo.nn.tap import FeatureTap
 from zoo.ops.boxes import Boxes, areas
 from zoo.supervision.base import Batch, Forward, Step, Student, Supervision
@@ -93,7 +94,8 @@ def tightness_loss(logits: Tensor, stride: int, boxes: list[Boxes], size: tuple[
     y = y.clamp(0.5, height - 0.5) + height * torch.from_numpy(planes).to(y)[:, None, None]
     tall = logits.float().log_softmax(dim=1).reshape(1, 1, -1, width)
     grid = 2 * torch.stack([x / width, y / tall.shape[2]], dim=3).flatten(0, 1)[None] - 1
-    log_probabilities = F.grid_sample(tall, grid, padding_mode="border", align_corners=False).view(x.shape)
+    with cpu_fallback(logits.device):
+        log_probabilities = F.grid_sample(tall, grid, padding_mode="border", align_corners=False).view(x.shape)
     peaks = torch.cat([log_probabilities.amax(1), log_probabilities.amax(2)])
     is_whole = torch.cat([in_image.all(1), in_image.all(2)])
     return -(peaks * is_whole).sum() / is_whole.sum().clamp(min=1)
