@@ -35,7 +35,10 @@ _ENDINGS = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "images", metavar="IMAGE", nargs="+", type=Path, help="GeoTIFF, VRT, JPEG 2000, PNG, JPEG, or a folder of them"
+        "images",
+        metavar="IMAGE",
+        nargs="+",
+        help="a raster, a URL, a Sentinel-2 or Landsat product, or a folder of them",
     )
     parser.add_argument(
         "-o", "--output", metavar="FILE|DIR", required=True, help="the map, or a folder for one <stem>.tif per image"
@@ -84,12 +87,13 @@ def run(args: argparse.Namespace) -> None:
 
 def _plan(args: argparse.Namespace) -> list["Job"]:
     """List the jobs that are left to do. A mistyped name stops the command now, and not after hours of other images."""
+    from zoo.data.imagery.sources import find_scenes, source_files
     from zoo.inference.jobs import Job
     from zoo.inference.outputs import Outputs
 
-    images = [image for path in args.images for image in _images_in(path)]
+    images = find_scenes(args.images)
     places = given(args, _ENDINGS)
-    taken = {image.resolve() for image in images}
+    taken = {file for image in images for file in source_files(image)}
     jobs = []
     for image in images:
         paths = {
@@ -105,14 +109,3 @@ def _plan(args: argparse.Namespace) -> list["Job"]:
     if done := len(images) - len(jobs):
         log.info("Skipping %d of %d images, whose outputs exist. --overwrite maps them again.", done, len(images))
     return jobs
-
-
-def _images_in(path: Path) -> list[Path]:
-    from zoo.data.datasets.patterns import is_raster
-
-    if not path.exists():
-        raise ZooError(f"{path}: no such file. Give the path of an image, or of a folder of them.")
-    images = sorted(filter(is_raster, path.iterdir())) if path.is_dir() else [path]
-    if not images:
-        raise ZooError(f"{path}: holds no images, and its folders are not searched. Give the folders that do.")
-    return images

@@ -9,6 +9,7 @@ from rasterio.enums import ColorInterp
 from zoo.core.errors import ZooError, warn
 from zoo.core.info import RGB, default_bands
 from zoo.data.imagery.rasters import Dataset, sample_windows
+from zoo.data.imagery.stacks import COMMON_NAME
 
 _NAME_PATTERNS = {
     "nir": r"\bnir\b|near ?(infra ?red|ir)\b|^(n|ir|infra ?red)$",
@@ -46,6 +47,9 @@ def alpha_band(dataset: Dataset) -> int | None:
 def name_bands(dataset: Dataset, alpha: int | None) -> tuple[list[str], bool]:
     """A distinct name for each band but `alpha`, and whether calling some red, green and blue is a guess."""
     numbers = [number for number in dataset.indexes if number != alpha]
+    common = [dataset.tags(number).get(COMMON_NAME) for number in numbers]
+    if all(common) and len(set(common)) == len(numbers):
+        return common, False
     described = [band_name(dataset.descriptions[number - 1] or "") for number in numbers]
     if all(described) and len(set(described)) == len(numbers):
         by_number = {f"b{zero}{number}": color for color, number in _NUMBERED_RGB.items() for zero in ("", "0")}
@@ -80,8 +84,21 @@ def choose_bands(
     tagged = {dataset.colorinterp[number - 1].name: number for number in reversed(numbers)}
     numbered = {int(match[1]): number for text, number in described.items() if (match := re.search(r"\bb(\d+)$", text))}
     names = [band_name(band) for band in wanted]
+    common = {text: number for number in numbers if (text := dataset.tags(number).get(COMMON_NAME))}
+    found = [
+        common.get(band) or common.get(text) or described.get(text) for band, text in zip(wanted, names, strict=True)
+    ]
+    if common and all(found):
+        return [number for number in found if number]
     if all(band in described for band in names):
         return [described[band] for band in names]
+    if len(common) == len(numbers) > 1 and (lacking := [band for band in RGB if band in names and band not in common]):
+        raise ZooError(
+            f"{name}: has the bands {', '.join(common)}, and no {lacking[0]}, which the model takes. "
+            "Add that band's file, or choose others with --bands."
+        )
+    if len(numbers) > 1 and "NETCDF_DIM_time" in dataset.tags(1):
+        warn(f"{name}: its bands are steps in time, and are read as {', '.join(wanted)}. Choose them with --bands.")
     if list(wanted) == name_bands(dataset, alpha)[0]:
         return numbers
     if len(numbers) == 1 and set(names) <= set(RGB):

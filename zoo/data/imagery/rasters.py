@@ -1,49 +1,27 @@
-"""Opening files and arrays as rasterio datasets, with one clear error for each way in which that fails."""
+"""Opening files, addresses and arrays as rasterio datasets, and windows of them."""
 
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rasterio
 from PIL import Image, ImageOps
-from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
-from zoo.core.errors import ZooError, first_line
-
-Dataset = Any
-"""A rasterio dataset; rasterio has no type hints."""
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike
+from zoo.data.imagery.addresses import address_of, image_path, name_of
+from zoo.data.imagery.band_files import product_at
+from zoo.data.imagery.gdal import Dataset, open_dataset, reading
+from zoo.data.imagery.variables import open_variables
 
 SUFFIXES = frozenset({".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".bmp", ".webp", ".gif"})
+MOST_PIXELS, MOST_SIDE = 500_000**2, 4_000_000
+_MOST_BLOCK_PIXELS = 2**30
 _UPRIGHT = 1
 _GDAL_CACHE_BYTES = 128 * 2**20
-_GDAL_OPTIONS = {
-    # By default a truncated JPEG reads as grey, and a truncated PNG as whatever the buffer held.
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
-    "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,
-}
-
-
-@contextmanager
-def reading(name: object) -> Iterator[None]:
-    """Turn GDAL's failures inside the block into an error that names the file."""
-    try:
-        with rasterio.Env(**_GDAL_OPTIONS):
-            yield
-    except (RasterioError, CPLE_BaseError, OSError) as error:
-        cause: BaseException = error
-        while cause.__cause__:
-            cause = cause.__cause__
-        raise ZooError(
-            f"{name}: cannot be read as an image ({first_line(cause)}). If it is one, it is truncated or "
-            "damaged: copy or export it again."
-        ) from error
 
 
 def small_gdal_cache() -> rasterio.Env:
@@ -51,31 +29,61 @@ def small_gdal_cache() -> rasterio.Env:
     return rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES)
 
 
-def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Dataset:
-    """`rasterio.open`, without the warning for a picture that has no georeferencing."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(path, mode, **profile)
-
-
-def open_raster(path: Path) -> Dataset:
-    """Open a local raster, turned as a viewer would show it."""
-    if not path.is_file():
-        raise ZooError(f"{path}: {'is a folder' if path.is_dir() else 'no such file'}. Give the path of an image.")
-    with reading(path):
-        # An absolute path keeps rasterio from reading a name such as `s3:1.tif` as a URL.
-        dataset = open_dataset(path.absolute())
+def open_raster(image: PathLike) -> Dataset:
+    """Open a file, an address or a scene of band files for reading, turned as a viewer would show it."""
+    path = image_path(image)
+    name, address = name_of(path), address_of(path)
+    with reading(name):
+        if address:
+            dataset = open_dataset(address)
+        elif product := product_at(path):
+            dataset = product.open(name)
+        elif path.is_file():
+            # An absolute path keeps rasterio from reading a name such as `s3:1.tif` as a URL.
+            dataset = open_dataset(path.absolute())
+        else:
+            raise ZooError(f"{path}: {'is a folder' if path.is_dir() else 'no such file'}. Give the path of an image.")
         if not dataset.count:
-            raise ZooError(f"{path}: holds several images or none. Extract one with gdal_translate.")
-        # A GIS lays a world file on the pixels as they are stored, whatever the EXIF says.
-        if dataset.driver == "JPEG" and dataset.transform.is_identity:
-            orientation = dataset.tags().get("EXIF_Orientation", str(_UPRIGHT))
-            color_space = dataset.tags(ns="IMAGE_STRUCTURE").get("SOURCE_COLOR_SPACE")
-            if orientation != str(_UPRIGHT) or color_space in ("CMYK", "YCbCrK"):
-                dataset.close()
-                with Image.open(path) as picture:
-                    return open_array(np.asarray(ImageOps.exif_transpose(picture).convert("RGB")))
+            with dataset as container:
+                dataset = open_variables(container, name)
+        _check_size(dataset, name)
+        if not address and _needs_viewer(dataset):
+            dataset.close()
+            return _as_viewed(path)
     return dataset
+
+
+def _check_size(dataset: Dataset, name: str) -> None:
+    (height, width), (block_height, block_width) = dataset.shape, dataset.block_shapes[0]
+    if height * width > MOST_PIXELS or max(height, width) > MOST_SIDE:
+        dataset.close()
+        raise ZooError(
+            f"{name}: claims {width:,}×{height:,} pixels, and the limit is {math.isqrt(MOST_PIXELS):,}² in all and "
+            f"{MOST_SIDE:,} a side. Its header may be damaged. If not, cut it into parts."
+        )
+    if block_height * block_width > _MOST_BLOCK_PIXELS:
+        dataset.close()
+        raise ZooError(
+            f"{name}: claims blocks of {block_width:,}×{block_height:,} pixels, which are too large to decode. "
+            "Its header may be damaged. If not, export it again in tiles."
+        )
+
+
+def _needs_viewer(dataset: Dataset) -> bool:
+    # A GIS lays a world file on the pixels as they are stored, whatever the EXIF says.
+    if dataset.driver != "JPEG" or not dataset.transform.is_identity:
+        return False
+    orientation = dataset.tags().get("EXIF_Orientation", str(_UPRIGHT))
+    color_space = dataset.tags(ns="IMAGE_STRUCTURE").get("SOURCE_COLOR_SPACE")
+    return orientation != str(_UPRIGHT) or color_space in ("CMYK", "YCbCrK")
+
+
+def _as_viewed(path: Path) -> Dataset:
+    try:
+        with Image.open(path) as picture:
+            return open_array(np.asarray(ImageOps.exif_transpose(picture).convert("RGB")))
+    except Image.DecompressionBombError:
+        raise ZooError(f"{path}: is too large to turn or convert in memory. Save it as an upright RGB TIFF.") from None
 
 
 def open_array(array: np.ndarray) -> Dataset:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from rasterio.enums import MaskFlags, Resampling
@@ -11,6 +10,7 @@ from rasterio.windows import Window
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.core.info import MAX_BANDS, RGB, ValueRanges
+from zoo.data.imagery.addresses import image_path, name_of
 from zoo.data.imagery.bands import alpha_band, choose_bands, name_bands
 from zoo.data.imagery.georeference import Georeference
 from zoo.data.imagery.rasters import open_array, open_raster, palette_of, reading, reading_unit, sample_windows
@@ -43,7 +43,7 @@ class Scene:
                 raise ZooError(f"{self.name} seems to have its bands first. Give it as H×W×C.")
             self._dataset = open_array(image)
         else:
-            self.name, self._dataset = str(image), open_raster(Path(image))
+            self.name, self._dataset = name_of(image_path(image)), open_raster(image)
         try:
             with reading(self.name):
                 self._inspect(wanted, bands)
