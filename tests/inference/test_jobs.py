@@ -110,7 +110,7 @@ def test_a_disk_that_fills_at_any_point_leaves_no_file(kind, name, cog, tmp_path
     for room in (100, size // 2, size * 9 // 10, size - 20):
         with pytest.raises(ZooError, match="free space"), files_of_at_most(room):
             Brightest().predict(image, cog=cog, **{kind: tmp_path / "full" / name})
-        assert not list((tmp_path / "full").iterdir())
+        assert not (tmp_path / "full").exists()
 
 
 def test_a_kill_leaves_nothing_under_the_maps_name(tmp_path):

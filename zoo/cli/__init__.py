@@ -24,7 +24,7 @@ from zoo.cli import (
     publish,
     select,
 )
-from zoo.core.errors import ZooError, ZooWarning
+from zoo.core.errors import WriteError, ZooError, ZooWarning, first_line, is_out_of_space
 
 _COMMANDS = {
     "demo": demo,
@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         overrides = fit.take_overrides(words) if words[:1] == ["fit"] else {}
         args = parser.parse_args(words, argparse.Namespace(overrides=overrides))
         with _plain_messages():
-            _COMMANDS[args.command].run(args)
+            _run(args)
     except ZooError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
@@ -66,6 +66,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Interrupted. {interruption}".strip(), file=sys.stderr)
         return _INTERRUPTED
     return 0
+
+
+def _run(args: argparse.Namespace) -> None:
+    """Run a command. What the machine denies it, wherever that happens, is no fault of ours to show a traceback of."""
+    try:
+        _COMMANDS[args.command].run(args)
+        print(end="", flush=True)  # stdout may be a file on a full disk
+    except MemoryError as error:
+        raise ZooError(f"Out of memory ({first_line(error)}). Close other programs, or give less at a time.") from error
+    except PermissionError as error:
+        raise ZooError(f"{error.filename}: {error.strerror}. Check who may read and write it.") from error
+    except OSError as error:
+        if not is_out_of_space(error):
+            raise
+        raise WriteError.of(error.filename or "The output", error) from error
 
 
 @contextmanager

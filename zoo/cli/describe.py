@@ -2,13 +2,16 @@
 
 import argparse
 import json
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zoo.cli.shared import add_device, add_model, add_reading, add_resolution, destination, given
 from zoo.core.errors import ZooError
-from zoo.core.files import check_output, staged
+from zoo.core.files import staged_together
+from zoo.core.outputs import Output, reserved
 from zoo.core.text import table
+from zoo.hub.catalog import model_files
 
 if TYPE_CHECKING:
     from zoo.tasks.captioning.results import SceneCaptions
@@ -35,23 +38,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from zoo.data.imagery.rasters import open_raster
-    from zoo.hub.loading import load
+    from zoo.data.inputs import image_files
     from zoo.inference.outputs import SUFFIXES
-    from zoo.nn.devices import choose_device
-    from zoo.tasks.captioning.module import CaptioningSegmenter
-    from zoo.tasks.captioning.writing import write_objects, write_preview
 
-    taken = {image.resolve() for image in args.images}
-    jobs = []
+    jobs, outputs = [], []
     for image in args.images:
         open_raster(image).close()
         paths = {
             product: destination(place, image, _ENDINGS[product], len(args.images))
             for product, place in given(args, _ENDINGS).items()
         }
-        for product, path in paths.items():
-            check_output(path, product, SUFFIXES[product], taken, args.overwrite)
+        outputs += [Output(path, product, SUFFIXES[product], args.overwrite) for product, path in paths.items()]
         jobs.append((image, paths))
+    with reserved(outputs, chain(image_files(args.images), model_files(args.model))):
+        _describe(jobs, args)
+
+
+def _describe(jobs: list[tuple[Path, dict[str, Path]]], args: argparse.Namespace) -> None:
+    from zoo.hub.loading import load
+    from zoo.nn.devices import choose_device
+    from zoo.tasks.captioning.module import CaptioningSegmenter
+    from zoo.tasks.captioning.writing import write_objects, write_preview
+
     model = load(args.model)
     reading = given(args, ["bands", "value_range", "resolution"])
     if not isinstance(model, CaptioningSegmenter):
@@ -60,12 +68,11 @@ def run(args: argparse.Namespace) -> None:
 
     for image, paths in jobs:
         captions = model.describe(image, args.style, **reading)
-        if "preview" in paths:
-            with staged(paths["preview"]) as path:
-                write_preview(path, captions, image, model.info, reading)
-        if "polygons" in paths:
-            with staged(paths["polygons"]) as path:
-                write_objects(path, captions)
+        with staged_together(paths) as temporary:
+            if "preview" in paths:
+                write_preview(temporary["preview"], captions, image, model.info, reading)
+            if "polygons" in paths:
+                write_objects(temporary["polygons"], captions)
         if args.json:
             print(json.dumps({"image": str(image), **captions.to_json()}))
         else:

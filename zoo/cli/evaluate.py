@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, destination, given
 from zoo.core.errors import ZooError
-from zoo.core.files import check_output
 from zoo.core.text import table
 
 if TYPE_CHECKING:
@@ -55,12 +54,11 @@ def run(args: argparse.Namespace) -> None:
     else:
         _print_classes(scores)
     if args.record:
-        from zoo.evaluation.board.recording import make_record
+        from zoo.evaluation.board.recording import make_record, save_record
 
         record = make_record([trial], args.name)
         path = destination(args.record, Path(record.file_name), ".json", 1)
-        check_output(path, "record", [".json"], set(), args.overwrite)
-        record.write(path)
+        save_record(record, path, args.model, Path(args.data), args.overwrite)
         print(f"record: {path}", file=sys.stderr if args.json else sys.stdout)
 
 

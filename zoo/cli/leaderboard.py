@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zoo.core.errors import ZooError
-from zoo.core.files import write_text
+from zoo.core.files import write_texts
+from zoo.core.outputs import Output, reserved
 
 if TYPE_CHECKING:
     from zoo.evaluation.board.records import Record
@@ -33,9 +34,13 @@ def run(args: argparse.Namespace) -> None:
         _check(records, args.data)
         return
     shown = tables.rankings(records) + claims.claim_tables(folder, records)
-    for name, text in {"leaderboard.md": pages.as_page(shown), "leaderboard.html": pages.as_html(shown)}.items():
-        write_text(args.output / name, text)
-        print(args.output / name)
+    texts = {
+        args.output / "leaderboard.md": pages.as_page(shown),
+        args.output / "leaderboard.html": pages.as_html(shown),
+    }
+    with reserved([Output(path, "page", overwrite=True) for path in texts], folder.iterdir()):
+        write_texts(texts)
+    print(*texts, sep="\n")
 
 
 def _check(records: list["Record"], data: Path) -> None:

@@ -2,10 +2,12 @@
 
 import argparse
 import re
+from itertools import chain
 from pathlib import Path
 
 from zoo.cli.shared import add_device, add_model, add_reading, load_interactive
-from zoo.core.files import check_output
+from zoo.core.outputs import Output, reserved
+from zoo.hub.catalog import model_files
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,19 +34,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.data.inputs import image_files
     from zoo.inference.opening import open_for_model
     from zoo.inference.outputs import SUFFIXES
     from zoo.labelling import selecting
 
-    taken = {args.image.resolve()}
-    check_output(args.output, "object", selecting.SUFFIXES, taken, args.overwrite)
+    outputs = [Output(args.output, "object", selecting.SUFFIXES, args.overwrite)]
     if args.preview:
-        check_output(args.preview, "preview", SUFFIXES["preview"], taken, args.overwrite)
-    model = load_interactive(args)
-    with open_for_model(args.image, model.info, args.bands, args.value_range) as scene:
-        marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
-        selected = selecting.select(model, scene, marks, args.crf)
-        selected.write(args.output, args.preview)
+        outputs.append(Output(args.preview, "preview", SUFFIXES["preview"], args.overwrite))
+    with reserved(outputs, chain(image_files([args.image]), model_files(args.model))):
+        model = load_interactive(args)
+        with open_for_model(args.image, model.info, args.bands, args.value_range) as scene:
+            selecting.check_format(args.output, scene)
+            marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
+            selected = selecting.select(model, scene, marks, args.crf)
+            selected.write(args.output, args.preview)
     print(f"object: {selected.size()}\noutput: {args.output}" + (f"\npreview: {args.preview}" if args.preview else ""))
 
 

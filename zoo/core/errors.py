@@ -1,14 +1,33 @@
-"""The one error and the one warning that users are meant to read."""
+"""The errors and the one warning that users are meant to read."""
 
 import difflib
+import errno
 import warnings
 from collections.abc import Iterable, Sequence
 
 _MOST_CHOICES = 20
+_OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class ZooError(ValueError):
     """Bad input. The message names the file, the cause and the way out."""
+
+
+class BusyError(ZooError):
+    """Another command is writing the same output."""
+
+
+class WriteError(ZooError):
+    """An output could not be written, as on a full disk."""
+
+    @classmethod
+    def of(cls, name: object, error: BaseException) -> "WriteError":
+        """The error for the output `name`, given that of the system or of a library."""
+        if not isinstance(error, OSError) or not error.strerror:  # GDAL seldom passes on the system's reason
+            return cls(f"{name}: cannot be written ({first_line(error)}). Check for free space.")
+        if is_out_of_space(error):
+            return cls(f"{name}: cannot be written ({error.strerror}). Check for free space.")
+        return cls(f"{name}: cannot write here ({error.strerror}). Choose another place, or close what has it open.")
 
 
 class ZooWarning(UserWarning):
@@ -17,6 +36,10 @@ class ZooWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, ZooWarning, stacklevel=2)
+
+
+def is_out_of_space(error: OSError) -> bool:
+    return error.errno in _OUT_OF_SPACE
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

@@ -1,18 +1,22 @@
 """Finding packaged files, and writing outputs so that a failure damages nothing."""
 
 import os
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from zoo.core.errors import ZooError
+from zoo.core.errors import WriteError, ZooError
+from zoo.core.locks import workspace
 
 PathLike = str | os.PathLike[str]
 
 PACKAGE = Path(__file__).resolve().parents[1]
 # The wheel holds the recipes inside the package; a checkout holds them beside it.
 RECIPES = PACKAGE / "recipes" if (PACKAGE / "recipes").is_dir() else PACKAGE.parent / "recipes"
+
+# What GDAL, SQLite and GIS programs add to a file's name. Left beside a new file, they would pass for its own.
+_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg", "-wal", "-shm", "-journal")
+_WORLD_FILES = {".tif": ".tfw", ".tiff": ".tfw", ".png": ".pgw", ".jpg": ".jgw", ".jpeg": ".jgw"}
 
 
 def shipped_recipes() -> dict[str, Path]:
@@ -41,27 +45,96 @@ def check_output(path: Path, kind: str, suffixes: Sequence[str], taken: set[Path
 def staged(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the name of `path`, and move it there if the block succeeds.
 
-    Files written beside the temporary one, such as sidecars, move too, and before it.
+    Whatever else is written beside the temporary path moves too, and the earlier file's sidecars are removed.
+    An `OSError` in the block becomes a `WriteError` that names `path`.
     """
+    with staged_together({"file": path}) as temporary:
+        yield temporary["file"]
+
+
+@contextmanager
+def staged_together(paths: Mapping[str, Path]) -> Iterator[dict[str, Path]]:
+    """As `staged`, for several files under keys of your choice. If one of them fails, none is replaced."""
+    with ExitStack() as stack:
+        temporary = {key: stack.enter_context(scratch(path.parent, path)) / path.name for key, path in paths.items()}
+        with writing(", ".join(map(str, paths.values()))):
+            yield dict(temporary)
+            for file in temporary.values():
+                flush(file.parent)
+            with ExitStack() as undo:
+                for key, path in paths.items():
+                    _move_in(temporary[key], path, undo)
+                undo.pop_all()
+
+
+@contextmanager
+def scratch(folder: Path, name: object) -> Iterator[Path]:
+    """Yield an empty temporary folder whose files can be renamed into `folder`. Messages call that `name`."""
+    with workspace(folder, name) as space:
+        with writing(name):
+            (space / "new").mkdir()
+        yield space / "new"
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Turn a failure to write inside the block into one error that names the output, and no temporary file."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        stage = tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent)
+        yield
     except OSError as error:
-        raise ZooError(f"{path}: cannot write here ({error.strerror}). Choose another place.") from error
-    with stage as folder:
-        yield Path(folder, path.name)
-        for written in sorted(Path(folder).iterdir(), key=lambda file: file.name == path.name):
-            _flush(written)
-            written.replace(path.parent / written.name)
-
-
-def _flush(path: Path) -> None:
-    """Sync a file to disk, so that a power cut cannot leave it empty. Network drives report a full disk only now."""
-    if path.is_file():
-        with path.open("rb+") as file:
-            os.fsync(file.fileno())
+        raise WriteError.of(name, error) from error
+    except WriteError as error:
+        raise WriteError.of(name, error.__cause__ or error) from error.__cause__
 
 
 def write_text(path: Path, text: str) -> None:
-    with staged(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    write_texts({path: text})
+
+
+def write_texts(texts: Mapping[Path, str]) -> None:
+    """Write several files, or else none of them."""
+    with staged_together({str(path): path for path in texts}) as temporary:
+        for path, text in texts.items():
+            temporary[str(path)].write_text(text, encoding="utf-8")
+
+
+def flush(folder: Path) -> None:
+    """Sync files to disk, so that a power cut cannot leave them empty. Network drives report a full disk only now."""
+    for path in folder.rglob("*"):
+        # A hard link is to a file of the user's, which is never opened for writing.
+        if path.is_file() and path.stat().st_nlink <= 1:
+            with path.open("rb+" if os.access(path, os.W_OK) else "rb") as file:  # Windows syncs only the former
+                os.fsync(file.fileno())
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    """The files that exist beside `path` and describe it, and so must go when it is replaced."""
+    sidecars = [path.with_name(path.name + ending) for ending in _SIDECARS]
+    suffix = path.suffix.lower()
+    if suffix in _WORLD_FILES and os.path.lexists(path):
+        sidecars.append(path.with_name(path.name + "w"))
+        twins = (other for other, world in _WORLD_FILES.items() if world == _WORLD_FILES[suffix] and other != suffix)
+        if not any(path.with_suffix(twin).exists() for twin in twins):  # a.tif and a.tiff share a.tfw
+            sidecars.append(path.with_suffix(_WORLD_FILES[suffix]))
+    return list(filter(os.path.isfile, sidecars))
+
+
+def _move_in(temporary: Path, path: Path, undo: ExitStack) -> None:
+    """Move a staged file and its companions to their places. `undo` gets the steps that restore the earlier ones."""
+    earlier = temporary.parent.with_name("earlier")
+    earlier.mkdir()
+    for sidecar in sidecars_of(path):
+        sidecar.replace(earlier / sidecar.name)
+        undo.callback((earlier / sidecar.name).replace, sidecar)
+    companions = sorted(set(temporary.parent.iterdir()) - {temporary})
+    # A kill must leave neither a new file without its companions, nor an earlier file with the new one's.
+    for source in [temporary, *companions] if path.exists() else [*companions, temporary]:
+        target = path.with_name(source.name)
+        if os.path.lexists(target):
+            with suppress(OSError):  # with no hard links, only this step cannot be undone
+                os.link(target, earlier / target.name)
+                undo.callback((earlier / target.name).replace, target)
+            source.replace(target)
+        else:
+            source.replace(target)
+            undo.callback(target.replace, source)

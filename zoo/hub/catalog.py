@@ -1,18 +1,25 @@
 """Which models and weights there are, and which of them a name stands for. Nothing here imports torch."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
 from zoo import registry
+from zoo.core.digests import digest, file_digest
 from zoo.core.errors import ZooError, suggest
 from zoo.core.files import PathLike
-from zoo.hub.config import CONFIG_FILE
+from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, Config, read_config
 
 SHIPPED = Path(__file__).parent / "weights"
 DEFAULT_MODEL = "scattnet_v2"
 GENERAL_MODEL = "world"
 DEFAULT: Literal["default"] = "default"
+# The info that only the card shows. Any other field may change a map.
+_CARD_FACTS = {
+    *("summary", "limits", "scores", "recipe", "seed", "training_minutes", "hardware", "started_from"),
+    *("dataset", "data_credit", "license", "citation"),
+}
 
 
 def list_models(pretrained: bool = False) -> list[str]:
@@ -68,3 +75,22 @@ def resolve(source: PathLike, weights: str | None = DEFAULT) -> Path | str:
     if chosen not in shipped:
         raise ZooError(f"{name} has no weights tagged {chosen!r}. {suggest(chosen, shipped)}")
     return shipped[chosen]
+
+
+def incoming_weights(folder: Path, config: Config) -> Path:
+    """Where a config's weights lie while they are being saved, and so after a kill at that moment."""
+    return folder / f"{WEIGHTS_FILE}.incoming-{digest(config.sha256)}"
+
+
+def model_files(source: PathLike) -> Iterator[Path]:
+    """Yield the files that a model may be read from, if `source` is a path."""
+    yield from (Path(source), Path(source, CONFIG_FILE), Path(source, WEIGHTS_FILE))
+
+
+def model_digest(source: PathLike) -> str:
+    """A hash of all that decides a model's maps, whatever it is called and wherever it lies."""
+    is_graph = Path(source).suffix.lower() == ".onnx" and Path(source).is_file()
+    path = Path(source if is_graph else resolve(source))
+    if path.is_file():
+        return file_digest(path)
+    return digest(read_config(path).model_dump(exclude={"info": _CARD_FACTS}, exclude_defaults=True))

@@ -4,7 +4,9 @@ import os
 from pathlib import Path
 
 from zoo.core.errors import ZooError
-from zoo.core.files import PathLike, check_output, staged
+from zoo.core.files import PathLike, staged
+from zoo.core.outputs import Output, reserved
+from zoo.hub.catalog import model_files
 from zoo.hub.loading import load
 from zoo.inference.choosing import require_fast_extra
 from zoo.tasks.base import ZooModel
@@ -25,8 +27,13 @@ def export(model: ZooModel | PathLike, output: PathLike, *, overwrite: bool = Fa
         The parts of the model that the file lacks, in words.
     """
     path = Path(output)
-    check_output(path, "graph", [".onnx"], set(), overwrite)
-    require_fast_extra(path)
+    inputs = () if isinstance(model, ZooModel) else model_files(model)
+    with reserved([Output(path, "graph", [".onnx"], overwrite)], inputs):
+        require_fast_extra(path)
+        return _export(model, path)
+
+
+def _export(model: ZooModel | PathLike, path: Path) -> list[str]:
     from zoo.inference.onnx.tracing import trace
 
     loaded = model if isinstance(model, ZooModel) else load(model)
@@ -35,8 +42,5 @@ def export(model: ZooModel | PathLike, output: PathLike, *, overwrite: bool = Fa
         raise ZooError(f"{name}: selects objects from clicks, which no graph can do alone. Export a segmenter.")
     graph = trace(loaded, name)
     with staged(path) as temporary:
-        try:
-            temporary.write_bytes(graph.proto.SerializeToString())
-        except OSError as error:
-            raise ZooError(f"{path}: cannot be written ({error.strerror}). Check for free space.") from error
+        temporary.write_bytes(graph.proto.SerializeToString())
     return graph.metadata.left_out

@@ -1,6 +1,7 @@
 """The class map and the probabilities, as GeoTIFFs on the scene's grid."""
 
 import zlib
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,9 +11,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 import rasterio.shutil
+from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
+from rasterio.errors import RasterioError
 from rasterio.windows import Window
 
+from zoo.core.errors import first_line
 from zoo.core.info import NODATA, ModelInfo, to_rgb
 from zoo.data.imagery.rasters import Dataset, open_dataset
 from zoo.data.imagery.scene import Scene
@@ -22,51 +26,73 @@ _SMALLEST_OVERVIEW = 1024
 _INCOMPLETE = "part of it is missing"
 
 Write = Callable[[np.ndarray, Window], None]
+Tags = dict[str, str] | None
 
 
 @contextmanager
-def class_map(path: Path, scene: Scene, info: ModelInfo, cog: bool = False) -> Iterator[Write]:
-    """Yield a function that writes uint8 1×h×w labels. The file gets a colour table, class names and overviews."""
-    dataset = _create(path, scene, count=1, dtype="uint8", nodata=NODATA)
-    with _read_back(dataset, path) as write:
-        dataset.write_colormap(1, {index: to_rgb(color) for index, color in enumerate(info.colors)})
-        dataset.set_band_description(1, "class")
-        dataset.update_tags(1, **{f"CLASS_{index}": name for index, name in enumerate(info.classes)})
-        yield write
-    if cog:
-        _make_cog(path, resampling="nearest")
-    elif factors := [2**level for level in range(1, (max(scene.shape) // _SMALLEST_OVERVIEW).bit_length())]:
-        with open_dataset(path.absolute(), "r+") as dataset:
-            dataset.build_overviews(factors, Resampling.nearest)
-        _check_blocks(path, len(factors))
-    _write_category_names(path.with_name(path.name + ".aux.xml"), info.classes)
+def class_map(
+    path: Path, scene: Scene, info: ModelInfo, cog: bool = False, tags: Tags = None, sparse: bool = False
+) -> Iterator[Write]:
+    """Yield a function that writes uint8 1×h×w labels. The file gets a colour table, class names and overviews.
+
+    Args:
+        sparse: What is never written is class 0, and takes no time. The file then has no overviews and no nodata.
+    """
+    with as_os_errors():
+        options = {"sparse_ok": True} if sparse else {"nodata": NODATA}
+        dataset = _create(path, scene, tags, count=1, dtype="uint8", **options)
+        with _read_back(dataset, path) as write:
+            dataset.write_colormap(1, {index: to_rgb(color) for index, color in enumerate(info.colors)})
+            dataset.set_band_description(1, "class")
+            dataset.update_tags(1, **{f"CLASS_{index}": name for index, name in enumerate(info.classes)})
+            yield write
+        factors = [2**level for level in range(1, (max(scene.shape) // _SMALLEST_OVERVIEW).bit_length())]
+        if cog:
+            _make_cog(path, resampling="nearest")
+        elif factors and not sparse:
+            with open_dataset(path.absolute(), "r+") as dataset:
+                dataset.build_overviews(factors, Resampling.nearest)
+            _check_blocks(path, len(factors))
+        _write_category_names(path.with_name(path.name + ".aux.xml"), info.classes)
 
 
 @contextmanager
-def probability_map(path: Path, scene: Scene, info: ModelInfo, cog: bool) -> Iterator[Write]:
+def probability_map(path: Path, scene: Scene, info: ModelInfo, cog: bool, tags: Tags = None) -> Iterator[Write]:
     """Yield a function that writes float32 K×h×w probabilities. The file has one band per class."""
-    dataset = _create(path, scene, count=len(info.classes), dtype="float32", nodata=float("nan"), predictor=3)
-    with _read_back(dataset, path) as write:
-        dataset.descriptions = info.classes
-        yield write
-    if cog:
-        _make_cog(path, resampling="average", predictor="yes")
+    with as_os_errors():
+        dataset = _create(path, scene, tags, count=len(info.classes), dtype="float32", nodata=np.nan, predictor=3)
+        with _read_back(dataset, path) as write:
+            dataset.descriptions = info.classes
+            yield write
+        if cog:
+            _make_cog(path, resampling="average", predictor="yes")
+
+
+@contextmanager
+def as_os_errors() -> Iterator[None]:
+    """Raise GDAL's failures to write as Python raises its own, for `staged` to report."""
+    try:
+        with rasterio.Env():  # or GDAL prints them too
+            yield
+    except (RasterioError, CPLE_BaseError, ElementTree.ParseError) as error:
+        raise OSError(first_line(error.__cause__ or error)) from error
 
 
 @contextmanager
 def _read_back(dataset: Dataset, path: Path) -> Iterator[Write]:
     """Verify the file once it is closed: GDAL writes its last blocks then, and rasterio hides a failure there."""
-    checksums = []
+    records = array("I")  # each window's four numbers, and its checksum
 
     def write(bands: np.ndarray, window: Window) -> None:
         dataset.write(bands, window=window)
-        checksums.append((window, zlib.crc32(np.ascontiguousarray(bands).data)))
+        records.extend([*map(int, window.flatten()), zlib.crc32(np.ascontiguousarray(bands).data)])
 
     with dataset:
         yield write
     with open_dataset(path.absolute()) as written:
-        if any(zlib.crc32(written.read(window=window)) != checksum for window, checksum in checksums):
-            raise OSError(_INCOMPLETE)
+        for *window, checksum in map(np.ndarray.tolist, np.reshape(records, (-1, 5))):
+            if zlib.crc32(written.read(window=Window(*window))) != checksum:
+                raise OSError(_INCOMPLETE)
 
 
 def _make_cog(path: Path, **options: str) -> None:
@@ -94,10 +120,10 @@ def _check_blocks(path: Path, least_overviews: int = 0) -> None:
                     raise OSError(_INCOMPLETE)
 
 
-def _create(path: Path, scene: Scene, **options: Any) -> Dataset:
+def _create(path: Path, scene: Scene, tags: Tags, **options: Any) -> Dataset:
     height, width = scene.shape
     layout = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "compress": "deflate", "bigtiff": "if_safer"}
-    return open_dataset(
+    dataset = open_dataset(
         path.absolute(),
         "w",
         driver="GTiff",
@@ -107,6 +133,8 @@ def _create(path: Path, scene: Scene, **options: Any) -> Dataset:
         **layout,
         **options,
     )
+    dataset.update_tags(**tags or {})
+    return dataset
 
 
 def _write_category_names(sidecar: Path, names: list[str]) -> None:

@@ -1,27 +1,83 @@
 """Mapping many scenes, in one process or several. One that fails does not stop the others."""
 
+import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from zoo.core.errors import ZooError
+from zoo.core.errors import ZooError, some, warn
+from zoo.core.outputs import reserved
+from zoo.core.progress import progress
 from zoo.data.imagery.rasters import open_raster
 from zoo.data.imagery.scene import Scene
+from zoo.data.inputs import image_files
 from zoo.inference.blending import Block
 from zoo.inference.outputs import Outputs
 from zoo.inference.predictor import Prediction, Predictor
 from zoo.inference.processes import ProcessGroup, attempt
+from zoo.inference.stamps import Stamp, read_stamp
+
+log = logging.getLogger(__name__)
 
 _BLOCKS_PER_ROUND = 16
 
 
 class Job(NamedTuple):
+    """An image and its outputs.
+
+    Attributes:
+        stamp: For a run into a folder, which a rerun may carry on: what makes the outputs.
+        neighbours: Where an earlier run would have put the image's other products.
+    """
+
     image: Path
     outputs: Outputs
+    stamp: Stamp | None = None
+    neighbours: Sequence[Path] = ()
+
+
+@contextmanager
+def reserved_jobs(jobs: Sequence[Job], other_inputs: Iterable[Path] = ()) -> Iterator[list[Job]]:
+    """Hold the jobs' outputs, and yield the work that is left to do.
+
+    A job with a stamp, unless it is to overwrite, keeps the files that have the same one, and refuses any others.
+    """
+    files = [file._replace(overwrite=True) if job.stamp else file for job in jobs for file in job.outputs.files]
+    with reserved(files, chain(other_inputs, image_files(job.image for job in jobs))):
+        left, stale, left_behind = [], dict[Path, str](), list[Path]()
+        for job in progress(jobs, desc="Checking earlier outputs", unit="image"):
+            if job.stamp and not job.outputs.overwrite:
+                stale |= _stale_files(job, job.outputs.paths.values())
+                job = job._replace(outputs=job.outputs.missing())
+            left_behind += _stale_files(job, [path for path in job.neighbours if path.is_file() and read_stamp(path)])
+            if job.outputs.paths:
+                left.append(job)
+        if stale:
+            first, *others = stale
+            also = f" {some(others, 3)} cannot be kept either." if others else ""
+            raise ZooError(
+                f"{first}: exists, and {stale[first]}.{also} Choose another folder, delete what is out of date, or "
+                "map everything again with --overwrite."
+            )
+        if left_behind:
+            warn(f"{some(left_behind)}: left from another run, and will not match these maps. Delete or remake them.")
+        if done := len(jobs) - len(left):
+            log.info("Skipping %d of %d images, whose outputs exist. --overwrite maps them again.", done, len(jobs))
+        yield left
+
+
+def _stale_files(job: Job, paths: Iterable[Path]) -> dict[Path, str]:
+    """Those of these files that exist, and that the job would not make as they are, each with the reason."""
+    found = {path: read_stamp(path) for path in paths if path.is_file()}
+    if not found or not job.stamp:
+        return {}
+    expected = job.stamp.with_image(job.image)
+    return {path: reason for path, stamp in found.items() if (reason := expected.difference(stamp))}
 
 
 def run_jobs(
@@ -37,11 +93,16 @@ def run_jobs(
         if group.rank:
             _send_blocks(predictor, job, group)
         else:
-            outcome = attempt(partial(predictor.write, *job, partial(_gather_blocks, predictor, group)))
+            outcome = attempt(partial(_write, predictor, job, partial(_gather_blocks, predictor, group)))
             group.from_leader(lambda: False)  # tells the others to stop sending
             yield job, outcome
     for job in local_jobs:
-        yield job, attempt(partial(predictor.write, *job))
+        yield job, attempt(partial(_write, predictor, job))
+
+
+def _write(predictor: Predictor, job: Job, source: Callable[[Scene], Iterator[Block]] | None = None) -> Prediction:
+    outputs = job.outputs.stamped(str(job.stamp.with_image(job.image))) if job.stamp else job.outputs
+    return predictor.write(job.image, outputs, source)
 
 
 def share_out(sizes: Sequence[int], processes: int) -> list[int | None]:

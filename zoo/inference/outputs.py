@@ -1,21 +1,20 @@
 """The files that one scene is mapped to. None of them appears until all are complete."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 
-from zoo.core.errors import ZooError, first_line
-from zoo.core.files import check_output, staged
+from zoo.core.files import check_output, scratch, staged_together
 from zoo.core.info import NODATA, ModelInfo
+from zoo.core.outputs import Output
 from zoo.core.settings import Settings
 from zoo.data.imagery.scene import Scene
 from zoo.inference import geotiff
 from zoo.inference.blending import Block
+from zoo.inference.stamps import STAMP_TAG
 
 _RASTERS, _PICTURES = (".tif", ".tiff"), (".png", ".jpg", ".jpeg")
 SUFFIXES = {
@@ -37,6 +36,7 @@ class Outputs(Settings):
     heatmaps: Path | None = None
     overwrite: bool = False
     cog: bool = False
+    _stamp: str = ""
 
     @property
     def paths(self) -> dict[str, Path]:
@@ -45,6 +45,17 @@ class Outputs(Settings):
     @property
     def needs_logits(self) -> bool:
         return bool(self.probabilities or self.heatmaps)
+
+    @property
+    def files(self) -> list[Output]:
+        """The outputs, to hold with `reserved` while they are made."""
+        return [Output(path, product, SUFFIXES[product], self.overwrite) for product, path in self.paths.items()]
+
+    def stamped(self, stamp: str) -> "Outputs":
+        """A copy whose files will say what made them."""
+        outputs = self.model_copy()
+        outputs._stamp = stamp
+        return outputs
 
     def missing(self) -> "Outputs":
         """A copy without the files that already exist. A file gets its name only once it is complete."""
@@ -61,21 +72,16 @@ class Outputs(Settings):
 
     def write(self, blocks: Iterable[Block], scene: Scene, info: ModelInfo) -> np.ndarray:
         """Write the files from the blocks, and return the number of pixels of each class."""
-        try:
-            with ExitStack() as stage:
-                paths = {product: stage.enter_context(staged(path)) for product, path in self.paths.items()}
-                if "polygons" in paths and "output" not in paths:
-                    paths["output"] = Path(stage.enter_context(TemporaryDirectory()), "map.tif")
-                counts = _write(paths, blocks, scene, info, self.cog)
-        except (OSError, RasterioError, CPLE_BaseError) as error:
-            files = ", ".join(map(str, self.paths.values()))
-            raise ZooError(f"{files}: cannot be written ({first_line(error)}). Check for free space.") from error
-        for path in filter(None, (self.output, self.probabilities)):
-            path.with_name(path.name + ".ovr").unlink(missing_ok=True)  # a GIS would go on showing the old map
-        return counts
+        with staged_together(self.paths) as paths, ExitStack() as temporary:
+            if self.polygons and not self.output:
+                paths["output"] = temporary.enter_context(scratch(self.polygons.parent, self.polygons)) / "map.tif"
+            return _write(paths, blocks, scene, info, self.cog, self._stamp)
 
 
-def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: ModelInfo, cog: bool) -> np.ndarray:
+def _write(
+    paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: ModelInfo, cog: bool, stamp: str
+) -> np.ndarray:
+    tags = {STAMP_TAG: stamp} if stamp else {}
     thumbnails = {}
     if paths.keys() & {"preview", "heatmaps"}:
         from zoo.plots import pictures  # matplotlib is slow to import
@@ -88,9 +94,12 @@ def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: 
 
     counts = np.zeros(NODATA + 1, np.int64)
     with ExitStack() as files:
-        creators = {"output": geotiff.class_map, "probabilities": geotiff.probability_map}
+        creators: dict[str, Callable[..., Any]] = {
+            "output": geotiff.class_map,
+            "probabilities": geotiff.probability_map,
+        }
         rasters = {
-            product: files.enter_context(creators[product](paths[product], scene, info, cog))
+            product: files.enter_context(creators[product](paths[product], scene, info, cog, tags))
             for product in creators.keys() & paths
         }
         for block in blocks:
@@ -103,9 +112,9 @@ def _write(paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: 
 
     for product, thumbnail in thumbnails.items():
         draw = pictures.draw_preview if product == "preview" else pictures.draw_heatmaps
-        draw(paths[product], thumbnail, info, counts)
+        pictures.save_figure(draw(thumbnail, info, counts), paths[product], stamp)
     if "polygons" in paths:
         from zoo.data.vectors.writing import write_polygons  # pyogrio loads a second GDAL
 
-        write_polygons(paths["polygons"], paths["output"], info.classes, scene.georeference)
+        write_polygons(paths["polygons"], paths["output"], info.classes, scene.georeference, tags)
     return counts

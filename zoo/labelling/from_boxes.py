@@ -3,6 +3,7 @@
 import glob
 import math
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 import shapely
 
 from zoo.core.errors import ZooError
-from zoo.core.files import staged
+from zoo.core.files import staged, writing
 from zoo.core.info import NODATA, ModelInfo
+from zoo.core.locks import is_empty, locked
 from zoo.core.progress import progress
 from zoo.data.datasets.description import FILE_NAME, SPLITS, UNLABELLED, Description, as_model_reads, read_description
 from zoo.data.datasets.discovery import discover
@@ -36,14 +38,17 @@ _PREVIEWS_SHOWN = 6
 
 def write_masks(model: ZooModel, root: Path, folder: Path, dataset: str | None = None, **overrides: Any) -> str:
     """Write the dataset, which appears only once it is whole, and return a line on what it holds."""
-    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
-        raise ZooError(f"{folder}: is not empty. Choose a new folder.")
+    with locked([folder / FILE_NAME], folder):
+        if not is_empty(folder):
+            raise ZooError(f"{folder}: is not empty. Choose a new folder.")
+        # The folder's entries are moved one by one, since Windows cannot put a folder over an empty one.
+        with writing(folder), staged(folder / FILE_NAME) as description_file:
+            return _write_dataset(model, root, description_file.parent, dataset, overrides)
+
+
+def _write_dataset(model: ZooModel, root: Path, folder: Path, dataset: str | None, overrides: dict[str, Any]) -> str:
     description, splits, _ = discover(root, read_description(root, dataset).updated(**overrides, as_boxes=True), False)
-    samples = {
-        sample.id: Sample(sample.id, sample.image, sample.labels, sample.shared, boxed=True)
-        for split_samples in splits.values()
-        for sample in split_samples
-    }
+    samples = {sample.id: replace(sample, region=None) for split_samples in splits.values() for sample in split_samples}
     names = _file_names(samples)
     # The annotator wants the background first.
     order = sorted(range(len(description.classes)), key=lambda index: index != outside_label(description))
@@ -58,20 +63,19 @@ def write_masks(model: ZooModel, root: Path, folder: Path, dataset: str | None =
 
     count, repairs, previews = 0, Counter[str](), list[Preview]()
     preview_every = math.ceil(len(samples) / _PREVIEWS_SHOWN)
-    with staged(folder) as staging:
-        for number, (key, sample) in enumerate(progress(samples.items(), desc="Making masks", unit="image")):
-            link_image(sample.image, staging / "images" / (names[key] + sample.image.suffix))
-            with small_gdal_cache(), Pair(sample, reading) as pair:
-                if not reading.value_range:
-                    use_trained_range(pair.scene, model.info)
-                preview = _write_one(model, pair, staging, names[key], info, values)
-            count += len(preview.boxes.labels)
-            repairs += pair.repairs
-            if number % preview_every == 0:
-                previews.append(preview)
-        draw_overview(previews, info, staging / OVERVIEW_FILE)
-        ids = {split: {sample.id for sample in splits[split] if not sample.region} for split in SPLITS}
-        (staging / FILE_NAME).write_text(_description(description, info, names, ids).to_yaml(), encoding="utf-8")
+    for number, (key, sample) in enumerate(progress(samples.items(), desc="Making masks", unit="image")):
+        link_image(sample.image, folder / "images" / (names[key] + sample.image.suffix))
+        with small_gdal_cache(), Pair(sample, reading) as pair:
+            if not reading.value_range:
+                use_trained_range(pair.scene, model.info)
+            preview = _write_one(model, pair, folder, names[key], info, values)
+        count += len(preview.boxes.labels)
+        repairs += pair.repairs
+        if number % preview_every == 0:
+            previews.append(preview)
+    draw_overview(previews, info, folder / OVERVIEW_FILE)
+    ids = {split: {sample.id for sample in splits[split] if not sample.region} for split in SPLITS}
+    (folder / FILE_NAME).write_text(_description(description, info, names, ids).to_yaml(), encoding="utf-8")
     return f"{len(samples):,} image(s), {count:,} box(es){describe_repairs(repairs)}"
 
 

@@ -1,16 +1,14 @@
 """One image's labels: polygons that never overlap, in its pixels. Each change is on disk before it counts."""
 
-import os
 from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyogrio.errors
 import shapely
 
-from zoo.core.errors import ZooError, first_line
+from zoo.core.errors import WriteError, ZooError, first_line
 from zoo.core.files import staged
 from zoo.data.imagery.georeference import Georeference, reproject_points
 from zoo.data.labels.polygons import read_layer
@@ -96,12 +94,10 @@ class Labels:
         try:
             with staged(self._path) as temporary:
                 write_layer(temporary, polygons, fields, self._place)
-                with temporary.open("r+b") as file:
-                    os.fsync(file.fileno())
-        except (OSError, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-            raise ZooError(
-                f"{self._path}: cannot be saved ({first_line(error)}). Free some space, or close it elsewhere."
-            ) from error
+        except WriteError as error:
+            reason = getattr(error.__cause__, "strerror", None) or first_line(error.__cause__ or error)
+            advice = "Check for free space, or close it elsewhere."
+            raise WriteError(f"{self._path}: cannot be saved ({reason}). {advice}") from error.__cause__
         self._set_regions(regions)
 
     def _set_regions(self, regions: list[Region]) -> None:

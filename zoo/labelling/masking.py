@@ -9,6 +9,7 @@ from rasterio.windows import Window
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
+from zoo.core.memory import check_fits
 from zoo.data.datasets.description import BACKGROUND
 from zoo.data.imagery.rasters import inside, widen, windows
 from zoo.data.imagery.scene import Scene
@@ -56,7 +57,9 @@ def masks_from_boxes(
         kept, repairs = fit_into(all_boxes, scene.shape)
         if repairs:
             warn(f"{scene.name}: has {len(all_boxes.labels)} box(es){describe_repairs(repairs)}.")
-        mask = np.zeros(scene.shape, np.min_scalar_type(all_boxes.labels.max(initial=1)))
+        dtype = np.min_scalar_type(all_boxes.labels.max(initial=1))
+        check_fits(scene.shape, dtype.itemsize, f"{scene.name}: its mask", "Write it to a file with `zoo masks`.")
+        mask = np.zeros(scene.shape, dtype)
         for window, block_labels in mask_blocks(segmenter, scene, kept, 0):
             mask[window.toslices()] = block_labels
     return mask

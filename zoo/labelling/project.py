@@ -7,19 +7,21 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from xml.etree import ElementTree
 
-import filelock
 import rasterio.shutil
 
-from zoo.core.errors import ZooError, first_line
+from zoo.core.errors import BusyError, ZooError, first_line
 from zoo.core.files import staged, write_text
 from zoo.core.info import default_color
+from zoo.core.locks import locked
 from zoo.data.datasets.description import BACKGROUND, FILE_NAME, UNLABELLED, Description, LabelClass, read_description
 from zoo.data.datasets.patterns import is_raster
 from zoo.data.imagery.rasters import open_raster
+from zoo.data.inputs import image_files
+from zoo.inference.geotiff import as_os_errors
 
 FIELD = "value"
-_LOCK = ".annotating"
 _LONGEST_NAME = 80
 
 
@@ -34,21 +36,22 @@ class Project(ExitStack):
     def __init__(self, folder: Path, sources: Sequence[Path], classes: Mapping[str, str]) -> None:
         super().__init__()
         self.folder, self.images = folder, _find_images(sources)
-        for image in self.images:
-            self._check_place(image)
-        self._description = _read_or_start(folder)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self.enter_context(filelock.FileLock(folder / _LOCK, timeout=0))
-        except filelock.Timeout:
-            raise ZooError(f"{folder}: is open in another `zoo annotate`. Use that one, or stop it.") from None
-        except OSError as error:
-            raise ZooError(f"{folder}: cannot write here ({error.strerror}). Choose another place.") from error
-        if not classes and len(self.classes) < 2:
-            classes = {"object": ""}
-        for name, color in classes.items():
-            if name not in self._description.class_names:
-                self.set_class(None, name, color or None)
+        with ExitStack() as opened:
+            try:
+                opened.enter_context(locked([folder / FILE_NAME], folder))
+            except BusyError:
+                raise BusyError(
+                    f"{folder}: is open in another `zoo annotate`, or another command. Use that one, or stop it."
+                ) from None
+            for image in self.images:
+                self._check_place(image)
+            self._description = _read_or_start(folder)
+            if not classes and len(self.classes) < 2:
+                classes = {"object": ""}
+            for name, color in classes.items():
+                if name not in self._description.class_names:
+                    self.set_class(None, name, color or None)
+            self.push(opened.pop_all())
 
     @property
     def classes(self) -> list[LabelClass]:
@@ -85,17 +88,28 @@ class Project(ExitStack):
 
     def _check_place(self, image: Path) -> None:
         stored = self.folder / "images" / image.name
-        if self.labels_of(image).exists() and not (
-            stored.exists() and (image.suffix.lower() == ".vrt" or filecmp.cmp(image, stored))
-        ):
+        is_taken = stored.exists() or self.labels_of(image).exists()
+        if is_taken and not (stored.exists() and _is_same_image(image, stored)):
             raise ZooError(f"{image}: {self.folder} has labels for another image of this name. Rename this one.")
+
+
+def _is_same_image(image: Path, stored: Path) -> bool:
+    if image.suffix.lower() != ".vrt":
+        return filecmp.cmp(image, stored)
+    # A stored VRT has other paths in it. Sources that are gone may have moved, along with the user's own VRT.
+    sources = {file.resolve() for file in image_files([image])}
+    return all(
+        file.resolve() in sources for file in image_files([stored]) if file.parent.resolve() != stored.parent.resolve()
+    )
 
 
 def link_image(image: Path, target: Path) -> None:
     """Put an image and its sidecars into a dataset: as hard links where possible, since they take no space."""
     with open_raster(image) as dataset, staged(target) as temporary:
         if dataset.driver == "VRT":  # its sources stay where they are
-            rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
+            with as_os_errors():
+                rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
+                ElementTree.parse(temporary)  # GDAL may leave it cut short, and raise nothing
             return
         sidecars = (Path(name) for name in dataset.files if Path(name).name.startswith(f"{image.stem}."))
         for file in {image.absolute(), *(sidecar.absolute() for sidecar in sidecars)}:
@@ -103,7 +117,9 @@ def link_image(image: Path, target: Path) -> None:
             try:
                 os.link(file.resolve(), linked)
             except OSError:
-                shutil.copy2(file, linked)
+                # Without the permissions, as Windows can neither sync nor clear away a read-only copy.
+                shutil.copyfile(file, linked)
+                os.utime(linked, ns=(file.stat().st_atime_ns, file.stat().st_mtime_ns))
 
 
 def _find_images(sources: Sequence[Path]) -> list[Path]:
@@ -127,8 +143,6 @@ def _read_or_start(folder: Path) -> Description:
     if not (folder / FILE_NAME).exists():
         try:
             others = [path for path in folder.iterdir() if path.name[0] != "." and path.name != "images"]
-        except FileNotFoundError:
-            others = []
         except OSError as error:
             raise ZooError(f"{folder}: cannot hold a dataset ({first_line(error)}). Give a folder.") from error
         if not others:

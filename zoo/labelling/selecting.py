@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from PIL import Image
 from rasterio.windows import Window, intersect
 
 from zoo.core.errors import ZooError
-from zoo.core.files import staged
+from zoo.core.files import staged_together
 from zoo.core.info import ModelInfo
 from zoo.data.imagery.georeference import reproject_points
 from zoo.data.imagery.rasters import inside, widen, windows
@@ -30,8 +29,20 @@ from zoo.tasks.interactive.strokes import Mark
 
 SUFFIXES = (".tif", ".tiff", ".png", *DRIVERS)
 _PREVIEW_SIDE, _PREVIEW_MARGIN = 1024, 64
+# A PNG is written, and read, in one piece.
+_MOST_PNG_PIXELS = 2**30
+# Past this, writing all the background of a GeoTIFF would take longer than selecting.
+_MOST_DENSE_PIXELS = 2**28
 
 Points = Sequence[tuple[float, float]]
+
+
+def check_format(output: Path, scene: Scene) -> None:
+    if output.suffix.lower() == ".png" and math.prod(scene.shape) > _MOST_PNG_PIXELS:
+        height, width = scene.shape
+        raise ZooError(
+            f"{output}: a mask of {width:,}×{height:,} pixels is too large for a PNG. Write a .tif, .gpkg or .geojson."
+        )
 
 
 def to_marks(scene: Scene, on: Sequence[Points], off: Sequence[Points], coordinates: str) -> list[Mark]:
@@ -77,18 +88,29 @@ class SelectedObject:
         return f"{pixels:,} px" + (f", {pixels * math.prod(sides):,.1f} m²" if sides else "")
 
     def write(self, output: Path, preview: Path | None) -> None:
-        with ExitStack() as stage:
-            path = stage.enter_context(staged(output))
-            if path.suffix.lower() in DRIVERS:
-                self._write_polygons(path)
-            elif path.suffix.lower() == ".png":
-                Image.fromarray(255 * self._mask_of(Window(0, 0, *self.scene.shape[::-1]))).save(path)
+        with staged_together({"object": output} | ({"preview": preview} if preview else {})) as paths:
+            if output.suffix.lower() in DRIVERS:
+                self._write_polygons(paths["object"])
+            elif output.suffix.lower() == ".png":
+                self._write_png(paths["object"])
             else:
-                with geotiff.class_map(path, self.scene, self.info) as write:
-                    for window in windows(*self.scene.shape, BLOCK):
-                        write(self._mask_of(window)[None].astype(np.uint8), window)
+                self._write_geotiff(paths["object"])
             if preview:
-                self._write_preview(stage.enter_context(staged(preview)))
+                self._write_preview(paths["preview"])
+
+    def _write_png(self, path: Path) -> None:
+        picture = np.zeros(self.scene.shape, np.uint8)  # the system gives memory only to the part that is filled in
+        picture[self.window.toslices()] = self.mask * np.uint8(255)
+        Image.fromarray(picture).save(path)
+
+    def _write_geotiff(self, path: Path) -> None:
+        sparse = math.prod(self.scene.shape) > _MOST_DENSE_PIXELS
+        with geotiff.class_map(path, self.scene, self.info, sparse=sparse) as write:
+            if sparse:
+                write(self.mask[None].astype(np.uint8), self.window)
+            else:
+                for window in windows(*self.scene.shape, BLOCK):
+                    write(self._mask_of(window)[None].astype(np.uint8), window)
 
     def _mask_of(self, window: Window) -> np.ndarray:
         mask = np.zeros((window.height, window.width), np.uint8)

@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from PIL import Image
 from rasterio.windows import Window
 
 from zoo.core.info import NODATA, RGB, ModelInfo, to_rgb
@@ -66,7 +67,7 @@ class Thumbnail:
 
 
 @matplotlib.rc_context(STYLE)
-def draw_preview(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
+def draw_preview(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
     """The image beside its map, with a legend of the classes found and their shares of the `counts`."""
     palette = label_palette(info.colors)
     shown = [index for index in np.argsort(-counts, kind="stable")[:MOST_CLASSES_SHOWN] if counts[index]]
@@ -79,11 +80,11 @@ def draw_preview(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.n
     # The share comes first, as matplotlib hides a label that starts with an underscore.
     labels = [f"{counts[index] / counts.sum():.1%}  {info.classes[index]:.40}" for index in shown]
     figure.legend(handles, labels, loc="outside right center", frameon=False)
-    save_figure(figure, path)
+    return figure
 
 
 @matplotlib.rc_context(STYLE)
-def draw_heatmaps(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> None:
+def draw_heatmaps(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
     """Each class's logits, from before the softmax, over the image: Figure 3 of the SCAttNet paper."""
     shown = sorted(np.argsort(-counts, kind="stable")[:MOST_CLASSES_SHOWN])
     columns = math.ceil(math.sqrt(1.5 * (len(shown) + 1)))
@@ -102,14 +103,29 @@ def draw_heatmaps(path: Path, thumbnail: Thumbnail, info: ModelInfo, counts: np.
         heat = axes.imshow(logits, cmap="turbo", vmin=low, vmax=high, alpha=0.65)
         axes.set_title(f"{info.classes[index]:.24}", fontsize=10)
     figure.colorbar(heat, ax=panels, label="logit", shrink=0.6)
-    save_figure(figure, path)
+    return figure
 
 
 @matplotlib.rc_context(STYLE)
-def save_figure(figure: Figure, path: Path | IO[bytes]) -> None:
+def save_figure(figure: Figure, path: Path | IO[bytes], comment: str = "") -> None:
+    """Write a PNG or a JPEG. `read_comment` gets the `comment` back."""
+    options: dict[str, Any] = {}
+    if comment:
+        is_jpeg = str(path).lower().endswith((".jpg", ".jpeg"))
+        options = {"pil_kwargs" if is_jpeg else "metadata": {"comment": comment}}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(path, dpi=110, facecolor="white")
+        figure.savefig(path, dpi=110, facecolor="white", **options)
+
+
+def read_comment(path: Path) -> str:
+    """The comment in a picture's header. One that cannot be read has none."""
+    try:
+        with Image.open(path) as picture:
+            comment = picture.info.get("comment", "")
+    except (OSError, Image.DecompressionBombError):
+        return ""
+    return comment.decode(errors="replace") if isinstance(comment, bytes) else comment
 
 
 def image_tag(figure: Figure, text: str) -> str:

@@ -1,43 +1,79 @@
-"""A class map as polygons."""
+"""Writing polygons. A failure to write, as on a full disk, raises an `OSError`."""
 
 import json
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pyogrio.raw
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
+from zoo.core.errors import first_line
 from zoo.data.imagery.georeference import Georeference
 from zoo.data.imagery.rasters import open_dataset
 from zoo.data.vectors.regions import regions
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON"}
 _BATCH_CORNERS = 200_000
+_LONGEST_HEAD = 2**20
+_INCOMPLETE = "part of it is missing"
 
 Batches = Iterable[tuple[np.ndarray, dict[str, np.ndarray]]]
 
 
-def write_polygons(path: Path, class_map: Path, classes: Sequence[str], place: Georeference) -> None:
+def write_polygons(
+    path: Path, class_map: Path, classes: Sequence[str], place: Georeference, tags: dict[str, str] | None = None
+) -> None:
     """Write each 4-connected region of the map as a polygon with the fields `class` and `value`.
 
     A GeoPackage is in the scene's coordinate system; GeoJSON is in longitude and latitude, as its standard
-    demands. With no georeferencing, both are in pixels.
+    demands. With no georeferencing, both are in pixels. The file's `legend` lists every class with its colour.
     """
     names = np.array(classes, dtype=object)
-    write = _write_geojson if DRIVERS[path.suffix.lower()] == "GeoJSON" else _write_geopackage
     with open_dataset(class_map.absolute()) as dataset:
+        colors = dataset.colormap(1)
+        legend = [
+            {"name": name, "value": value, "display": f"#{bytes(colors[value][:3]).hex().upper()}"}
+            for value, name in enumerate(classes)
+        ]
         batches = (
             (shapely.transform(polygons, place.to_map), {"class": names[values], "value": values})
             for polygons, values in _batches(regions(dataset))
         )
-        try:
-            write(path, batches, place)
-        except (DataSourceError, DataLayerError, json.JSONDecodeError) as error:
-            raise OSError(str(error)) from error
+        _write(path, batches, place, {"legend": legend, **(tags or {})})
+
+
+def write_layer(path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray], place: Georeference) -> None:
+    """Write polygons that are in the coordinates of `place`."""
+    _write(path, [(polygons, fields)], place, {})
+
+
+def read_tags(path: Path) -> dict[str, object]:
+    """The tags that `write_polygons` gave a file. One that cannot be read has none."""
+    try:
+        if _driver(path) == "GPKG":
+            return pyogrio.read_info(path)["layer_metadata"] or {}
+        with path.open("rb") as file:
+            return dict(json.loads(file.readline(_LONGEST_HEAD) + b"]}"))
+    except (DataSourceError, DataLayerError, OSError, ValueError, TypeError):
+        return {}
+
+
+def _driver(path: Path) -> str:
+    return DRIVERS[path.suffix.lower()]
+
+
+def _write(path: Path, batches: Batches, place: Georeference, tags: dict[str, Any]) -> None:
+    """Write, and read back: GDAL raises nothing if it fails as it closes a file."""
+    write = _write_geojson if _driver(path) == "GeoJSON" else _write_geopackage
+    try:
+        write(path, batches, place, tags)
+    except (DataSourceError, DataLayerError) as error:
+        raise OSError(first_line(error)) from error
 
 
 def _batches(shapes: Iterable[tuple[shapely.Polygon, int]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -53,38 +89,43 @@ def _batches(shapes: Iterable[tuple[shapely.Polygon, int]]) -> Iterator[tuple[np
     yield np.array(polygons, dtype=object), np.array(values, np.int32)
 
 
-def _write_geopackage(path: Path, batches: Batches, place: Georeference) -> None:
+def _write_geopackage(path: Path, batches: Batches, place: Georeference, tags: dict[str, Any]) -> None:
+    metadata = {key: value if isinstance(value, str) else json.dumps(value) for key, value in tags.items()}
     count = 0
     for polygons, fields in batches:
-        write_layer(path, polygons, fields, place, append=count > 0)
+        _write_batch(path, polygons, fields, place, append=count > 0, layer_metadata=metadata or None)
         count += len(polygons)
-    written = pyogrio.read_info(path, force_feature_count=True)  # a failure as GDAL closes a file raises nothing
+    written = pyogrio.read_info(path, force_feature_count=True)
     if written["features"] != count or not written["capabilities"]["fast_spatial_filter"]:
-        raise OSError("part of it is missing")
+        raise OSError(_INCOMPLETE)
+    if not metadata.items() <= (written["layer_metadata"] or {}).items():
+        raise OSError(_INCOMPLETE)
 
 
-def _write_geojson(path: Path, batches: Batches, place: Georeference) -> None:
+def _write_geojson(path: Path, batches: Batches, place: Georeference, tags: dict[str, Any]) -> None:
     """Write each batch separately and join them, because GDAL would reread the whole file for each append."""
     with TemporaryDirectory(dir=path.parent) as folder, path.open("w", encoding="utf-8") as file:
         separator = "\n"
         for number, (polygons, fields) in enumerate(batches):
             part = Path(folder, path.name)
-            write_layer(part, polygons, fields, place)
-            collection = json.loads(part.read_bytes())
+            _write_batch(part, polygons, fields, place)
+            try:
+                collection = json.loads(part.read_bytes())
+            except ValueError:
+                raise OSError(_INCOMPLETE) from None
             features = collection.pop("features")
             if not number:
-                file.write(json.dumps(collection | {"features": []}).removesuffix("]}"))
+                file.write(json.dumps(collection | tags | {"features": []}).removesuffix("]}"))
             for feature in features:
                 file.write(separator + json.dumps(feature, ensure_ascii=False, separators=(",", ":")))
                 separator = ",\n"
         file.write("\n]}\n")
 
 
-def write_layer(
-    path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray], place: Georeference, append: bool = False
+def _write_batch(
+    path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray], place: Georeference, **keywords: Any
 ) -> None:
-    """Write polygons that are in the coordinates of `place`."""
-    driver = DRIVERS[path.suffix.lower()]
+    driver = _driver(path)
     on_earth = place.crs and (place.crs.is_projected or place.crs.is_geographic)
     # Nine decimals of a degree are 0.1 mm. The default of seven would bend the edges of centimetre pixels.
     options = {"RFC7946": "YES", "COORDINATE_PRECISION": "9"} if driver == "GeoJSON" and on_earth else {}
@@ -100,5 +141,5 @@ def write_layer(
             geometry_type="Polygon",
             crs=place.crs.to_wkt() if place.crs else None,
             layer_options=options,
-            append=append,
+            **keywords,
         )

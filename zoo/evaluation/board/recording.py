@@ -4,18 +4,22 @@ import hashlib
 import os
 import time
 from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
 
+from zoo.core.errors import ZooError
+from zoo.core.outputs import Output, reserved
 from zoo.core.versions import versions
 from zoo.data.datasets.pairs import Pair
 from zoo.data.imagery.rasters import windows
-from zoo.evaluation.board.records import Benchmark, Interval, Record
+from zoo.data.inputs import dataset_files
+from zoo.evaluation.board.records import Benchmark, Interval, Record, read_record
 from zoo.evaluation.protocols import Trial
-from zoo.hub.catalog import SHIPPED, resolve
+from zoo.hub.catalog import SHIPPED, model_files, resolve
 from zoo.hub.config import checksum, read_config
 from zoo.hub.loading import load
 from zoo.inference.choosing import Runtimes
@@ -59,6 +63,21 @@ def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str |
         "hardware": describe_device(torch.device("cpu")),
     }
     return Record.parse(content | facts, "The record")
+
+
+def save_record(record: Record, path: Path, model: str, data: Path, overwrite: bool) -> None:
+    """Write the record of `model` on `data`, but never over a file of theirs."""
+    inputs = chain(model_files(model), dataset_files(data))
+    with reserved([Output(path, "record", [".json"], overwrite, _is_record)], inputs):
+        record.write(path)
+
+
+def _is_record(path: Path) -> bool:
+    try:
+        read_record(path)
+    except ZooError:
+        return False
+    return True
 
 
 def bootstrap(parts: np.ndarray, summarise: Callable[[np.ndarray], dict[str, float]]) -> dict[str, Interval]:

@@ -7,10 +7,9 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field, FiniteFloat, PositiveFloat
 
-from zoo.core.errors import ZooError
 from zoo.core.files import PACKAGE, write_text
 from zoo.core.settings import Settings
-from zoo.core.text import read_text
+from zoo.core.text import read_json
 
 # The wheel holds the records inside the package; a checkout holds them beside it.
 RESULTS = PACKAGE / "results" if (PACKAGE / "results").is_dir() else PACKAGE.parent / "benchmarks" / "results"
@@ -85,10 +84,7 @@ def record_file(*words: str) -> str:
 
 
 def read_record(path: Path) -> Record:
-    try:
-        return Record.parse(json.loads(read_text(path)), path)
-    except json.JSONDecodeError as error:
-        raise ZooError(f"{path}: is damaged at line {error.lineno} ({error.msg}). Record it again.") from error
+    return Record.parse(read_json(path, "Record it again."), path)
 
 
 def read_records(folder: Path) -> list[Record]:

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 from rasterio.windows import Window
 
+from zoo.core.memory import check_fits
 from zoo.data.imagery.georeference import Georeference, reproject_points
 from zoo.data.vectors.tracing import trace
 
@@ -52,6 +53,7 @@ class NamedObject:
     @property
     def mask(self) -> np.ndarray:
         """The object's bool H×W mask, over the whole scene."""
+        check_fits(self._place.shape, 1, f"The mask of {self.noun!r} over the whole scene", "Take its `outline`.")
         mask = np.zeros(self._place.shape, bool)
         mask[self._place.window.toslices()] = self.in_tile()
         return mask
