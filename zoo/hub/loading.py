@@ -3,7 +3,9 @@
 import inspect
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from contextvars import Context
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,10 +17,11 @@ from zoo import registry
 from zoo.core.errors import ZooError, first_line
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
-from zoo.hub.catalog import DEFAULT, DEFAULT_MODEL, resolve
+from zoo.hub.catalog import DEFAULT, DEFAULT_MODEL, incoming_weights, resolve
 from zoo.hub.checkpoints import is_checkpoint, model_name, open_checkpoint
-from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, checksum, read_config
+from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, Config, checksum, read_config
 from zoo.hub.quantization import dequantize
+from zoo.hub.sizes import build_within
 from zoo.hub.transfer import adapt_info, transfer
 from zoo.tasks.base import ZooModel
 from zoo.tasks.semantic import Segmenter
@@ -103,9 +106,10 @@ def read_checkpoint(path: Path, has_new_loss: bool) -> ZooModel:
     name = model_name(checkpoint, path)
     saved = checkpoint[ZooModel.CHECKPOINT_HYPER_PARAMS_KEY]
     left_out = {"loss"} if has_new_loss else set()
-    model = build(name, {key: saved[key] for key in saved if key[0] != "_" and key not in left_out}, path)
-    model.info = ModelInfo.parse(checkpoint["info"], path)
+    arguments = {key: saved[key] for key in saved if key[0] != "_" and key not in left_out}
     tensors = checkpoint["state_dict"]
+    model = _build_for(tensors, name, arguments, path)
+    model.info = ModelInfo.parse(checkpoint["info"], path)
     try:
         model.load_state_dict({key: tensors[key] for key in tensors if not key.startswith(model.training_only)})
     except RuntimeError as error:
@@ -114,13 +118,14 @@ def read_checkpoint(path: Path, has_new_loss: bool) -> ZooModel:
 
 
 def read_model(folder: Path) -> ZooModel:
-    config, tensors = read_config(folder), read_tensors(folder)
-    model = build(config.model, config.arguments, folder / CONFIG_FILE)
+    config, weights = read_files(folder)
+    tensors = _decode(weights, folder)
+    shared = read_tensors(Path(resolve(config.shares))) if config.shares else {}
+    model = _build_for(shared | tensors, config.model, config.arguments, folder / CONFIG_FILE)
     misfit = f"{folder / CONFIG_FILE}: does not fit the weights beside it"
     if (len(config.info.classes), len(config.info.bands)) != (len(model.info.classes), len(model.info.bands)):
         raise ZooError(f"{misfit} (it names another number of classes or bands). Restore the original.")
     try:
-        shared = read_tensors(Path(resolve(config.shares))) if config.shares else {}
         model.load_state_dict({name: shared[name] for name in shared.keys() & model.state_dict()} | tensors)
     except RuntimeError as error:
         raise ZooError(f"{misfit} ({first_line(error)}). Restore the original.") from error
@@ -130,13 +135,32 @@ def read_model(folder: Path) -> ZooModel:
 
 def read_tensors(folder: Path) -> dict[str, Tensor]:
     """The tensors in a saved model's own file, as floats. Those that it shares with another are not included."""
-    path = folder / WEIGHTS_FILE
+    return _decode(read_files(folder)[1], folder)
+
+
+def read_files(folder: Path) -> tuple[Config, bytes]:
+    """A saved model's config, and the bytes of the weights that belong to it."""
+    config, path = read_config(folder), folder / WEIGHTS_FILE
+    for file in (incoming_weights(folder, config), path):
+        with suppress(FileNotFoundError, IsADirectoryError):
+            if checksum(weights := file.read_bytes()) == config.sha256:
+                return config, weights
+    if read_config(folder).sha256 != config.sha256:  # a run has just saved its next model
+        return read_files(folder)
     if not path.is_file():
         raise ZooError(f"{path}: is missing. Copy the model's whole folder.")
-    weights = path.read_bytes()
-    if checksum(weights) != read_config(folder).sha256:
-        raise ZooError(f"{path}: is damaged, as its checksum is not the one in {CONFIG_FILE}. Copy it again.")
+    raise ZooError(f"{path}: is damaged, as its checksum is not the one in {CONFIG_FILE}. Copy it again.")
+
+
+def _decode(weights: bytes, folder: Path) -> dict[str, Tensor]:
     try:
         return dequantize(safetensors.torch.load(weights))
     except SafetensorError as error:
-        raise ZooError(f"{path}: holds no tensors ({first_line(error)}). Restore the original.") from error
+        raise ZooError(
+            f"{folder / WEIGHTS_FILE}: holds no tensors ({first_line(error)}). Restore the original."
+        ) from error
+
+
+def _build_for(tensors: Mapping[str, Tensor], name: str, arguments: Mapping[str, Any], source: Path) -> ZooModel:
+    """Make the model that these tensors are to fill, unless it would be far larger than they are."""
+    return build_within(partial(build, name, arguments, source), tensors, source)

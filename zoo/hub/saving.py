@@ -6,13 +6,16 @@ import safetensors.torch
 
 from zoo import registry
 from zoo.core.errors import ZooError
-from zoo.core.files import PathLike, staged
+from zoo.core.files import PathLike, flush, scratch, writing
+from zoo.core.locks import locked
 from zoo.hub.card import render_card
-from zoo.hub.catalog import resolve
-from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum
+from zoo.hub.catalog import incoming_weights, resolve
+from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum, read_config
 from zoo.hub.loading import read_tensors
 from zoo.hub.quantization import dequantize, quantize
 from zoo.tasks.base import ZooModel
+
+MODEL_FILES = (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE)
 
 
 def save(model: ZooModel, folder: PathLike, *, int8: bool = False, overwrite: bool = False) -> Path:
@@ -24,13 +27,14 @@ def save(model: ZooModel, folder: PathLike, *, int8: bool = False, overwrite: bo
         int8: Store the large tensors as per-channel int8, in a quarter of the space.
         overwrite: Replace those three files if they exist.
     """
-    return write_model(model, Path(folder), int8, overwrite)
+    with locked([Path(folder, CONFIG_FILE)], folder):
+        return write_model(model, Path(folder), int8, overwrite)
 
 
 def write_model(model: ZooModel, folder: Path, int8: bool, overwrite: bool, shares: str | None = None) -> Path:
     """As `save`, but leave out each tensor that the shipped weights `shares` (`name:tag`) hold too."""
     shared = read_tensors(Path(resolve(shares))) if shares else {}
-    for name in (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE):
+    for name in MODEL_FILES:
         if (folder / name).exists() and not overwrite:
             raise ZooError(f"{folder / name}: exists. Choose another folder, or pass overwrite=True.")
     tensors = {
@@ -57,9 +61,29 @@ def write_model(model: ZooModel, folder: Path, int8: bool, overwrite: bool, shar
 
 def write_config(folder: Path, config: Config, weights: bytes | None = None) -> None:
     """Write the config and the model card, and also the weights if they are given."""
-    with staged(folder / CONFIG_FILE) as path:
+    with scratch(folder, folder) as staging, writing(folder):
         if weights:
-            path.with_name(WEIGHTS_FILE).write_bytes(weights)
-        path.with_name(CARD_FILE).write_text(render_card(config), encoding="utf-8")
+            (staging / WEIGHTS_FILE).write_bytes(weights)
+        (staging / CARD_FILE).write_text(render_card(config), encoding="utf-8")
         left_out = None if config.shares else {"shares"}
-        path.write_text(config.model_dump_json(indent=2, exclude=left_out) + "\n", encoding="utf-8")
+        (staging / CONFIG_FILE).write_text(config.model_dump_json(indent=2, exclude=left_out) + "\n", encoding="utf-8")
+        flush(staging)
+        move_model(staging, folder)
+
+
+def move_model(source: Path, folder: Path) -> None:
+    """Move a model's files into `folder`, which loads at every moment, as its earlier model or as this one.
+
+    The weights wait under a name of their own until their config is in place. After a kill, call this again.
+    """
+    if (source / CONFIG_FILE).exists():
+        if (source / WEIGHTS_FILE).exists():
+            (source / WEIGHTS_FILE).replace(incoming_weights(folder, read_config(source)))
+        (source / CONFIG_FILE).replace(folder / CONFIG_FILE)
+    if (source / CARD_FILE).exists():
+        (source / CARD_FILE).replace(folder / CARD_FILE)
+    incoming = incoming_weights(folder, read_config(folder))
+    if incoming.exists():
+        incoming.replace(folder / WEIGHTS_FILE)
+    for abandoned in folder.glob(f"{WEIGHTS_FILE}.incoming-*"):
+        abandoned.unlink()
