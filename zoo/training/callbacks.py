@@ -1,6 +1,7 @@
 """What a run does beside training: it shows progress, compiles, and keeps its curves and its best model."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,7 +12,7 @@ from tqdm import tqdm
 
 from zoo.core.progress import refresh_seconds
 from zoo.hub.config import CONFIG_FILE, read_config
-from zoo.hub.saving import save
+from zoo.hub.saving import write_model
 from zoo.tasks.base import ZooModel
 from zoo.training.pacing import Clock
 
@@ -106,6 +107,18 @@ class History(lightning.Callback):
         self.points = state
 
 
+class AtFirstCheckpoint(lightning.Callback):
+    """Does something once, in the first process, when the run has got far enough to save."""
+
+    def __init__(self, action: Callable[[], None]) -> None:
+        self._action, self._is_done = action, False
+
+    def on_save_checkpoint(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        if trainer.is_global_zero and not self._is_done:
+            self._action()
+            self._is_done = True
+
+
 class KeepBest(lightning.Callback):
     """Saves the model into the run folder whenever it matches or beats its best validation score.
 
@@ -140,7 +153,7 @@ class KeepBest(lightning.Callback):
         model = cast(ZooModel, pl_module)
         model.info = model.info.replace(scores=scores, training_minutes=round(self._clock.seconds / 60, 1))
         if trainer.is_global_zero:
-            save(model, self._folder, overwrite=True)
+            write_model(model, self._folder, int8=False, overwrite=True)
 
 
 def _main_score(scores: dict[str, float]) -> float:

@@ -1,55 +1,144 @@
-"""What a run folder holds beside its model."""
+"""A run's folder: what it holds beside its model, and how one run takes the place of another."""
 
 import json
+import logging
+import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from zoo.core.errors import ZooError
-from zoo.core.files import write_text
+from zoo.core.files import write_texts, writing
+from zoo.core.locks import PARTIAL, is_empty, locked
 from zoo.core.text import dump_yaml
 from zoo.core.versions import versions
 from zoo.data.datamodule import DESCRIPTION_KEYS
 from zoo.data.datasets.description import FILE_NAME, Description
-from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE
+from zoo.hub.config import CONFIG_FILE
+from zoo.hub.saving import MODEL_FILES, move_model
 from zoo.training.recipe import Recipe
+from zoo.training.samples import SAMPLES_FILE, SampleHashes
+
+log = logging.getLogger(__name__)
 
 RECIPE_FILE = "recipe.yaml"
 VERSIONS_FILE = "versions.yaml"
 REPORT_FILE = "report.html"
 CHECKPOINT = Path("checkpoints", "last.ckpt")
+_LOGS = "logs"
+_RECORDS = (FILE_NAME, RECIPE_FILE, SAMPLES_FILE, VERSIONS_FILE)
+# A run that is to replace another trains in a numbered folder, which gets the second name while its files move up.
+_REPLACEMENT, _MOVING = "replacement-", "replacement-done"
 
 
 def is_run(folder: Path) -> bool:
     return (folder / RECIPE_FILE).is_file() and (folder / VERSIONS_FILE).is_file()
 
 
-def check_free(folder: Path, overwrite: bool) -> None:
+def working_folder(folder: Path, resume: bool) -> Path:
+    """Where a run into `folder` trains: in a folder within it, if that holds a run which must stay until the end."""
+    replacements = _replacements(folder)
+    if resume:
+        return next((path for path in reversed(replacements.values()) if is_run(path)), folder)
+    return folder / f"{_REPLACEMENT}{max(replacements, default=0) + 1}" if is_run(folder) else folder
+
+
+def _replacements(folder: Path) -> dict[int, Path]:
+    """The runs that were to replace the one in `folder`, but failed or were killed, by number and oldest first."""
+    endings = {path.name.removeprefix(_REPLACEMENT): path for path in folder.glob(f"{_REPLACEMENT}*")}
+    return dict(sorted((int(ending), path) for ending, path in endings.items() if ending.isdecimal()))
+
+
+@contextmanager
+def held_for_run(folder: Path, resume: bool, overwrite: bool) -> Iterator[Path]:
+    """Keep other commands out of `folder`, and yield the run's working folder.
+
+    If the block succeeds, its run replaces the earlier one. If it fails, the earlier one is as it was.
+    """
+    with locked([folder / name for name in (*MODEL_FILES, *_RECORDS, REPORT_FILE)], folder):
+        _finish_replacing(folder)
+        working = working_folder(folder, resume)
+        if not resume:
+            _check_free(folder, overwrite)
+        elif working != folder:
+            log.info("Carrying on %s, which is to replace the run around it.", working)
+        try:
+            yield working
+        except BaseException:
+            if not resume and not (working / CHECKPOINT).exists():
+                _discard(working, folder)
+            if working != folder and is_run(working):
+                log.info("%s keeps its earlier run. Give --resume in place of --overwrite to carry on the new.", folder)
+            raise
+        if working != folder:
+            _replace(folder, working)
+
+
+def _check_free(folder: Path, overwrite: bool) -> None:
     if is_run(folder):
         if not overwrite:
             raise ZooError(
                 f"{folder}: holds a run. Carry on with --resume, replace it with --overwrite, or choose another."
             )
-    elif folder.exists() and (folder.is_file() or any(folder.iterdir())):
+    elif not is_empty(folder):
         raise ZooError(f"{folder}: is not empty, and holds no run. Choose a new folder.")
 
 
-def clear(folder: Path) -> None:
-    """Remove an earlier run's results, and nothing that the user put there."""
-    for name in (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE, REPORT_FILE, CHECKPOINT):
-        (folder / name).unlink(missing_ok=True)
-    shutil.rmtree(folder / "logs", ignore_errors=True)
+def _discard(working: Path, folder: Path) -> None:
+    """Remove a run that failed before its first checkpoint, so that the folder serves again. A lone model stays."""
+    if working != folder:
+        shutil.rmtree(working, ignore_errors=True)
+    elif not (working / CONFIG_FILE).exists():
+        shutil.rmtree(working / _LOGS, ignore_errors=True)
+        for name in _RECORDS:
+            (working / name).unlink(missing_ok=True)
 
 
-def record(folder: Path, plan: Recipe, description: Description) -> None:
+def _replace(folder: Path, working: Path) -> None:
+    with writing(folder):
+        (folder / REPORT_FILE).unlink(missing_ok=True)  # an interrupted run has none to put in its place
+        shutil.rmtree(folder / _LOGS, ignore_errors=True)
+        working.rename(folder / _MOVING)
+    _finish_replacing(folder)
+
+
+def _finish_replacing(folder: Path) -> None:
+    """Move the new run's files up, and leave the user's own alone. After a kill, the next run takes this up again."""
+    source = folder / _MOVING
+    if source.is_dir():
+        with writing(folder):
+            move_model(source, folder)
+            for abandoned in filter(is_run, _replacements(folder).values()):
+                shutil.rmtree(abandoned)
+            _merge(source, folder)
+
+
+def _merge(source: Path, folder: Path) -> None:
+    for entry in sorted(source.iterdir()):
+        target = folder / entry.name
+        if entry.name == PARTIAL:
+            shutil.rmtree(entry)
+        elif not (entry.is_dir() and target.is_dir()):
+            entry.replace(target)
+        elif re.fullmatch(r"version_\d+", entry.name):  # a logger's folder, where two runs' curves must not mix
+            shutil.rmtree(target)
+            entry.rename(target)
+        else:
+            _merge(entry, target)
+    source.rmdir()
+
+
+def record(folder: Path, plan: Recipe, description: Description, hashes: SampleHashes) -> None:
     """Write what it takes to repeat the run. Loggers and callbacks that were given as objects are left out."""
     trainer = {key: value for key, value in plan.trainer.items() if _is_plain(value)}
     in_description = set() if plan.data.folders else set(DESCRIPTION_KEYS)
     stored = plan.model_copy(update={"trainer": trainer}).model_dump(mode="json", exclude={"data": in_description})
     stored["data"]["dataset"] = FILE_NAME
-    write_text(folder / FILE_NAME, description.to_yaml())
-    write_text(folder / RECIPE_FILE, dump_yaml(stored))
-    write_text(folder / VERSIONS_FILE, dump_yaml(versions()))
+    texts = (description.to_yaml(), dump_yaml(stored), hashes.to_json(), dump_yaml(versions()))
+    with writing(folder):
+        write_texts({folder / name: text for name, text in zip(_RECORDS, texts, strict=True)})
 
 
 def _is_plain(value: Any) -> bool:

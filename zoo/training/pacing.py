@@ -3,12 +3,14 @@
 import signal
 import threading
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, cast
 
 import lightning
 import torch
 
+from zoo.core.files import staged
 from zoo.tasks.base import ZooModel
 
 _CHECKPOINT_SECONDS = 15
@@ -115,10 +117,10 @@ class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
         self._save(trainer)
 
     def _save(self, trainer: lightning.Trainer) -> None:
-        start, partial = time.monotonic(), self._path.with_suffix(".partial")
-        trainer.save_checkpoint(partial, weights_only=False)
-        if trainer.is_global_zero:
-            partial.replace(self._path)
+        start = time.monotonic()
+        # All processes make the call, and only the first writes.
+        with staged(self._path) if trainer.is_global_zero else nullcontext(self._path) as path:
+            trainer.save_checkpoint(path, weights_only=False)
         self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, _OVERHEAD * (time.monotonic() - start))
 
     def teardown(self, *_: Any, **__: Any) -> None:

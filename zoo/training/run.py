@@ -6,7 +6,8 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,17 +15,19 @@ import lightning
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from zoo.core.errors import ZooError, first_line
+from zoo.core.errors import WriteError, ZooError, first_line, is_out_of_space
 from zoo.core.files import PathLike
+from zoo.hub.catalog import resolve
 from zoo.hub.checkpoints import open_checkpoint
 from zoo.hub.loading import load
 from zoo.nn.devices import describe_device
 from zoo.tasks.semantic import Segmenter
-from zoo.training.callbacks import History, KeepBest
-from zoo.training.folder import CHECKPOINT, RECIPE_FILE, REPORT_FILE, check_free, clear, is_run, record
+from zoo.training.callbacks import AtFirstCheckpoint, History, KeepBest
+from zoo.training.folder import CHECKPOINT, RECIPE_FILE, REPORT_FILE, held_for_run, is_run, record, working_folder
 from zoo.training.pacing import Checkpoints, Clock, InterruptionError
-from zoo.training.recipe import read_recipe
+from zoo.training.recipe import Recipe, read_recipe
 from zoo.training.report import write_report
+from zoo.training.samples import SampleHashes, check_same_data
 from zoo.training.start import starting_data, starting_model
 from zoo.training.trainer import make_trainer
 
@@ -60,8 +63,8 @@ def fit(
         recipe: The name of a shipped recipe, such as "finetune", or the path of a YAML file.
         data: The dataset's folder.
         output: The run folder, which must be new or empty. `zoo.load` opens it afterwards.
-        resume: Carry on from the last checkpoint of the run in `output`, with that run's own recipe.
-        overwrite: Replace the run in `output`.
+        resume: Carry on from the last checkpoint of the run in `output`, with that run's own recipe and data.
+        overwrite: Replace the run in `output`, which stays whole until the new one ends.
         **settings: Overrides of the recipe: `minutes=5`, `start_from="runs/earlier"`, `trainer={"devices": 2}`
             or `**{"data.batch_size": 4}`.
 
@@ -70,33 +73,55 @@ def fit(
     """
     started, folder = time.monotonic(), Path(output)
     name, plan = read_recipe(recipe, settings)
-    if resume:
-        if overwrite or not is_run(folder):
-            raise ZooError(f"{folder}: --resume takes a run's folder, and no --overwrite. Leave it out to start anew.")
-        plan = read_recipe(folder / RECIPE_FILE, settings)[1]
-    elif is_first_process():
-        check_free(folder, overwrite)
-    checkpoint = _readable(folder / CHECKPOINT) if resume else None
+    if resume and (overwrite or not is_run(folder)):
+        raise ZooError(f"{folder}: --resume takes a run's folder, and no --overwrite. Leave it out to start anew.")
+    if not resume:
+        _check_models(plan, folder)
+    held = (
+        held_for_run(folder, resume, overwrite) if is_first_process() else nullcontext(working_folder(folder, resume))
+    )
+    with held as working:
+        if resume:
+            plan = read_recipe(working / RECIPE_FILE, settings)[1]
+        try:
+            model = _train(plan, name, data, working, resume, started)
+        except OSError as error:  # from a logger, or from a callback of the user's
+            if not is_out_of_space(error):
+                raise
+            raise WriteError.of(folder, error) from error
+    if model is None:
+        way = "Give --resume in place of --overwrite" if overwrite else "Add --resume to the same command"
+        raise KeyboardInterrupt(f"{folder} is saved. {way} to carry on.")
+    return model
 
+
+def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, started: float) -> Segmenter | None:
+    """Train into a folder. Return the best model, or None if the run was told to stop, and has saved."""
+    checkpoint = _readable(folder / CHECKPOINT) if resume else None
     lightning.seed_everything(plan.seed, verbose=False)
     clock, history = Clock(plan.minutes, started), History()
     keep_best = KeepBest(folder, clock, carry_on=resume)
     trainer = make_trainer(plan, name, folder, [clock, history, keep_best, Checkpoints(folder / CHECKPOINT)])
     datamodule = starting_data(plan, data, from_checkpoint=checkpoint is not None)
+    hashes = SampleHashes.of(datamodule)
+    if resume:
+        check_same_data(folder, datamodule, hashes)
     summary = datamodule.summary()  # faults in the data surface here, before the folder is touched
     model, plan = starting_model(plan, name, datamodule, from_checkpoint=checkpoint is not None)
     model.info = model.info.replace(hardware=describe_device(trainer.strategy.root_device, trainer.world_size))
+    write_record = partial(record, folder, plan, datamodule.stored_description, hashes)
     if is_first_process():
         if trainer.progress_bar_callback:
             print(summary, end="\n\n", file=sys.stderr)
-        if overwrite:
-            clear(folder)
-        record(folder, plan, datamodule.stored_description)
+        if resume:  # settings that are yet to be refused must not get into the run's recipe
+            trainer.callbacks.append(AtFirstCheckpoint(write_record))  # type: ignore[attr-defined]
+        else:
+            write_record()
 
     try:
         trainer.fit(model, datamodule, ckpt_path=checkpoint, weights_only=True)
     except InterruptionError:
-        raise KeyboardInterrupt(f"{folder} is saved. Add --resume to the same command to carry on.") from None
+        return None
     except MisconfigurationException as error:
         raise ZooError(f"{name}: Lightning refuses the settings ({first_line(error)}). Correct them.") from error
     trainer.strategy.barrier()
@@ -105,6 +130,17 @@ def fit(
     best = load(folder)
     write_report(folder / REPORT_FILE, best, datamodule, history.points, summary, str(trainer.strategy.root_device))
     return best
+
+
+def _check_models(plan: Recipe, folder: Path) -> None:
+    """Refuse a teacher that does not exist, and any model of the recipe's that the run would replace."""
+    if plan.teacher:
+        resolve(plan.teacher.model)  # it may not be loaded until hours into the run
+    teachers = [teacher.model for teacher in (plan.teacher, plan.pseudo_labels) if teacher]
+    replaced = (folder.resolve(), (folder / CHECKPOINT).resolve())
+    for source in (plan.start_from, plan.pretrained_encoder, *teachers):
+        if isinstance(source, str) and Path(source).exists() and Path(resolve(source)).resolve() in replaced:
+            raise ZooError(f"{folder}: is also an input, as the run learns from {source}. Choose another folder.")
 
 
 def is_first_process() -> bool:

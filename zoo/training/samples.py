@@ -1,0 +1,76 @@
+"""Which data a run learned from, so that it is not carried on with other data."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+from zoo.core.digests import digest, file_digest, quick_digest
+from zoo.core.errors import ZooError, some, warn
+from zoo.core.progress import progress
+from zoo.core.settings import Settings
+from zoo.core.text import read_json
+from zoo.data.datamodule import DataModule
+from zoo.data.datasets.description import FILE_NAME, read_description
+from zoo.data.datasets.samples import Sample
+from zoo.data.inputs import image_files
+
+SAMPLES_FILE = "samples.json"
+
+
+class SampleHashes(Settings):
+    """A hash of each training and validation image with its labels. It stays the same if the dataset is moved."""
+
+    format: int = 1
+    samples: dict[str, str]
+
+    @classmethod
+    def of(cls, data: DataModule) -> "SampleHashes":
+        named = {
+            "/".join(filter(None, (folder, sample.id))): sample
+            for folder, source in zip(data.settings.folders or [""], data.sources, strict=True)
+            for sample in (*source.samples["train"], *source.samples["val"], *source.unlabelled)
+        }
+        labels_digest = cache(file_digest)  # many images may share one file
+        hashes = {}
+        for name, sample in progress(named.items(), desc="Noting the data", unit="image"):
+            pixels = sorted(map(quick_digest, _pixel_files(sample)))
+            hashes[name] = digest(pixels, [labels_digest(file) for file in _label_files(sample)], sample.captions)
+        return cls(samples=hashes)
+
+    def to_json(self) -> str:
+        return json.dumps(self.model_dump(), indent=1) + "\n"
+
+
+def check_same_data(run: Path, data: DataModule, hashes: SampleHashes) -> None:
+    """Refuse to carry on the run in this folder with other data than it began with."""
+    path = run / SAMPLES_FILE
+    if not path.is_file():  # the first release kept only the data's name
+        name = read_description(run, run / FILE_NAME).name
+        if not data.settings.folders and name != read_description(data.root, None).name:
+            warn(f"{run}: began on data named {name!r}, and is too old to tell if that is {data.root}. Check it.")
+        return
+    earlier, current = SampleHashes.parse(read_json(path, "Delete it."), path).samples, hashes.samples
+    differences = {
+        "missing": earlier.keys() - current.keys(),
+        "new": current.keys() - earlier.keys(),
+        "changed": {name for name in earlier.keys() & current.keys() if earlier[name] != current[name]},
+    }
+    if found := "; ".join(f"{kind}: {some(sorted(names), 3)}" for kind, names in differences.items() if names):
+        raise ZooError(
+            f"{data.root}: is other data than {run} began with ({found}). Give --resume that data, or start a new "
+            f"run with --from {run}."
+        )
+
+
+def _pixel_files(sample: Sample) -> set[Path]:
+    """The image's file. For a VRT, whose text has paths that may change, the files that hold its pixels."""
+    if sample.image.is_file() and sample.image.suffix.lower() != ".vrt":
+        return {sample.image}
+    files = image_files([sample.image])
+    return {file.resolve() for file in files if file.suffix.lower() not in (".vrt", ".xml", ".ovr")}
+
+
+def _label_files(sample: Sample) -> list[Path]:
+    files = [sample.labels] if sample.labelled else []
+    attributes = [file.with_suffix(".dbf") for file in files if file.suffix.lower() == ".shp"]
+    return list(filter(Path.is_file, files + attributes))
