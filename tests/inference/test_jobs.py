@@ -1,10 +1,10 @@
 import signal
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import rasterio
 
+from tests.faults import files_of_at_most
 from tests.support import UTM, Brightest, patches, python, write_raster
 from zoo import ZooError
 from zoo.inference.jobs import share_out
@@ -81,17 +81,6 @@ def test_two_processes_give_one_processs_maps_and_survive_a_failure_in_either(cl
     assert "huge.tif: cannot be read" in done.stderr
     assert sorted(path.name for path in (tmp_path / "cut").glob("?.tif")) == ["a.tif", "b.tif"]
     assert not list((tmp_path / "cut").glob("huge*"))
-
-
-@contextmanager
-def files_of_at_most(size):
-    resource = pytest.importorskip("resource")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 @pytest.mark.parametrize(

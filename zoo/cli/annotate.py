@@ -11,7 +11,7 @@ from zoo.cli.shared import add_device, add_model, add_reading, given, load_inter
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", metavar="IMAGE|DIR", nargs="+", type=Path, help="images, or folders of them")
+    parser.add_argument("images", metavar="IMAGE|DIR", nargs="+", help="images, or folders of them")
     parser.add_argument(
         "-o", "--output", metavar="DIR", type=Path, required=True, help="the dataset to make, or to carry on with"
     )

@@ -20,7 +20,7 @@ _ENDINGS = {"polygons": ".gpkg", "preview": "_described.png"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", metavar="IMAGE", nargs="+", type=Path, help="GeoTIFF, VRT, JPEG 2000, PNG or JPEG")
+    parser.add_argument("images", metavar="IMAGE", nargs="+", help="GeoTIFF, VRT, JPEG 2000, PNG or JPEG")
     parser.add_argument(
         "--style",
         choices=["natural", "relations"],
@@ -38,23 +38,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from zoo.data.imagery.rasters import open_raster
+    from zoo.data.imagery.sources import find_scenes
     from zoo.data.inputs import image_files
     from zoo.inference.outputs import SUFFIXES
 
+    images = find_scenes(args.images)
     jobs, outputs = [], []
-    for image in args.images:
+    for image in images:
         open_raster(image).close()
         paths = {
-            product: destination(place, image, _ENDINGS[product], len(args.images))
+            product: destination(place, image, _ENDINGS[product], len(images))
             for product, place in given(args, _ENDINGS).items()
         }
         outputs += [Output(path, product, SUFFIXES[product], args.overwrite) for product, path in paths.items()]
         jobs.append((image, paths))
-    with reserved(outputs, chain(image_files(args.images), model_files(args.model))):
+    with reserved(outputs, chain(image_files(images), model_files(args.model))):
         _describe(jobs, args)
 
 
 def _describe(jobs: list[tuple[Path, dict[str, Path]]], args: argparse.Namespace) -> None:
+    from zoo.data.imagery.addresses import name_of
     from zoo.hub.loading import load
     from zoo.nn.devices import choose_device
     from zoo.tasks.captioning.module import CaptioningSegmenter
@@ -74,9 +77,9 @@ def _describe(jobs: list[tuple[Path, dict[str, Path]]], args: argparse.Namespace
             if "polygons" in paths:
                 write_objects(temporary["polygons"], captions)
         if args.json:
-            print(json.dumps({"image": str(image), **captions.to_json()}))
+            print(json.dumps({"image": name_of(image), **captions.to_json()}))
         else:
-            _print(captions, f"{image}" if len(jobs) > 1 else "", paths)
+            _print(captions, name_of(image) if len(jobs) > 1 else "", paths)
 
 
 def _print(captions: "SceneCaptions", title: str, paths: dict[str, Path]) -> None:

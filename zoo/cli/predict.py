@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,11 +16,12 @@ from zoo.cli.shared import (
     given,
     print_areas,
 )
-from zoo.core.errors import ZooError
-from zoo.hub.catalog import DEFAULT_MODEL, GENERAL_MODEL
+from zoo.core.errors import WriteError, ZooError
+from zoo.hub.catalog import DEFAULT_MODEL, GENERAL_MODEL, model_digest, model_files
 
 if TYPE_CHECKING:
     from zoo.inference.jobs import Job
+    from zoo.inference.predictor import Options
 
 log = logging.getLogger(__name__)
 
@@ -58,19 +60,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from zoo.hub.mapping import load_for_mapping
-    from zoo.inference.jobs import run_jobs
+    from zoo.inference.jobs import reserved_jobs, run_jobs
     from zoo.inference.predictor import Options, Predictor
     from zoo.inference.processes import joined
 
     options = Options.parse(given(args, ["bands", "value_range", "resolution", *RUN_OPTIONS]), "zoo predict")
-    with joined() as group:
-        jobs, failures = group.from_leader(lambda: _plan(args)), []
+    model = args.model or DEFAULT_MODEL
+    with joined() as group, ExitStack() as held:
+        jobs = group.from_leader(lambda: held.enter_context(reserved_jobs(_plan(args, options), model_files(model))))
+        failures = []
         if not jobs:
             return
         if args.model is None:
             log.info("Mapping DLRSD's 17 classes. For roads, and better maps of most places: --model %s", GENERAL_MODEL)
-        for job, outcome in run_jobs(Predictor(load_for_mapping(args.model or DEFAULT_MODEL), options), jobs, group):
+        for job, outcome in run_jobs(Predictor(load_for_mapping(model), options), jobs, group):
             if isinstance(outcome, ZooError):
+                if isinstance(outcome, WriteError) and group.size == 1:
+                    raise outcome  # the next image would be mapped in vain too
                 failures.append(str(outcome))
                 if len(jobs) > 1:
                     log.info("%s: failed, and is left out", job.image)
@@ -85,27 +91,24 @@ def run(args: argparse.Namespace) -> None:
         raise ZooError("\n".join(failures))
 
 
-def _plan(args: argparse.Namespace) -> list["Job"]:
-    """List the jobs that are left to do. A mistyped name stops the command now, and not after hours of other images."""
-    from zoo.data.imagery.sources import find_scenes, source_files
+def _plan(args: argparse.Namespace, options: "Options") -> list["Job"]:
+    """List the jobs. A mistyped name stops the command now, and not after hours of other images."""
+    from zoo.data.imagery.sources import find_scenes
     from zoo.inference.jobs import Job
     from zoo.inference.outputs import Outputs
+    from zoo.inference.stamps import Stamp
 
     images = find_scenes(args.images)
     places = given(args, _ENDINGS)
-    taken = {file for image in images for file in source_files(image)}
+    stamp = None
+    if destination(args.output, images[0], ".tif", len(images)) != Path(args.output):  # a rerun carries a folder on
+        stamp = Stamp.of(model_digest(args.model or DEFAULT_MODEL), options, args.cog)
     jobs = []
     for image in images:
         paths = {
             product: destination(place, image, _ENDINGS[product], len(images)) for product, place in places.items()
         }
-        resumes = not args.overwrite and paths["output"] != Path(args.output)
-        outputs = Outputs(overwrite=args.overwrite or resumes, cog=args.cog, **paths)
-        outputs.check(taken)
-        if resumes:
-            outputs = outputs.missing()
-        if outputs.paths:
-            jobs.append(Job(image, outputs))
-    if done := len(images) - len(jobs):
-        log.info("Skipping %d of %d images, whose outputs exist. --overwrite maps them again.", done, len(images))
+        unasked = [ending for product, ending in _ENDINGS.items() if stamp and product not in paths]
+        neighbours = [destination(args.output, image, ending, 1) for ending in unasked]
+        jobs.append(Job(image, Outputs(overwrite=args.overwrite, cog=args.cog, **paths), stamp, neighbours))
     return jobs

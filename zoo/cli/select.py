@@ -6,13 +6,14 @@ from itertools import chain
 from pathlib import Path
 
 from zoo.cli.shared import add_device, add_model, add_reading, load_interactive
+from zoo.core.errors import ZooError
 from zoo.core.outputs import Output, reserved
 from zoo.hub.catalog import model_files
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # or -117.2,33.1 is taken for a flag
-    parser.add_argument("image", metavar="IMAGE", type=Path, help="GeoTIFF, VRT, JPEG 2000, PNG or JPEG")
+    parser.add_argument("image", metavar="IMAGE", help="GeoTIFF, VRT, JPEG 2000, PNG or JPEG")
     for flag, text in (("--inside", "on the object"), ("--outside", "off it")):
         text = f"clicks {text}; X,Y,X,Y,... is a scribble"
         parser.add_argument(flag, metavar="X,Y", nargs="+", action="extend", type=_points, default=[], help=text)
@@ -34,17 +35,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.data.imagery.sources import find_scenes
     from zoo.data.inputs import image_files
     from zoo.inference.opening import open_for_model
     from zoo.inference.outputs import SUFFIXES
     from zoo.labelling import selecting
 
+    image, *others = find_scenes([args.image])
+    if others:
+        raise ZooError(f"{args.image}: holds {len(others) + 1} images. Give the one that the object is in.")
     outputs = [Output(args.output, "object", selecting.SUFFIXES, args.overwrite)]
     if args.preview:
         outputs.append(Output(args.preview, "preview", SUFFIXES["preview"], args.overwrite))
-    with reserved(outputs, chain(image_files([args.image]), model_files(args.model))):
+    with reserved(outputs, chain(image_files([image]), model_files(args.model))):
         model = load_interactive(args)
-        with open_for_model(args.image, model.info, args.bands, args.value_range) as scene:
+        with open_for_model(image, model.info, args.bands, args.value_range) as scene:
             selecting.check_format(args.output, scene)
             marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
             selected = selecting.select(model, scene, marks, args.crf)

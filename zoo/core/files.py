@@ -1,11 +1,11 @@
 """Finding packaged files, and writing outputs so that a failure damages nothing."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from zoo.core.errors import WriteError, ZooError
+from zoo.core.errors import WriteError
 from zoo.core.locks import workspace
 
 PathLike = str | os.PathLike[str]
@@ -28,17 +28,6 @@ def shipped_recipes() -> dict[str, Path]:
 def shipped_descriptions() -> dict[str, Path]:
     """The file of each packaged dataset description, by the dataset's name."""
     return {path.stem: path for path in sorted(RECIPES.glob("datasets/*.yaml"))}
-
-
-def check_output(path: Path, kind: str, suffixes: Sequence[str], taken: set[Path], overwrite: bool) -> None:
-    """Check that `path` suits this kind of output and is not in use, and then add it to `taken`."""
-    if path.suffix.lower() not in suffixes or path.is_dir():
-        raise ZooError(f"{path}: cannot hold the {kind}. Name a file ending in {' or '.join(suffixes)}.")
-    if path.resolve() in taken:
-        raise ZooError(f"{path}: is also an input or another output. Choose another name or folder.")
-    if path.exists() and not overwrite:
-        raise ZooError(f"{path}: exists. Choose another name, or replace it with --overwrite.")
-    taken.add(path.resolve())
 
 
 @contextmanager

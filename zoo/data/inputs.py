@@ -2,28 +2,16 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from pathlib import Path
 
-from zoo.core.errors import ZooError
-from zoo.data.imagery.rasters import open_raster
+from zoo.core.files import PathLike
+from zoo.data.imagery.sources import source_files
 
 
-def image_files(images: Iterable[Path]) -> Iterator[Path]:
-    """Yield the local files of these images: themselves, their sidecars, and the sources of VRTs at any depth."""
-    waiting = list(images)
-    seen = set(waiting)
-    while waiting:
-        image = waiting.pop()
-        names = [str(image)]
-        # An image that does not open is reported when its turn comes.
-        with suppress(ZooError), open_raster(image) as dataset:
-            names += dataset.files
-        for file in map(Path, filter(os.path.isfile, dict.fromkeys(names))):
-            yield file
-            if _is_vrt(file) and file.resolve() not in seen and file.absolute() != Path(str(image)).absolute():
-                seen.add(file.resolve())
-                waiting.append(file.resolve())
+def image_files(images: Iterable[PathLike]) -> Iterator[Path]:
+    """Yield the local files that these images are read from. None is opened until its turn comes."""
+    for image in images:
+        yield from source_files(image)
 
 
 def dataset_files(root: Path) -> Iterator[Path]:
@@ -36,8 +24,4 @@ def dataset_files(root: Path) -> Iterator[Path]:
         seen.add(real)
         files = [Path(folder, name) for name in names]
         yield from files
-        yield from image_files(filter(_is_vrt, files))
-
-
-def _is_vrt(path: Path) -> bool:
-    return path.suffix.lower() == ".vrt"
+        yield from image_files(file for file in files if file.suffix.lower() == ".vrt")

@@ -13,11 +13,10 @@ from zoo.core.errors import ZooError
 from zoo.tasks.base import ZooModel
 
 _FACTORIES = {torch.empty, torch.zeros, torch.ones, torch.rand, torch.randn}
-# Beyond twice the stored values, a constructor may make this many at once, and this many that only training uses.
+# Beyond twice what is stored, a network may have this many values.
 _SPARE_VALUES = 2**23
-_TRAINING_VALUES = 2**27
-# This many it may make and drop again, as with the classifiers of VGG encoders.
-_DROPPED_VALUES = 2**30
+# Its constructor may make this many more that are not stored, such as the classifier of a VGG encoder.
+_UNSTORED_VALUES = 2**30
 _SPARE_TENSORS = 10_000
 
 
@@ -52,11 +51,10 @@ def build_within(build: Callable[[], ZooModel], stored: Mapping[str, Any], sourc
 
     # It may only be that the constructor makes layers that are not stored. On the meta device they take no memory.
     with suppress(_OverBudgetError):
-        with torch.device("meta"), _Budget(most_values + _DROPPED_VALUES, most_tensors):
+        with torch.device("meta"), _Budget(most_values + _UNSTORED_VALUES, most_tensors):
             outline = build()
-        sizes = {name: tensor.numel() for name, tensor in outline.state_dict().items()}
-        for_training = sum(size for name, size in sizes.items() if name.startswith(outline.training_only))
-        if sum(sizes.values()) - for_training <= most_values and for_training <= most_values + _TRAINING_VALUES:
+        saved = (tensor for name, tensor in outline.state_dict().items() if not name.startswith(outline.training_only))
+        if sum(map(Tensor.numel, saved)) <= most_values:
             return build()
     raise ZooError(
         f"{source}: does not fit the weights, as its arguments describe a far larger network. Restore the original."

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from zoo.core.files import check_output, scratch, staged_together
+from zoo.core.files import scratch, staged_together
 from zoo.core.info import NODATA, ModelInfo
 from zoo.core.outputs import Output
 from zoo.core.settings import Settings
@@ -60,15 +60,6 @@ class Outputs(Settings):
     def missing(self) -> "Outputs":
         """A copy without the files that already exist. A file gets its name only once it is complete."""
         return self.model_copy(update={product: None for product, path in self.paths.items() if path.is_file()})
-
-    def check(self, taken: set[Path]) -> None:
-        """Refuse, before any work, a path that cannot be written or would overwrite something.
-
-        Args:
-            taken: The resolved paths of the inputs and of other outputs. These outputs' paths are added to it.
-        """
-        for product, path in self.paths.items():
-            check_output(path, product, SUFFIXES[product], taken, self.overwrite)
 
     def write(self, blocks: Iterable[Block], scene: Scene, info: ModelInfo) -> np.ndarray:
         """Write the files from the blocks, and return the number of pixels of each class."""

@@ -15,11 +15,12 @@ from torch import nn
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
+from zoo.core.outputs import reserved
 from zoo.core.progress import progress
 from zoo.core.settings import check_keys
 from zoo.data.imagery.rasters import open_raster, small_gdal_cache
 from zoo.data.imagery.scene import Scene
-from zoo.data.imagery.sources import source_files
+from zoo.data.inputs import image_files
 from zoo.inference.blending import Block, blocks
 from zoo.inference.choosing import Runtimes
 from zoo.inference.interfaces import HasLogits, Mappable
@@ -158,8 +159,8 @@ def predict(model: Mappable, image: PathLike | np.ndarray, output: PathLike | No
     check_keys(options, [*Options.model_fields, *Outputs.model_fields], "predict")
     output_options = {key: options.pop(key) for key in Outputs.model_fields.keys() & options}
     outputs = Outputs.parse({"output": output, **output_options}, "predict")
-    outputs.check(set(source_files(image)) if isinstance(image, str | os.PathLike) else set())
-    return Predictor(model, Options.parse(options, "predict")).predict(image, outputs)
+    with reserved(outputs.files, image_files([image] if isinstance(image, str | os.PathLike) else [])):
+        return Predictor(model, Options.parse(options, "predict")).predict(image, outputs)
 
 
 def _allocate(scene: Scene, num_classes: int) -> dict[str, np.ndarray]:

@@ -45,7 +45,7 @@ def attempt(work: Callable[[], T]) -> T | ZooError:
     try:
         return work()
     except ZooError as error:
-        return ZooError(str(error))  # with no traceback, which would keep all its arrays alive
+        return type(error)(str(error))  # with no traceback, which would keep all its arrays alive
 
 
 @contextmanager

@@ -1,20 +1,26 @@
 """What made an output. A run into a folder writes this into each file, so that a rerun can tell which to keep."""
 
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from rasterio.windows import Window
+
 from zoo.core.digests import digest, file_digest, quick_digest
 from zoo.core.errors import ZooError
 from zoo.core.settings import Settings
+from zoo.data.imagery.addresses import address_of, name_of
+from zoo.data.imagery.gdal import reading
 from zoo.data.imagery.rasters import open_raster
-from zoo.data.inputs import image_files
+from zoo.data.imagery.sources import source_files
 
 STAMP_TAG = "NADIR_ZOO_STAMP"
 _SPEED_ONLY = {"device", "batch_size", "runtime"}
 # A GIS adds these to an image that it only shows.
 _VIEWERS_FILES = (".aux.xml", ".ovr")
 _MOST_BYTES_HASHED = 2**28
+_SAMPLE_SIDE = 64
 _DIFFERENCES = {
     "model": "another model made it",
     "options": "it was made with other options",
@@ -65,11 +71,12 @@ def read_stamp(path: Path) -> str:
 
 def _image_digest(image: Path) -> str:
     """Hash an image by its bytes, so that a copy counts as the same. Past a size, go by samples and by the time."""
-    with open_raster(image) as dataset:
-        header = [dataset.shape, dataset.transform[:6], dataset.nodatavals, dataset.scales, dataset.offsets]
-    files = {file.resolve() for file in image_files([image]) if not file.name.lower().endswith(_VIEWERS_FILES)}
-    if not files:
-        return digest(header, str(image))
+    files = [file for file in source_files(image) if not file.name.lower().endswith(_VIEWERS_FILES)]
+    with open_raster(image) as dataset, reading(name_of(image)):
+        facts = [dataset.shape, dataset.transform[:6], dataset.nodatavals, dataset.scales, dataset.offsets]
+        if address_of(image):  # it is remote, or one of several in its file
+            middle = Window(dataset.width // 2, dataset.height // 2, _SAMPLE_SIDE, _SAMPLE_SIDE)
+            facts += [name_of(image), zlib.crc32(dataset.read(1, window=middle).tobytes())]
     if sum(file.stat().st_size for file in files) <= _MOST_BYTES_HASHED:
-        return digest(header, sorted(map(file_digest, files)))
-    return digest(header, sorted((quick_digest(file), int(file.stat().st_mtime)) for file in files))
+        return digest(facts, sorted(map(file_digest, files)))
+    return digest(facts, sorted((quick_digest(file), int(file.stat().st_mtime)) for file in files))

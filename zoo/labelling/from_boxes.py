@@ -20,6 +20,7 @@ from zoo.data.datasets.discovery import discover
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.data.imagery.rasters import small_gdal_cache
+from zoo.data.imagery.sources import copy_suffix
 from zoo.data.labels.boxes.placing import describe_repairs
 from zoo.data.labels.naming import outside_label
 from zoo.data.vectors.tracing import trace
@@ -64,7 +65,7 @@ def _write_dataset(model: ZooModel, root: Path, folder: Path, dataset: str | Non
     count, repairs, previews = 0, Counter[str](), list[Preview]()
     preview_every = math.ceil(len(samples) / _PREVIEWS_SHOWN)
     for number, (key, sample) in enumerate(progress(samples.items(), desc="Making masks", unit="image")):
-        link_image(sample.image, folder / "images" / (names[key] + sample.image.suffix))
+        link_image(sample.image, folder / "images" / (names[key] + copy_suffix(sample.image)))
         with small_gdal_cache(), Pair(sample, reading) as pair:
             if not reading.value_range:
                 use_trained_range(pair.scene, model.info)

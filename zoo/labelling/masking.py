@@ -17,6 +17,7 @@ from zoo.data.labels.boxes.placing import boxes_in, describe_repairs, fit_into
 from zoo.hub.loading import load
 from zoo.inference.opening import open_for_model
 from zoo.nn.blocks import evaluating
+from zoo.nn.devices import memory_format
 from zoo.nn.tap import FeatureTap
 from zoo.ops.boxes import Boxes
 from zoo.supervision.boxes.generator import NetworkOutputs, generate
@@ -84,7 +85,7 @@ def mask_blocks(
 
 def network_outputs(model: SemanticSegmenter, images: torch.Tensor) -> NetworkOutputs:
     with evaluating(model), FeatureTap(model.network.encoder) as tap:
-        logits = model.coarse_logits(images.contiguous(memory_format=torch.channels_last))
+        logits = model.coarse_logits(images.contiguous(memory_format=memory_format(images.device)))
     background = model.info.classes.index(BACKGROUND) if BACKGROUND in model.info.classes else None
     return NetworkOutputs.by(model, images, tap.features, logits)._replace(knows_labels=False, background=background)
 

@@ -12,13 +12,13 @@ from xml.etree import ElementTree
 import rasterio.shutil
 
 from zoo.core.errors import BusyError, ZooError, first_line
-from zoo.core.files import staged, write_text
+from zoo.core.files import PathLike, staged, write_text
 from zoo.core.info import default_color
 from zoo.core.locks import locked
 from zoo.data.datasets.description import BACKGROUND, FILE_NAME, UNLABELLED, Description, LabelClass, read_description
 from zoo.data.datasets.patterns import is_raster
 from zoo.data.imagery.rasters import open_raster
-from zoo.data.inputs import image_files
+from zoo.data.imagery.sources import copy_suffix, find_scenes, source_files
 from zoo.inference.geotiff import as_os_errors
 
 FIELD = "value"
@@ -33,7 +33,7 @@ class Project(ExitStack):
         classes: The classes that it must have, as a map from name to colour, with "" for any colour.
     """
 
-    def __init__(self, folder: Path, sources: Sequence[Path], classes: Mapping[str, str]) -> None:
+    def __init__(self, folder: Path, sources: Sequence[PathLike], classes: Mapping[str, str]) -> None:
         super().__init__()
         self.folder, self.images = folder, _find_images(sources)
         with ExitStack() as opened:
@@ -83,30 +83,31 @@ class Project(ExitStack):
         return [path for path in self.folder.glob("images/*") if is_raster(path) and self.labels_of(path).exists()]
 
     def take_in(self, image: Path) -> None:
-        if not (target := self.folder / "images" / image.name).exists():
+        if not (target := self._copy_of(image)).exists():
             link_image(image, target)
 
+    def _copy_of(self, image: Path) -> Path:
+        return self.folder / "images" / (image.stem + copy_suffix(image))
+
     def _check_place(self, image: Path) -> None:
-        stored = self.folder / "images" / image.name
+        stored = self._copy_of(image)
         is_taken = stored.exists() or self.labels_of(image).exists()
         if is_taken and not (stored.exists() and _is_same_image(image, stored)):
             raise ZooError(f"{image}: {self.folder} has labels for another image of this name. Rename this one.")
 
 
 def _is_same_image(image: Path, stored: Path) -> bool:
-    if image.suffix.lower() != ".vrt":
+    if stored.suffix.lower() != ".vrt":
         return filecmp.cmp(image, stored)
     # A stored VRT has other paths in it. Sources that are gone may have moved, along with the user's own VRT.
-    sources = {file.resolve() for file in image_files([image])}
-    return all(
-        file.resolve() in sources for file in image_files([stored]) if file.parent.resolve() != stored.parent.resolve()
-    )
+    stored_sources = {file for file in source_files(stored) if not file.name.startswith(stored.name)}
+    return stored_sources <= set(source_files(image))
 
 
 def link_image(image: Path, target: Path) -> None:
     """Put an image and its sidecars into a dataset: as hard links where possible, since they take no space."""
     with open_raster(image) as dataset, staged(target) as temporary:
-        if dataset.driver == "VRT":  # its sources stay where they are
+        if target.suffix.lower() == ".vrt":  # its sources stay where they are
             with as_os_errors():
                 rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
                 ElementTree.parse(temporary)  # GDAL may leave it cut short, and raise nothing
@@ -122,21 +123,19 @@ def link_image(image: Path, target: Path) -> None:
                 os.utime(linked, ns=(file.stat().st_atime_ns, file.stat().st_mtime_ns))
 
 
-def _find_images(sources: Sequence[Path]) -> list[Path]:
-    images = []
-    for source in sources:
-        if not source.is_dir():
-            open_raster(source).close()
-        folder = source / "images" if (source / FILE_NAME).is_file() and (source / "images").is_dir() else source
-        paths = sorted(filter(is_raster, folder.iterdir())) if source.is_dir() else [source]
-        if not paths:
-            raise ZooError(f"{source}: holds no images. Give an image, or the folder that they are directly in.")
-        images += paths
+def _find_images(sources: Sequence[PathLike]) -> list[Path]:
+    images = find_scenes(Path(source, "images") if _is_dataset(source) else source for source in sources)
+    for image in set(images) & set(map(Path, sources)):  # a folder's images are opened when their turn comes
+        open_raster(image).close()
     ((stem, count),) = Counter(image.stem.casefold() for image in images).most_common(1)
     if count > 1:
         first, second, *_ = (image for image in images if image.stem.casefold() == stem)
         raise ZooError(f"{first} and {second} would share one file of labels. Rename one.")
     return images
+
+
+def _is_dataset(source: PathLike) -> bool:
+    return os.path.isfile(Path(source, FILE_NAME)) and Path(source, "images").is_dir()  # noqa: PTH113 (never raises)
 
 
 def _read_or_start(folder: Path) -> Description:

@@ -1,5 +1,6 @@
 """Pictures of boxes and the masks that were made of them."""
 
+import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -47,7 +48,9 @@ class Preview:
 
     def save(self, path: Path, info: ModelInfo) -> None:
         path.parent.mkdir(exist_ok=True)
-        self.picture(info).save(path, quality=88)
+        jpeg = io.BytesIO()  # given a file, Pillow does not notice a full disk
+        self.picture(info).save(jpeg, "JPEG", quality=88)
+        path.write_bytes(jpeg.getvalue())
 
 
 def draw_overview(previews: Sequence[Preview], info: ModelInfo, path: Path) -> None:

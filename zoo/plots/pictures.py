@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -106,16 +106,20 @@ def draw_heatmaps(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> 
     return figure
 
 
-@matplotlib.rc_context(STYLE)
-def save_figure(figure: Figure, path: Path | IO[bytes], comment: str = "") -> None:
+def save_figure(figure: Figure, path: Path, comment: str = "") -> None:
     """Write a PNG or a JPEG. `read_comment` gets the `comment` back."""
-    options: dict[str, Any] = {}
-    if comment:
-        is_jpeg = str(path).lower().endswith((".jpg", ".jpeg"))
-        options = {"pil_kwargs" if is_jpeg else "metadata": {"comment": comment}}
+    # Given a file, Pillow does not notice that a full disk took only a part of a JPEG.
+    path.write_bytes(_encode(figure, "png" if path.suffix.lower() == ".png" else "jpeg", comment))
+
+
+@matplotlib.rc_context(STYLE)
+def _encode(figure: Figure, kind: str, comment: str = "") -> bytes:
+    options: dict[str, Any] = {"metadata" if kind == "png" else "pil_kwargs": {"comment": comment}} if comment else {}
+    picture = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(path, dpi=110, facecolor="white", **options)
+        figure.savefig(picture, format=kind, dpi=110, facecolor="white", **options)
+    return picture.getvalue()
 
 
 def read_comment(path: Path) -> str:
@@ -130,6 +134,5 @@ def read_comment(path: Path) -> str:
 
 def image_tag(figure: Figure, text: str) -> str:
     """HTML that holds the picture itself."""
-    picture = io.BytesIO()
-    save_figure(figure, picture)
-    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    picture = _encode(figure, "png")
+    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'

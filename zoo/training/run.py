@@ -20,10 +20,10 @@ from zoo.core.files import PathLike
 from zoo.hub.catalog import resolve
 from zoo.hub.checkpoints import open_checkpoint
 from zoo.hub.loading import load
-from zoo.nn.devices import describe_device
 from zoo.tasks.semantic import Segmenter
 from zoo.training.callbacks import AtFirstCheckpoint, History, KeepBest
 from zoo.training.folder import CHECKPOINT, RECIPE_FILE, REPORT_FILE, held_for_run, is_run, record, working_folder
+from zoo.training.hardware import device_beside_training
 from zoo.training.pacing import Checkpoints, Clock, InterruptionError
 from zoo.training.recipe import Recipe, read_recipe
 from zoo.training.report import write_report
@@ -102,13 +102,13 @@ def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, 
     clock, history = Clock(plan.minutes, started), History()
     keep_best = KeepBest(folder, clock, carry_on=resume)
     trainer = make_trainer(plan, name, folder, [clock, history, keep_best, Checkpoints(folder / CHECKPOINT)])
-    datamodule = starting_data(plan, data, from_checkpoint=checkpoint is not None)
+    device = device_beside_training(trainer)
+    datamodule = starting_data(plan, data, checkpoint is not None, device)
     hashes = SampleHashes.of(datamodule)
     if resume:
         check_same_data(folder, datamodule, hashes)
     summary = datamodule.summary()  # faults in the data surface here, before the folder is touched
     model, plan = starting_model(plan, name, datamodule, from_checkpoint=checkpoint is not None)
-    model.info = model.info.replace(hardware=describe_device(trainer.strategy.root_device, trainer.world_size))
     write_record = partial(record, folder, plan, datamodule.stored_description, hashes)
     if is_first_process():
         if trainer.progress_bar_callback:
@@ -128,7 +128,9 @@ def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, 
     if not trainer.is_global_zero:
         return cast(Segmenter, model.eval())  # on another machine, the folder need not exist
     best = load(folder)
-    write_report(folder / REPORT_FILE, best, datamodule, history.points, summary, str(trainer.strategy.root_device))
+    if not history.points["loss"]:  # forked or spawned processes did the training
+        history.load_state_dict(open_checkpoint(folder / CHECKPOINT, "meta")["callbacks"][history.state_key])
+    write_report(folder / REPORT_FILE, best, datamodule, history.points, summary, device)
     return best
 
 

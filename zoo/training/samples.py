@@ -12,7 +12,7 @@ from zoo.core.text import read_json
 from zoo.data.datamodule import DataModule
 from zoo.data.datasets.description import FILE_NAME, read_description
 from zoo.data.datasets.samples import Sample
-from zoo.data.inputs import image_files
+from zoo.data.imagery.sources import copy_suffix, source_files
 
 SAMPLES_FILE = "samples.json"
 
@@ -62,12 +62,11 @@ def check_same_data(run: Path, data: DataModule, hashes: SampleHashes) -> None:
         )
 
 
-def _pixel_files(sample: Sample) -> set[Path]:
-    """The image's file. For a VRT, whose text has paths that may change, the files that hold its pixels."""
-    if sample.image.is_file() and sample.image.suffix.lower() != ".vrt":
-        return {sample.image}
-    files = image_files([sample.image])
-    return {file.resolve() for file in files if file.suffix.lower() not in (".vrt", ".xml", ".ovr")}
+def _pixel_files(sample: Sample) -> list[Path]:
+    """The files that hold an image's pixels. A VRT's text has paths that may change, and a GIS adds sidecars."""
+    if copy_suffix(sample.image).lower() != ".vrt":
+        return [sample.image]
+    return [file for file in source_files(sample.image) if file.suffix.lower() not in (".vrt", ".xml", ".ovr")]
 
 
 def _label_files(sample: Sample) -> list[Path]:
