@@ -109,7 +109,7 @@ def draw_heatmaps(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> 
 def save_figure(figure: Figure, path: Path, comment: str = "") -> None:
     """Write a PNG or a JPEG. `read_comment` gets the `comment` back."""
     # Given a file, Pillow does not notice that a full disk took only a part of a JPEG.
-    path.write_bytes(_encode(figure, "png" if path.suffix.lower() == ".png" else "jpeg", comment))
+    path.write_bytes(_encode(figure, path.suffix[1:].lower(), comment))
 
 
 @matplotlib.rc_context(STYLE)
