@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -216,21 +217,20 @@ def test_masks_go_into_an_empty_folder_as_windows_allows(cli, monkeypatch):
 
 
 @pytest.mark.parametrize("owns_image", [True, False], ids=["linked", "copied"])
-def test_a_read_only_image_joins_a_dataset_for_a_user_who_is_not_root(owns_image, tmp_path_factory, monkeypatch):
-    user = os.geteuid() or 65534
-    for path in [Path(), Path("scene.tif")][: 1 + owns_image]:
-        os.chown(path, user, -1)
-    Path("scene.tif").chmod(0o444)
-    for folder in tmp_path_factory.getbasetemp(), tmp_path_factory.getbasetemp().parent:
-        folder.chmod(0o711)
+def test_a_read_only_image_joins_a_dataset_for_a_user_who_is_not_root(owns_image):
     earlier = os.geteuid()
-    os.seteuid(user)
-    try:
-        link_image(Path("scene.tif"), Path("out/a.tif"))
-    finally:
-        os.seteuid(earlier)
-    assert Path("out/a.tif").read_bytes() == Path("scene.tif").read_bytes()
-    assert Path("scene.tif").stat().st_mode & 0o777 == 0o444
+    user = earlier or 65534
+    with tempfile.TemporaryDirectory() as folder:  # only their owner may enter pytest's folders
+        image, target = Path(shutil.copy("scene.tif", folder)), Path(folder, "out", "a.tif")
+        for path in (folder, image) if owns_image else (folder,):
+            os.chown(path, user, -1)
+        image.chmod(0o444)
+        os.seteuid(user)
+        try:
+            link_image(image, target)
+        finally:
+            os.seteuid(earlier)
+        assert (target.read_bytes(), image.stat().st_mode & 0o777) == (image.read_bytes(), 0o444)
 
 
 @pytest.fixture

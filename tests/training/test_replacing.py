@@ -158,6 +158,12 @@ def test_resuming_with_other_data_is_refused(files, difference, data, folder, tm
     assert snapshot(folder) == before
 
 
+def test_resuming_with_other_class_names_is_refused(data, folder, tmp_path):
+    (tmp_path / "other.yaml").write_text("classes: [a, b, c]")
+    with pytest.raises(zoo.ZooError, match="other classes"):
+        fit(data, folder, 3, resume=True, **{"data.dataset": tmp_path / "other.yaml"})
+
+
 def test_a_run_resumes_on_a_copy_of_its_data_and_after_a_refusal(data, folder, tmp_path):
     moved = shutil.copytree(data, tmp_path / "moved", copy_function=shutil.copyfile)
     shutil.rmtree(moved / "test")

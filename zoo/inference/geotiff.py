@@ -89,10 +89,13 @@ def _read_back(dataset: Dataset, path: Path) -> Iterator[Write]:
 
     with dataset:
         yield write
-    with open_dataset(path.absolute()) as written:
-        for *window, checksum in map(np.ndarray.tolist, np.reshape(records, (-1, 5))):
-            if zlib.crc32(written.read(window=Window(*window))) != checksum:
-                raise OSError(_INCOMPLETE)
+    try:
+        with open_dataset(path.absolute()) as written:
+            for *window, checksum in map(np.ndarray.tolist, np.reshape(records, (-1, 5))):
+                if zlib.crc32(written.read(window=Window(*window))) != checksum:
+                    raise OSError(_INCOMPLETE)
+    except (RasterioError, CPLE_BaseError) as error:
+        raise OSError(_INCOMPLETE) from error
 
 
 def _make_cog(path: Path, **options: str) -> None:

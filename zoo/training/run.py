@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from zoo.core.errors import WriteError, ZooError, first_line, is_out_of_space
 from zoo.core.files import PathLike
+from zoo.core.info import ModelInfo
 from zoo.hub.catalog import resolve
 from zoo.hub.checkpoints import open_checkpoint
 from zoo.hub.loading import load
@@ -97,7 +98,8 @@ def fit(
 
 def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, started: float) -> Segmenter | None:
     """Train into a folder. Return the best model, or None if the run was told to stop, and has saved."""
-    checkpoint = _readable(folder / CHECKPOINT) if resume else None
+    earlier = _checkpoint_info(folder / CHECKPOINT) if resume else None
+    checkpoint = folder / CHECKPOINT if earlier else None
     lightning.seed_everything(plan.seed, verbose=False)
     clock, history = Clock(plan.minutes, started), History()
     keep_best = KeepBest(folder, clock, carry_on=resume)
@@ -109,6 +111,11 @@ def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, 
         check_same_data(folder, datamodule, hashes)
     summary = datamodule.summary()  # faults in the data surface here, before the folder is touched
     model, plan = starting_model(plan, name, datamodule, from_checkpoint=checkpoint is not None)
+    if earlier and (earlier.classes, earlier.bands) != (model.info.classes, model.info.bands):
+        raise ZooError(
+            f"{data}: is described with other classes or bands than {folder} began with. Leave out --dataset, or "
+            f"start a new run with --from {folder}."
+        )
     write_record = partial(record, folder, plan, datamodule.stored_description, hashes)
     if is_first_process():
         if trainer.progress_bar_callback:
@@ -149,9 +156,9 @@ def is_first_process() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
-def _readable(checkpoint: Path) -> Path | None:
-    """The checkpoint, or None if the run was killed before it had one."""
+def _checkpoint_info(checkpoint: Path) -> ModelInfo | None:
+    """The info of the checkpoint's model, or None if the run was killed before it had one."""
     if not checkpoint.is_file():
         return None
-    open_checkpoint(checkpoint, "meta", f"Start a new run --from {checkpoint.parents[1]}.")
-    return checkpoint
+    state = open_checkpoint(checkpoint, "meta", f"Start a new run --from {checkpoint.parents[1]}.")
+    return ModelInfo.parse(state["info"], checkpoint)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from zoo.core.digests import digest, file_digest, quick_digest
 from zoo.core.errors import ZooError, some, warn
+from zoo.core.files import shipped_descriptions
 from zoo.core.progress import progress
 from zoo.core.settings import Settings
 from zoo.core.text import read_json
@@ -46,7 +47,8 @@ def check_same_data(run: Path, data: DataModule, hashes: SampleHashes) -> None:
     path = run / SAMPLES_FILE
     if not path.is_file():  # the first release kept only the data's name
         name = read_description(run, run / FILE_NAME).name
-        if not data.settings.folders and name != read_description(data.root, None).name:
+        names = {*shipped_descriptions(), read_description(data.root, None).name}
+        if not data.settings.folders and name not in names:
             warn(f"{run}: began on data named {name!r}, and is too old to tell if that is {data.root}. Check it.")
         return
     earlier, current = SampleHashes.parse(read_json(path, "Delete it."), path).samples, hashes.samples

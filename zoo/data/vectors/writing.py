@@ -73,7 +73,7 @@ def _write(path: Path, batches: Batches, place: Georeference, tags: dict[str, An
     try:
         write(path, batches, place, tags)
     except (DataSourceError, DataLayerError) as error:
-        raise OSError(first_line(error)) from error
+        raise OSError(first_line(error).rpartition(" failed: ")[2]) from error  # without the SQL
 
 
 def _batches(shapes: Iterable[tuple[shapely.Polygon, int]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
