@@ -93,7 +93,7 @@ class Project(ExitStack):
         stored = self._copy_of(image)
         is_taken = stored.exists() or self.labels_of(image).exists()
         if is_taken and not (stored.exists() and _is_same_image(image, stored)):
-            raise ZooError(f"{image}: {self.folder} has labels for another image of this name. Rename this one.")
+            raise ZooError(f"{image}: {self.folder} has another image of this name, or its labels. Rename this one.")
 
 
 def _is_same_image(image: Path, stored: Path) -> bool:

@@ -85,10 +85,12 @@ def draw_tiles(shown: Sequence[Shown]) -> Figure:
 
 def _paint(tile: TileCaption) -> tuple[np.ndarray, dict[int, str]]:
     """The masks as RGBA, and the colour of each word that has one. Nouns for one object share theirs."""
-    owners = np.zeros((tile.window.height, tile.window.width), np.uint8)
+    height, width = tile.window.height, tile.window.width
+    step = math.ceil(max(height, width) / (2 * _SIDE))  # a tile of drone imagery has thousands of pixels a side
+    owners = np.zeros((math.ceil(height / step), math.ceil(width / step)), np.uint8)
     colors: dict[int, Any] = {}
     for noun in tile.objects:
-        if (mask := noun.in_tile()).any():
+        if (mask := noun.in_tile()[::step, ::step]).any():
             owners[mask] = number = owners[mask][0] or owners.max() + 1
             colors |= dict.fromkeys(range(noun.words.start, noun.words.stop), _COLORS[(number - 1) % len(_COLORS)])
     palette = [matplotlib.colors.to_rgba(_COLORS[index % len(_COLORS)], _OPACITY) for index in range(owners.max())]
