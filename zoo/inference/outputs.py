@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import PrivateAttr
 
 from zoo.core.files import scratch, staged_together
 from zoo.core.info import NODATA, ModelInfo
@@ -36,7 +37,7 @@ class Outputs(Settings):
     heatmaps: Path | None = None
     overwrite: bool = False
     cog: bool = False
-    _stamp: str = ""
+    _stamp: str = PrivateAttr(default="")
 
     @property
     def paths(self) -> dict[str, Path]:
