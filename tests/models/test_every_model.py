@@ -94,3 +94,17 @@ def test_predict_agrees_with_forward(name):
 def test_wrong_input_is_explained(name, images):
     with pytest.raises(zoo.ZooError, match=r"floats in 0\.\.1 of shape B×3×H×W"):
         small_model(name)(images)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("crfas", {"discriminator_width": 10**6}),
+        ("crfas", {"crf_arguments": {"iterations": 10**9}}),
+        ("agmsseg", {"objects": 10**9}),
+        ("agmsseg", {"corrections": 10**9}),
+    ],
+)
+def test_absurd_sizes_are_refused_even_if_no_stored_tensor_shows_them(name, arguments):
+    with pytest.raises(zoo.ZooError, match=r"(to|at most) 10"):
+        small_model(name, **arguments)

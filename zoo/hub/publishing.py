@@ -15,8 +15,8 @@ from zoo.core.files import PathLike
 from zoo.core.text import read_text
 from zoo.hub.card import FOLDER_PLACEHOLDER, render_card
 from zoo.hub.catalog import resolve
-from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, read_config
-from zoo.hub.loading import read_model
+from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config
+from zoo.hub.loading import read_files, read_model
 from zoo.hub.remote import check_repo_id, endpoint, explained, require_token
 from zoo.hub.saving import save
 from zoo.tasks.base import ZooModel
@@ -51,9 +51,9 @@ def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = False, 
     with TemporaryDirectory() as temporary:
         folder = save(model, temporary) if isinstance(model, ZooModel) else Path(resolve(model))
         read_model(folder)  # so nothing goes that would not load
-        config = read_config(folder)
+        config, weights = read_files(folder)
         card = _hub_card(folder, config, repo_id)
-        files = {name: (folder / name).read_bytes() for name in (WEIGHTS_FILE, CONFIG_FILE)}
+        files = {WEIGHTS_FILE: weights, CONFIG_FILE: (folder / CONFIG_FILE).read_bytes()}
     files[CARD_FILE] = card.encode()
     source = f"hf://{repo_id}"
     sizes = {name: len(content) for name, content in files.items()}

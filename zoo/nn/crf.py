@@ -13,6 +13,7 @@ from zoo.ops.lattice import mean_field
 _MOST_COLORS = 16
 # In standard deviations. Beyond this, float32 no longer tells where in its cell a point lies.
 _FARTHEST_COLOR = 1e4
+_MOST_ITERATIONS = 1000
 _LEAST_THETA = 0.01
 
 
@@ -51,6 +52,8 @@ class DenseCRF(nn.Module):
         for name, count, least in (("num_classes", num_classes, 1), ("iterations", iterations, 0)):
             if not isinstance(count, int) or count < least:
                 raise ZooError(f"{name} is {count!r}. Give a whole number from {least} up.")
+        if iterations > _MOST_ITERATIONS:
+            raise ZooError(f"iterations is {iterations}. Give at most {_MOST_ITERATIONS}: ten are enough to settle.")
         for name, theta in (("theta_alpha", theta_alpha), ("theta_beta", theta_beta), ("theta_gamma", theta_gamma)):
             if not _LEAST_THETA <= theta < math.inf:
                 raise ZooError(f"{name} is {theta!r}. Give a finite number from {_LEAST_THETA} up.")

@@ -64,8 +64,8 @@ class AGMSSeg(InteractiveSegmenter):
     ) -> None:
         super().__init__(in_channels, objects, corrections, **training_options)
         self.save_hyperparameters(ignore="loss")
-        if stride not in (1, 2, 4) or len(widths) != 3 or objects < 1 or corrections < 0:
-            raise ZooError("Give a stride of 1, 2 or 4, three widths, objects from 1 up, and corrections from 0 up.")
+        if stride not in (1, 2, 4) or len(widths) != 3 or not 1 <= objects <= 100 or not 0 <= corrections <= 100:
+            raise ZooError("Give a stride of 1, 2 or 4, three widths, 1 to 100 objects, and 0 to 100 corrections.")
         if encoder == "vgg19" and in_channels != 3:
             raise ZooError(f"vgg19 takes 3 bands, not {in_channels}. Choose a timm encoder, such as resnet18.")
         self.network = AGMSSegNetwork(

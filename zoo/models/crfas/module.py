@@ -67,8 +67,8 @@ class CRFAS(SemanticSegmenter):
     ) -> None:
         super().__init__(num_classes, in_channels, pixel_width, **training_options)
         self.save_hyperparameters(ignore="loss")
-        if not (0 <= alone <= 1 and adversarial_weight >= 0 and l1_weight >= 0 and discriminator_width >= 1):
-            raise ZooError("Give `alone` from 0 to 1, no negative weight, and a discriminator_width from 1 up.")
+        if not (0 <= alone <= 1 and adversarial_weight >= 0 and l1_weight >= 0 and 1 <= discriminator_width <= 1024):
+            raise ZooError("Give `alone` from 0 to 1, no negative weight, and a discriminator_width from 1 to 1024.")
         self.automatic_optimization = False
         self.network = SkipConnectedNetwork(num_classes, in_channels, encoder, decoder_widths)
         self.crf = DenseCRF(num_classes, **{**_FIRST_CRF_WEIGHTS, **(crf_arguments or {})}) if crf else None
