@@ -113,6 +113,13 @@ def test_a_replacement_that_fails_late_can_be_carried_on(data, folder, first_run
     assert (steps_done(folder), (folder / "checkpoints" / "mine.txt").exists()) == (3, True)
 
 
+def test_a_replacement_that_saved_nothing_is_not_resumed_over_the_old_run(data, folder):
+    shutil.copytree(folder, folder / "replacement-1", ignore=shutil.ignore_patterns("checkpoints"))
+    with pytest.warns(zoo.ZooWarning, match="earlier run is carried on"):
+        fit(data, folder, 3, resume=True)
+    assert (steps_done(folder), (folder / "replacement-1" / "checkpoints").exists()) == (3, False)
+
+
 def test_ctrl_c_puts_the_new_run_in_place_without_the_old_report(data, folder):
     with pytest.raises(KeyboardInterrupt, match="--resume in place of --overwrite"):
         fit(data, folder, 3, [AtStep(0, lambda: signal.raise_signal(signal.SIGINT))], overwrite=True, seed=7)

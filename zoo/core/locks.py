@@ -21,7 +21,7 @@ from typing import Any
 from zoo.core.errors import BusyError, WriteError, ZooError
 
 PARTIAL = ".partial-zoo"
-_LOCK_FILE, _OWNER_FILE = "lock", "owner.json"
+_LOCK_FILE, _OWNER_FILE = "lock", "owner"  # with no suffix, or a dataset around them might read them as labels
 _ATTEMPTS = 5
 _LONGEST_PAUSE = 0.03
 

@@ -9,14 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from zoo.core.errors import ZooError
+from zoo.core.errors import ZooError, warn
 from zoo.core.files import write_texts, writing
 from zoo.core.locks import PARTIAL, is_empty, locked
 from zoo.core.text import dump_yaml
 from zoo.core.versions import versions
 from zoo.data.datamodule import DESCRIPTION_KEYS
 from zoo.data.datasets.description import FILE_NAME, Description
-from zoo.hub.config import CONFIG_FILE
 from zoo.hub.saving import MODEL_FILES, move_model
 from zoo.training.recipe import Recipe
 from zoo.training.samples import SAMPLES_FILE, SampleHashes
@@ -41,7 +40,7 @@ def working_folder(folder: Path, resume: bool) -> Path:
     """Where a run into `folder` trains: in a folder within it, if that holds a run which must stay until the end."""
     replacements = _replacements(folder)
     if resume:
-        return next((path for path in reversed(replacements.values()) if is_run(path)), folder)
+        return next((path for path in reversed(replacements.values()) if (path / CHECKPOINT).is_file()), folder)
     return folder / f"{_REPLACEMENT}{max(replacements, default=0) + 1}" if is_run(folder) else folder
 
 
@@ -64,6 +63,8 @@ def held_for_run(folder: Path, resume: bool, overwrite: bool) -> Iterator[Path]:
             _check_free(folder, overwrite)
         elif working != folder:
             log.info("Carrying on %s, which is to replace the run around it.", working)
+        elif _replacements(folder):
+            warn(f"{folder}: the run that was to replace this one saved nothing. The earlier run is carried on.")
         try:
             yield working
         except BaseException:
@@ -87,10 +88,10 @@ def _check_free(folder: Path, overwrite: bool) -> None:
 
 
 def _discard(working: Path, folder: Path) -> None:
-    """Remove a run that failed before its first checkpoint, so that the folder serves again. A lone model stays."""
+    """Remove a run that failed before its first checkpoint, unless it left a model or files that are not ours."""
     if working != folder:
         shutil.rmtree(working, ignore_errors=True)
-    elif not (working / CONFIG_FILE).exists():
+    elif {path.name for path in working.iterdir()} <= {*_RECORDS, _LOGS, PARTIAL}:
         shutil.rmtree(working / _LOGS, ignore_errors=True)
         for name in _RECORDS:
             (working / name).unlink(missing_ok=True)
