@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from zoo.core.info import ModelInfo
 from zoo.inference.interfaces import Mappable
 from zoo.nn.blocks import mirror_to_multiple
-from zoo.nn.devices import choose_device, float_precision
+from zoo.nn.devices import choose_device, float_precision, memory_format
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
@@ -57,7 +57,7 @@ class TorchRuntime(Runtime):
     def __init__(self, model: Mappable, device: str, precision: str, tta: bool) -> None:
         super().__init__(model, choose_device(device), tta)
         self._dtype = _DTYPES[float_precision(precision, self.device)]
-        self._layout = torch.channels_last if self.device.type in ("cpu", "cuda") else torch.contiguous_format
+        self._layout = memory_format(self.device)
         self._model = cast(Any, copy.deepcopy(model))  # no type can say both `nn.Module` and `HasLogits`
         self._model.eval().to(self.device, torch.float32, memory_format=self._layout)
         for module in self._model.modules():

@@ -1,6 +1,5 @@
 """An exported network, and the facts in its file's metadata."""
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from pydantic import PositiveInt
 from zoo.core.errors import ZooError
 from zoo.core.info import ModelInfo
 from zoo.core.settings import Settings
+from zoo.core.text import parse_json
 
 METADATA_KEY = "nadir-zoo"
 INPUT, OUTPUT = "images", "logits"
@@ -64,9 +64,9 @@ def read_graph(path: Path, assume: Callable[[], ModelInfo] | None = None) -> Gra
     try:
         proto = onnx.load_model_from_string(path.read_bytes())  # which follows no link to another file
         stored = {entry.key: entry.value for entry in proto.metadata_props}
-        content = json.loads(stored.get(METADATA_KEY, "null"))
-    except (DecodeError, json.JSONDecodeError) as error:
+    except DecodeError as error:
         raise ZooError(f"{path}: is damaged, or no ONNX file. Copy or export it again.") from error
+    content = parse_json(stored.get(METADATA_KEY, "null"), path, "Copy or export it again.")
     if content is not None:
         return Graph(str(path), proto, Metadata.parse(content, path))
     if not (assume and proto.graph.output):

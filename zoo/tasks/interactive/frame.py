@@ -13,6 +13,7 @@ from zoo.data.imagery.rasters import resample
 from zoo.data.imagery.scene import Scene
 from zoo.nn.blocks import resize, to_pixels
 from zoo.nn.crf import DenseCRF
+from zoo.nn.devices import memory_format
 from zoo.tasks.interactive.guidance import Guidance, coarsen
 from zoo.tasks.interactive.responder import Responder
 from zoo.tasks.interactive.strokes import Stroke
@@ -52,7 +53,7 @@ class Frame:
             pixels = resample(pixels, (height, width)).clip(0, 1)
             self._valid = resample(self._valid[None].astype(np.float32), (height, width))[0] > 0.5
         self._images = torch.from_numpy(pixels)[None].to(model.mean)
-        self._encoded = model.encode(self._images.contiguous(memory_format=torch.channels_last))
+        self._encoded = model.encode(self._images.contiguous(memory_format=memory_format(self._images.device)))
         self.blank = Guidance.blank(self._images[0], model.stride)
         self._origin, self._shape = np.array([window.row_off, window.col_off]), np.array([window.height, window.width])
         # For the first and the last row and column: whether the scene goes on beyond it.
