@@ -1,22 +1,25 @@
 """Where a raster lies, and how large its pixels are on the ground."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import shapely
 from affine import Affine
-from rasterio import warp
 from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
-from rasterio.transform import from_gcps
+from rasterio.warp import transform as transform_points
 from rasterio.windows import Window
 
-from zoo.data.imagery.rasters import Dataset
+from zoo.data.imagery.control_points import Warp
+from zoo.data.imagery.gdal import Dataset
 
 _EQUATORIAL_RADIUS = 6_378_137.0
 _ECCENTRICITY_SQUARED = 0.00669438
+# Under a warp, a straight edge of this many pixels bends by far less than one.
+_LONGEST_EDGE = 16
 
 
 @dataclass(frozen=True)
@@ -25,13 +28,15 @@ class Georeference:
 
     Attributes:
         crs: Its coordinate system, if it has one.
-        transform: From (column, row) to (x, y). For control points, their best affine fit.
+        transform: From (column, row) to (x, y). For control points and RPCs, their best affine fit.
         profile: The arguments of `rasterio.open` that give another raster the same georeferencing.
+        warp: The exact mapping, if `transform` only comes near it.
     """
 
     crs: CRS | None
     transform: Affine
     profile: dict[str, Any]
+    warp: Warp | None = None
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Georeference":
@@ -39,7 +44,11 @@ class Georeference:
         profile = {"rpcs": dataset.rpcs} if dataset.rpcs else {}
         if dataset.transform.is_identity:
             if points:
-                return cls(points_crs, from_gcps(points), profile | {"gcps": points, "crs": points_crs or CRS()})
+                warp = Warp.of_control_points(points, points_crs)
+                profile |= {"gcps": points, "crs": points_crs or CRS()}
+                return cls(points_crs, warp.fit, profile, None if warp.is_affine() else warp)
+            if dataset.rpcs and (by_rpcs := Warp.of_rpcs(dataset.rpcs)):
+                return cls(CRS.from_epsg(4326), by_rpcs.fit, profile | {"crs": dataset.crs}, by_rpcs)
             return cls(None, dataset.transform, profile | {"crs": dataset.crs})
         return cls(dataset.crs, dataset.transform, profile | {"crs": dataset.crs, "transform": dataset.transform})
 
@@ -54,13 +63,48 @@ class Georeference:
 
     def to_map(self, points: np.ndarray) -> np.ndarray:
         """N×2 (column, row) → (x, y)."""
-        return points @ self.matrix[:2, :2].T + self.matrix[:2, 2]
+        nearly = points @ self.matrix[:2, :2].T + self.matrix[:2, 2]
+        return self.warp.to_map(points, nearly) if self.warp else nearly
 
     def to_pixels(self, points: np.ndarray) -> np.ndarray:
         """N×2 (x, y) → (column, row)."""
+        if self.warp:
+            return self.warp.to_pixels(points)
         return (points - self.matrix[:2, 2]) @ np.linalg.inv(self.matrix[:2, :2]).T
 
+    def shapes_to_map(self, shapes: Any) -> Any:
+        """A shapely geometry in pixels, or an array of them, in `crs`. Under a warp, its long edges bend."""
+        return shapely.transform(shapely.segmentize(shapes, _LONGEST_EDGE) if self.warp else shapes, self.to_map)
+
+    def for_shapes(self, shapes: np.ndarray, crs: CRS | str | None) -> "Georeference":
+        """The georeferencing by which to read these shapes, which are in `crs`.
+
+        It is this one, unless they were drawn without the warp: in pixels, or by the affine fit of control points.
+        On a picture with no georeferencing, they may count y upwards from its top, as QGIS does.
+        """
+        points = shapely.get_coordinates(shapes) if self.warp or self.transform.is_identity else np.empty((0, 2))
+        if not len(points):
+            return self
+        if not self.warp:
+            is_upwards = np.mean((points[:, 0] >= 0) & (points[:, 1] < -1)) > 0.4 and points[:, 1].max() <= 1
+            return replace(self, transform=Affine.scale(1, -1)) if is_upwards else self
+        if "gcps" in self.profile:
+            plain = replace(self, warp=None)
+        else:
+            plain = self.of_pixels()
+            if not crs or (CRS.from_user_input(crs).is_geographic and (np.abs(points) > [360, 90]).any()):
+                return plain
+        # Outlines that we traced have their corners on those of pixels.
+        pixels = plain.to_pixels(reproject_points(points[:10_000], crs, plain.crs))
+        is_on_corner = np.abs(pixels - pixels.round()) <= (0.01 if "gcps" in self.profile else 0)
+        return plain if is_on_corner.all(axis=1).mean() > 0.5 else self
+
     def window_transform(self, window: Window) -> Affine:
+        """From a window's own (column, row) to (x, y). Under a warp, the best affine fit within the window."""
+        if self.warp:
+            pixels = np.mgrid[0:1:5j, 0:1:5j].reshape(2, -1).T * [window.width, window.height]
+            places = self.to_map(pixels + np.array([window.col_off, window.row_off]))
+            return Affine(*np.linalg.lstsq(np.c_[pixels, np.ones(len(pixels))], places, rcond=None)[0].T.ravel())
         shifted = self.matrix @ [[1, 0, window.col_off], [0, 1, window.row_off], [0, 0, 1]]
         return Affine(*shifted[:2].ravel())
 
@@ -69,7 +113,7 @@ class Georeference:
         steps = np.linspace(0, 1, 8, endpoint=False)
         across = np.concatenate([steps, np.ones(8), 1 - steps, np.zeros(8)])
         pixels = [window.col_off + across * window.width, window.row_off + np.roll(across, 8) * window.height]
-        return reproject_points((self.matrix @ [*pixels, np.ones(32)])[:2].T, self.crs, crs)
+        return reproject_points(self.to_map(np.column_stack(pixels)), self.crs, crs)
 
     def pixel_size(self, column: float, row: float) -> tuple[float, float] | None:
         """Height and width of the pixel at this place, in metres on the ground; None if there is no telling.
@@ -78,9 +122,9 @@ class Georeference:
         """
         if not self.crs:
             return None
-        xs, ys, _ = self.matrix @ [[column, column, column + 1], [row, row + 1, row], [1, 1, 1]]
+        xs, ys = self.to_map(np.array([[column, row], [column, row + 1], [column + 1, row]], float)).T
         try:
-            east, north = _to_ground(*warp.transform(self.crs, "EPSG:4326", xs, ys))
+            east, north = _to_ground(*transform_points(self.crs, "EPSG:4326", xs, ys))
         except (CRSError, CPLE_BaseError):
             unit, metres = self.crs.units_factor  # a site grid, with no tie to the Earth
             if self.crs.is_geographic or unit == "unknown":
@@ -95,7 +139,7 @@ def reproject_points(points: np.ndarray, source: CRS | str | None, target: CRS |
     if not (source and target and len(points)) or source == target:
         return points
     try:
-        return np.column_stack(warp.transform(source, target, *points.T))
+        return np.column_stack(transform_points(source, target, *points.T))
     except (CRSError, CPLE_BaseError):
         return np.full_like(points, np.nan)
 

@@ -94,7 +94,9 @@ def open_array(array: np.ndarray) -> Dataset:
     if array.dtype.kind == "b" or array.dtype == np.float16:
         bands = bands.astype(np.float32)
     count, height, width = bands.shape
-    dataset = open_dataset("array", "w+", driver="MEM", count=count, height=height, width=width, dtype=bands.dtype)
+    profile = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
+    # Left to itself, this driver counts y upwards, unlike any picture with no georeferencing.
+    dataset = open_dataset("array", "w+", driver="MEM", transform=rasterio.Affine.identity(), **profile)
     dataset.write(np.ma.getdata(bands))
     if np.ma.is_masked(bands):
         dataset.write_mask(~np.ma.getmaskarray(bands).any(axis=0))
