@@ -98,7 +98,7 @@ def test_a_model_with_a_range_sees_imagery_at_its_nearer_end_and_at_most_four_ti
 
 
 def test_a_resolution_out_of_range_is_warned_of():
-    with pytest.warns(ZooWarning, match="has 300 m pixels.*0.03 to 1.2 m"):
+    with pytest.warns(ZooWarning, match="has 300 m pixels.*up to 1.2 m"):
         Recording(resolution=0.3).predict(patches()[0], resolution=300)
     assert Recording.seen[-1] == (64, 64)
 

@@ -60,9 +60,9 @@ class _OpenImage:
 
     def __init__(self, editor: "Editor", path: Path) -> None:
         self.path, self._model = path, editor.model
-        info, bands = editor.model.info, editor.options.bands
-        self.scene = open_for_model(path, info, bands, editor.options.value_range)
-        self.tiles = ImageTiles(Scene(path, info.bands, bands, self.scene.value_range))
+        info, bands, nodata = editor.model.info, editor.options.bands, editor.options.nodata
+        self.scene = open_for_model(path, info, bands, editor.options.value_range, nodata)
+        self.tiles = ImageTiles(Scene(path, info.bands, bands, self.scene.value_range, nodata=nodata))
         self.labels = Labels(editor.project.labels_of(path), self.scene.georeference, editor.names)
         self.marks: list[Mark] = []
 

@@ -1,9 +1,10 @@
 """The metadata that is saved with a model."""
 
 import colorsys
+from collections import Counter
 from typing import Annotated, Any
 
-from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
+from pydantic import Field, FiniteFloat, model_validator
 
 from zoo.core.settings import Settings
 
@@ -11,11 +12,16 @@ NODATA = 255
 """The value for no data in a class map, and for a pixel to ignore in a training mask."""
 MAX_CLASSES = NODATA
 MAX_BANDS = 512
+MIN_TILE, MAX_TILE = 32, 4096
 RGB = ("red", "green", "blue")
 
 Color = Annotated[str, Field(pattern=r"^#[0-9a-fA-F]{6}$")]
 ValueRanges = list[tuple[FiniteFloat, FiniteFloat]]
 """For each band, the pixel values that stand for 0 and 1."""
+PixelSize = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+ScaleOffsets = list[tuple[Annotated[FiniteFloat, Field(gt=0)], FiniteFloat]]
+"""For each band, GDAL's scale and offset: a true value is the stored one times the scale, plus the offset."""
+UNTAGGED = (1.0, 0.0)
 
 
 class ModelInfo(Settings):
@@ -28,6 +34,8 @@ class ModelInfo(Settings):
         resolution: Metres per pixel of the training imagery, if known.
         resolution_range: The least and greatest metres per pixel that need no resampling, if that is a range.
         value_range: For each band, the values of the training imagery that stood for 0 and 1. None for 8 bits.
+        scale_offset: For each band, the scale and offset tags of the training imagery, if known. `value_range` is
+            converted for a file that has others.
         tile: Side of the window, in pixels, in which scenes are mapped by default.
         limits: Where the weights are known to fail.
         scores: Percentages by split, such as `scores["test"]["miou"]`.
@@ -41,10 +49,11 @@ class ModelInfo(Settings):
     classes: list[str] = Field(min_length=1, max_length=MAX_CLASSES)
     colors: list[Color]
     bands: list[str] = Field(min_length=1, max_length=MAX_BANDS)
-    resolution: PositiveFloat | None = None
-    resolution_range: tuple[PositiveFloat, PositiveFloat] | None = None
+    resolution: PixelSize | None = None
+    resolution_range: tuple[PixelSize, PixelSize] | None = None
     value_range: ValueRanges | None = None
-    tile: int = Field(default=256, ge=32)
+    scale_offset: ScaleOffsets | None = None
+    tile: int = Field(default=256, ge=MIN_TILE, le=MAX_TILE)
     summary: str = ""
     limits: str = ""
     scores: dict[str, dict[str, float]] = Field(default_factory=dict)
@@ -59,11 +68,16 @@ class ModelInfo(Settings):
     citation: str = ""
 
     @model_validator(mode="after")
-    def _check_lengths(self) -> "ModelInfo":
+    def _check_lists(self) -> "ModelInfo":
         if len(self.colors) != len(self.classes):
             raise ValueError("give one colour for each class.")
         if self.value_range and len(self.value_range) != len(self.bands):
             raise ValueError("give one value_range for each band.")
+        if self.scale_offset and len(self.scale_offset) != len(self.bands):
+            raise ValueError("give one scale_offset for each band.")
+        name, count = Counter(self.classes).most_common(1)[0]
+        if count > 1:
+            raise ValueError(f"the class {name!r:.80} stands {count} times. Give each class its own name.")
         if self.resolution_range and self.resolution_range[0] > self.resolution_range[1]:
             raise ValueError("give resolution_range as the least pixel size, then the greatest.")
         return self
@@ -74,7 +88,12 @@ class ModelInfo(Settings):
         return self.resolution_range or ((self.resolution, self.resolution) if self.resolution else None)
 
     def replace(self, **changes: Any) -> "ModelInfo":
-        """A copy with some fields changed. A new `resolution` also replaces the range around the old one."""
+        """A copy with some fields changed.
+
+        A new `resolution` also replaces the range around the old one, and a new `value_range` the old one's tags.
+        """
+        if changes.get("value_range", self.value_range) != self.value_range:
+            changes = {"scale_offset": None} | changes
         if changes.get("resolution", self.resolution) != self.resolution:
             changes = {"resolution_range": None} | changes
         return self.parse(self.model_dump() | changes, "model info")

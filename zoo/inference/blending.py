@@ -13,7 +13,7 @@ from rasterio.windows import Window
 from torch import Tensor
 
 from zoo.core.info import NODATA
-from zoo.data.imagery.rasters import inside, widen
+from zoo.data.imagery.rasters import inside
 from zoo.data.imagery.scene import Scene
 from zoo.inference.refining import Refiner
 from zoo.inference.runtime import Runtime
@@ -70,13 +70,13 @@ def blocks(
     index, parts = part
     strips = _spans(0, rows.size, side)
     strips = strips[len(strips) * index // parts : len(strips) * (index + 1) // parts]
+    wider_strips, strip_tiles = _with_tiles(strips, margin, rows)
     for left in range(0, columns.size, stripe_width):
-        spans = list(product(strips, _spans(left, min(left + stripe_width, columns.size), side)))
-        wider = [widen(Window.from_slices(*span), margin, scene.shape).toslices() for span in spans]
-        tiles_per_block = [
-            list(product(rows.tiles_over(rows.cells_under(down)), columns.tiles_over(columns.cells_under(across))))
-            for down, across in wider
-        ]
+        stripe = _spans(left, min(left + stripe_width, columns.size), side)
+        wider_stripe, stripe_tiles = _with_tiles(stripe, margin, columns)
+        spans = list(product(strips, stripe))
+        wider = list(product(wider_strips, wider_stripe))
+        tiles_per_block = [list(product(*starts)) for starts in product(strip_tiles, stripe_tiles)]
         uses_left = Counter(tile for tiles in tiles_per_block for tile in tiles)
         tile_logits = _run_tiles(scene, runtime, rows, columns, list(uses_left), batch_size)
         ready: dict[TileCorner, np.ndarray | None] = {}
@@ -93,6 +93,12 @@ def blocks(
 
 def _spans(start: int, stop: int, side: int) -> list[slice]:
     return [slice(first, min(first + side, stop)) for first in range(start, stop, side)]
+
+
+def _with_tiles(spans: Sequence[slice], margin: int, axis: Axis) -> tuple[list[slice], list[list[int]]]:
+    """Each span with a margin, and the starts of the tiles that it then needs."""
+    wider = [slice(max(span.start - margin, 0), min(span.stop + margin, axis.size)) for span in spans]
+    return wider, [axis.tiles_over(axis.cells_under(span)) for span in wider]
 
 
 def _run_tiles(
@@ -150,6 +156,6 @@ def _finish(scene: Scene, window: Window, wider: Window, logits: Logits, refiner
         refined = refiner(torch.from_numpy(upsample(*logits)), scene.read(wider)[0], valid, wider)
         logits = Logits(refined.contiguous().numpy(), *(np.arange(side, dtype=float) for side in valid.shape))
     logits = Logits(logits.cells, logits.rows[crop[0]], logits.columns[crop[1]])
-    labels = upsample_labels(*logits)
+    labels = upsample_labels(*logits) if valid[crop].any() else np.empty(valid[crop].shape, np.uint8)
     labels[~valid[crop]] = NODATA
     return Block(window, labels, logits)

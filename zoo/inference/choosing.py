@@ -3,7 +3,6 @@
 import logging
 from functools import cached_property
 from importlib.util import find_spec
-from itertools import product
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -29,6 +28,8 @@ LEAST_PIXELS = 2048**2
 """Below this many working pixels, getting the fast runtime ready takes longer than it saves."""
 LEAST_AGREEMENT = 0.97
 _CHECKED_TILES = 8
+# A scene with hardly any data gains little from int8, and searching it would take long.
+_MOST_TRIED_TILES = 512
 
 
 def has_fast_extra() -> bool:
@@ -95,10 +96,10 @@ class Runtimes:
 
     def _int8_agrees(self, scene: Scene, rows: Axis, columns: Axis) -> bool:
         """Whether int8 gives nearly the labels that floats give, on tiles from all over the scene."""
-        corners = list(product(rows.starts, columns.starts))
         tiles = []
-        for index in np.random.default_rng(0).permutation(len(corners)):
-            if (pixels := read_tile(scene, rows, columns, *corners[index])) is not None:
+        for index in np.random.default_rng(0).permutation(len(rows.starts) * len(columns.starts))[:_MOST_TRIED_TILES]:
+            row, column = divmod(index, len(columns.starts))
+            if (pixels := read_tile(scene, rows, columns, rows.starts[row], columns.starts[column])) is not None:
                 tiles.append(torch.from_numpy(pixels)[None])
             if len(tiles) == _CHECKED_TILES:
                 break

@@ -10,46 +10,77 @@ from pydantic import Field
 
 from zoo.core.errors import warn
 from zoo.core.files import PathLike
-from zoo.core.info import ModelInfo
+from zoo.core.info import UNTAGGED, ModelInfo
 from zoo.core.settings import Settings
-from zoo.data.imagery.scaling import describe_ranges, in_same_units
+from zoo.data.imagery.nodata import Nodata
+from zoo.data.imagery.scaling import describe_ranges, trained_ranges
 from zoo.data.imagery.scene import Scene
 from zoo.inference.resolution import choose_zoom
 
 log = logging.getLogger(__name__)
 
+_LEAST_SEEN = 16
+
 
 class ReadOptions(Settings):
-    """Overrides for reading a file: band numbers from 1, the values of black and white, and metres per pixel."""
+    """Overrides for reading a file: band numbers from 1, the values of black, white and no data, and pixel size."""
 
     bands: list[int] | None = None
     value_range: tuple[float, float] | None = None
+    nodata: Nodata = "auto"
     resolution: float | None = Field(default=None, gt=0, allow_inf_nan=False)
 
 
 def open_for_model(
-    image: PathLike | np.ndarray, info: ModelInfo, bands: Sequence[int] | None, value_range: tuple[float, float] | None
+    image: PathLike | np.ndarray,
+    info: ModelInfo,
+    bands: Sequence[int] | None,
+    value_range: tuple[float, float] | None,
+    nodata: Nodata = "auto",
 ) -> Scene:
     """Open a file or an array with the model's bands. Unless a range is given, scale it as in training if that fits."""
-    scene = Scene(
-        image if isinstance(image, str | os.PathLike) else np.asanyarray(image), info.bands, bands, value_range
+    return _open(image, info, bands, value_range, ReadOptions.parse({"nodata": nodata}, "reading").nodata)[0]
+
+
+def _open(
+    image: PathLike | np.ndarray,
+    info: ModelInfo,
+    bands: Sequence[int] | None,
+    value_range: tuple[float, float] | None,
+    nodata: Nodata,
+) -> tuple[Scene, bool]:
+    """The scene, and whether its scaling is a guess."""
+    image = image if isinstance(image, str | os.PathLike) else np.asanyarray(image)
+    scene = Scene(image, info.bands, bands, value_range, nodata=nodata)
+    name = scene.name
+    scene.nodata.announce(
+        lambda fill: warn(
+            f"{name}: has {fill} with no nodata tag, which is taken as no data. If it is data, give --nodata none."
+        )
     )
-    if not value_range:
-        use_trained_range(scene, info)
-    return scene
+    return scene, not (value_range or scene.dtype == "uint8" or use_trained_range(scene, info))
 
 
-def use_trained_range(scene: Scene, info: ModelInfo) -> None:
-    """Give a scene the scaling of the model's training imagery, if its values are in those units."""
-    if scene.dtype != "uint8" and info.value_range and in_same_units(info.value_range, scene.value_range):
-        scene.value_range = info.value_range
+def use_trained_range(scene: Scene, info: ModelInfo) -> bool:
+    """Give a scene the scaling of the model's training imagery, if its values are in those units, and say if so."""
+    ranges = (
+        None if scene.dtype == "uint8" else trained_ranges(info, scene.value_range, scene.scale_offset, scene.sample)
+    )
+    if not ranges:
+        return False
+    if info.scale_offset is None and any(offset for _, offset in scene.scale_offset):
+        warn(
+            f"{scene.name}: has an offset, and the model does not say whether its own imagery had. Its stored values "
+            f"{describe_ranges(ranges)} are taken as 0..1. If that is wrong, give --value-range."
+        )
+    scene.value_range = ranges
+    return True
 
 
 def open_scene(image: PathLike | np.ndarray, info: ModelInfo, options: ReadOptions, quiet: bool = False) -> Scene:
-    """Call `open_for_model`, and warn if the scaling is a guess. Unless `quiet`, log the bands and the scaling."""
-    scene = open_for_model(image, info, options.bands, options.value_range)
+    """Open as `open_for_model` does, and warn if the scaling is a guess. Unless `quiet`, report how it is read."""
+    scene, is_guess = _open(image, info, options.bands, options.value_range, options.nodata)
     trained_range = info.value_range
-    is_guess = not options.value_range and scene.dtype != "uint8" and scene.value_range != trained_range
     if is_guess and (trained_range or not log.isEnabledFor(logging.INFO)):
         unlike = f", as they are unlike the model's {describe_ranges(trained_range)}" if trained_range else ""
         warn(
@@ -57,11 +88,26 @@ def open_scene(image: PathLike | np.ndarray, info: ModelInfo, options: ReadOptio
             f"0..1{unlike}. If that is wrong, give --value-range."
         )
     if not quiet:
-        bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, info.bands, strict=True))
-        log.info("%s: band %s; values %s as 0..1", scene.name, bands, describe_ranges(scene.value_range))
-        if info.resolution and not pixel_size(scene, options):
-            log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, info.resolution)
+        _report(scene, info, pixel_size(scene, options))
     return scene
+
+
+def _report(scene: Scene, info: ModelInfo, sides: tuple[float, float] | None) -> None:
+    bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, info.bands, strict=True))
+    tags = dict.fromkeys(f"scale {tag[0]:g} and offset {tag[1]:g}" for tag in scene.scale_offset if tag != UNTAGGED)
+    tagged = f", with {'; '.join(tags)}" if tags else ""
+    log.info("%s: band %s; values %s as 0..1%s", scene.name, bands, describe_ranges(scene.value_range), tagged)
+    if info.resolution and not sides:
+        log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, info.resolution)
+    if info.dataset and not info.pixel_sizes:
+        learned = f"It learned from {info.dataset}" + (f": {info.summary}" if info.summary else ".")
+        if sides:
+            warn(
+                f"{scene.name}: has {math.sqrt(math.prod(sides)):.3g} m pixels, and the model's pixel size is unknown, "
+                f"so they are not resampled. {learned} Expect a poor map of imagery at another scale."
+            )
+        else:
+            log.info("%s: the model's pixel size is unknown. %s", scene.name, learned)
 
 
 def pixel_size(scene: Scene, options: ReadOptions) -> tuple[float, float] | None:
@@ -78,4 +124,10 @@ def zoom_for(scene: Scene, info: ModelInfo, options: ReadOptions) -> tuple[float
         size = math.sqrt(math.prod(sides))
         resampled_size = size / math.sqrt(math.prod(zoom))
         log.info("%s: %.3g m pixels, resampled to %.3g m for the network", scene.name, size, resampled_size)
+        seen = max(side * factor for side, factor in zip(scene.shape, zoom, strict=True))
+        if seen < _LEAST_SEEN <= max(scene.shape):
+            warn(
+                f"{scene.name}: is {seen * resampled_size:.3g} m across, which is too little for the model to go by. "
+                "Map a larger area, or correct the size of its pixels with --resolution."
+            )
     return zoom

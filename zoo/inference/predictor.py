@@ -15,6 +15,7 @@ from torch import nn
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
+from zoo.core.info import MAX_TILE, MIN_TILE
 from zoo.core.outputs import reserved
 from zoo.core.progress import progress
 from zoo.core.settings import check_keys
@@ -30,12 +31,13 @@ from zoo.inference.refining import Refiner
 from zoo.inference.tiling import Axis
 
 MOST_BYTES_IN_MEMORY = 4 * 2**30
+_LONG_WORK_PIXELS = 4096**2
 
 
 class Options(ReadOptions):
     """How to read a scene and run the network on it. `docs/predicting.md` explains each."""
 
-    tile: int | None = Field(default=None, ge=32, le=4096)
+    tile: int | None = Field(default=None, ge=MIN_TILE, le=MAX_TILE)
     overlap: NonNegativeInt | None = None
     tta: bool = False
     crf: bool = False
@@ -183,7 +185,10 @@ def _keep(stream: Iterable[Block], labels: np.ndarray, probabilities: np.ndarray
 
 
 def _with_progress(stream: Iterable[Block], scene: Scene) -> Iterator[Block]:
-    with progress(desc=Path(scene.name).name, total=math.prod(scene.shape), unit="px", unit_scale=True) as bar:
+    total = math.prod(scene.shape)
+    with progress(
+        at_once=total >= _LONG_WORK_PIXELS, desc=Path(scene.name).name, total=total, unit="px", unit_scale=True
+    ) as bar:
         for block in stream:
             yield block
             bar.update(block.labels.size)

@@ -5,7 +5,7 @@ import math
 from zoo.core.errors import warn
 from zoo.core.info import ModelInfo
 
-LEAST_ZOOM, MOST_ZOOM = 0.1, 4.0
+MOST_ZOOM = 4.0
 _CLOSE_ENOUGH = 1.2
 # A model with a range has also trained on pixels past its ends, so it needs no more enlarging for imagery this coarse.
 _REACH_WITH_RANGE = 5.0
@@ -22,15 +22,14 @@ def choose_zoom(pixel_size: tuple[float, float] | None, info: ModelInfo, name: s
     if all(1 / _CLOSE_ENOUGH <= zoom <= _CLOSE_ENOUGH for zoom in (zoom_y, zoom_x)):
         return 1.0, 1.0
     zoom = size / target
-    if LEAST_ZOOM * 0.99 <= zoom <= MOST_ZOOM * 1.01:
+    if zoom <= MOST_ZOOM * 1.01:
         return zoom_y, zoom_x
     reach = _REACH_WITH_RANGE if info.resolution_range else MOST_ZOOM
-    if MOST_ZOOM < zoom <= reach * 1.01:
+    if zoom <= reach * 1.01:
         return zoom_y * MOST_ZOOM / zoom, zoom_x * MOST_ZOOM / zoom
-    suited = f"{LEAST_ZOOM * finest:.3g} to {reach * coarsest:.3g} m"
     warn(
-        f"{name}: has {size:.3g} m pixels, and the model suits {suited}. "
+        f"{name}: has {size:.3g} m pixels, and the model suits up to {reach * coarsest:.3g} m. "
         "Expect a poor map: train on such imagery, or correct the size with --resolution."
     )
     # Enlarging cannot bring back the detail that the model looks for, and would take very long.
-    return (1.0, 1.0) if zoom > 1 else (zoom_y * LEAST_ZOOM / zoom, zoom_x * LEAST_ZOOM / zoom)
+    return 1.0, 1.0

@@ -14,6 +14,9 @@ from scipy import ndimage
 from zoo.data.imagery.rasters import resample
 from zoo.data.imagery.scene import Scene
 
+# Below this, a tile at full size would take over a hundred times the memory of its working pixels.
+_LEAST_UNREDUCED_ZOOM = 0.095
+
 
 class Axis:
     """The tiles along one axis of a scene.
@@ -75,17 +78,26 @@ def read_tile(scene: Scene, rows: Axis, columns: Axis, top: int, left: int) -> n
     """The tile that starts at cell (`top`, `left`) as float32 C×h×w working pixels; None if it has no data."""
     row_slice, y0, y1, height = rows.source(top)
     column_slice, x0, x1, width = columns.source(left)
-    pixels, valid = scene.read(Window.from_slices(row_slice, column_slice))
+    window = Window.from_slices(row_slice, column_slice)
+    pixels, valid = read_for_zoom(scene, window, (rows.zoom, columns.zoom))
     if not valid.any():
         return None
     if not valid.all():
         pixels = fill_gaps(pixels, valid)
     if (rows.zoom, columns.zoom) != (1, 1):
-        pixels = resample(pixels, (height, width), (x0, y0, x1, y1)).clip(0, 1)
+        down, across = valid.shape[0] / window.height, valid.shape[1] / window.width
+        box = x0 * across, y0 * down, min(x1 * across, valid.shape[1]), min(y1 * down, valid.shape[0])
+        pixels = resample(pixels, (height, width), box).clip(0, 1)
     # The last of several tiles may end within a cell, and a batch has one size.
     below = min(rows.length * rows.stride, rows.working) - height
     right = min(columns.length * columns.stride, columns.working) - width
     return np.pad(pixels, ((0, 0), (0, below), (0, right)), mode="edge") if below or right else pixels
+
+
+def read_for_zoom(scene: Scene, window: Window, zoom: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """As `Scene.read`, but very fine pixels are averaged down to about a third of a working pixel on the way."""
+    step = int(1 / max(zoom) / 3) if max(zoom) < _LEAST_UNREDUCED_ZOOM else 1
+    return scene.read(window, step, average=True)
 
 
 def fill_gaps(pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:

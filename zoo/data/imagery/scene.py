@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio.enums import MaskFlags, Resampling
 from rasterio.windows import Window
 
-from zoo.core.errors import ZooError
+from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
-from zoo.core.info import MAX_BANDS, RGB, ValueRanges
+from zoo.core.info import MAX_BANDS, RGB, UNTAGGED, ScaleOffsets, ValueRanges
+from zoo.core.progress import progress
 from zoo.data.imagery.addresses import image_path, name_of
 from zoo.data.imagery.bands import alpha_band, choose_bands, name_bands
+from zoo.data.imagery.collars import find_collars
 from zoo.data.imagery.georeference import Georeference
+from zoo.data.imagery.nodata import Nodata, NodataValues
 from zoo.data.imagery.rasters import open_array, open_raster, palette_of, reading, reading_unit, sample_windows
-from zoo.data.imagery.scaling import estimate_ranges
+from zoo.data.imagery.scaling import clear_values, convert_ranges, estimate_ranges
 
 _MOST_AVERAGED = 8
 
@@ -23,11 +28,19 @@ class Scene:
     """An open image, read by window. Use it as a context manager.
 
     Args:
-        image: A raster file, or an H×W×C or H×W array.
+        image: Whatever `open_raster` opens, or an H×W×C or H×W array.
         wanted: The names of the bands to read; None for all.
         bands: Their numbers in the file, counted from 1. By default they are found by name.
-        value_range: The pixel values that stand for 0 and 1: one pair, or one for each band. By default 0..255
+        value_range: The stored values that stand for 0 and 1: one pair, or one for each band. By default 0..255
             for 8 bits, else estimated.
+        range_tags: The scale and offset of each band of the files that `value_range` is meant for. If this file's
+            differ, the range is converted.
+        nodata: What counts as no data. None, as for datasets, is "tagged" for an 8-bit picture with no georeferencing,
+            whose black and white were labelled as they are, and "auto" for any other file.
+
+    Attributes:
+        dtypes: The type of each band that is read. `dtype` is one that holds them all.
+        scale_offset: Each band's tags, which turn its stored values into reflectance or another measure.
     """
 
     def __init__(
@@ -36,6 +49,9 @@ class Scene:
         wanted: Sequence[str] | None = RGB,
         bands: Sequence[int] | None = None,
         value_range: tuple[float, float] | ValueRanges | None = None,
+        *,
+        range_tags: ScaleOffsets | None = None,
+        nodata: Nodata | None = "tagged",
     ) -> None:
         if isinstance(image, np.ndarray):
             self.name = f"The {'×'.join(map(str, image.shape))} array"
@@ -47,15 +63,15 @@ class Scene:
         try:
             with reading(self.name):
                 self._inspect(wanted, bands)
-            self.value_range = self._checked(value_range) if value_range else self._find_range()
+                self._find_nodata(nodata)
+            self.value_range = self._given_range(value_range, range_tags) if value_range else self._find_range()
         except BaseException:
             self._dataset.close()
             raise
 
     def _inspect(self, wanted: Sequence[str] | None, bands: Sequence[int] | None) -> None:
         dataset = self._dataset
-        self.dtype: str = dataset.dtypes[0]
-        if "complex" in self.dtype:
+        if any("complex" in dtype for dtype in dataset.dtypes):
             raise ZooError(
                 f"{self.name}: holds complex values, as single-look SAR does. Convert it to amplitude or decibels."
             )
@@ -68,46 +84,80 @@ class Scene:
         self._origin = Window(0, 0, *self.shape[::-1])
         self._palette = palette_of(dataset)
         if self._palette is not None:
-            self._alpha, self.dtype = None, "uint8"
+            self._alpha = None
             self.band_names, self.guessed_names = list(wanted or RGB), False
             with open_array(self._palette[None, :1, :3]) as colors:
                 self.bands = choose_bands(colors, self.band_names, bands, None, self.name)
+            self.dtypes = ["uint8"] * len(self.bands)
         else:
             alpha = alpha_band(dataset)
             self.band_names, self.guessed_names = (list(wanted), False) if wanted else name_bands(dataset, alpha)
             self.bands = choose_bands(dataset, self.band_names, bands, alpha, self.name)
             self._alpha = None if alpha in self.bands else alpha
+            self.dtypes = [dataset.dtypes[number - 1] for number in self.bands]
+        self.dtype: str = np.result_type(*set(self.dtypes)).name
+        self.scale_offset = [UNTAGGED if self.dtype == "uint8" else self._tags_of(number) for number in self.bands]
+
+    def _tags_of(self, number: int) -> tuple[float, float]:
+        scale, offset = self._dataset.scales[number - 1], self._dataset.offsets[number - 1]
+        if 0 < scale < math.inf and math.isfinite(offset):
+            return float(f"{scale:.7g}"), float(f"{offset:.7g}")  # some formats keep them as float32
+        warn(f"{self.name}: band {number} has the scale {scale:g} and the offset {offset:g}, which are ignored.")
+        return UNTAGGED
+
+    def _find_nodata(self, nodata: Nodata | None) -> None:
+        is_on_map = not self.georeference.transform.is_identity
+        if nodata is None:
+            nodata = "auto" if is_on_map or self.dtype != "uint8" else "tagged"
+        dataset = self._dataset
+        if nodata in ("auto", "tagged") and self._palette is None:
+            markers = [dataset.nodatavals[number - 1] for number in self.bands]
+        else:
+            markers = [None if isinstance(nodata, str) else nodata] * len(self.bands)
+        self.nodata = NodataValues(markers, finds_fill=nodata == "auto")
         flags = dataset.mask_flag_enums[0]
         self._has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
-        has_marker = "float" in self.dtype or any(marker is not None for marker in dataset.nodatavals)
-        self._may_lack_data = has_marker or self._has_mask or bool(self._alpha) or self._palette is not None
+        # Many programs save an alpha band, or a tag, that marks nothing. A collar may lie in such a file too.
+        if nodata == "auto":
+            compression = dataset.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", dataset.driver)
+            is_lossy = self.dtype == "uint8" and (dataset.driver == "JPEG" or compression.endswith(("JPEG", "WEBP")))
+            for collar in find_collars(self._read_window, self.shape, self.reading_unit[1], is_lossy, is_on_map):
+                self.nodata.add_collar(collar)
+        is_masked = self._has_mask or bool(self._alpha) or self._palette is not None
+        self._may_lack_data = is_masked or self.nodata.is_possible(self.dtypes)
 
-    def _checked(self, value_range: tuple[float, float] | ValueRanges) -> ValueRanges:
+    def _given_range(self, value_range: tuple[float, float] | ValueRanges, tags: ScaleOffsets | None) -> ValueRanges:
         pairs = np.reshape(value_range, (-1, 2))
         if len(pairs) not in (1, len(self.bands)) or not (np.isfinite(pairs).all() and (np.diff(pairs) > 0).all()):
             raise ZooError(
                 f"{self.name}: cannot be scaled by the range {value_range}. "
                 "Give a low, then a high: once, or for each band."
             )
-        return [(low, high) for low, high in np.broadcast_to(pairs, (len(self.bands), 2)).tolist()]
+        ranges = [(low, high) for low, high in np.broadcast_to(pairs, (len(self.bands), 2)).tolist()]
+        if tags and len(tags) != len(ranges):
+            raise ZooError(f"{self.name}: has {len(ranges)} bands to read. Give one scale_offset for each.")
+        return convert_ranges(ranges, tags, self.scale_offset, self._find_range) if tags else ranges
 
     def _find_range(self) -> ValueRanges:
         if self.dtype != "uint8":
-            return estimate_ranges(self.sample(), self.band_names)
+            return estimate_ranges(self.sample(), self.band_names, self.scale_offset, self.dtypes)
         bits = 8 if self._palette is not None else self._dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 8)
         return [(0.0, 2.0 ** int(bits) - 1)] * len(self.bands)
 
     def sample(self) -> np.ndarray:
-        """C×N stored values of valid pixels from all over the scene."""
+        """C×N stored values from all over the scene, of pixels that have data and are not cloud."""
+        patches = []
         # A sparse sample can miss a narrow strip of data, so look closer until it holds some.
         for side, most in ((128, 8), (128, 32), (1024, max(self.shape))):
-            parts = []
-            for window in sample_windows(*self.shape, side, most):
+            windows = list(sample_windows(*self.shape, side, most))
+            for window in progress(windows, desc=f"{Path(self.name).name}: looking for data", unit="window"):
                 values, valid = self._read_stored(window)
-                parts.append(values[:, valid][:, :: max(valid.sum() // 2**18, 1)])
-            if any(part.size for part in parts):
-                break
-        return np.concatenate(parts, axis=1)
+                if count := np.count_nonzero(valid):
+                    step = max(count // 2**18, 1)
+                    patches.append((values[..., ::step].copy(), valid[:, ::step].copy()))
+            if patches:
+                return clear_values(patches, self.band_names, self.scale_offset, self.dtypes)
+        return np.empty((len(self.bands), 0), self.dtype)
 
     def restrict(self, region: Window) -> None:
         """Limit the scene to this region of the file. `georeference` stays that of the whole file."""
@@ -120,13 +170,15 @@ class Scene:
             return origin
         return Window(origin.col_off + window.col_off, origin.row_off + window.row_off, window.width, window.height)
 
-    def read(self, window: Window | None = None, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, window: Window | None = None, step: int = 1, average: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Float32 C×h×w pixels in 0..1, with 0 where there is no data, and bool h×w for where there is.
 
         Args:
             step: Shrink the window this many times, rounding its sides up. The file's overviews serve, if any.
+            average: Average the pixels however large the step, though picking some would be much faster.
         """
-        values, valid = self._read_stored(window, step)
+        is_averaged = step > 1 and (average or step <= _MOST_AVERAGED)
+        values, valid = self._read_stored(window, step, Resampling.average if is_averaged else Resampling.nearest)
         low, high = np.array(self.value_range, np.float32).T[..., None, None]
         is_in_range = values.dtype == np.uint8 and low.max() <= 0 and high.min() >= 255
         pixels = (values if is_in_range else values.clip(low, high)).astype(np.float32, copy=False)
@@ -140,20 +192,35 @@ class Scene:
         """The bool h×w mask of where there is data, as from `read`. Most files need not be read for it."""
         return self._read_stored(window)[1] if self._may_lack_data else np.ones((window.height, window.width), bool)
 
-    def _read_stored(self, window: Window | None, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        dataset, window = self._dataset, self.in_file(window)
-        part = {"window": window, "out_shape": (math.ceil(window.height / step), math.ceil(window.width / step))}
+    def _read_stored(
+        self, window: Window | None, step: int = 1, resampling: Resampling = Resampling.nearest
+    ) -> tuple[np.ndarray, np.ndarray]:
+        window = self.in_file(window)
+        shape = math.ceil(window.height / step), math.ceil(window.width / step)
         with reading(self.name):
-            if self._palette is not None:
-                colors = self._palette[dataset.read(1, **part)].transpose(2, 0, 1)
-                values, valid = colors[np.subtract(self.bands, 1)], colors[3] > 0
-            else:
-                values = dataset.read(self.bands, **part, resampling=_resampling(step))
-                valid = _holds_data(values, [dataset.nodatavals[number - 1] for number in self.bands])
-            if self._alpha:
-                valid &= dataset.read(self._alpha, **part) > 0
-            if self._has_mask:
-                valid &= dataset.read_masks(1, **part) > 0
+            values, valid = self._read_file(window=window, out_shape=shape, resampling=resampling)
+            return values, valid & self.nodata.outside_collars(window, values)
+
+    def _read_window(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        return self._read_file(window=window)
+
+    def _read_file(self, **part: Any) -> tuple[np.ndarray, np.ndarray]:
+        """C×h×w stored values, and where there is data as far as each pixel alone tells. `part` is for rasterio."""
+        dataset = self._dataset
+        if self._palette is not None:
+            colors = self._palette[dataset.read(1, **part | {"resampling": Resampling.nearest})].transpose(2, 0, 1)
+            values = colors[np.subtract(self.bands, 1)]
+            valid = (colors[3] > 0) & self.nodata.holds_data(list(values))
+        elif len(set(self.dtypes)) > 1:
+            bands = [dataset.read(number, **part) for number in self.bands]
+            values, valid = np.stack(bands), self.nodata.holds_data(bands)
+        else:
+            values = dataset.read(self.bands, **part)
+            valid = self.nodata.holds_data(list(values))
+        if self._alpha:
+            valid &= dataset.read(self._alpha, **part) > 0
+        if self._has_mask:
+            valid &= dataset.read_masks(1, **part) > 0
         return values, valid
 
     def close(self) -> None:
@@ -164,18 +231,3 @@ class Scene:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _resampling(step: int) -> Resampling:
-    """Average when shrinking a little. For large steps that costs many times as much as picking pixels."""
-    return Resampling.average if 1 < step <= _MOST_AVERAGED else Resampling.nearest
-
-
-def _holds_data(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:
-    valid = np.isfinite(values).all(axis=0) if values.dtype.kind == "f" else np.ones(values.shape[1:], bool)
-    if all(marker is None for marker in nodata):
-        return valid
-    marked = np.stack([band == marker for band, marker in zip(values, nodata, strict=True)])
-    # One band of a real pixel may be black or saturated, but none is ever -9999.
-    could_be_real = values.dtype == np.uint8 or all(marker == 0 for marker in nodata)
-    return valid & ~(marked.all(axis=0) if could_be_real else marked.any(axis=0))

@@ -22,6 +22,7 @@ from zoo.tasks.interactive.guidance import Guidance, coarsen
 from zoo.tasks.interactive.simulation import Random, corrected, draw_objects, paper_marks
 
 if TYPE_CHECKING:
+    from zoo.data.imagery.nodata import Nodata
     from zoo.tasks.interactive.session import Session
 
 _VALIDATION_CLICKS = 5
@@ -93,6 +94,7 @@ class InteractiveSegmenter(ZooModel, ABC):
         image: PathLike | np.ndarray,
         bands: Sequence[int] | None = None,
         value_range: tuple[float, float] | None = None,
+        nodata: "Nodata" = "auto",
     ) -> "Session":
         """Start selecting an object.
 
@@ -100,12 +102,13 @@ class InteractiveSegmenter(ZooModel, ABC):
             image: A raster file of any size, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
             bands: The numbers of the model's bands in it, counted from 1. By default they are found by name.
             value_range: The pixel values that stand for black and white.
+            nodata: The value of no data, or "none", or "tagged". By default untagged collars and fill count too.
         """
         from zoo.inference.opening import open_for_model  # torch.hub users may lack rasterio
         from zoo.tasks.interactive.selection import Selection
         from zoo.tasks.interactive.session import Session
 
-        return Session(Selection(self, open_for_model(image, self.info, bands, value_range)))
+        return Session(Selection(self, open_for_model(image, self.info, bands, value_range, nodata)))
 
     def __getattr__(self, name: str) -> Any:
         if name == "predict":

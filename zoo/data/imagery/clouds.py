@@ -1,0 +1,38 @@
+"""Finding the clouds, snow and glint that would darken the rest of a scene if it were scaled to them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+MOST_REFLECTANCE, TIMES_10_000 = 2, 10_000
+_LEAST_CLOUD_REFLECTANCE = 0.3
+
+
+def cloud_levels(values: np.ndarray, full_scale: Callable[[float, float], int | None]) -> tuple[float, float] | None:
+    """The values above which pixels may be a cloud's thin edge, and are cloud. None if there is too little of it.
+
+    Clouds must cover under a quarter of the sample.
+
+    Args:
+        full_scale: Gives the usual full scale that values with this 99th and 99.9th percentile fill, if any.
+    """
+    if not values.size:
+        return None
+    darkest, typical, bright, brightest = np.percentile(values, [1, 75, 99, 99.9]).tolist()
+    full = full_scale(bright, brightest)
+    if typical <= max(-darkest, 0) or bright <= 2 * typical or (full and typical >= 0.3 * full):
+        return None
+    # A town among woods, or an island, is far brighter than the rest too. But it is neither even nor this bright.
+    suspects = values[values > 2 * typical]
+    is_even = np.mean(suspects >= 0.95 * np.percentile(suspects, 90)) > 1 / 3
+    least = _LEAST_CLOUD_REFLECTANCE * (1 if brightest <= MOST_REFLECTANCE else TIMES_10_000)
+    level = 2 * typical if is_even else max(2 * typical, least)
+    return (typical, level) if bright > level else None
+
+
+def under_clouds(values: np.ndarray, levels: tuple[float, float]) -> np.ndarray:
+    """Bool h×w for C×h×w values: the clouds, and the bright pixels that join them."""
+    edge, cloud = levels
+    is_cloud = values.max(axis=0) > cloud
+    return ndimage.binary_propagation(is_cloud, mask=is_cloud | (values.mean(axis=0) > edge))
