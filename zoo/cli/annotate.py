@@ -7,7 +7,7 @@ import webbrowser
 from pathlib import Path
 
 import zoo
-from zoo.cli.shared import add_device, add_model, add_reading, given, load_interactive
+from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, given, load_interactive
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
 
     # The readers silence this one call by call, which does not hold across the server's threads.
     warnings.filterwarnings("ignore", "Dataset has no geotransform")
-    options = Options.parse(given(args, ["bands", "value_range", "device"]), "zoo annotate")
+    options = Options.parse(given(args, [*READ_OPTIONS, "device"]), "zoo annotate")
     model = load_interactive(args)
     predictor, classes = None, {}
     if args.start_from:

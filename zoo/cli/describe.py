@@ -6,7 +6,7 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import add_device, add_model, add_reading, add_resolution, destination, given
+from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, add_resolution, destination, given
 from zoo.core.errors import ZooError
 from zoo.core.files import staged_together
 from zoo.core.outputs import Output, reserved
@@ -64,7 +64,7 @@ def _describe(jobs: list[tuple[Path, dict[str, Path]]], args: argparse.Namespace
     from zoo.tasks.captioning.writing import write_objects, write_preview
 
     model = load(args.model)
-    reading = given(args, ["bands", "value_range", "resolution"])
+    reading = given(args, [*READ_OPTIONS, "resolution"])
     if not isinstance(model, CaptioningSegmenter):
         raise ZooError(f"{args.model}: writes no captions. Give --model msrin, or a run of the recipe msrin/finetune.")
     model.to(choose_device(args.device or "auto"))

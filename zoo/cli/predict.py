@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zoo.cli.shared import (
+    READ_OPTIONS,
     RUN_OPTIONS,
     add_model,
     add_reading,
@@ -64,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
     from zoo.inference.predictor import Options, Predictor
     from zoo.inference.processes import joined
 
-    options = Options.parse(given(args, ["bands", "value_range", "resolution", *RUN_OPTIONS]), "zoo predict")
+    options = Options.parse(given(args, [*READ_OPTIONS, "resolution", *RUN_OPTIONS]), "zoo predict")
     model = args.model or DEFAULT_MODEL
     with joined() as group, ExitStack() as held:
         jobs = group.from_leader(lambda: held.enter_context(reserved_jobs(_plan(args, options), model_files(model))))

@@ -5,7 +5,7 @@ import re
 from itertools import chain
 from pathlib import Path
 
-from zoo.cli.shared import add_device, add_model, add_reading, load_interactive
+from zoo.cli.shared import add_device, add_model, add_reading, given, load_interactive
 from zoo.core.errors import ZooError
 from zoo.core.outputs import Output, reserved
 from zoo.hub.catalog import model_files
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
         outputs.append(Output(args.preview, "preview", SUFFIXES["preview"], args.overwrite))
     with reserved(outputs, chain(image_files([image]), model_files(args.model))):
         model = load_interactive(args)
-        with open_for_model(image, model.info, args.bands, args.value_range) as scene:
+        with open_for_model(image, model.info, args.bands, args.value_range, **given(args, ["nodata"])) as scene:
             selecting.check_format(args.output, scene)
             marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
             selected = selecting.select(model, scene, marks, args.crf)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from zoo.inference.predictor import Prediction
     from zoo.tasks.interactive.module import InteractiveSegmenter
 
+READ_OPTIONS = ("bands", "value_range", "nodata")
 RUN_OPTIONS = ("tile", "overlap", "tta", "crf", "device", "batch_size", "precision", "runtime")
 DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside")
 _SQUARE_METRES_PER_HECTARE = 10_000
@@ -33,6 +34,13 @@ def add_reading(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
     reading.add_argument("--bands", metavar="3,2,1", type=_band_numbers, help="the model's bands, counted from 1")
     reading.add_argument(
         "--value-range", metavar=("LOW", "HIGH"), nargs=2, type=float, help="the values that stand for black and white"
+    )
+    reading.add_argument(
+        "--nodata",
+        metavar="V",
+        type=_nodata,
+        help="the value of no data; none; or tagged, for the file's tag alone (default: auto, which also finds "
+        "untagged collars and fill)",
     )
     return reading
 
@@ -56,6 +64,13 @@ def _band_numbers(text: str) -> list[int]:
         return [int(number) for number in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is no list of band numbers, such as 3,2,1") from None
+
+
+def _nodata(text: str) -> str | float:
+    try:
+        return text.lower() if text.lower() in ("auto", "tagged", "none") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor auto, tagged or none") from None
 
 
 def add_dataset(parser: argparse.ArgumentParser, overrides: bool = False) -> None:

@@ -33,7 +33,7 @@ from zoo.plots.boxes import Preview, draw_overview
 from zoo.tasks.base import ZooModel
 
 OVERVIEW_FILE = "preview.png"
-_KEPT_KEYS = {"name", "credit", "terms", "bands", "band_numbers", "value_range", "resolution"}
+_KEPT_KEYS = {"name", "credit", "terms", "bands", "band_numbers", "value_range", "scale_offset", "nodata", "resolution"}
 _PREVIEWS_SHOWN = 6
 
 

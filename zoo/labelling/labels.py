@@ -90,7 +90,7 @@ class Labels:
             FIELD: np.array([region.value for region in regions], np.int32),
             "source": np.array([region.source for region in regions], object),
         }
-        polygons = shapely.transform(np.array([region.polygon for region in regions], object), self._place.to_map)
+        polygons = self._place.shapes_to_map(np.array([region.polygon for region in regions], object))
         try:
             with staged(self._path) as temporary:
                 write_layer(temporary, polygons, fields, self._place)
@@ -105,7 +105,8 @@ class Labels:
         self._indexed = regions, shapely.STRtree([region.polygon for region in regions])
 
     def _read(self) -> list[Region]:
-        layer, place = read_layer(self._path, None), self._place
+        layer = read_layer(self._path, None)
+        place = self._place.for_shapes(layer.polygons, layer.crs)
         values = layer.fields.get(FIELD, np.full(len(layer.polygons), "", object))
         if unknown := set(values) - set(map(str, self.names)):
             raise ZooError(

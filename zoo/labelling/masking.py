@@ -11,6 +11,7 @@ from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
 from zoo.core.memory import check_fits
 from zoo.data.datasets.description import BACKGROUND
+from zoo.data.imagery.nodata import Nodata
 from zoo.data.imagery.rasters import inside, widen, windows
 from zoo.data.imagery.scene import Scene
 from zoo.data.labels.boxes.placing import boxes_in, describe_repairs, fit_into
@@ -38,6 +39,7 @@ def masks_from_boxes(
     model: ZooModel | PathLike = DEFAULT_MODEL,
     bands: Sequence[int] | None = None,
     value_range: tuple[float, float] | None = None,
+    nodata: Nodata = "auto",
 ) -> np.ndarray:
     """Outline the object in each box, whatever its class. Where objects overlap, that of the smaller box is on top.
 
@@ -48,13 +50,14 @@ def masks_from_boxes(
         model: The segmenter whose features and predictions help, or anything that `zoo.load` takes.
         bands: The numbers of the model's bands in the image, counted from 1. By default they are found by name.
         value_range: The pixel values that stand for black and white.
+        nodata: The value of no data, "none", "tagged" for the file's tag alone, or "auto" to find untagged fill too.
 
     Returns:
         H×W labels, with 0 outside the objects: uint8, or wider if the labels need it.
     """
     all_boxes = _as_boxes(boxes, labels)
     segmenter = model if isinstance(model, ZooModel) else load(model)
-    with open_for_model(image, segmenter.info, bands, value_range) as scene:
+    with open_for_model(image, segmenter.info, bands, value_range, nodata) as scene:
         kept, repairs = fit_into(all_boxes, scene.shape)
         if repairs:
             warn(f"{scene.name}: has {len(all_boxes.labels)} box(es){describe_repairs(repairs)}.")

@@ -125,7 +125,7 @@ class SelectedObject:
     def _write_polygons(self, path: Path) -> None:
         georeference, polygons = self.scene.georeference, self._polygons()
         fields = {"class": np.full(len(polygons), "object", object), "value": np.ones(len(polygons), np.int32)}
-        write_layer(path, shapely.transform(polygons, georeference.to_map), fields, georeference)
+        write_layer(path, georeference.shapes_to_map(polygons), fields, georeference)
 
     def _write_preview(self, path: Path) -> None:
         rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(self._polygons())]

@@ -12,9 +12,10 @@ import pyogrio.raw
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from zoo.core.errors import first_line
+from zoo.core.errors import first_line, warn
 from zoo.data.imagery.georeference import Georeference
 from zoo.data.imagery.rasters import open_dataset
+from zoo.data.vectors.antimeridian import cut_at_antimeridian
 from zoo.data.vectors.regions import regions
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON"}
@@ -41,7 +42,7 @@ def write_polygons(
             for value, name in enumerate(classes)
         ]
         batches = (
-            (shapely.transform(polygons, place.to_map), {"class": names[values], "value": values})
+            (place.shapes_to_map(polygons), {"class": names[values], "value": values})
             for polygons, values in _batches(regions(dataset))
         )
         _write(path, batches, place, {"legend": legend, **(tags or {})})
@@ -69,6 +70,11 @@ def _driver(path: Path) -> str:
 
 def _write(path: Path, batches: Batches, place: Georeference, tags: dict[str, Any]) -> None:
     """Write, and read back: GDAL raises nothing if it fails as it closes a file."""
+    if place.warp and "gcps" not in place.profile:
+        warn(
+            f"{path.name}: is placed by the scene's RPCs at a height of 0, as gdalwarp places the map. On high ground "
+            "both lie off: orthorectify the scene with a DEM first."
+        )
     write = _write_geojson if _driver(path) == "GeoJSON" else _write_geopackage
     try:
         write(path, batches, place, tags)
@@ -126,9 +132,11 @@ def _write_batch(
     path: Path, polygons: np.ndarray, fields: dict[str, np.ndarray], place: Georeference, **keywords: Any
 ) -> None:
     driver = _driver(path)
-    on_earth = place.crs and (place.crs.is_projected or place.crs.is_geographic)
-    # Nine decimals of a degree are 0.1 mm. The default of seven would bend the edges of centimetre pixels.
-    options = {"RFC7946": "YES", "COORDINATE_PRECISION": "9"} if driver == "GeoJSON" and on_earth else {}
+    crs, options = place.crs, {}
+    if driver == "GeoJSON" and crs and (crs.is_projected or crs.is_geographic):
+        # Nine decimals of a degree are 0.1 mm. The default of seven would bend the edges of centimetre pixels.
+        options = {"RFC7946": "YES", "COORDINATE_PRECISION": "9"}
+        polygons, crs = cut_at_antimeridian(polygons, crs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.raw.write(
@@ -138,8 +146,8 @@ def _write_batch(
             list(fields),
             layer="classes",
             driver=driver,
-            geometry_type="Polygon",
-            crs=place.crs.to_wkt() if place.crs else None,
+            geometry_type="Polygon" if driver == "GPKG" else "Unknown",
+            crs=crs.to_wkt() if crs else None,
             layer_options=options,
             **keywords,
         )

@@ -18,7 +18,7 @@ from zoo.core.progress import progress
 from zoo.data.imagery.rasters import resample, small_gdal_cache
 from zoo.data.imagery.scene import Scene
 from zoo.inference.opening import ReadOptions, open_scene, zoom_for
-from zoo.inference.tiling import fill_gaps
+from zoo.inference.tiling import fill_gaps, read_for_zoom
 from zoo.tasks.captioning.grammar import STYLES
 from zoo.tasks.captioning.results import SceneCaptions, TileCaption
 
@@ -75,13 +75,14 @@ def tile_images(scene: Scene, zoom: tuple[float, float], side: int) -> Iterator[
         edges.append(np.linspace(0, size, count + 1).round().astype(int).tolist())
     for spans in progress(list(product(*map(pairwise, edges))), desc=Path(scene.name).name, unit="tile"):
         window = Window.from_slices(*spans)
-        pixels, valid = scene.read(window)
+        pixels, valid = read_for_zoom(scene, window, zoom)
         if valid.mean() < _MIN_DATA:
             continue
         if not valid.all():
             pixels = fill_gaps(pixels, valid)
         if zoom != (1, 1):
-            height, width = (max(round(size * factor), 1) for size, factor in zip(valid.shape, zoom, strict=True))
+            sides = zip((window.height, window.width), zoom, strict=True)
+            height, width = (max(round(size * factor), 1) for size, factor in sides)
             pixels = resample(pixels, (height, width)).clip(0, 1)
             valid = resample(valid[None].astype(np.float32), (height, width))[0] > 0.5
         yield TileImage(scene, window, torch.from_numpy(pixels)[None], valid)

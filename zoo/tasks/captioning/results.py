@@ -9,6 +9,7 @@ from rasterio.windows import Window
 
 from zoo.core.memory import check_fits
 from zoo.data.imagery.georeference import Georeference, reproject_points
+from zoo.data.vectors.antimeridian import cut_at_antimeridian
 from zoo.data.vectors.tracing import trace
 
 
@@ -67,7 +68,7 @@ class NamedObject:
         """The mask's polygons, in the scene's coordinate system, or in pixels (x, y) if it has none."""
         mask, place = self.in_tile(), self._place
         polygons = shapely.MultiPolygon([polygon for polygon, _ in trace(mask.view(np.uint8), mask, place.window)])
-        return shapely.transform(polygons, place.georeference.to_map)
+        return place.georeference.shapes_to_map(polygons)
 
 
 class Triple(NamedTuple):
@@ -113,9 +114,10 @@ class SceneCaptions:
         on_earth = bool(crs and (crs.is_projected or crs.is_geographic))
 
         def geometry(named: NamedObject) -> Any:
-            shape = shapely.transform(
-                named.outline, lambda xy: reproject_points(xy, crs, "EPSG:4326" if on_earth else crs)
-            )
+            shape = named.outline
+            if on_earth:
+                (shape,), source = cut_at_antimeridian(np.array([shape], object), crs)
+                shape = shapely.transform(shape, lambda xy: reproject_points(xy, source, "EPSG:4326"))
             return shapely.geometry.mapping(shapely.orient_polygons(shapely.transform(shape, lambda xy: xy.round(9))))
 
         tiles = [
