@@ -1,7 +1,7 @@
 """Progress bars."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from tqdm import tqdm
@@ -22,6 +22,13 @@ def progress(items: Iterable[Any] | None = None, at_once: bool = False, **option
 
 class _Bar(tqdm):
     """Its first updates come soon, even in a log file."""
+
+    def __iter__(self) -> Iterator[Any]:
+        # tqdm's own loop keeps a copy of the interval, and miscounts when that changes.
+        with self:
+            for item in self.iterable:
+                yield item
+                self.update()
 
     def display(self, msg: str | None = None, pos: int | None = None) -> None:
         self.mininterval = min(2 * self.mininterval, refresh_seconds())

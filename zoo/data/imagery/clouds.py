@@ -7,12 +7,13 @@ from scipy import ndimage
 
 MOST_REFLECTANCE, TIMES_10_000 = 2, 10_000
 _LEAST_CLOUD_REFLECTANCE = 0.3
+_WHITE = 0.85
 
 
 def cloud_levels(values: np.ndarray, full_scale: Callable[[float, float], int | None]) -> tuple[float, float] | None:
     """The values above which pixels may be a cloud's thin edge, and are cloud. None if there is too little of it.
 
-    Clouds must cover under a quarter of the sample.
+    `values` are a C×N sample of the visible bands, of which clouds must cover under a quarter.
 
     Args:
         full_scale: Gives the usual full scale that values with this 99th and 99.9th percentile fill, if any.
@@ -25,10 +26,16 @@ def cloud_levels(values: np.ndarray, full_scale: Callable[[float, float], int | 
         return None
     # A town among woods, or an island, is far brighter than the rest too. But it is neither even nor this bright.
     suspects = values[values > 2 * typical]
-    is_even = np.mean(suspects >= 0.95 * np.percentile(suspects, 90)) > 1 / 3
+    top = np.percentile(suspects, 90)
+    is_even = top > 3.2 * typical and np.mean(suspects >= 0.95 * top) > 1 / 3
     least = _LEAST_CLOUD_REFLECTANCE * (1 if brightest <= MOST_REFLECTANCE else TIMES_10_000)
     level = 2 * typical if is_even else max(2 * typical, least)
-    return (typical, level) if bright > level else None
+    if bright <= level:
+        return None
+    # Bare soil and roofs mostly have some colour.
+    pixels = values[:, values.max(axis=0) > level]
+    is_white = np.mean(pixels.min(axis=0) > _WHITE * pixels.max(axis=0)) > 0.75
+    return (typical, level) if is_white else None
 
 
 def under_clouds(values: np.ndarray, levels: tuple[float, float]) -> np.ndarray:
