@@ -1,7 +1,10 @@
 """Scale and offset tags, clouds, and bands of several types."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
+from rasterio.windows import Window
 from scipy import ndimage
 
 from tests.support import UTM, Brightest, patches, write_raster
@@ -74,7 +77,7 @@ def test_such_a_range_is_converted_for_files_that_it_cannot_have_come_from(tmp_p
 
 
 @pytest.mark.parametrize("unit", [1, 2200, 10_000])
-@pytest.mark.parametrize(("side", "blur", "level"), [(20, 0, 0.9), (40, 0, 0.55), (30, 3, 0.9), (40, 2, 1.2)])
+@pytest.mark.parametrize(("side", "blur", "level"), [(20, 0, 0.9), (40, 0, 0.7), (30, 3, 0.9), (40, 2, 1.2)])
 def test_clouds_do_not_darken_the_rest(unit, side, blur, level):
     cover = np.zeros((100, 100, 1))
     cover[30 : 30 + side, 30 : 30 + side] = 1
@@ -84,6 +87,18 @@ def test_clouds_do_not_darken_the_rest(unit, side, blur, level):
         cloudy = cloudy.clip(0, 1500)  # an 11-bit sensor saturates
     with Scene(cloudy) as scene:
         assert scene.value_range[0][1] == pytest.approx(unit * np.percentile(REFLECTANCE, 99) / 0.8, rel=0.1)
+
+
+def test_a_speck_of_data_is_found_window_by_window(tmp_path):
+    profile = {"width": 9000, "height": 4200, "count": 1, "dtype": "uint16", "tiled": True, "sparse_ok": True}
+    with open_dataset(tmp_path / "a.tif", "w", driver="GTiff", nodata=0, **profile) as dataset:
+        dataset.write(np.full((1, 8, 8), 400, np.uint16), window=Window(150, 150, 8, 8))
+    tracemalloc.start()
+    with Scene(tmp_path / "a.tif", None) as scene:
+        assert scene.value_range == [(0, 500)]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 9000 * 4200 / 2
 
 
 def test_an_island_is_no_cloud():

@@ -18,7 +18,7 @@ from zoo.data.imagery.bands import alpha_band, choose_bands, name_bands
 from zoo.data.imagery.collars import find_collars
 from zoo.data.imagery.georeference import Georeference
 from zoo.data.imagery.nodata import Nodata, NodataValues
-from zoo.data.imagery.rasters import open_array, open_raster, palette_of, reading, reading_unit, sample_windows
+from zoo.data.imagery.rasters import open_array, open_raster, palette_of, reading, reading_unit, sample_windows, windows
 from zoo.data.imagery.scaling import clear_values, convert_ranges, estimate_ranges
 
 _MOST_AVERAGED = 8
@@ -148,9 +148,8 @@ class Scene:
         """C×N stored values from all over the scene, of pixels that have data and are not cloud."""
         patches = []
         # A sparse sample can miss a narrow strip of data, so look closer until it holds some.
-        for side, most in ((128, 8), (128, 32), (1024, max(self.shape))):
-            windows = list(sample_windows(*self.shape, side, most))
-            for window in progress(windows, desc=f"{Path(self.name).name}: looking for data", unit="window"):
+        for places in (sample_windows(*self.shape), sample_windows(*self.shape, most=32), windows(*self.shape, 1024)):
+            for window in progress(list(places), desc=f"{Path(self.name).name}: looking for data", unit="window"):
                 values, valid = self._read_stored(window)
                 if count := np.count_nonzero(valid):
                     step = max(count // 2**18, 1)
@@ -179,6 +178,8 @@ class Scene:
         """
         is_averaged = step > 1 and (average or step <= _MOST_AVERAGED)
         values, valid = self._read_stored(window, step, Resampling.average if is_averaged else Resampling.nearest)
+        if not valid.any():
+            return np.zeros(values.shape, np.float32), valid
         low, high = np.array(self.value_range, np.float32).T[..., None, None]
         is_in_range = values.dtype == np.uint8 and low.max() <= 0 and high.min() >= 255
         pixels = (values if is_in_range else values.clip(low, high)).astype(np.float32, copy=False)
