@@ -168,7 +168,7 @@ def test_real_files_give_all_their_boxes(kind):
     folder = REAL_DATA / "files" / kind
     texts = [path.read_text() for path in folder.iterdir() if path.suffix in (".xml", ".json", ".txt")]
     expected = sum(text.count({"voc": "<object>", "coco": '"bbox"', "yolo": "0."}[kind]) for text in texts)
-    description, count = zoo.DataModule(folder).description, 0
+    description, count = zoo.DataModule(folder, as_boxes=True).description, 0
     for sample in find_samples(folder, description):
         with Pair(sample, description) as pair:
             count += len(pair.boxes.labels)

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 from zoo.core.errors import ZooError
 from zoo.core.info import MAX_CLASSES
 from zoo.core.settings import OneOrMore, Settings
-from zoo.data.datasets.description import SPLITS, Description, LabelClass, Split, StandsFor, Stray
+from zoo.data.datasets.description import SPLITS, Description, LabelClass, LineWidth, Split, StandsFor, Stray
 from zoo.data.datasets.samples import Sample, Samples, require_split
 from zoo.data.datasets.sources import Labeller, Source, SourceSettings
 from zoo.data.datasets.summary import summarize, summarize_pseudo_labels
@@ -27,7 +27,7 @@ from zoo.data.loading.crops import Crops
 from zoo.data.loading.joined import JoinedChips, Part, choose_classes, join_descriptions
 from zoo.data.loading.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
 
-DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "as_boxes", "stands_for")
+DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "line_width", "as_boxes", "stands_for")
 
 
 class DataSettings(Settings):
@@ -38,7 +38,8 @@ class DataSettings(Settings):
         folders: To train on several datasets at once: each one's folder under the root → its `SourceSettings`.
         classes: The model's classes, which those of the datasets stand for. By default the datasets' own.
         resolution: The model's metres per pixel, or the least and greatest. Other datasets are resampled as drawn.
-        ignore: Like `stray`, `field`, `outside`, `as_boxes` and `stands_for`, it overrides the description's key.
+        ignore: Like `stray`, `field`, `outside`, `line_width`, `as_boxes` and `stands_for`, it overrides the
+            description's key.
         captions: Whether batches hold the dataset's natural captions, if it has any.
         batch_size: Crops per step, in each process.
         crop_size: The crops' side in pixels, or a list of one side per epoch; the last applies to later epochs.
@@ -58,6 +59,7 @@ class DataSettings(Settings):
     stray: Stray | None = None
     field: str | None = None
     outside: str | None = None
+    line_width: LineWidth | None = None
     as_boxes: bool | None = None
     captions: bool = False
     batch_size: PositiveInt = 16
@@ -180,7 +182,7 @@ class DataModule(lightning.LightningDataModule):
         if split not in self._chips:
             parts = [part for source in self.sources for part in self._read(source, split, problems)]
             if not parts:
-                require_split(self.root, self.samples, split)
+                require_split(self.root, self.samples, split, f"Add a {split}/ folder, or list one under `splits`.")
             chips = parts[0].chips
             if self._is_joined:
                 chips = JoinedChips(parts, self.description, self.settings.resolution_range)
@@ -203,9 +205,11 @@ class DataModule(lightning.LightningDataModule):
             yield Part(source, chips_of(*source.pseudo_labelled(source.unlabelled)))
 
     def summary(self, splits: Sequence[Split] = ("train", "val"), problems: list[str] | None = None) -> str:
-        """A text report on those of `splits` that exist."""
-        chips = {split: self.chips(split, problems) for split in splits if split == "train" or self.samples[split]}
-        if np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
+        """A text report on those of `splits` that exist. With no list for `problems`, it must be fit to train on."""
+        needs_train = problems is None or not any(self.samples[split] for split in splits)
+        present = [split for split in splits if self.samples[split] or (split == "train" and needs_train)]
+        chips = {split: self.chips(split, problems) for split in present}
+        if "train" in chips and np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
             raise ZooError(
                 f"{self.root}: the training labels hold one class only, so there is nothing to tell apart. "
                 "Check that the labels lie on the images, and what the description ignores."
@@ -263,4 +267,6 @@ class DataModule(lightning.LightningDataModule):
             if self.settings.augment.mix:
                 batch["image"], batch["mask"] = cut_mix(batch["image"], batch["mask"], self.settings.augment.mix)
             batch["image"] = self._appearance(batch["image"])
-        return batch | {"image": batch["image"].contiguous(memory_format=torch.channels_last)}
+        is_supported = batch["image"].device.type in ("cpu", "cuda")  # MPS has had wrong gradients in channels_last
+        layout = torch.channels_last if is_supported else torch.contiguous_format
+        return batch | {"image": batch["image"].contiguous(memory_format=layout)}

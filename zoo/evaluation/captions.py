@@ -12,7 +12,6 @@ from zoo.core.text import tokenize
 from zoo.data.datasets.description import Description
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
-from zoo.evaluation.matching import ClassMatch
 from zoo.inference.opening import ReadOptions, zoom_for
 from zoo.metrics.captions import TEXT_COUNTS, meteor, text_counts, text_scores
 from zoo.tasks.captioning import grammar
@@ -72,7 +71,7 @@ def count_captions(
 
     Relation captions count in each labelled tile, and natural ones in each image that is one tile.
     """
-    if not ClassMatch(description, model.info).by_name:
+    if set(description.class_names) != set(model.info.classes):
         raise ZooError(f"{description.name}: has other classes than the captions tell of. Name the right description.")
     beams = Options().beams
     counts = np.zeros((len(samples), len(_COUNTS) + TEXT_COUNTS))

@@ -33,7 +33,7 @@ def place_mapper(model: Mappable, description: Description, options: dict[str, A
         lookups[name][: len(is_target)] = is_target
 
     def mapper(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
-        name = _place_of(sample)
+        name = place_of(sample)
         return ((block.window, lookups[name][block.labels]) for block in predictors[name].blocks(pair.scene))
 
     return mapper
@@ -41,11 +41,11 @@ def place_mapper(model: Mappable, description: Description, options: dict[str, A
 
 def count_places(mapper: Mapper, samples: Sequence[Sample], description: Description) -> np.ndarray:
     """Return N×4P counts for P places: each image's confusion matrix is in the four columns of its place."""
-    if stray := next((sample for sample in samples if _place_of(sample) not in description.places), None):
+    if stray := next((sample for sample in samples if place_of(sample) not in description.places), None):
         raise ZooError(f"{stray.image}: is in none of the places of {description.name}. Add its place, or skip it.")
     rows = []
     for number, name in enumerate(description.places):
-        if not (of_place := [sample for sample in samples if _place_of(sample) == name]):
+        if not (of_place := [sample for sample in samples if place_of(sample) == name]):
             raise ZooError(f"{description.name}: the split has no image of {name}. Give a folder with every place.")
         counts = count_pixels(mapper, of_place, description, 2)[:, :_CELLS]
         after = len(description.places) - number - 1
@@ -70,5 +70,5 @@ def place_scores(counts: np.ndarray, description: Description) -> Scores:
     )
 
 
-def _place_of(sample: Sample) -> str:
+def place_of(sample: Sample) -> str:
     return sample.id.partition("/")[0]

@@ -1,25 +1,30 @@
 """A folder of masks that another program predicted, in place of a model."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from rasterio.windows import Window
 
-from zoo.core.errors import ZooError, some
+from zoo.core.errors import ZooError, some, warn
 from zoo.core.files import PathLike
 from zoo.core.info import NODATA
-from zoo.data.datasets.description import Description
+from zoo.core.progress import progress
+from zoo.data.datasets.description import FOREGROUND, Description, LabelClass
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.patterns import is_raster
 from zoo.data.datasets.samples import Sample
 from zoo.data.imagery.rasters import Dataset, open_raster, windows
-from zoo.data.labels.masks import is_color, read_codes, read_mask
+from zoo.data.labels.legends import legend_of
+from zoo.data.labels.masks import MaskReader, is_color, read_codes
+from zoo.evaluation.matching import ClassMatch, is_nameless
+from zoo.evaluation.places import place_of
 from zoo.hub.catalog import list_models, models_tagged
 from zoo.hub.config import CONFIG_FILE
 
 _SIDE = 1024
+_Legend = tuple[LabelClass, ...]
 
 
 def holds_masks(source: PathLike, data: Path) -> bool:
@@ -34,7 +39,13 @@ def holds_masks(source: PathLike, data: Path) -> bool:
 
 
 class PredictedMasks:
-    """Reads masks named for their images' ids or stems. They hold class indices from 0, or the dataset's colours."""
+    """Reads masks named for their images' ids or stems.
+
+    Masks that name their classes are matched by name. Others hold class indices from 0, or the dataset's colours.
+
+    Attributes:
+        classes: With `unscored`, as for a `ClassMatch`.
+    """
 
     def __init__(self, folder: Path, samples: Sequence[Sample], description: Description) -> None:
         self._description = description
@@ -47,30 +58,76 @@ class PredictedMasks:
         if missing := [f"{name}.png" for name in matches if name not in self._paths]:
             raise ZooError(f"{folder}: lacks {len(missing)} of the split's {len(matches)} masks. Add {some(missing)}.")
 
+        self._legends: dict[str, _Legend] = {}
+        known: dict[_Legend, _Legend] = {}  # so that thousands of masks share one
+        for name, path in progress(self._paths.items(), desc="Reading legends", unit="mask"):
+            with open_raster(path) as dataset:
+                legend = tuple(legend_of(dataset, path, folder))
+            self._legends[name] = known.setdefault(legend, legend)
+        self._matches = {
+            legend: ClassMatch(description, _names(legend, description), f"the masks in {folder} have")
+            for legend in known
+            if legend and not description.places
+        }
+        widest = max(self._matches.values(), key=lambda match: len(match.classes), default=None)
+        self.classes = widest.classes if widest else description.class_names
+        self.unscored = widest.unscored if widest else description.unscored
+
     def __call__(self, sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
-        path, classes = self._paths[sample.id], len(self._description.classes)
+        path, legend = self._paths[sample.id], self._legends[sample.id]
+        names = [label.name for label in legend] if legend else self._description.class_names
+        table = self._table(sample, legend)
         with open_raster(path) as dataset:
             if dataset.shape != pair.file_shape:
                 sizes = [f"{width}×{height}" for height, width in (dataset.shape, pair.file_shape)]
                 raise ZooError(f"{path}: is {sizes[0]} pixels, and its truth is {sizes[1]}. Predict at that size.")
+            read = self._reader(dataset, path, legend)
             for window in windows(*pair.scene.shape, _SIDE):
-                labels = self._read(dataset, path, pair.scene.in_file(window))
-                scored = pair.scene.valid(window) & (pair.labels(window) != NODATA)
+                labels, truth = read(pair.scene.in_file(window)), pair.labels(window)
+                scored = pair.scene.valid(window) & (truth != NODATA)
                 # Were these left out, a mask could raise its score by passing over what is hard.
-                if (stray := scored & ((labels < 0) | (labels >= classes))).any():
+                if (stray := scored & ((labels < 0) | (labels >= len(names)))).any():
                     raise ZooError(
                         f"{path}: has the value {labels[stray][0]} on labelled ground. Give each pixel a class from 0 "
-                        f"to {classes - 1}, in this order: {', '.join(self._description.class_names)}."
+                        f"to {len(names) - 1}, in this order: {', '.join(names)}."
                     )
-                yield window, np.where(scored, labels, NODATA).astype(np.uint8)
+                yield window, table[truth, np.where(scored, labels, NODATA)]
 
-    def _read(self, dataset: Dataset, path: Path, window: Window) -> np.ndarray:
-        if is_color(dataset):
-            return read_mask(dataset, path, self._description, window).astype(np.int64)
-        codes = read_codes(dataset, path, window).astype(np.int64)
-        names = self._description.class_names
-        labels = codes.copy()
-        for index in range(len(names)):  # a map of `zoo predict` names its classes, which may be in another order
-            if (name := dataset.tags(1).get(f"CLASS_{index}")) in names:
-                labels[codes == index] = names.index(name)
-        return labels
+    def _reader(self, dataset: Dataset, path: Path, legend: _Legend) -> Callable[[Window], np.ndarray]:
+        """A function that gives indices into the legend, or with none into the dataset's classes."""
+        if legend:
+            return MaskReader(dataset, path, Description.parse({"classes": legend, "stray": "ignore"}, path))
+        plain = Description()
+        if is_color(dataset, plain):
+            return MaskReader(dataset, path, self._description.model_copy(update={"mask_form": "plain"}))
+        return lambda window: read_codes(dataset, path, window, plain).astype(np.int64)
+
+    def _table(self, sample: Sample, legend: _Legend) -> np.ndarray:
+        """256×256: from the true label and the mask's index to the label that counts as predicted."""
+        if legend in self._matches:
+            return self._matches[legend].lookup(sample.id)
+        row = np.arange(NODATA + 1, dtype=np.uint8)
+        if legend and (place := self._description.places.get(place_of(sample))):
+            targets = [*place.target, self._description.class_names[1]]
+            if any(is_target := [label.name in targets for label in legend]):
+                row[: len(legend)] = is_target
+            elif len(legend) != 2:
+                raise ZooError(f"{self._paths[sample.id]}: has no class {place.target[0]!r}. Give maps that have one.")
+        return np.broadcast_to(row, (NODATA + 1, NODATA + 1))
+
+
+def _names(legend: _Legend, description: Description) -> list[str]:
+    """A legend's names. Where only one side has real names, a class is the dataset's of the same value or place."""
+    names, truth = [label.name for label in legend], description.class_names
+    if is_nameless(names) == is_nameless(truth):
+        return names
+    by_value = {value: truth[index] for value, index in description.values.items()}
+    if by_value and by_value.keys() <= {label.value for label in legend} and FOREGROUND not in truth:
+        matched = [by_value.get(label.value or 0, label.name) for label in legend]
+    elif len(names) == len(truth):
+        matched = truth
+    else:
+        return names
+    pairs = [f"{name} as {match}" for name, match in zip(names, matched, strict=True) if name != match]
+    warn(f"{description.name}: only one of it and the maps names its classes. Scored {some(pairs)}.")
+    return matched

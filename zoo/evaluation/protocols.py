@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zoo.core.errors import ZooError
-from zoo.core.files import PathLike, shipped_descriptions
+from zoo.core.errors import ZooError, warn
+from zoo.core.files import PathLike
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
-from zoo.core.text import read_yaml
 from zoo.data.datasets.description import FILE_NAME, Description, as_model_reads, read_description
 from zoo.data.datasets.discovery import discover
 from zoo.data.datasets.samples import Sample, require_split
@@ -21,6 +20,7 @@ from zoo.data.labels.captions import with_captions
 from zoo.evaluation.board.records import Protocol
 from zoo.evaluation.captions import caption_scores, count_captions
 from zoo.evaluation.clicks import click_scores, count_clicks, tiles_of
+from zoo.evaluation.dataset import is_unsplit, named_for_model, starting_description
 from zoo.evaluation.matching import ClassMatch
 from zoo.evaluation.places import count_places, place_mapper, place_scores
 from zoo.evaluation.predicted import PredictedMasks, holds_masks
@@ -37,10 +37,11 @@ if TYPE_CHECKING:
     from zoo.inference.onnx.graph import Graph
 
 _OPTIONS = {
-    "segmentation": Options.model_fields.keys() - {"bands", "value_range", "resolution"},
+    "segmentation": Options.model_fields.keys() - {"bands", "value_range", "nodata", "resolution"},
     "clicks": {"crf", "device"},
     "captions": {"device"},
 }
+_LABEL_OPTIONS = ("ignore", "stray", "field", "outside", "line_width")
 
 
 def evaluate(
@@ -58,12 +59,13 @@ def evaluate(
         model: A model, anything that `zoo.load` takes, an ONNX file, or a folder of predicted masks.
         data: The dataset's folder.
         dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
-            or else the description that the model was trained with.
-        split: "train", "val", "test" or "all".
+            or else as much of the description that the model was trained with as fits the folder.
+        split: "train", "val", "test" or "all". A folder with no split, which the model did not learn from, is all test.
         captions: Score the captions of a model that writes them, and not its map. It takes `device` alone.
         **options: `tile`, `overlap`, `tta`, `crf`, `device`, `batch_size`, `precision` and `runtime`, as for `predict`.
             The precision defaults to "fp32", so that a score does not depend on the machine.
-            An interactive model takes `crf` and `device` alone.
+            An interactive model takes `crf` and `device` alone. `ignore`, `stray`, `field`, `outside` and
+            `line_width` override the description's keys.
 
     Returns:
         `.miou`, `.mean_f1`, `.overall_accuracy` and `.boundary_miou` in percent, `.classes` by name, and `.confusion`.
@@ -117,7 +119,9 @@ def run_trial(
 ) -> Trial:
     """Run a model on a split. The arguments are those of `evaluate`."""
     root = Path(data)
-    model = _model_of(source, root, partial(_info_of_dataset, root, dataset))
+    overrides = {key: value for key, value in options.items() if key in _LABEL_OPTIONS and value is not None}
+    options = {key: value for key, value in options.items() if key not in _LABEL_OPTIONS}
+    model = _model_of(source, root, partial(_info_of_dataset, root, dataset, overrides))
     protocol: Protocol = "clicks" if isinstance(model, InteractiveSegmenter) else "segmentation"
     if captions:
         protocol = "captions"
@@ -130,12 +134,18 @@ def run_trial(
     if model is None and chosen:
         raise ZooError(f"{source}: holds masks, which are scored as they are. Leave out --{chosen[0]}.")
 
-    fallback = _training_description(model.info) if model else None
-    if not isinstance(source, ZooModel) and Path(source, FILE_NAME).is_file():
-        fallback = Path(source, FILE_NAME) if model else None
-    described = read_description(root, dataset, fallback).updated(as_boxes=False)  # masks judge better
+    info = model.info if model else None
+    run = Path(source, FILE_NAME) if model and not isinstance(source, ZooModel) else None
+    described = starting_description(root, dataset, info, run if run and run.is_file() else None)
+    described = described.updated(**overrides, as_boxes=False)  # masks judge better
     description, splits, _ = discover(root, described, split in ("train", "val"))
-    samples = require_split(root, with_captions(root, description, splits) if captions else splits, split)
+    if info and protocol != "clicks" and not described.classes:
+        description = named_for_model(description, info)
+    if split == "test" and is_unsplit(description, splits, info):
+        warn(f"{root}: has no split, so all of it is scored.")
+        split = "all"
+    splits = with_captions(root, description, splits) if captions else splits
+    samples = require_split(root, splits, split, "Add one, or choose another with --split.")
     description = as_model_reads(description, model.info) if model else description
     trial = partial(Trial, source, model, protocol, description, split, samples, options)
     if protocol == "segmentation":
@@ -161,11 +171,12 @@ def _count_maps(
     classes, unscored = description.class_names, description.unscored
     mapper: Mapper
     if model is None:
-        mapper = PredictedMasks(Path(str(source)), samples, description)
+        mapper = masks = PredictedMasks(Path(str(source)), samples, description)
+        classes, unscored = masks.classes, masks.unscored
     elif description.places:
         mapper = place_mapper(model, description, options)
     else:
-        match = ClassMatch(description, model.info)
+        match = ClassMatch(description, model.info.classes)
         mapper = mapper_of(model, description, match, options)
         classes, unscored = match.classes, match.unscored
     if description.places:
@@ -174,22 +185,13 @@ def _count_maps(
     return counts, partial(map_scores, classes=classes, unscored=unscored)
 
 
-def _training_description(info: ModelInfo) -> Path | None:
-    """Find the shipped description of the model's dataset. Among several datasets, take the one with its classes."""
-    shipped = shipped_descriptions()
-    if info.dataset in shipped:
-        return shipped[info.dataset]
-    paths = [shipped[name] for name in info.dataset.split(", ") if name in shipped]
-    return next((path for path in paths if Description.parse(read_yaml(path), path).class_names == info.classes), None)
-
-
 def _model_of(source: ZooModel | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> "ZooModel | Graph | None":
     if isinstance(source, ZooModel):
         return source
     return None if holds_masks(source, root) else load_for_mapping(source, assume)
 
 
-def _info_of_dataset(root: Path, dataset: PathLike | None) -> ModelInfo:
+def _info_of_dataset(root: Path, dataset: PathLike | None, overrides: dict[str, Any]) -> ModelInfo:
     """Take the classes and bands from the dataset, for an ONNX file that does not name them."""
-    description = discover(root, read_description(root, dataset).updated(as_boxes=False), False)[0]
+    description = discover(root, read_description(root, dataset).updated(**overrides, as_boxes=False), False)[0]
     return ModelInfo(classes=description.class_names, colors=description.display_colors, bands=description.bands)

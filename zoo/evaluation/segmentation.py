@@ -36,16 +36,12 @@ def predictor_for(model: Mappable, resolution: float | None, options: dict[str, 
 def mapper_of(model: Mappable, description: Description, match: ClassMatch, options: dict[str, Any]) -> Mapper:
     predictor = predictor_for(model, description.resolution, options)
 
-    def by_name(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
-        lookup = match.by_name_lookup()
-        return ((block.window, lookup[block.labels]) for block in predictor.blocks(pair.scene))
-
-    def by_set(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
-        lookup = match.by_set_lookup(sample.id)
+    def mapper(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+        lookup = match.lookup(sample.id)
         for block in predictor.blocks(pair.scene):
             yield block.window, lookup[pair.labels(block.window), block.labels]
 
-    return by_name if match.by_name else by_set
+    return mapper
 
 
 def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Description, size: int) -> np.ndarray:

@@ -1,23 +1,28 @@
 """Dataset descriptions: where the files are, what the mask values mean, and how the data is split."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from zoo.core.errors import ZooError, suggest
 from zoo.core.files import PathLike, shipped_descriptions
-from zoo.core.info import MAX_BANDS, MAX_CLASSES, RGB, Color, ModelInfo, ValueRanges, default_color
+from zoo.core.info import MAX_BANDS, MAX_CLASSES, RGB, Color, ModelInfo, ScaleOffsets, ValueRanges, default_color
 from zoo.core.settings import OneOrMore, Settings
 from zoo.core.text import dump_yaml, read_yaml
-from zoo.data.imagery.scaling import in_same_units
+from zoo.data.imagery.nodata import Nodata
+from zoo.data.imagery.scaling import trained_ranges
 
 FILE_NAME = "dataset.yaml"
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 Stray = Literal["refuse", "snap", "ignore", "outside"]
 Box = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
-BACKGROUND = "background"
+MaskForm = Literal["plain", "one_hot", "transparent"]
+_Width = Annotated[float, Field(ge=0, le=10_000)]
+LineWidth = _Width | dict[str, _Width]
+"""The width of lines and points, in metres: one for all classes, or one for each."""
+BACKGROUND, FOREGROUND = "background", "foreground"
 _GREY = "#DDDDDD"
 UNLABELLED = ("unlabelled", "unlabeled")
 StandsFor = dict[str, OneOrMore[str]]
@@ -71,10 +76,14 @@ class Description(Settings):
     labels: OneOrMore[str] = usual_places("labels")
     boxes: OneOrMore[str] = usual_places("boxes")
     as_boxes: bool = False
+    outlines: bool = False
+    mask_form: MaskForm = "plain"
     captions: Captions = Captions()
     bands: list[str] = Field(default=list(RGB), min_length=1, max_length=MAX_BANDS)
     band_numbers: list[PositiveInt] | None = None
     value_range: tuple[FiniteFloat, FiniteFloat] | ValueRanges | None = None
+    scale_offset: ScaleOffsets | None = None
+    nodata: Nodata | None = None
     resolution: PositiveFloat | None = None
     resize_images: bool = False
     classes: list[LabelClass] = Field(default_factory=list, max_length=MAX_CLASSES)
@@ -85,6 +94,7 @@ class Description(Settings):
     layer: str | None = None
     field: str | None = None
     outside: str = BACKGROUND
+    line_width: LineWidth | None = None
     splits: dict[Split, OneOrMore[str]] = Field(default_factory=dict)
     regions: dict[Literal["val", "test"], dict[str, Box]] = Field(default_factory=dict)
     skip: OneOrMore[str] = Field(default_factory=list)
@@ -94,8 +104,17 @@ class Description(Settings):
         """Whether the key was given, as opposed to left for us to work out."""
         return key in self.model_fields_set
 
+    @property
+    def is_saved(self) -> bool:
+        """Whether it is as whole as a run or `zoo inspect --save` writes it, so that its reading must not change."""
+        return all(map(self.says, ("format", "bands", "classes")))
+
     def updated(self, **changes: object) -> "Description":
         return self.parse(self.model_dump(exclude_unset=True) | changes, self.name)
+
+    def without(self, *keys: str) -> "Description":
+        """A copy that leaves these keys to be worked out."""
+        return self.parse(self.model_dump(exclude_unset=True, exclude=set(keys)), self.name)
 
     def to_yaml(self) -> str:
         content = self.model_dump(mode="json", include={"format", *self.model_fields_set})
@@ -131,6 +150,8 @@ class Description(Settings):
             raise ValueError("two bands have one name. Give each its own.")
         if self.says("bands") and self.ranges and len(self.ranges) != len(self.bands):
             raise ValueError("value_range does not fit bands. Give one [low, high], or one for each band.")
+        if self.says("bands") and self.scale_offset and len(self.scale_offset) != len(self.bands):
+            raise ValueError("scale_offset does not fit bands. Give one [scale, offset] for each band.")
         return self
 
     @property
@@ -169,7 +190,7 @@ def read_description(root: Path, dataset: PathLike | None, fallback: Path | None
         if not path.is_file():
             raise ZooError(f"{dataset}: is neither a known dataset nor a file. {suggest(dataset, shipped)}")
     written = read_yaml(path) if path else {}
-    is_yolo_file = {"names", "train"} <= written.keys()  # YOLO tools use the same file name
+    is_yolo_file = "names" in written and not written.keys().isdisjoint(SPLITS)  # YOLO tools use the same file name
     content = {"name": root.resolve().name} | ({} if is_yolo_file else written)
     if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
         content = earlier | content  # what a run worked out about this very dataset still holds
@@ -183,6 +204,9 @@ def as_model_reads(description: Description, info: ModelInfo) -> Description:
     indices = [description.bands.index(band) for band in info.bands]
     numbers = description.band_numbers and [description.band_numbers[index] for index in indices]
     ranges = description.ranges and [description.ranges[index] for index in indices]
-    if ranges and info.value_range and in_same_units(ranges, info.value_range):
-        ranges = info.value_range
-    return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges)
+    tags = description.scale_offset and [description.scale_offset[index] for index in indices]
+    if ranges and (trained := trained_ranges(info, ranges, tags)):
+        # A model that does not know its imagery's tags takes the stored values of every file alike.
+        takes_tags = info.scale_offset or trained != info.value_range
+        ranges, tags = trained, (tags or info.scale_offset) if takes_tags else None
+    return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges, scale_offset=tags)

@@ -15,7 +15,11 @@ from zoo.data.imagery.rasters import open_raster, reading_unit, resample
 from zoo.data.imagery.scene import Scene
 from zoo.data.labels.alignment import AlignedMask
 from zoo.data.labels.boxes.placing import boxes_in, boxes_of_mask, read_boxes
+from zoo.data.labels.class_files import ClassMasks
+from zoo.data.labels.formats import is_listing
+from zoo.data.labels.masks import MaskReader
 from zoo.data.labels.naming import outside_label
+from zoo.data.labels.polygons import burn_layers, burn_outlines
 from zoo.ops.boxes import Boxes
 
 
@@ -38,21 +42,31 @@ class Pair(ExitStack):
         self.boxes: Boxes | None = None
         self.repairs = Counter[str]()
         with ExitStack() as opened:
-            bands = description.bands, description.band_numbers
-            self.scene = opened.enter_context(Scene(sample.image, *bands, value_range or description.value_range))
+            scene = Scene(
+                sample.image,
+                description.bands,
+                description.band_numbers,
+                value_range or description.value_range,
+                range_tags=None if value_range else description.scale_offset,
+                nodata=description.nodata,
+            )
+            self.scene = opened.enter_context(scene)
             self.value_range, self.reading_unit = self.scene.value_range, self.scene.reading_unit
             if not sample.labelled:
                 self._labels = lambda window: np.full((window.height, window.width), NODATA, np.uint8)
             elif sample.has_mask:
-                mask = opened.enter_context(open_raster(sample.labels))
-                self.reading_unit = np.maximum(self.reading_unit, reading_unit(mask)).tolist()
-                if self.scene.shape != mask.shape and description.resize_images:
-                    self.scene = opened.enter_context(_resized(self.scene, mask.shape))
-                self._labels = AlignedMask(mask, sample, self.scene, description)
+                masks = [opened.enter_context(open_raster(path)) for path in sample.label_files]
+                self.reading_unit = np.max([self.reading_unit, *map(reading_unit, masks)], axis=0).tolist()
+                if self.scene.shape != masks[0].shape and description.resize_images:
+                    self.scene = opened.enter_context(_resized(self.scene, masks[0].shape))
+                if sample.class_files:
+                    self._labels = ClassMasks(masks, sample, self.scene, description)
+                else:
+                    read = MaskReader(masks[0], sample.labels, description)
+                    self._labels = AlignedMask(masks[0], sample.labels, read, self.scene, sample.shared)
             elif not sample.boxed:
-                from zoo.data.labels.polygons import BurnedPolygons  # pyogrio loads a second GDAL
-
-                self._labels = BurnedPolygons(sample, self.scene, description)
+                burn = burn_outlines if is_listing(sample.labels) else burn_layers
+                self._labels = burn(sample, self.scene, description)
             if sample.boxed:
                 self._take_boxes(sample, description)
             self.file_shape = self.scene.shape

@@ -1,28 +1,20 @@
-"""Finding a dataset's files, pairing them by name, and sorting them into splits."""
+"""A dataset's samples, and their splits."""
 
 import fnmatch
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rasterio.windows import Window, intersect
 
 from zoo.core.errors import ZooError, some, warn
-from zoo.data.datasets.description import SPLITS, Description, Split, usual_places
-from zoo.data.datasets.patterns import SPLIT_FOLDERS, match_files
+from zoo.data.datasets.description import SPLITS, Description, Split
+from zoo.data.datasets.layouts import find_images, find_labels, with_layout
+from zoo.data.datasets.pairing import pair
+from zoo.data.datasets.patterns import is_split_list, split_of_id
 from zoo.data.imagery.rasters import SUFFIXES, open_raster
-from zoo.data.labels.boxes.formats import SUFFIXES as BOX_SUFFIXES
-from zoo.data.labels.boxes.formats import coco_images, is_listing
-
-POLYGON_SUFFIXES = frozenset({".geojson", ".json", ".gpkg", ".shp", ".fgb"})
-_ROLE = re.compile(r"(?<![a-z])(images?|img|sat|rgb|masks?|msk|labels?|lbl|gt|seg|box(es)?)(?![a-z])")
-_OTHER_IMAGES = ["JPEGImages/{name}", "{split}/{name}", "{name}"]
-_OTHER_BOXES = [
-    *(place for folder in ("labels", "labelTxt", "annotations", "Annotations") for place in usual_places(folder)),
-    "{split}/{name}",
-    "{name}",
-]
+from zoo.data.labels.layers import NamedFiles
 
 Samples = dict[Split, list["Sample"]]
 
@@ -37,6 +29,7 @@ class Sample:
         region: The part of the image that belongs to the split; None for all of it.
         boxed: Whether the labels are read as boxes.
         labelled: False if it has no labels. `labels` is then the file of its `captions`, or the image itself.
+        class_files: If each class has a file of its own, their names and files. `labels` is then the first.
     """
 
     id: str
@@ -47,33 +40,43 @@ class Sample:
     boxed: bool = False
     labelled: bool = True
     captions: tuple[str, ...] = ()
+    class_files: NamedFiles = ()
 
     @property
     def has_mask(self) -> bool:
         return self.labels.suffix.lower() in SUFFIXES
 
+    @property
+    def named_files(self) -> NamedFiles:
+        """Each label file, after the name of its class, or "" if it may hold any."""
+        return self.class_files or (("", self.labels),)
+
+    @property
+    def label_files(self) -> list[Path]:
+        return [path for _, path in self.named_files]
+
 
 def find_samples(root: Path, description: Description, warn_unpaired: bool = True) -> list[Sample]:
     """Every image under `root` that has labels, in the order of their ids."""
-    label_patterns, image_patterns = [*description.masks, *description.labels], description.images
-    labels = match_files(root, label_patterns, SUFFIXES | POLYGON_SUFFIXES)
-    boxed = description.as_boxes or not labels or is_listing(next(iter(labels.values())))
-    if boxed and (boxes := _find_boxes(root, description, loose=not labels)):
-        labels = boxes
-        image_patterns = image_patterns + ([] if description.says("images") else _OTHER_IMAGES)
-    images = match_files(root, image_patterns, SUFFIXES)
+    description = with_layout(root, description)
+    labels, may_be_boxes = find_labels(root, description)
+    images = find_images(root, description, labels, loose=bool(labels))
+    label_patterns = [*description.masks, *description.labels]
     for role, files, patterns in (("images", images, description.images), ("labels", labels, label_patterns)):
         if not files:
             raise ZooError(
                 f"{root}: holds no {role} like {' or '.join(patterns)}. Give a folder with images/ and masks/, "
                 "labels/ or boxes/, or name a description of this layout with --dataset."
             )
-    listed = _pair_by_lists(root, images, labels) if boxed else []
-    samples = [replace(sample, boxed=boxed) for sample in listed or _pair(images, labels)]
-    used = {path for sample in samples for path in (sample.image, sample.labels)}
+    boxed = description.as_boxes or (may_be_boxes and not description.outlines)
+    partners = sorted(pair(root, images, labels).items())
+    samples = [Sample(key, images[key], boxed=boxed, **partner._asdict()) for key, partner in partners]
+    used = {path for sample in samples for path in (sample.image, *sample.label_files)}
     split_of = _split_chooser(description)
     unpaired = [
-        path.relative_to(root) for key, path in (*images.items(), *labels.items()) if path not in used and split_of(key)
+        path.relative_to(root)
+        for key, path in (*images.items(), *labels.items())
+        if path not in used and split_of(key) and not is_split_list(path)
     ]
     if not samples:
         raise ZooError(f"{root}: no image has labels of the same name: {some(unpaired)}. Name them a.tif and a.png.")
@@ -83,49 +86,22 @@ def find_samples(root: Path, description: Description, warn_unpaired: bool = Tru
 
 
 def has_labels(root: Path, description: Description) -> bool:
-    patterns = [*description.masks, *description.labels]
-    return bool(match_files(root, patterns, SUFFIXES | POLYGON_SUFFIXES) or _find_boxes(root, description, loose=True))
+    return bool(find_labels(root, with_layout(root, description))[0])
 
 
 def unlabelled_images(root: Path, description: Description) -> list[Sample]:
     """The training images under `root` that have no labels."""
-    is_labelled = has_labels(root, description)
-    paired = {sample.image for sample in find_samples(root, description, False)} if is_labelled else set()
-    patterns = description.images + ([] if is_labelled or description.says("images") else _OTHER_IMAGES)
+    labels = find_labels(root, with_layout(root, description))[0]
+    paired = {sample.image for sample in find_samples(root, description, False)} if labels else set()
     split_of = _split_chooser(description)
     samples = [
         Sample(key, image, image, labelled=False)
-        for key, image in sorted(match_files(root, patterns, SUFFIXES).items())
+        for key, image in sorted(find_images(root, description, labels, loose=True).items())
         if image not in paired and split_of(key) == "train"
     ]
-    if not samples and not is_labelled:
-        raise ZooError(f"{root}: holds no training images like {' or '.join(patterns)}. Give the folder that does.")
-    return samples
-
-
-def _find_boxes(root: Path, description: Description, loose: bool) -> dict[str, Path]:
-    """Find the box files. With `loose`, also search the folders where detection tools leave them."""
-    files = match_files(root, description.boxes, BOX_SUFFIXES | POLYGON_SUFFIXES)
-    if files or not loose or description.says("boxes"):
-        return files
-    return match_files(root, _OTHER_BOXES, BOX_SUFFIXES)
-
-
-def _pair_by_lists(root: Path, images: dict[str, Path], labels: dict[str, Path]) -> list[Sample]:
-    """Pair each image with the COCO file that lists it. Among several, take the one named for its split."""
-    lists = {path: listed for path in labels.values() if (listed := coco_images(path)) is not None}
-    samples = []
-    for key, image in sorted(images.items()):
-        files = [path for path, listed in lists.items() if image.stem in listed]
-        if len(files) > 1:
-            split = SPLIT_FOLDERS.get(key.partition("/")[0], "/")
-            for_split = [path for path in files if split in "|".join(path.relative_to(root).parts)]
-            if len(for_split) != 1:
-                raise ZooError(f"{files[0]} and {files[1]} both list {image.name}. Remove it from one of them.")
-            files = for_split
-        samples += [Sample(key, image, path) for path in files]
-    if lists and not samples:
-        raise ZooError(f"{next(iter(lists))}: lists none of the images in {root}. Check its file names.")
+    if not samples and not labels:
+        patterns = " or ".join(description.images)
+        raise ZooError(f"{root}: holds no training images like {patterns}. Give the folder that does.")
     return samples
 
 
@@ -139,12 +115,12 @@ def split_samples(samples: Sequence[Sample], description: Description) -> Sample
     return splits
 
 
-def require_split(root: Path, splits: Samples, split: str) -> list[Sample]:
-    """The samples of one split, or of "all"."""
+def require_split(root: Path, splits: Samples, split: str, advice: str) -> list[Sample]:
+    """The samples of one split, or of "all". `advice` ends the error if there are none."""
     if chosen := [sample for name, samples in splits.items() if split in (name, "all") for sample in samples]:
         return chosen
     present = ", ".join(name for name, samples in splits.items() if samples) or "none"
-    raise ZooError(f"{root}: has no {split!r} split (it has: {present}). Add one, or choose another with --split.")
+    raise ZooError(f"{root}: has no {split!r} split (it has: {present}). {advice}")
 
 
 def _split_chooser(description: Description) -> Callable[[str], Split | None]:
@@ -159,7 +135,7 @@ def _split_chooser(description: Description) -> Callable[[str], Split | None]:
     ]
 
     def choose(key: str) -> Split | None:
-        by_folder = SPLIT_FOLDERS.get(key.partition("/")[0], "train") if "/" in key else "train"
+        by_folder = split_of_id(key) or "train"
         unlisted = None if by_folder == "train" and "train" in description.splits else by_folder
         return next((split for split, matches in lists if matches(key)), unlisted)
 
@@ -195,30 +171,3 @@ def _without(window: Window, hole: Window) -> list[Window]:
     (y0, y1), (x0, x1) = window.intersection(hole).toranges()
     boxes = [(left, top, right, y0), (left, y1, right, bottom), (left, y0, x0, y1), (x1, y0, right, y1)]
     return [Window(x, y, x_end - x, y_end - y) for x, y, x_end, y_end in boxes if x < x_end and y < y_end]
-
-
-def _pair(images: dict[str, Path], labels: dict[str, Path]) -> list[Sample]:
-    """Pair by name, then by name without words such as "mask", else with one georeferenced label file for all."""
-    spare_images, spare_labels = _by_plain_name(images.keys() - labels), _by_plain_name(labels.keys() - images)
-    partners = {key: key for key in images.keys() & labels}
-    partners |= {spare_images[name]: spare_labels[name] for name in spare_images.keys() & spare_labels}
-    if not partners and len(labels) == 1:
-        (only,) = labels.values()
-        if len(images) == 1 or only.suffix.lower() in POLYGON_SUFFIXES or _is_georeferenced(only):
-            return [Sample(key, images[key], only, shared=len(images) > 1) for key in sorted(images)]
-    return [Sample(key, images[key], labels[partners[key]]) for key in sorted(partners)]
-
-
-def _by_plain_name(keys: Collection[str]) -> dict[str, str]:
-    """Each id under its name without case, separators and role words. Names that then clash are left out."""
-    groups: dict[str, list[str]] = {}
-    for key in keys:
-        groups.setdefault(" ".join(re.findall(r"[^\W_]+", _ROLE.sub(" ", key.lower()))), []).append(key)
-    return {name: group[0] for name, group in groups.items() if len(group) == 1}
-
-
-def _is_georeferenced(path: Path) -> bool:
-    if path.suffix.lower() not in SUFFIXES:
-        return False
-    with open_raster(path) as dataset:
-        return not dataset.transform.is_identity

@@ -48,6 +48,7 @@ class Labeller(Protocol):
 
     classes: list[str]
     stands_for: StandsFor
+    stands_for_in: dict[str, StandsFor]
 
     def label(self, samples: Sequence[Sample], description: Description) -> list[Path]:
         """For each sample, a mask of its whole image, with 255 where the teacher is not sure."""
@@ -90,12 +91,14 @@ class Source:
         assert self.labeller is not None
         masks = self.labeller.label(samples, self.description)
         taught = [
-            replace(sample, labels=mask, labelled=True, shared=False, boxed=False)
+            replace(sample, labels=mask, labelled=True, shared=False, boxed=False, class_files=())
             for sample, mask in zip(samples, masks, strict=True)
         ]
-        imagery = self.description.model_dump(include={"name", "bands", "band_numbers", "value_range", "resize_images"})
-        labels = {"classes": self.labeller.classes, "ignore": [NODATA], "stands_for": self.labeller.stands_for}
-        return taught, Description.parse(imagery | labels, "pseudo_labels")
+        keys = {"name", "bands", "band_numbers", "value_range", "scale_offset", "nodata", "resize_images"}
+        imagery = self.description.model_dump(include=keys)
+        labels = {"classes": self.labeller.classes, "ignore": [NODATA]}
+        sets = {"stands_for": self.labeller.stands_for, "stands_for_in": self.labeller.stands_for_in}
+        return taught, Description.parse(imagery | labels | sets, "pseudo_labels")
 
 
 def set_words(description: Description, image_id: str | None = None) -> dict[str, list[str]]:

@@ -33,6 +33,9 @@ def summarize(description: Description, chips: Mapping[Split, Chips], notes: lis
     ]
     if description.field:
         facts.append(("class field", description.field))
+    if description.line_width:
+        widths = description.line_width if isinstance(description.line_width, dict) else {"": description.line_width}
+        facts.append(("line width", ", ".join(f"{name} {width:g}".strip() for name, width in widths.items())))
     if any(chips[split].boxes for split in chips):
         counts = [f"{sum(len(box.labels) for box in chips[split].boxes.values()):,} {split}" for split in chips]
         repairs = {name: tally for split in chips for name, tally in chips[split].repairs.items()}
@@ -43,7 +46,7 @@ def summarize(description: Description, chips: Mapping[Split, Chips], notes: lis
         facts.append(("captions", ", ".join(counts)))
     facts += [(f"{name} stands for", ", ".join(words)) for name, words in description.stands_for.items()]
     codes = {index: str(value) for value, index in description.values.items()}
-    in_masks = all(chips[split].samples[0].has_mask for split in chips)
+    in_masks = all(chips[split].samples[0].has_mask and not chips[split].samples[0].class_files for split in chips)
     rows = [("map value", "class", "in masks" if in_masks else "", *totals)]
     for index, label in enumerate(description.classes):
         shares = (f"{pixels[index] / max(pixels.sum(), 1):.2%}" for pixels in totals.values())

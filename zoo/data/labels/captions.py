@@ -1,6 +1,5 @@
 """A dataset's natural captions."""
 
-import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -9,11 +8,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from zoo.core.errors import ZooError, first_line, some, warn
-from zoo.core.text import read_text, tokenize
+from zoo.core.text import read_json, tokenize
 from zoo.data.datasets.description import Description
-from zoo.data.datasets.patterns import is_raster, match_files
+from zoo.data.datasets.layouts import find_images
+from zoo.data.datasets.patterns import is_raster
 from zoo.data.datasets.samples import Sample, Samples, split_samples
-from zoo.data.imagery.rasters import SUFFIXES
 
 
 def with_captions(root: Path, description: Description, splits: Samples) -> Samples:
@@ -25,7 +24,7 @@ def with_captions(root: Path, description: Description, splits: Samples) -> Samp
             warn(f"{root}: has no {settings.file}, so there are no natural captions.")
         return splits
     labelled = {sample.id: sample.image for samples in splits.values() for sample in samples}
-    images = match_files(root, description.images, SUFFIXES) | labelled
+    images = find_images(root, description, {}, loose=False) | labelled
     captions = _by_id(path, images, list(_expanded(settings.numbered)))
     captions = {key: texts for key, texts in captions.items() if key not in settings.skip}
     unlabelled = sorted(captions.keys() - labelled.keys())
@@ -72,8 +71,8 @@ def _by_id(path: Path, images: dict[str, Path], numbered: Sequence[str]) -> dict
 
 def _read(path: Path) -> list[tuple[str, list[str]]]:
     """Read image names and their captions from a plain mapping, a COCO file, or a UCM-Captions or RSICD file."""
+    content = read_json(path, "Correct that line.", object_pairs_hook=lambda pairs: _without_repeats(pairs, path))
     try:
-        content = json.loads(read_text(path), object_pairs_hook=lambda pairs: _without_repeats(pairs, path))
         if "annotations" in content:
             names = {image["id"]: image["file_name"] for image in content["images"]}
             pairs = [(names.get(row["image_id"], row["image_id"]), row["caption"]) for row in content["annotations"]]
@@ -85,8 +84,6 @@ def _read(path: Path) -> list[tuple[str, list[str]]]:
             (str(name), [(text or "").strip() for text in (texts if isinstance(texts, list) else [texts])])
             for name, texts in pairs
         ]
-    except json.JSONDecodeError as error:
-        raise ZooError(f"{path}: is damaged at line {error.lineno} ({error.msg}). Correct that line.") from error
     except (KeyError, TypeError, AttributeError) as error:
         raise ZooError(
             f'{path}: holds no captions that can be read ({first_line(error)}). Write {{"a.tif": ["A caption."]}}.'

@@ -8,6 +8,7 @@ import numpy as np
 
 from zoo.core.errors import ZooError, suggest
 from zoo.core.info import NODATA
+from zoo.core.text import normal_name
 from zoo.data.datasets.description import UNLABELLED, Description
 
 
@@ -24,7 +25,7 @@ def outside_label(description: Description) -> int:
 
 def only_class(path: Path, description: Description, fields: Iterable[str]) -> int:
     """The class index for shapes with no class field. The dataset must have just one foreground class."""
-    inside = _inside_labels(description)
+    inside = inside_labels(description)
     if len(inside) != 1:
         raise ZooError(f"{path}: which field holds the class? Set `field`. {suggest('class', fields)}")
     return inside[0]
@@ -37,9 +38,11 @@ def class_indices(path: Path, texts: Sequence[str], description: Description, sh
     if values:
         known |= values
     elif path.suffix.lower() == ".txt":  # YOLO numbers its classes, and has none for the background
-        known = {str(number): index for number, index in enumerate(_inside_labels(description))} | known
+        known = {str(number): index for number, index in enumerate(inside_labels(description))} | known
     known |= dict.fromkeys(["", *map(str, description.ignore)], NODATA)
     counts = Counter(texts)
+    respelt = {normal_name(text): index for text, index in known.items()}
+    known = {text: respelt[name] for text in counts if (name := normal_name(text)) in respelt} | known
     if (stray := [text for text in counts if text not in known]) and description.stray not in ("ignore", "outside"):
         raise ZooError(
             f"{path}: {counts[stray[0]]} {shapes} have the {field} {stray[0]!r}, which is no class of "
@@ -53,5 +56,6 @@ def stray_label(description: Description) -> int:
     return outside_label(description) if description.stray == "outside" else NODATA
 
 
-def _inside_labels(description: Description) -> list[int]:
+def inside_labels(description: Description) -> list[int]:
+    """The indices of all classes but the one for what lies outside the shapes."""
     return [index for index in range(len(description.classes)) if index != outside_label(description)]

@@ -1,24 +1,27 @@
-"""Reading polygon labels, and burning them onto an image's grid."""
+"""Burning polygons, lines and points onto an image's grid."""
 
-from functools import lru_cache
+from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pyogrio.errors
-import pyogrio.raw
 import shapely
 from rasterio import features
 from rasterio.crs import CRS
 from rasterio.windows import Window
 
-from zoo.core.errors import ZooError, first_line, suggest, warn
-from zoo.core.text import read_text
+from zoo.core.errors import ZooError, some, suggest, warn
+from zoo.core.info import NODATA
 from zoo.data.datasets.description import Description
 from zoo.data.datasets.samples import Sample
-from zoo.data.imagery.georeference import reproject_points
+from zoo.data.imagery.georeference import Georeference
 from zoo.data.imagery.scene import Scene
+from zoo.data.labels.formats.base import polygon
+from zoo.data.labels.layers import Features, Parts, Selection, index_features, read_features, valid_parts
+from zoo.data.labels.listings import listed_objects
 from zoo.data.labels.naming import class_indices, only_class, outside_label
+
+_WARP_STEP = 16
 
 
 class Layer(NamedTuple):
@@ -30,100 +33,151 @@ class Layer(NamedTuple):
 
 
 def read_layer(path: Path, layer: str | None) -> Layer:
-    return _read_layer(path, layer, path.stat().st_mtime_ns)
+    """Read the polygons of a file, without its lines and points."""
+    contents = read_features(Selection((("", path),), layer, with_lines=False))
+    _report(path, contents.parts.repaired, contents.parts.skipped)
+    return Layer(contents.parts.shapes, contents.fields, contents.crs)
 
 
-@lru_cache(maxsize=8)  # one file may label thousands of chips
-def _read_layer(path: Path, layer: str | None, mtime: int) -> Layer:
-    # GDAL reads JSON only as UTF-8.
-    source = read_text(path).encode() if path.suffix.lower().endswith("json") else path.absolute()
-    try:
-        layers = {name: index for index, (name, geometry) in enumerate(pyogrio.list_layers(source)) if geometry}
-        if len(layers) > 1 and layer not in layers:
-            raise ZooError(f"{path}: has several layers. Set `layer` in the description. {suggest(layer, layers)}")
-        chosen = layers.get(layer, min(layers.values(), default=0))
-        meta, _, stored, columns = pyogrio.raw.read(source, layer=chosen, force_2d=True)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        cause = first_line(error).replace("/vsimem/", "")
-        raise ZooError(f"{path}: cannot be read as polygons ({cause}). Export it again as GeoPackage.") from error
+class BurnedShapes:
+    """Called with a window of the image's file, it returns uint8 h×w class indices. Smaller shapes lie on top.
 
-    shapes = shapely.from_wkb(stored, on_invalid="fix")
-    broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
-    shapes[broken] = shapely.make_valid(shapes[broken])
-    owners = np.arange(len(shapes))
-    for _ in range(2):  # a repair can give a collection of multi-polygons
-        shapes, index = shapely.get_parts(shapes, return_index=True)
-        owners = owners[index]
-    areas = shapely.area(shapes)
-    order = np.argsort(-areas, kind="stable")[: np.count_nonzero(areas)]
-    kept = np.unique(owners[order])
-    if broken.any() or len(kept) < len(stored):
-        warn(f"{path}: repaired {broken[kept].sum()} invalid shape(s); skipped {len(stored) - len(kept)} with no area.")
+    Args:
+        tree: The shapes of `parts`, in the coordinates of `place`.
+        labels: The class index of each.
+    """
 
-    crs = CRS.from_user_input(meta["crs"]) if meta["crs"] else None
-    if crs and crs.is_geographic and (np.abs(shapely.bounds(shapes[order])) > [360, 90, 360, 90]).any():
-        crs = None  # GeoJSON that names no system counts as degrees, whatever its numbers are
-    fields = {
-        name: np.array([_as_text(value) for value in column[owners[order]].tolist()], object)
-        for name, column in zip(meta["fields"], columns, strict=True)
-    }
-    return Layer(shapes[order], fields, crs)
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, float):  # whole numbers come as floats from a column that has gaps
-        return "" if np.isnan(value) else f"{value:.15g}"
-    return "" if value is None else str(value).strip()
-
-
-@lru_cache(maxsize=8)
-def _index(path: Path, layer: str | None, mtime: int, crs: CRS | None) -> shapely.STRtree:
-    contents = read_layer(path, layer)
-    return shapely.STRtree(
-        shapely.transform(contents.polygons, lambda points: reproject_points(points, contents.crs, crs))
-    )
-
-
-class BurnedPolygons:
-    """Called with a window of the image's file, it returns uint8 h×w class indices. Smaller polygons lie on top."""
-
-    def __init__(self, sample: Sample, scene: Scene, description: Description) -> None:
-        path, self._place = sample.labels, scene.georeference
-        self._tree = _index(path, description.layer, path.stat().st_mtime_ns, self._place.crs)
+    def __init__(
+        self,
+        sample: Sample,
+        scene: Scene,
+        description: Description,
+        parts: Parts,
+        tree: shapely.STRtree,
+        labels: np.ndarray,
+        place: Georeference,
+    ) -> None:
+        self._tree, self._labels, self._place = tree, labels, place
         self._outside = outside_label(description)
-        self._labels = _labels(path, read_layer(path, description.layer), description)
-        in_pixels = self._place.transform.is_identity
-        if in_pixels and len(self._labels) and (sample.shared or shapely.area(self._tree.geometries[0]) < 1):
-            raise ZooError(f"{sample.image}: has no georeferencing by which to place {path}. Georeference it.")
-        if len(self._labels) and not sample.shared and not self._within(scene.in_file(None)).size:
-            raise ZooError(f"{path}: does not overlap its image {sample.image}. Check both files' CRS.")
+        self._widths = _line_widths(sample.labels, parts.shapes, labels, description)
+        self._is_skipped = (self._widths == 0) & (shapely.get_dimensions(parts.shapes) < 2)
+        _report(sample.labels, parts.repaired, parts.skipped + len(np.unique(parts.owners[self._is_skipped])))
+        self._pixel_size = _pixel_size(scene, description) if self._widths.any() else np.ones(2)
+        self._reach = self._widths.max(initial=0) / 2 / self._pixel_size.min()
 
     def __call__(self, window: Window) -> np.ndarray:
-        labels = np.full((window.height, window.width), self._outside, np.uint8)
-        if (indices := self._within(window)).size:
-            shapes = zip(self._tree.geometries[indices], self._labels[indices].tolist(), strict=True)
-            features.rasterize(shapes, out=labels, transform=self._place.window_transform(window))
-        return labels
+        burned = np.full((window.height, window.width), self._outside, np.uint8)
+        shapes, labels = self._areas(self.within(window))
+        if not len(shapes):
+            return burned
+        place = self._place
+        if place.warp:  # it bends straight edges, and no affine transform fits it
+            shapes = shapely.segmentize(shapes, _WARP_STEP * abs(place.transform.determinant) ** 0.5)
+            shapes, place = shapely.transform(shapes, place.to_pixels), Georeference.of_pixels()
+        pairs = zip(shapes, labels.tolist(), strict=True)
+        return features.rasterize(pairs, out=burned, transform=place.window_transform(window))
 
     def in_pixels(self, window: Window | None) -> tuple[np.ndarray, np.ndarray]:
         """The polygons that may reach into a window, or else all, in the file's pixels; and their labels."""
-        indices = self._within(window) if window else slice(None)
-        return shapely.transform(self._tree.geometries[indices], self._place.to_pixels), self._labels[indices]
+        shapes, labels = self._areas(self.within(window))
+        return shapely.transform(shapes, self._place.to_pixels), labels
 
-    def _within(self, window: Window) -> np.ndarray:
-        return np.sort(self._tree.query(shapely.Polygon(self._place.outline(window))))
+    def within(self, window: Window | None) -> np.ndarray:
+        """The sorted indices of the shapes that may reach into a window, or else of all."""
+        if window is None:
+            return np.flatnonzero(~self._is_skipped)
+        left, top, width, height = window.flatten()
+        wider = Window(left - self._reach, top - self._reach, width + 2 * self._reach, height + 2 * self._reach)
+        indices = np.sort(self._tree.query(shapely.Polygon(self._place.outline(wider))))
+        return indices[~self._is_skipped[indices]]
+
+    def _areas(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Some shapes and their labels, with lines and points widened into polygons. The largest comes first."""
+        shapes, widths = self._tree.geometries[indices], self._widths[indices]
+        if not (is_thin := widths > 0).any():
+            return shapes, self._labels[indices]
+        on_ground = shapely.transform(shapes[is_thin], lambda points: self._place.to_pixels(points) * self._pixel_size)
+        widened = shapely.buffer(on_ground, widths[is_thin] / 2, quad_segs=16)
+        shapes[is_thin] = shapely.transform(widened, lambda points: self._place.to_map(points / self._pixel_size))
+        order = np.argsort(-shapely.area(shapes), kind="stable")
+        return shapes[order], self._labels[indices[order]]
 
 
-def _labels(path: Path, layer: Layer, description: Description) -> np.ndarray:
-    """Each polygon's class index. One with no class is ignored."""
-    if not len(layer.polygons):
+def burn_layers(sample: Sample, scene: Scene, description: Description) -> BurnedShapes:
+    """The labels of a sample that has GIS layers."""
+    path, selection = sample.labels, Selection.of(sample.named_files, description)
+    contents = read_features(selection)
+    place = scene.georeference.for_shapes(contents.parts.shapes, contents.crs)
+    tree = index_features(selection, place.crs)
+    if len(tree.geometries) and scene.georeference.transform.is_identity:
+        largest = tree.geometries[0]
+        is_in_degrees = largest.area < 1 if largest.area else 0 < shapely.length(tree.geometries).max() < 1
+        if sample.shared or is_in_degrees:
+            raise ZooError(f"{sample.image}: has no georeferencing by which to place {path}. Georeference it.")
+    burned = BurnedShapes(sample, scene, description, contents.parts, tree, _labels(path, contents, description), place)
+    if not sample.shared and burned.within(None).size and not burned.within(scene.in_file(None)).size:
+        layers = " It has several layers: set `layer` to read one." if len(contents.layers) > 1 else ""
+        raise ZooError(f"{path}: does not overlap its image {sample.image}. Check both files' CRS.{layers}")
+    return burned
+
+
+def burn_outlines(sample: Sample, scene: Scene, description: Description) -> BurnedShapes:
+    """The labels of a sample that has outlines in its pixels. The box of an object with no outline is ignored."""
+    entries, scale = listed_objects(sample, scene, description)
+    labels = class_indices(sample.labels, [entry.name for entry in entries], description, "outline(s)", "class")
+    shapes = np.array([entry.outline() if entry.outline else polygon(entry.points) for entry in entries], object)
+    if boxes := [index for index, entry in enumerate(entries) if not entry.outline]:
+        labels[boxes] = NODATA
+        warn(f"{sample.labels}: has objects with a box and no outline. The pixels in those boxes are ignored.")
+    parts = valid_parts(shapely.transform(shapes, lambda points: points * scale), with_lines=True)
+    tree = shapely.STRtree(parts.shapes)
+    burned = BurnedShapes(sample, scene, description, parts, tree, labels[parts.owners], Georeference.of_pixels())
+    if len(burned.within(None)) > 1 and not burned.within(scene.in_file(None)).size:
+        raise ZooError(f"{sample.labels}: none of its outlines lies on {sample.image}. Check their units.")
+    return burned
+
+
+def _labels(path: Path, contents: Features, description: Description) -> np.ndarray:
+    """Each shape's class index. One with no class is ignored."""
+    count = len(contents.parts.shapes)
+    if not count:
         return np.zeros(0, np.uint8)
     if description.field is None:
-        return np.full(len(layer.polygons), only_class(path, description, layer.fields), np.uint8)
-    if description.field not in layer.fields:
-        raise ZooError(f"{path}: has no field {description.field!r}. {suggest(description.field, layer.fields)}")
-    texts = layer.fields[description.field].tolist()
+        return np.full(count, only_class(path, description, contents.fields), np.uint8)
+    if description.field not in contents.fields:
+        raise ZooError(f"{path}: has no field {description.field!r}. {suggest(description.field, contents.fields)}")
+    texts = contents.fields[description.field].tolist()
     labels = class_indices(path, texts, description, "polygon(s)", description.field)
     if "" in texts:
         warn(f"{path}: ignoring {texts.count('')} polygon(s) with no {description.field}.")
     return labels
+
+
+def _line_widths(path: Path, shapes: np.ndarray, labels: np.ndarray, description: Description) -> np.ndarray:
+    """The width of each line and point, and 0 for a polygon or for what is left out."""
+    given, dimensions = description.line_width, shapely.get_dimensions(shapes)
+    by_label = np.full(NODATA + 1, np.nan if given is None or isinstance(given, dict) else given)
+    if isinstance(given, dict):
+        by_label[class_indices(path, list(given), description, "width(s)", "class")] = list(given.values())
+    widths = np.where(dimensions < 2, by_label[labels], 0)
+    is_slip = (dimensions == 0) & np.isin(labels, labels[dimensions == 2])  # a stray click, among its class's polygons
+    if (lacking := np.isnan(widths) & ~is_slip & (labels != NODATA)).any():
+        names = [description.class_names[label] for label in Counter(labels[lacking].tolist())]
+        raise ZooError(
+            f"{path}: has {lacking.sum()} line(s) or point(s) of {some(names)}, which have no area. Give their width "
+            "in metres with --line-width (`line_width` in a description), or 0 to leave them out."
+        )
+    return np.nan_to_num(widths)
+
+
+def _pixel_size(scene: Scene, description: Description) -> np.ndarray:
+    """A pixel's width and height in metres, or ones if they are unknown."""
+    size = scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
+    if not (size or description.resolution):
+        warn(f"{description.name}: has images of unknown pixel size, where the width of lines counts in pixels.")
+    return np.array(size[::-1]) if size else np.full(2, description.resolution or 1.0)
+
+
+def _report(path: Path, repaired: int, skipped: int) -> None:
+    if repaired or skipped:
+        warn(f"{path}: repaired {repaired} invalid shape(s); skipped {skipped} with no area.")

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from zoo.data.datasets.description import Description
 from zoo.data.datasets.discovery.imagery import find_imagery
-from zoo.data.datasets.discovery.mask_classes import find_mask_classes
-from zoo.data.datasets.discovery.named_classes import find_box_classes
+from zoo.data.datasets.discovery.labels import find_classes, find_reading
+from zoo.data.datasets.discovery.listed_split import find_listed_split
 from zoo.data.datasets.discovery.split import find_split
+from zoo.data.datasets.layouts import with_layout
 from zoo.data.datasets.samples import Samples, find_samples, split_samples
-from zoo.data.labels.boxes.formats import is_listing
 
 
 class Discovery(NamedTuple):
@@ -22,19 +22,19 @@ class Discovery(NamedTuple):
 
 def discover(root: Path, description: Description, hold_out: bool = True, warn_unpaired: bool = True) -> Discovery:
     """Complete a description from the files. With `hold_out`, data that has no split gets one for validation."""
+    was_saved, has_split = description.is_saved, description.says("splits") or description.says("regions")
+    description = with_layout(root, description)
     samples = find_samples(root, description, warn_unpaired)
     notes: list[str] = []
+    description = description.updated(**find_reading(root, samples, description, notes))
+    if description.outlines and samples[0].boxed:
+        samples = find_samples(root, description, warn_unpaired=False)
     description = description.updated(**find_imagery(samples, description, notes))
-    if is_listing(samples[0].labels):
-        description = description.updated(**find_box_classes(samples, description))
-    elif not samples[0].has_mask:
-        from zoo.data.datasets.discovery.polygon_classes import find_polygon_classes  # pyogrio loads a second GDAL
-
-        description = description.updated(**find_polygon_classes(samples, description, notes))
-    elif not description.classes:
-        description = description.updated(**find_mask_classes(samples, description, notes))
+    description = description.updated(**find_classes(root, samples, description, notes))
+    if not (has_split or was_saved):
+        description = description.updated(**find_listed_split(root, samples, description, notes))
     splits = split_samples(samples, description)
-    if hold_out and not (splits["val"] or description.says("splits") or description.says("regions")):
+    if hold_out and splits["train"] and not (splits["val"] or has_split):
         description = description.updated(**find_split(splits["train"], description, notes))
         splits = split_samples(samples, description)
     return Discovery(description, splits, notes)

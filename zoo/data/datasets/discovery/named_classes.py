@@ -1,38 +1,54 @@
-"""Finding the classes of polygons and boxes, which carry class names."""
+"""Finding the classes of labels that carry class names: outlines, boxes, and a file for each class."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 from zoo.core.errors import ZooError
 from zoo.core.progress import progress
+from zoo.core.text import normal_name
 from zoo.data.datasets.description import UNLABELLED, Description
 from zoo.data.datasets.samples import Sample
-from zoo.data.labels.boxes.formats import read_listing
+from zoo.data.labels.formats import read_listing
+from zoo.data.labels.formats.base import Entry
 
 
-def find_box_classes(samples: Sequence[Sample], description: Description) -> dict[str, Any]:
-    names = set[str]()
-    for sample in progress([] if description.classes else samples, desc="Finding classes", unit="image"):
-        with suppress(ZooError):  # it is reported, with all others like it, when the chips are read
-            names.update(entry.name for entry in read_listing(sample.labels, sample.image).entries)
-    if not (names - {""} or description.classes):
+def has_outlines(samples: Sequence[Sample]) -> bool:
+    return any(entry.traced for entry in _entries(samples, "Looking for outlines"))
+
+
+def find_listed_classes(samples: Sequence[Sample], description: Description) -> dict[str, Any]:
+    entries = _entries([] if description.classes else samples, "Finding classes")
+    names = {entry.name for entry in entries if not (entry.crowd and samples[0].boxed)} - {""}
+    if not (names or description.classes):
         read_listing(samples[0].labels, samples[0].image)
         raise ZooError(f"{samples[0].labels.parent}: holds no box with a class. Check that these are the right files.")
-    return {"classes": classes_named(names - {""}, description)}
+    return {"classes": classes_named(names, description)}
 
 
-def classes_named(texts: set[str], description: Description) -> list[dict[str, Any]]:
+def _entries(samples: Sequence[Sample], title: str) -> Iterator[Entry]:
+    for sample in progress(samples, desc=title, unit="image"):
+        with suppress(ZooError):  # it is reported, with all others like it, when the chips are read
+            yield from read_listing(sample.labels, sample.image).entries
+
+
+def classes_named(texts: Iterable[str], description: Description) -> list[dict[str, Any]]:
     """The description's classes, or else one per text. A missing `outside` class is inserted first."""
-    texts = texts - set(map(str, description.ignore))
+    names = set(map(normal_name, texts)) - {"", *(normal_name(str(code)) for code in description.ignore)}
     if description.classes:
         classes = [label.model_dump(exclude_unset=True) for label in description.classes]
-    elif texts and all(re.fullmatch(r"-?\d+", text) for text in texts):
-        classes = [{"name": f"class_{value}", "value": value} for value in sorted(map(int, texts))]
+    elif names and all(re.fullmatch(r"-?\d+", name) for name in names):
+        classes = [{"name": f"class_{value}", "value": value} for value in sorted(set(map(int, names)))]
     else:
-        classes = [{"name": text} for text in sorted(texts)]
-    if description.outside not in (*UNLABELLED, *(label["name"] for label in classes)):
-        numbers = [label["value"] for label in classes if "value" in label]
-        classes.insert(0, {"name": description.outside, **({"value": min(0, min(numbers) - 1)} if numbers else {})})
-    return classes
+        classes = [{"name": name} for name in sorted(names)]
+    return with_outside(classes, description)
+
+
+def with_outside(classes: list[dict[str, Any]], description: Description) -> list[dict[str, Any]]:
+    """The classes, after the `outside` class if they lack it."""
+    if description.outside in (*UNLABELLED, *(label["name"] for label in classes)):
+        return classes
+    values = [label["value"] for label in classes if label.get("value") is not None]
+    taken = [*values, *(code for code in description.ignore if isinstance(code, int) and code <= 0)]
+    return [{"name": description.outside, **({"value": min(0, min(taken) - 1)} if values else {})}, *classes]

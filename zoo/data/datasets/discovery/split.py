@@ -38,7 +38,7 @@ class _Image(NamedTuple):
 
 def find_split(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
     """Choose validation data: `splits` and `skip` for many images, or `regions` for a few."""
-    if len(samples) >= _LEAST_IMAGES and (split := _by_image(_survey(samples, description, 1), notes)):
+    if len(samples) >= _LEAST_IMAGES and (split := _by_image(_survey(samples, description, 1), description, notes)):
         return split
     places: dict[Any, list[_Image]] = {}
     for image in _survey(samples, description, _CELLS):
@@ -97,7 +97,7 @@ def _strip(images: list[_Image]) -> Box | None:
     return min(strips)[1] if strips else None
 
 
-def _by_image(images: list[_Image], notes: list[str]) -> dict[str, Any] | None:
+def _by_image(images: list[_Image], description: Description, notes: list[str]) -> dict[str, Any] | None:
     if len(images) < _LEAST_IMAGES:
         return None
     ids, footprints = np.array([image.id for image in images]), np.array([image.footprint for image in images])
@@ -128,7 +128,7 @@ def _by_image(images: list[_Image], notes: list[str]) -> dict[str, Any] | None:
         return None
     notes.append(f"{len(held)} images are held out for validation {note}.")
     val, skip = (sorted(map(glob.escape, ids[chosen].tolist())) for chosen in (held, skipped))
-    return {"splits": {"val": val}, "skip": skip}
+    return {"splits": description.splits | {"val": val}, "skip": [*description.skip, *skip]}
 
 
 def _groups(names: list[str]) -> Iterator[np.ndarray]:

@@ -1,1 +1,1 @@
-"""Box labels: the formats that they come in, and their place on an image."""
+"""Box labels, and their place on an image."""

@@ -11,8 +11,10 @@ from zoo.core.errors import ZooError
 from zoo.data.datasets.description import Description
 from zoo.data.datasets.samples import Sample
 from zoo.data.imagery.scene import Scene
-from zoo.data.labels.boxes.formats import is_listing, read_listing
+from zoo.data.labels.formats import is_listing
+from zoo.data.labels.listings import listed_objects
 from zoo.data.labels.naming import class_indices, outside_label
+from zoo.data.labels.polygons import burn_layers
 from zoo.ops.boxes import Boxes, areas, reaches, upright
 from zoo.ops.components import components
 
@@ -43,10 +45,8 @@ def read_boxes(sample: Sample, scene: Scene, description: Description) -> tuple[
     if is_listing(path):
         shapes, labels = _listed(sample, scene, description)
     else:
-        from zoo.data.labels.polygons import BurnedPolygons  # pyogrio loads a second GDAL
-
         window = scene.in_file(None) if sample.shared else None
-        shapes, labels = BurnedPolygons(sample, scene, description).in_pixels(window)
+        shapes, labels = burn_layers(sample, scene, description).in_pixels(window)
     boxes, repairs = fit_into(Boxes.of(_envelopes(shapes), labels), scene.shape)
     if sample.shared:  # what lies off this image lies on another
         repairs.clear()
@@ -74,16 +74,9 @@ def describe_repairs(repairs: Counter[str]) -> str:
 
 
 def _listed(sample: Sample, scene: Scene, description: Description) -> tuple[np.ndarray, np.ndarray]:
-    entries, stated, relative = read_listing(sample.labels, sample.image)
-    size = scene.shape[::-1]
-    if stated and stated != size and not description.resize_images:
-        raise ZooError(
-            f"{sample.labels}: is for {stated[0]:g}×{stated[1]:g} pixels, and {sample.image} has {size[0]}×{size[1]}. "
-            "Give the image that the boxes were drawn on, or set resize_images: true if it shows the same ground."
-        )
-    scale = np.divide(size, (1, 1) if relative else stated or size)
+    entries, scale = listed_objects(sample, scene, description)
     shapes = np.array([shapely.multipoints(entry.points * scale) for entry in entries], object)
-    names = [entry.name for entry in entries]
+    names = ["" if entry.crowd else entry.name for entry in entries]
     return shapes, class_indices(sample.labels, names, description, "box(es)", "class")
 
 
