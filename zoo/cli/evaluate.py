@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import RUN_OPTIONS, add_dataset, add_model, add_run_options, destination, given
+from zoo.cli.shared import DESCRIPTION_OPTIONS, RUN_OPTIONS, add_dataset, add_model, add_run_options, destination, given
 from zoo.core.errors import ZooError
 from zoo.core.text import table
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser, also=", an ONNX file, a folder of predicted masks")
-    add_dataset(parser)
+    add_dataset(parser, overrides=True)
     parser.add_argument(
         "--split", choices=["train", "val", "test", "all"], default="test", help="what to score (default: %(default)s)"
     )
@@ -43,10 +43,12 @@ def run(args: argparse.Namespace) -> None:
 
     if not args.record and (args.name or args.overwrite):
         raise ZooError("--name and --overwrite are for a record. Add --record, or leave them out.")
-    trial = run_trial(args.model, args.data, args.dataset, args.split, args.captions, given(args, RUN_OPTIONS))
+    options = given(args, [*RUN_OPTIONS, *DESCRIPTION_OPTIONS])
+    dataset = options.pop("dataset", None)
+    trial = run_trial(args.model, args.data, dataset, args.split, args.captions, options)
     scores = trial.scores
     if args.json:
-        print(json.dumps({"model": args.model, "split": args.split, **dataclasses.asdict(scores)}))
+        print(json.dumps({"model": args.model, "split": trial.split, **dataclasses.asdict(scores)}))
     elif trial.protocol == "captions":
         _print_captions(scores)
     elif trial.protocol == "clicks":

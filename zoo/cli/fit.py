@@ -12,7 +12,7 @@ from zoo.core.settings import check_keys
 from zoo.core.text import parse_yaml
 
 _RUN_FLAGS = ("data", "output", "from", "minutes", "resume", "overwrite", "help", "device", "batch-size", "precision")
-_COMMAND_FLAGS = {f"--{name}" for name in (*_RUN_FLAGS, *DESCRIPTION_OPTIONS)}
+_COMMAND_FLAGS = {f"--{name}".replace("_", "-") for name in (*_RUN_FLAGS, *DESCRIPTION_OPTIONS)}
 _PRECISIONS = {"auto": "auto", "fp32": "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}
 _SCORES = {"miou": "mIoU", "mean_f1": "mean F1", "overall_accuracy": "accuracy"}
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 READ_OPTIONS = ("bands", "value_range", "nodata")
 RUN_OPTIONS = ("tile", "overlap", "tta", "crf", "device", "batch_size", "precision", "runtime")
-DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside")
+DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside", "line_width")
 _SQUARE_METRES_PER_HECTARE = 10_000
 
 
@@ -86,6 +86,22 @@ def add_description(parser: argparse.ArgumentParser, overrides: bool) -> None:
         group.add_argument("--stray", choices=["refuse", "snap", "ignore", "outside"], help="what other values become")
         group.add_argument("--field", metavar="NAME", help="the attribute that holds a polygon's class")
         group.add_argument("--outside", metavar="CLASS", help="what lies outside the polygons: a class, or unlabelled")
+        group.add_argument(
+            "--line-width",
+            metavar="METRES",
+            type=_line_width,
+            help="the width of lines and points, or of each class's, as in road=6,path=2",
+        )
+
+
+def _line_width(text: str) -> float | dict[str, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        pairs = (item.rsplit("=", 1) for item in text.split(","))
+        return {name.strip(): float(width) for name, width in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no width, such as 6 or road=6,path=2") from None
 
 
 def _codes(text: str) -> list[int | str]:

@@ -72,6 +72,6 @@ def _pixel_files(sample: Sample) -> list[Path]:
 
 
 def _label_files(sample: Sample) -> list[Path]:
-    files = [sample.labels] if sample.labelled else []
+    files = sample.label_files if sample.labelled else []
     attributes = [file.with_suffix(".dbf") for file in files if file.suffix.lower() == ".shp"]
     return list(filter(Path.is_file, files + attributes))
