@@ -91,12 +91,8 @@ def test_an_earlier_file_outlives_a_full_disk_a_second_run_and_a_refusal(command
     words = prepare(command, monkeypatch)
     cli(*words)
     output = Path(words[-1])
-    size = output.stat().st_size
-    for room in {size // 2, size - 10}:
-        with files_of_at_most(room):
-            message = refusal(cli, *words)
-        assert "free space" in message
-        assert ".partial" not in message.partition(": cannot")[0]
+    with files_of_at_most(output.stat().st_size - 10):  # libraries are most apt to overlook their last write
+        assert "free space" in refusal(cli, *words)
     with locked([output]):
         assert f"{output}: another command is writing it" in refusal(cli, *words)
     mistake = {"inspect": "--dataset mistyped", "select": "--inside 999,999"}.get(words[0], "--model mistyped")

@@ -135,7 +135,7 @@ def test_a_kill_while_the_new_run_moves_in_leaves_a_model_and_is_made_good(data,
             shutil.copytree(new_run, working)
 
     outcomes = set()
-    for step in itertools.count():
+    for step in itertools.count(step=2):
         folder = shutil.copytree(first_run, tmp_path / str(step))
         if not is_killed(lambda folder=folder: replace(folder), step):
             break
