@@ -145,3 +145,20 @@ def test_a_test_split_alone_is_inspected_and_only_training_refuses_it(cli, tmp_p
     with pytest.raises(zoo.ZooError, match=r"no 'train' split \(it has: test\)") as refusal:
         zoo.DataModule(tmp_path).summary()
     assert "--" not in str(refusal.value).removeprefix(str(tmp_path))
+
+
+def test_previews_are_no_masks_and_listed_images_that_are_missing_are_named(tmp_path):
+    write_image(tmp_path / "images" / "a.tif")
+    write(tmp_path / "annotations" / "all.json", coco("az"))
+    write_picture(tmp_path / "annotations" / "preview.png", COLORS[TRUTH])
+    write(tmp_path / "data.yaml", "")
+    with pytest.warns(zoo.ZooWarning, match="images that are not there: z"):
+        assert np.array_equal(read_labels(tmp_path)[1]["a"], TRUTH)
+
+
+@pytest.mark.parametrize("text", ["My classes\nbackground:0,0,0::\npool:50,183,250::", "pool:50;183;250::"])
+def test_a_labelmap_that_would_shift_the_names_is_refused(tmp_path, text):
+    voc_with_both(tmp_path)
+    write(tmp_path / "labelmap.txt", text)
+    with pytest.raises(zoo.ZooError, match=r"labelmap\.txt: .*name:red,green,blue"):
+        read_labels(tmp_path)

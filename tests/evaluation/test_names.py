@@ -134,3 +134,17 @@ def test_a_run_is_scored_on_a_folder_of_another_kind(root, run):
     expected = np.zeros((3, 3), int)
     np.add.at(expected, (np.array([2, 0, 1])[LABELS], np.array([2, 0, 1])[predicted]), 1)
     assert zoo.evaluate(run, root).confusion == expected.tolist()
+
+
+@pytest.mark.parametrize(
+    ("description", "expected"),
+    [
+        ("classes: [roof, lawn, lake]", [0, 1, 2]),
+        ("classes: [pond, grass, roof]", [2, 1, 0]),
+        ("classes: [pond, roof]\nstray: ignore", [1, 255, 0]),
+    ],
+)
+def test_a_description_renames_reorders_or_picks_a_maps_classes(root, description, expected):
+    map_to(root / "masks" / "a.tif", root / "images" / "a.tif")
+    (root / "dataset.yaml").write_text(description)
+    assert np.array_equal(read_labels(root)[1]["a"], np.array(expected)[LABELS])

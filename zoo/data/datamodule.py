@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 import lightning
 import numpy as np
-import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -26,6 +25,7 @@ from zoo.data.loading.chips import CAPTIONED_SHARE, Chips
 from zoo.data.loading.crops import Crops
 from zoo.data.loading.joined import JoinedChips, Part, choose_classes, join_descriptions
 from zoo.data.loading.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
+from zoo.nn.devices import memory_format
 
 DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "line_width", "as_boxes", "stands_for")
 
@@ -267,6 +267,4 @@ class DataModule(lightning.LightningDataModule):
             if self.settings.augment.mix:
                 batch["image"], batch["mask"] = cut_mix(batch["image"], batch["mask"], self.settings.augment.mix)
             batch["image"] = self._appearance(batch["image"])
-        is_supported = batch["image"].device.type in ("cpu", "cuda")  # MPS has had wrong gradients in channels_last
-        layout = torch.channels_last if is_supported else torch.contiguous_format
-        return batch | {"image": batch["image"].contiguous(memory_format=layout)}
+        return batch | {"image": batch["image"].contiguous(memory_format=memory_format(batch["image"].device))}

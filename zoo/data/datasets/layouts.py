@@ -22,14 +22,17 @@ def _places(*folders: str) -> list[str]:
 
 _BESIDE_IMAGES = ["obj_{split}_data/{name}", "{split}/{name}", "{name}"]
 _OTHER_IMAGES = [*_places("JPEGImages", "img_dir"), *_BESIDE_IMAGES]
+_VOC_MASKS = _places("SegmentationClass", "SegmentationClassPNG")
 _OTHER_MASKS = [
-    *_places("SegmentationClass", "SegmentationClassPNG", "ann_dir", "annotations"),
+    *_places("ann_dir", "annotations"),
     "{split}annot/{name}",
     "{split}/{name}_mask",
     "{name}_mask",
     *(place.replace("{name}", "{folder}/{name}") for place in _places("masks", "labels")),  # a folder for each class
 ]
 _LISTING_FOLDERS = _places("labels", "labelTxt", "annotations", "Annotations")
+# A table comes last, as it is often a summary of other files, or no labels at all.
+_NOT_TABLES = LISTING_SUFFIXES - set(CSV_SUFFIXES)
 _YOLO_FOLDERS = ("{role}/{{folder}}/{{name}}", "{{folder}}/{role}/{{name}}")
 _COCO_EXTRAS = re.compile(r"(captions|person_keypoints|panoptic|stuff|image_info)_.*\.json")
 
@@ -41,8 +44,10 @@ def with_layout(root: Path, description: Description) -> Description:
     boxes = _find_boxes(root, description, loose=True)
     if boxes and (description.is_saved or description.says("boxes")):
         return description
-    for pattern in _OTHER_MASKS:
-        if match_files(root, [pattern], SUFFIXES | LAYER_SUFFIXES - {".json", ".zip"}):
+    listings = match_files(root, _LISTING_FOLDERS, _NOT_TABLES) if boxes else {}
+    for pattern in [*_VOC_MASKS, *_OTHER_MASKS]:
+        masks = match_files(root, [pattern], SUFFIXES | (LAYER_SUFFIXES - {".json", ".zip"}))
+        if len(masks) > (0 if pattern in _VOC_MASKS else len(listings)):  # else they are previews of those
             # Pascal VOC has both: a run on boxes takes the drawn ones, and is scored against the masks.
             drawn = [*description.boxes, *_LISTING_FOLDERS] if boxes and description.as_boxes else None
             return description.updated(masks=pattern, **{"boxes": drawn} if drawn else {})
@@ -99,13 +104,12 @@ def _masks_or_layers(root: Path, description: Description) -> Files:
 
 def _find_boxes(root: Path, description: Description, loose: bool) -> Files:
     """Find the box files. With `loose`, also search the folders where detection tools leave them."""
-    suffixes = LISTING_SUFFIXES - set(CSV_SUFFIXES)  # a table is often a summary of other files, or no labels at all
-    files = match_files(root, description.boxes, suffixes | LAYER_SUFFIXES)
+    files = match_files(root, description.boxes, _NOT_TABLES | LAYER_SUFFIXES)
     files = files or match_files(root, description.boxes, CSV_SUFFIXES)
     if files or not loose or description.says("boxes"):
         return files
     folders = [*description.labels, *_LISTING_FOLDERS] if description.says("labels") else _LISTING_FOLDERS
-    files = match_files(root, folders, suffixes) or match_files(root, _BESIDE_IMAGES, suffixes)
+    files = match_files(root, folders, _NOT_TABLES) or match_files(root, _BESIDE_IMAGES, _NOT_TABLES)
     if any(not is_split_list(path) and is_listing(path) for path in files.values()):
         return files
     tables = match_files(root, folders, CSV_SUFFIXES)

@@ -36,6 +36,18 @@ def pair(root: Path, images: Files, labels: Files) -> dict[str, Partner]:
     )
 
 
+def missing_images(images: Files, labels: Files) -> list[str]:
+    """The images that the label files list objects for, and that are not there."""
+    stems = {normal_name(image.stem) for image in images.values()}
+    return [
+        file.stem
+        for path in labels.values()
+        for stem, listings in (listed_images(path) or {}).items()
+        for file, listing in listings.items()
+        if listing.entries and stem not in stems
+    ]
+
+
 def _by_lists(root: Path, images: Files, labels: Files) -> dict[str, Partner]:
     """Pair each image with the file that lists it. Among several, take the one named for its split."""
     lists = {path: listed for path in labels.values() if (listed := listed_images(path)) is not None}
@@ -81,8 +93,10 @@ def _by_name_and_class(images: Files, labels: Files) -> dict[str, Partner]:
     for key, path in labels.items():
         if not is_listing(path) and (match := _image_and_class(key, by_name)):
             files[match[0]].append((match[1], path))
-    if len({name for named in files.values() for name, _ in named}) == 1:  # no class, but a word such as "truth"
-        return {image: Partner(named[0][1]) for image, named in files.items() if len(named) == 1}
+    names = {name for named in files.values() for name, _ in named}
+    are_single = all(len(named) == 1 for named in files.values())
+    if are_single and (len(names) == 1 or any(re.search(r"\d", name) for name in names)):  # "truth", or a date
+        return {image: Partner(named[0][1]) for image, named in files.items()}
     return {image: Partner(named[0][1], class_files=tuple(named)) for image, named in files.items()}
 
 

@@ -11,7 +11,7 @@ from rasterio.windows import Window, intersect
 from zoo.core.errors import ZooError, some, warn
 from zoo.data.datasets.description import SPLITS, Description, Split
 from zoo.data.datasets.layouts import find_images, find_labels, with_layout
-from zoo.data.datasets.pairing import pair
+from zoo.data.datasets.pairing import missing_images, pair
 from zoo.data.datasets.patterns import is_split_list, split_of_id
 from zoo.data.imagery.rasters import SUFFIXES, open_raster
 from zoo.data.labels.layers import NamedFiles
@@ -82,6 +82,8 @@ def find_samples(root: Path, description: Description, warn_unpaired: bool = Tru
         raise ZooError(f"{root}: no image has labels of the same name: {some(unpaired)}. Name them a.tif and a.png.")
     if unpaired and warn_unpaired:
         warn(f"{root}: skipped for want of a matching image or labels: {some(unpaired)}.")
+    if warn_unpaired and (missing := missing_images(images, labels)):
+        warn(f"{root}: skipped the labels of images that are not there: {some(missing)}.")
     return samples
 
 

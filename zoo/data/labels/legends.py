@@ -22,7 +22,8 @@ def legend_of(dataset: Dataset, path: Path, root: Path) -> Legend:
     if legend := map_legend(dataset, path):
         return legend
     file = find_legend_file(path, root)
-    return read_legend(file) if file else []
+    legend = read_legend(file) if file else []
+    return legend if dataset.count < 3 or any(label.color for label in legend) else []
 
 
 def map_legend(dataset: Dataset, path: Path) -> Legend:
@@ -61,7 +62,7 @@ def find_legend_file(mask: Path, root: Path) -> Path | None:
 
 def read_legend(path: Path) -> Legend:
     """Read a legend file. Where it gives no values, they count from 0 in its order."""
-    entries = _table_entries(path) if path.suffix == ".csv" else _line_entries(path)
+    entries = _table_entries(path) if path.suffix.lower() == ".csv" else _line_entries(path)
     legend = []
     for index, entry in enumerate(entry for entry in entries if entry["name"] != "__ignore__"):  # LabelMe's -1
         name = BACKGROUND if entry["name"] == "_background_" else normal_name(entry["name"])
@@ -71,7 +72,7 @@ def read_legend(path: Path) -> Legend:
 
 def _line_entries(path: Path) -> list[dict[str, str]]:
     entries = []
-    for line in map(normal_name, read_text(path).splitlines()):
+    for number, line in enumerate(map(normal_name, read_text(path).splitlines()), 1):
         if not line or line.startswith("#"):
             continue
         if match := re.match(r"(.*?) ?: ?(\d+) ?, ?(\d+) ?, ?(\d+)", line):  # CVAT's name:r,g,b:parts:actions
@@ -80,8 +81,14 @@ def _line_entries(path: Path) -> list[dict[str, str]]:
             entries.append({"name": match[4], "color": _hex(*match.groups()[:3])})
         elif match := re.fullmatch(r"(\d+)[:,]? (\D.*)", line):
             entries.append({"name": match[2], "value": match[1]})
+        elif match := re.fullmatch(r"([^:]+)::.*", line):  # CVAT's, with no colour
+            entries.append({"name": match[1]})
+        elif re.search(r"[:,;] ?\d", line):
+            raise ZooError(f"{path}: line {number} is not understood: {line!r:.60}. Write it as name:red,green,blue.")
         else:
-            entries.append({"name": line.partition(":")[0] if path.name == "labelmap.txt" else line})
+            entries.append({"name": line})
+    if len({"color" in entry for entry in entries}) > 1:
+        raise ZooError(f"{path}: gives some classes a colour and others none. Write each line as name:red,green,blue.")
     return entries
 
 

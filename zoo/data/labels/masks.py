@@ -94,7 +94,7 @@ class MaskReader:
         self._values, self._colors = meanings(description)
         self._palette = palette_of(dataset)
         if by_name := _values_by_name(dataset, path, description):
-            self._values, self._palette = self._values | by_name, None
+            self._values, self._palette = by_name, None
         elif is_one_hot(dataset, description):
             self._values = _band_classes(dataset.count, description) | {-1: NODATA}
         if "float" in dataset.dtypes[0]:
@@ -152,21 +152,17 @@ class MaskReader:
 
 
 def _values_by_name(dataset: Dataset, path: Path, description: Description) -> dict[int, int]:
-    """The class index of each value that a map names, unless the description reads its values otherwise."""
+    """The class index of each value of a map that names its classes. Empty if the description renames them."""
     indices = {normal_name(name): index for index, name in enumerate(description.class_names)}
     indices |= {normal_name(str(code)): NODATA for code in description.ignore}
     legend = {label.value or 0: label.name for label in map_legend(dataset, path)}
-    known = {value: NODATA if value in description.ignore else indices.get(name) for value, name in legend.items()}
-    unknown = [legend[value] for value, index in known.items() if index is None]
+    legend = {value: name for value, name in legend.items() if value not in description.ignore}
+    named = {value: indices[name] for value, name in legend.items() if name in indices}
     has_codes = any(label.value is not None or label.color for label in description.classes)
-    if unknown and (has_codes or not indices.keys() & set(legend.values())):
+    picks_some = not has_codes and len(description.classes) < len(legend)
+    if not named or not (len(named) == len(legend) or picks_some):
         return {}
-    if unknown and description.stray == "refuse":
-        raise ZooError(
-            f"{path}: has the class {unknown[0]!r}, which is no class of {description.name!r}. Add it to the "
-            "description, or give --stray ignore."
-        )
-    return {value: stray_label(description) if index is None else index for value, index in known.items()}
+    return {value: index for value, index in meanings(description)[0].items() if value not in legend} | named
 
 
 def _band_classes(count: int, description: Description) -> dict[int, int]:

@@ -155,6 +155,8 @@ def _labels(path: Path, contents: Features, description: Description) -> np.ndar
 
 def _line_widths(path: Path, shapes: np.ndarray, labels: np.ndarray, description: Description) -> np.ndarray:
     """The width of each line and point, and 0 for a polygon or for what is left out."""
+    if not len(shapes) or shapes[-1].area:  # lines and points come last
+        return np.zeros(len(shapes))
     given, dimensions = description.line_width, shapely.get_dimensions(shapes)
     by_label = np.full(NODATA + 1, np.nan if given is None or isinstance(given, dict) else given)
     if isinstance(given, dict):

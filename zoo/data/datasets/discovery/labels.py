@@ -50,6 +50,7 @@ def find_classes(root: Path, samples: Sequence[Sample], description: Description
     if not first.has_mask:
         return find_polygon_classes(samples, description, notes)
     if first.class_files:
+        notes.append("Each mask is taken for one class, which its path names.")
         names = (name for sample in samples for name, _ in sample.class_files)
         return {"classes": classes_named(names, description)}
     if not description.classes:

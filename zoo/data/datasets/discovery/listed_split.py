@@ -4,6 +4,7 @@ import glob
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -47,7 +48,7 @@ def find_listed_split(
 def _from_yolo(root: Path, samples: Sequence[Sample]) -> tuple[Listed, str] | None:
     for path in filter(Path.is_file, (root / name for name in DATA_FILES)):
         listed: Listed = defaultdict(set)
-        for key, places in read_yaml(path).items():
+        for key, places in _yolo_settings(path).items():
             if not (split := split_named(str(key))) or not places:
                 continue
             for place in places if isinstance(places, list) else [places]:
@@ -61,6 +62,14 @@ def _from_yolo(root: Path, samples: Sequence[Sample]) -> tuple[Listed, str] | No
         if any(listed.values()):
             return listed, path.name
     return None
+
+
+def _yolo_settings(path: Path) -> dict[str, Any]:
+    """Nothing for another program's file of that name. YOLO's reader reports a damaged one."""
+    with suppress(ZooError):
+        if (settings := read_yaml(path)).keys() & {"names", "nc"}:
+            return settings
+    return {}
 
 
 def _under(root: Path, place: str) -> Path | None:

@@ -167,15 +167,15 @@ def _fitted(legend: Legend, codes: list[int]) -> Legend:
 
 def _without_ignored(classes: Legend, ignore: list[int | str]) -> tuple[Legend, list[int | str]]:
     """Drop the classes that are ignored by value, colour or name, and ignore their other codes too."""
-    ignored = {str(code).lower(): code for code in ignore}
-    kept = []
+    ignored = {str(code).lower() for code in ignore}
+    kept, all_codes = [], list(ignore)
     for label in classes:
         codes = [code for code in (label.value, label.color) if code is not None]
-        if any(str(code).lower() in ignored for code in (label.name, *codes)):
-            ignored = {str(code).lower(): code for code in codes} | ignored
-        else:
+        if ignored.isdisjoint(str(code).lower() for code in (label.name, *codes)):
             kept.append(label)
-    return kept, list(dict.fromkeys([*(ignored[str(code).lower()] for code in ignore), *ignored.values()]))
+        else:
+            all_codes += codes
+    return kept, list({str(code).lower(): code for code in all_codes}.values())
 
 
 def _name_by_role(classes: Legend, has_blank: bool, description: Description, notes: list[str]) -> None:

@@ -16,6 +16,7 @@ from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.data.imagery.rasters import sample_windows
 from zoo.data.labels.layers import Features
+from zoo.data.labels.naming import outside_label
 
 _MOST_IMAGES = 16
 _MOST_UNCOVERED = 0.001
@@ -50,9 +51,10 @@ class OwnClasses:
         ignore = [*description.ignore, *(name for name in values.keys() - ignored if str(values[name]) in ignored)]
         if description.outside in (*values, *UNLABELLED):
             return {"classes": classes, "ignore": ignore}
-        # It comes last, so that the others keep their places.
-        with_outside = [*classes, {"name": description.outside, "value": max(values.values()) + 1}]
-        inferred = {"classes": with_outside, "ignore": ignore}
+        # It takes a free value, so that the others keep theirs.
+        value = max(values.values()) + 1 if 0 in values.values() else 0
+        outside = {"name": description.outside, "value": value}
+        inferred = {"classes": [*classes, outside] if value else [outside, *classes], "ignore": ignore}
         if description.says("outside") or samples[0].boxed or _has_gaps(samples, description.updated(**inferred)):
             return inferred
         return inferred | {"classes": classes, "outside": UNLABELLED[0]}
@@ -61,9 +63,9 @@ class OwnClasses:
         """The value of each name. Whoever edits a polygon's class often leaves its value, so the name decides."""
         pairs = [(name, value) for (name, value), _ in self._pairs.most_common() if name]
         stated = [(name, int(value)) for name, value in pairs if value.isdecimal() and int(value) < MAX_CLASSES]
-        if not self._legend:
-            are_ids = len(stated) == sum(bool(value) for _, value in pairs)
-            if not (stated and are_ids and len({value for _, value in stated}) <= len(dict(pairs)) + 1):
+        if not self._legend:  # another program's `value` may be a price, or 1 throughout
+            names, numbers = len(dict(pairs)), len({value for _, value in stated})
+            if len(stated) < sum(bool(value) for _, value in pairs) or not names / 2 < numbers <= names + 1:
                 return {}
         values: dict[str, int] = {}
         for name, value in [*((name, label.value) for name, label in self._legend.items()), *stated]:
@@ -76,12 +78,10 @@ class OwnClasses:
 
 def _has_gaps(samples: Sequence[Sample], description: Description) -> bool:
     """Whether some ground lies outside the polygons, as it does once a user has deleted some."""
+    outside = outside_label(description)
     for sample in samples[:: math.ceil(len(samples) / _MOST_IMAGES)]:
         with suppress(ZooError), Pair(sample, description) as pair:  # it is reported when the chips are read
-            shares = [
-                np.mean(pair.read(window)[1] == len(description.classes) - 1)
-                for window in sample_windows(*pair.scene.shape)
-            ]
+            shares = [np.mean(pair.read(window)[1] == outside) for window in sample_windows(*pair.scene.shape)]
             if np.mean(shares) > _MOST_UNCOVERED:
                 return True
     return False
