@@ -68,6 +68,15 @@ def test_a_range_that_was_stored_without_tags_still_fits_the_files_it_came_from(
     np.testing.assert_allclose(found, stored(REFLECTANCE * brightness) / high, atol=1e-3)
 
 
+@pytest.mark.parametrize(("odd", "unit", "trained"), [(65_535, 5000, (0, 65_535)), (-9999, 1, (-9999, 2500))])
+@pytest.mark.filterwarnings("ignore:.*the fill value")
+def test_such_a_range_holds_though_glint_or_fill_had_set_it(odd, unit, trained):
+    image = np.float32(REFLECTANCE * unit)
+    image[40:60, 40:60] = odd
+    expected = (image[:40] - trained[0]) / (trained[1] - trained[0])
+    np.testing.assert_allclose(seen(image, value_range=[trained] * 3)[:40], expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("high", [2780, 0.278])
 @pytest.mark.parametrize("tags", [SENTINEL_2, LANDSAT])
 def test_such_a_range_is_converted_for_files_that_it_cannot_have_come_from(tmp_path, tags, high):

@@ -58,7 +58,7 @@ def test_ponds_and_roofs_of_the_collars_own_value_stay_data(value):
 def test_dark_water_and_a_white_roof_in_a_corner_are_no_collar():
     water, roof = IMAGE.copy(), filled((ROWS < 30) & (COLUMNS < 40), 255)
     water[:, :60] = (COLUMNS[:, :60, None] // 4 - 6).clip(0)
-    for image in (water, roof, filled(COLUMNS < 60, (2, 5, 9)), 0 * IMAGE):
+    for image in (water, np.uint16(water), np.float32(water / 255), roof, filled(COLUMNS < 60, (2, 5, 9)), 0 * IMAGE):
         with Scene(image, nodata="auto") as scene:
             assert scene.read()[1].all()
 

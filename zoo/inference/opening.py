@@ -13,7 +13,7 @@ from zoo.core.files import PathLike
 from zoo.core.info import UNTAGGED, ModelInfo
 from zoo.core.settings import Settings
 from zoo.data.imagery.nodata import Nodata
-from zoo.data.imagery.scaling import describe_ranges, trained_ranges
+from zoo.data.imagery.scaling import describe_ranges, spans, trained_ranges
 from zoo.data.imagery.scene import Scene
 from zoo.inference.resolution import choose_zoom
 
@@ -58,7 +58,15 @@ def _open(
             f"{name}: has {fill} with no nodata tag, which is taken as no data. If it is data, give --nodata none."
         )
     )
-    return scene, not (value_range or scene.dtype == "uint8" or use_trained_range(scene, info))
+    if value_range or scene.dtype == "uint8" or use_trained_range(scene, info):
+        return scene, False
+    if info.value_range and info.scale_offset is None:
+        # Such a model's range may have been set by clouds or by fill, and so be far from that of the ground.
+        with Scene(image, info.bands, scene.bands, (0, 1)) as unfiltered:
+            if spans(info.value_range, unfiltered.sample(with_clouds=True)):
+                scene.value_range = info.value_range
+                return scene, False
+    return scene, True
 
 
 def use_trained_range(scene: Scene, info: ModelInfo) -> bool:

@@ -15,7 +15,7 @@ from scipy import ndimage
 Read = Callable[[Window], tuple[np.ndarray, np.ndarray]]
 """Gives the C×h×w stored values in a window of the file, and bool h×w for where its tags and masks see data."""
 
-_FILL_VALUES = (0, 1, 255, 9999, 32767, 65535, -1, -999)
+_FILL_VALUES = (0, 255, 9999, 32767, 65535, -999)
 _CORNER, _STRIP = 256, 256
 _LEAST_RUN, _LONG_RUN = 16, 512
 _MOST_PIXELS_AT_ONCE = 2**22
@@ -137,8 +137,8 @@ def find_collars(read: Read, shape: tuple[int, int], strip_width: int, is_lossy:
 def _filled_corner(values: np.ndarray, tolerance: int) -> _Corner | None:
     """Look for fill in C×h×w values that are turned to have the file's corner first."""
     value = values[0, 0, 0].item()
-    is_8_bit = values.dtype == np.uint8
-    if value not in ((0, 255) if is_8_bit else _FILL_VALUES) or (values[:, 0, 0] != value).any():
+    is_float = values.dtype.kind == "f"
+    if value not in (*_FILL_VALUES, *((1, -1) if is_float else ())) or (values[:, 0, 0] != value).any():
         return None
     is_fill, distances = _is_fill(values, value, tolerance), np.abs(values - np.float64(value)).max(axis=0)
     across, down = _runs(is_fill[:1])[0], _runs(is_fill.T[:1])[0]
@@ -151,7 +151,10 @@ def _filled_corner(values: np.ndarray, tolerance: int) -> _Corner | None:
         beyond = _runs(lines) + 2
         ends = np.flatnonzero(beyond < lines.shape[1])
         steps += line_distances[ends, beyond[ends]].tolist()
-    if steps and np.percentile(steps, 75) <= (_NOISE if is_8_bit else 0):
+    least_step = (
+        np.percentile(distances[distances > 0], 75) / 20 if is_float and any(step > 0 for step in steps) else _NOISE
+    )
+    if steps and np.percentile(steps, 75) <= least_step:
         return None
     return _Corner(value, min(across, down) >= min(is_fill.shape) / 2, bool(is_fill.all()))
 

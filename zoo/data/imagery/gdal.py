@@ -22,6 +22,8 @@ _OPTIONS = {
     # By default a truncated JPEG reads as grey, and a truncated PNG as whatever the buffer held.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,
+    # By default GDAL leaves an index beside a .tar.gz that it only reads.
+    "CPL_VSIL_GZIP_WRITE_PROPERTIES": False,
 }
 # By default GDAL lists the URL's whole folder, waits for ever on a silent server, and gives up on a busy one.
 _REMOTE_OPTIONS = {

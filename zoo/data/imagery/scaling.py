@@ -135,6 +135,14 @@ def trained_ranges(
     return ranges if in_same_units(ranges, estimate) else None
 
 
+def spans(ranges: ValueRanges, values: np.ndarray) -> bool:
+    """Whether the ranges are about those of C×N values of which none is left out."""
+    if not values.size:
+        return False
+    plain = np.array([_estimate_range(band.astype(np.float64)) for band in values])
+    return bool(np.median(np.abs(ranges - plain).max(axis=1) / np.diff(plain)[:, 0]) < 0.5)
+
+
 def in_same_units(first: ValueRanges, second: ValueRanges) -> bool:
     """Whether two ranges could be in the same units, unlike reflectance and reflectance × 10,000."""
     ratio = np.median(np.diff(first) / np.diff(second))

@@ -144,8 +144,8 @@ class Scene:
         bits = 8 if self._palette is not None else self._dataset.tags(1, ns="IMAGE_STRUCTURE").get("NBITS", 8)
         return [(0.0, 2.0 ** int(bits) - 1)] * len(self.bands)
 
-    def sample(self) -> np.ndarray:
-        """C×N stored values from all over the scene, of pixels that have data and are not cloud."""
+    def sample(self, with_clouds: bool = False) -> np.ndarray:
+        """C×N stored values of valid pixels from all over the scene."""
         patches = []
         # A sparse sample can miss a narrow strip of data, so look closer until it holds some.
         for places in (sample_windows(*self.shape), sample_windows(*self.shape, most=32), windows(*self.shape, 1024)):
@@ -154,6 +154,8 @@ class Scene:
                 if count := np.count_nonzero(valid):
                     step = max(count // 2**18, 1)
                     patches.append((values[..., ::step].copy(), valid[:, ::step].copy()))
+            if patches and with_clouds:
+                return np.concatenate([values[:, valid] for values, valid in patches], axis=1)
             if patches:
                 return clear_values(patches, self.band_names, self.scale_offset, self.dtypes)
         return np.empty((len(self.bands), 0), self.dtype)
