@@ -125,6 +125,25 @@ def test_netcdf_variables_are_bands_and_one_can_be_named(tmp_path):
     assert (variable.stem, source_files(variable)) == ("a", [path])
 
 
+def test_hdf5_variables(tmp_path):
+    source = write_raster(tmp_path / "a.tif", IMAGE, **UTM)
+    rasterio.shutil.copy(source, tmp_path / "a.nc", driver="netCDF", format="NC4")
+    path = (tmp_path / "a.nc").rename(tmp_path / "a.h5")
+    assert np.array_equal(reflectance_of(path), IMAGE)
+    with open_raster(f'HDF5:"{path}"://Band1') as dataset:
+        assert np.array_equal(dataset.read(1), IMAGE[::-1, :, 0])  # it is stored from the south
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning", "error::RuntimeWarning")
+def test_a_truncated_netcdf_file_is_refused(tmp_path):
+    path = tmp_path / "a.nc"
+    rasterio.shutil.copy(write_raster(tmp_path / "a.tif", IMAGE, **UTM), path, driver="netCDF")
+    path.write_bytes(path.read_bytes()[:-500])
+    for image in (path, f'NETCDF:"{path}":Band3'):
+        with pytest.raises(ZooError, match=r"a\.nc: is truncated"):
+            Scene(image)
+
+
 def test_the_sources_of_nested_vrts_and_of_archives_are_listed(tmp_path):
     source = write_raster(tmp_path / "in" / "a.tif", IMAGE, **UTM)
     inner, outer = tmp_path / "inner.vrt", tmp_path / "outer.vrt"
@@ -135,3 +154,4 @@ def test_the_sources_of_nested_vrts_and_of_archives_are_listed(tmp_path):
     (zipped,) = find_scenes([f"/vsizip/{tmp_path}/all.zip/a.tif"])
     assert source_files(zipped) == [tmp_path / "all.zip"]
     assert np.array_equal(reflectance_of(zipped), IMAGE)
+    assert find_scenes([f"zip://{tmp_path}/all.zip!a.tif"]) == [zipped]

@@ -28,6 +28,8 @@ def image_path(image: PathLike) -> Path:
     text = os.fspath(image)
     if os.path.lexists(text):
         return Path(text)
+    if member := re.fullmatch(r"(zip|tar)://(.+)!/?(.+)", text):  # as rasterio spells it
+        return Path(f"/vsi{member[1]}/{member[2]}/{member[3]}")
     if variable := _VARIABLE.fullmatch(text):
         file = variable[2] or variable[3]
         return Path(f'{variable[1]}:"{file if is_remote(file) else Path(file).absolute()}":{variable[4]}')
@@ -48,6 +50,8 @@ def address_of(path: Path) -> str | None:
     if not (text.startswith("/vsi") or _VARIABLE.fullmatch(text)):
         return None
     text = re.sub(r"\b(https?|ftp):/+", r"\1://", text)
+    if text.upper().startswith("HDF5:"):
+        return re.sub(r'":/+', '"://', text)
     if archive := _ARCHIVE.fullmatch(text):
         is_relative = archive[2].startswith("{") or _file_above(Path(archive[2]))
         return text if is_relative else f"{archive[1]}/{archive[2]}"

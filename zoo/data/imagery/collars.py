@@ -161,8 +161,10 @@ def _filled_corner(values: np.ndarray, tolerance: int) -> _Corner | None:
 
 def _is_fill(values: np.ndarray, value: float, tolerance: int) -> np.ndarray:
     if not tolerance:
-        return (values == value).all(axis=0)
-    return (values <= value + tolerance if value <= 0 else values >= value - tolerance).all(axis=0)
+        matches = values == value
+    else:
+        matches = values <= value + tolerance if value <= 0 else values >= value - tolerance
+    return np.logical_and.reduce(matches)
 
 
 def _runs(is_fill: np.ndarray) -> np.ndarray:

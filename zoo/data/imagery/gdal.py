@@ -55,6 +55,8 @@ def reading(name: object) -> Iterator[None]:
                 f"{name}: cannot be fetched ({reason}). Check the address, your access and the network. "
                 "If the server does not take range requests, download the file."
             ) from error
+        if "No such file" in reason or "does not exist" in reason:
+            raise ZooError(f"{name}: cannot be read ({reason}). Check that name.") from error
         if "Permission denied" in reason:
             raise ZooError(f"{name}: cannot be read ({reason}). Ask its owner for access.") from error
         raise ZooError(

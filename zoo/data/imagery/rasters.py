@@ -12,10 +12,10 @@ from rasterio.windows import Window
 
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
-from zoo.data.imagery.addresses import address_of, image_path, name_of
+from zoo.data.imagery.addresses import address_of, file_behind, image_path, name_of
 from zoo.data.imagery.band_files import product_at
 from zoo.data.imagery.gdal import Dataset, open_dataset, reading
-from zoo.data.imagery.variables import open_variables
+from zoo.data.imagery.variables import check_complete, open_variables
 
 SUFFIXES = frozenset({".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".bmp", ".webp", ".gif"})
 MOST_PIXELS, MOST_SIDE = 500_000**2, 4_000_000
@@ -43,6 +43,8 @@ def open_raster(image: PathLike) -> Dataset:
             dataset = open_dataset(path.absolute())
         else:
             raise ZooError(f"{path}: {'is a folder' if path.is_dir() else 'no such file'}. Give the path of an image.")
+        if dataset.driver == "netCDF" and (file := file_behind(address) if address else path):
+            check_complete(file)
         if not dataset.count:
             with dataset as container:
                 dataset = open_variables(container, name)

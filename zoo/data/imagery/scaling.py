@@ -91,21 +91,8 @@ def convert_ranges(
 
     If one side has no tags its unit is unknown, and the one is taken that comes nearest to the target's `estimate`.
     """
-
-    def converted(plain_scale: float | None) -> ValueRanges:
-        result = []
-        for (low, high), *sides in zip(ranges, source, target, strict=True):
-            tagged = sides[0] if sides[1] == UNTAGGED else sides[1]
-            # A plain copy of the stored values can be told by its size, unless that is the size of another unit.
-            is_copy = plain_scale is None and tagged[0] not in _PLAIN_SCALES
-            if sides[0] != sides[1] and not (is_copy and UNTAGGED in sides):
-                plain = (plain_scale or 1, 0.0)
-                (scale, offset), (new_scale, new_offset) = (plain if side == UNTAGGED else side for side in sides)
-                low, high = (_rounded((end * scale + offset - new_offset) / new_scale) for end in (low, high))
-            result.append((low, high))
-        return result
-
-    candidates = [converted(plain_scale) for plain_scale in (*_PLAIN_SCALES, None)]
+    bands = list(zip(ranges, source, target, strict=True))
+    candidates = [[_converted(*band, plain_scale) for band in bands] for plain_scale in (*_PLAIN_SCALES, None)]
     if all(candidate == candidates[0] for candidate in candidates):
         return candidates[0]
     estimated = estimate()
@@ -152,6 +139,21 @@ def in_same_units(first: ValueRanges, second: ValueRanges) -> bool:
 def describe_ranges(ranges: ValueRanges) -> str:
     shown = ranges[:1] if len(set(ranges)) == 1 else ranges
     return ", ".join(f"{low:g}..{high:g}" for low, high in shown)
+
+
+def _converted(
+    ends: tuple[float, float], source: tuple[float, float], target: tuple[float, float], plain_scale: float | None
+) -> tuple[float, float]:
+    """One band's range. A side with no tags has `plain_scale`, or with None the other side's tags, which it lost."""
+    tagged = target if source == UNTAGGED else source
+    # Lost tags show only in the size of the values, so not if a plain unit has the same scale.
+    has_lost_tags = plain_scale is None and tagged[0] not in _PLAIN_SCALES
+    plain = tagged if has_lost_tags else (plain_scale or 1, 0)
+    (scale, offset), (new_scale, new_offset) = (plain if side == UNTAGGED else side for side in (source, target))
+    if (scale, offset) == (new_scale, new_offset):
+        return ends
+    low, high = (_rounded((end * scale + offset - new_offset) / new_scale) for end in ends)
+    return low, high
 
 
 def _is_overexposed(ranges: ValueRanges, estimate: ValueRanges, sample: Callable[[], np.ndarray] | None) -> bool:
