@@ -131,3 +131,10 @@ def test_spellings_of_a_name_are_one_class(root, description):
     module, labels = read_labels(root)
     assert len(module.classes) == 2
     assert np.array_equal(labels["a"], TRUTH > 0)
+
+
+def test_inspect_asks_for_a_width_where_all_files_have_lines(root, cli):
+    write_polygons(root / "labels" / "a.gpkg", [on_map(ROAD)])
+    words = "inspect", root, "--preview", root / "sheet.png"
+    assert "--line-width" in cli(*words, status=1).err
+    assert "line width  2" in cli(*words, "--line-width", "2").out

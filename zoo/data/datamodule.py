@@ -209,6 +209,9 @@ class DataModule(lightning.LightningDataModule):
         needs_train = problems is None or not any(self.samples[split] for split in splits)
         present = [split for split in splits if self.samples[split] or (split == "train" and needs_train)]
         chips = {split: self.chips(split, problems) for split in present}
+        if problems and not any(map(len, chips.values())):
+            others = len(set(problems)) - 1
+            raise ZooError(problems[0] + (f" The other {others} file(s) cannot be used either." if others else ""))
         if "train" in chips and np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
             raise ZooError(
                 f"{self.root}: the training labels hold one class only, so there is nothing to tell apart. "

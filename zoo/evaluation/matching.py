@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from difflib import get_close_matches
 
 import numpy as np
 
-from zoo.core.errors import ZooError, suggest
+from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.core.text import normal_name
 from zoo.data.datasets.description import BACKGROUND, FOREGROUND, Description
@@ -48,9 +49,10 @@ class ClassMatch:
     def _match_sets(self, unmatched: list[str], subject: str) -> None:
         description, model_classes = self._description, self._model_classes
         if not description.stands_for and (unknown := unknown_words(unmatched, model_classes)):
+            hint = "".join(f" Did you mean {name!r}?" for name in get_close_matches(unknown[0], model_classes, n=1))
             raise ZooError(
                 f"{description.name}: has the classes {', '.join(self.classes)}, and {subject} "
-                f"{', '.join(model_classes)}. None of those is {unknown[0]!r}. {suggest(unknown[0], model_classes)} "
+                f"{', '.join(model_classes)}. None of those is {unknown[0]!r}.{hint} "
                 "Name the right description with --dataset, or say in it what each class `stands_for`."
             )
         if description.outside in set(self.classes) - {*model_classes, *description.stands_for}:
