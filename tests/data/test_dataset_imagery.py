@@ -8,6 +8,8 @@ from tests.data.test_scaling import LANDSAT, PLAIN, SENTINEL_2, write_stored
 from tests.support import UTM, patches, write_picture, write_raster
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import find_samples
+from zoo.training.recipe import read_recipe
+from zoo.training.start import starting_data, starting_model
 
 IMAGE, LABELS = patches()
 
@@ -62,3 +64,18 @@ def test_a_collar_is_unlabelled_in_maps_and_on_request(tmp_path, place, written,
     module, found = read_all(tmp_path)
     assert np.array_equal(found[0][1], np.where(collar & is_dropped, 255, LABELS))
     assert any("a collar of 0" in note for note in module.sources[0].notes) == is_dropped
+
+
+def test_a_model_that_trained_on_plain_files_maps_tagged_ones_alike(tmp_path, recipe):
+    reflectance = IMAGE / 255 * 0.28
+    for name in "abc":
+        write_stored(tmp_path / "data" / "images" / f"{name}.tif", reflectance, PLAIN, tagged=False)
+        write_picture(tmp_path / "data" / "masks" / f"{name}.png", LABELS)
+    _, plan = read_recipe(recipe, {})
+    model, _ = starting_model(plan, "small", starting_data(plan, tmp_path / "data", False), False)
+    plain, tagged = (
+        model.predict(write_stored(tmp_path / f"{number}.tif", reflectance / 3, tags, bool(number))).probabilities
+        for number, tags in enumerate((PLAIN, SENTINEL_2))
+    )
+    assert model.info.scale_offset == [(1, 0)] * 3
+    np.testing.assert_allclose(tagged, plain, atol=1e-5)

@@ -17,7 +17,7 @@ from zoo.hub.loading import build, load
 from zoo.hub.transfer import copy_class_rows
 from zoo.tasks.base import ZooModel
 from zoo.tasks.semantic import SemanticSegmenter
-from zoo.training.pseudo_labels import PseudoLabeller
+from zoo.training.pseudo_labels import PseudoLabeller, warn_of_idle_patterns
 from zoo.training.recipe import Recipe
 
 
@@ -29,7 +29,11 @@ def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool, device: s
         classes = [LabelClass(name=name, display=color) for name, color in zip(info.classes, info.colors, strict=True)]
     datamodule = DataModule(root, seed=plan.seed, **dict(plan.data))
     datamodule.starting_classes = classes
-    datamodule.labeller = PseudoLabeller(plan.pseudo_labels, device) if plan.pseudo_labels else None
+    if plan.pseudo_labels:
+        datamodule.labeller = PseudoLabeller(plan.pseudo_labels, device)
+        taught = [source for source in datamodule.sources if source.labeller]
+        ids = [sample.id for source in taught for sample in (*source.samples["train"], *source.unlabelled)]
+        warn_of_idle_patterns(plan.pseudo_labels, ids)
     return datamodule
 
 
@@ -69,6 +73,7 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         **({"classes": classes, "colors": description.display_colors} if classes else {}),
         bands=description.bands,
         value_range=description.ranges,
+        scale_offset=description.scale_offset if description.ranges else None,
         resolution=sizes[0] if sizes else description.resolution,
         resolution_range=sizes if sizes and sizes[0] < sizes[1] else None,
         summary=plan.summary,

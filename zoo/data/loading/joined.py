@@ -48,7 +48,7 @@ def join_descriptions(parts: Sequence[Description], classes: Sequence[LabelClass
         return values[0] if values.count(values[0]) == len(values) else None
 
     content: dict[str, Any] = {key: _attributed(parts, key) for key in ("credit", "terms")}
-    content |= {key: if_shared(key) for key in ("bands", "value_range", "resolution")}
+    content |= {key: if_shared(key) for key in ("bands", "value_range", "scale_offset", "resolution")}
     content["outside"] = if_shared("outside") or BACKGROUND
     known = {label.name for label in classes}
     if lexicon := {
