@@ -207,6 +207,8 @@ class Chips:
 
 def by_priority(counts: np.ndarray) -> list[int]:
     """Order the non-empty rows of N×K `counts`: each column's largest first, then the others at random."""
+    if not len(counts):
+        return []
     richest = counts.argmax(axis=0)[counts.any(axis=0)]
     shuffled = np.random.default_rng(0).permutation(np.flatnonzero(counts.any(axis=1)))
     return list(dict.fromkeys([*richest.tolist(), *shuffled.tolist()]))
