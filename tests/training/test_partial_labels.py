@@ -2,13 +2,16 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
 import zoo
 from tests.support import CLASSES, patches, write_partial, write_picture
+from zoo.core.errors import ZooWarning
 from zoo.inference.predictor import Predictor
 from zoo.training.recipe import read_recipe
+from zoo.training.start import starting_data
 
 ONE_STEP = {"trainer.max_steps": 1}
 
@@ -70,6 +73,33 @@ def test_a_teacher_fills_in_partial_labels(run, recipe, tmp_path, capsys):
     settings = {"pseudo_labels": teacher, "data.classes": CLASSES, "trainer.limit_val_batches": 0}
     assert accuracy(zoo.fit(recipe, data, tmp_path / "run", **settings)) > 0.8
     assert "labels 1 images, and fills in the labels of 6" in capsys.readouterr().err
+
+
+def taught_labels(recipe, root, **pseudo_labels):
+    """What a student would learn from in the images a.png and b.png, which are alike."""
+    image = patches()[0]
+    for name in "ab":
+        write_picture(root / "images" / f"{name}.png", image)
+    plan = read_recipe(recipe, {"pseudo_labels": {"confidence": 0, **pseudo_labels}, "data.classes": CLASSES})[1]
+    chips = starting_data(plan, root, False).chips("train")
+    return chips.whole(0)[1].numpy(), chips.whole(1)[1].numpy()
+
+
+def test_the_kind_of_scene_corrects_a_teacher(run, recipe, tmp_path):
+    corrected, plain = taught_labels(recipe, tmp_path, model=str(run), stands_for_in={"a": {"blue": "green"}})
+    assert (plain == 2).any()
+    np.testing.assert_array_equal(corrected, np.where(plain == 2, 1, plain))
+    with pytest.warns(ZooWarning, match=r"'c\*' matches no image. Their ids are like a, b"):
+        taught_labels(recipe, tmp_path, model=str(run), stands_for_in={"c*": {"blue": "green"}})
+
+
+def test_a_second_teacher_overrules_the_first_in_its_classes_and_images(run, recipe, tmp_path):
+    second = {"model": str(run), "classes": {"green": "red"}, "images": "b"}
+    plain, overruled = taught_labels(recipe, tmp_path, model=str(run), second_teacher=second)
+    assert (plain == 1).any()
+    np.testing.assert_array_equal(overruled, np.where(plain == 1, 0, plain))
+    with pytest.raises(zoo.ZooError, match="Did you mean 'green'"):
+        taught_labels(recipe, tmp_path, model=str(run), second_teacher=second | {"classes": {"gren": "red"}})
 
 
 def test_a_recipe_extends_another(recipe, tmp_path):
