@@ -32,9 +32,9 @@ def test_the_other_recipes_take_a_step(name, dataset, tmp_path):
 
 
 @needs_real_data
-@pytest.mark.parametrize("name", ["world_first", "world", "fast_first", "fast_second", "world_fast", "dlrsd_world"])
+@pytest.mark.parametrize("name", [name for name in shipped_recipes() if re.search("world|/fast_", name)])
 def test_the_general_recipes_say_what_each_class_of_their_datasets_stands_for(name):
-    plan = read_recipe(f"scattnet_v2/{name}", {})[1]
+    plan = read_recipe(name, {})[1]
     classes = [label.name for label in plan.data.classes or read_description(REAL_DATA, "dlrsd").classes]
     for folder, entry in plan.data.folders.items():
         description = read_description(REAL_DATA / folder, entry.dataset).updated(stands_for=entry.stands_for or {})

@@ -78,12 +78,12 @@ class SemanticSegmenter(ZooModel):
         """Map a scene of any size.
 
         Args:
-            image: A raster file, or an H×W×C (or H×W) array of integers or floats.
+            image: A raster file, a URL, a product's folder, or an H×W×C (or H×W) array of integers or floats.
             output: A GeoTIFF to stream the map to. Without it, the result is held in memory.
             **options: The flags of `zoo predict`: further files (`probabilities`, `polygons`, `preview`,
                 `heatmaps`), `cog` and `overwrite`; how to read the image (`bands`, counted from 1, `value_range`,
-                `resolution` in metres); and how to run (`tile`, `overlap`, `tta`, `crf`, `device`,
-                `batch_size`, `precision`, `runtime`). The device defaults to the model's own.
+                `nodata`, `resolution` in metres); and how to run (`tile`, `overlap`, `tta`, `crf`,
+                `device`, `batch_size`, `precision`, `runtime`). The device defaults to the model's own.
 
         Returns:
             `.labels` (uint8 H×W, 255 for no data), `.probabilities` (float32 K×H×W) and `.areas`.
