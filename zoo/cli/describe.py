@@ -6,10 +6,10 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, add_resolution, destination, given
+from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, add_resolution, given
 from zoo.core.errors import ZooError
 from zoo.core.files import staged_together
-from zoo.core.outputs import Output, reserved
+from zoo.core.outputs import Output, destination, reserved
 from zoo.core.text import table
 from zoo.hub.catalog import model_files
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     for image in images:
         open_raster(image).close()
         paths = {
-            product: destination(place, image, _ENDINGS[product], len(images))
+            product: destination(place, image.stem, _ENDINGS[product], len(images))
             for product, place in given(args, _ENDINGS).items()
         }
         outputs += [Output(path, product, SUFFIXES[product], args.overwrite) for product, path in paths.items()]

@@ -7,8 +7,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import DESCRIPTION_OPTIONS, RUN_OPTIONS, add_dataset, add_model, add_run_options, destination, given
+from zoo.cli.shared import DESCRIPTION_OPTIONS, RUN_OPTIONS, add_dataset, add_model, add_run_options, given
 from zoo.core.errors import ZooError
+from zoo.core.outputs import destination
 from zoo.core.text import table
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
         from zoo.evaluation.board.recording import make_record, save_record
 
         record = make_record([trial], args.name)
-        path = destination(args.record, Path(record.file_name), ".json", 1)
+        path = destination(args.record, Path(record.file_name).stem, ".json", 1)
         save_record(record, path, args.model, Path(args.data), args.overwrite)
         print(f"record: {path}", file=sys.stderr if args.json else sys.stdout)
 

@@ -1,13 +1,12 @@
 """Flags and printing that several commands have in common."""
 
 import argparse
-import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zoo.core.errors import ZooError
 from zoo.core.text import table
+from zoo.core.units import area_text
 from zoo.hub.catalog import DEFAULT_MODEL
 
 if TYPE_CHECKING:
@@ -15,9 +14,9 @@ if TYPE_CHECKING:
     from zoo.tasks.interactive.module import InteractiveSegmenter
 
 READ_OPTIONS = ("bands", "value_range", "nodata")
+AREA_OPTIONS = ("area", "layer")
 RUN_OPTIONS = ("tile", "overlap", "tta", "crf", "device", "batch_size", "precision", "runtime")
 DESCRIPTION_OPTIONS = ("dataset", "ignore", "stray", "field", "outside", "line_width")
-_SQUARE_METRES_PER_HECTARE = 10_000
 
 
 def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL, also: str = "") -> None:
@@ -49,14 +48,21 @@ def add_resolution(group: "argparse._ArgumentGroup") -> None:
     group.add_argument("--resolution", metavar="METRES", type=float, help="the size of its pixels on the ground")
 
 
-def destination(place: str, image: Path, ending: str, images: int) -> Path:
-    """The output file: `place` itself or, if that is a folder, the image's stem plus `ending` inside it."""
-    path = Path(place)
-    if path.is_dir() or place.endswith(("/", os.sep)) or not path.suffix:
-        return path / (image.stem + ending)
-    if images > 1:
-        raise ZooError(f"{path}: is one file, and there are {images} images. Give a folder.")
-    return path
+def add_images(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "images",
+        metavar="IMAGE",
+        nargs="+",
+        help="a raster, a URL, a Sentinel-2 or Landsat product, or a folder of them",
+    )
+    group = parser.add_argument_group("what to map")
+    group.add_argument("--mosaic", action="store_true", help="take all the images as one scene, with no seams")
+    group.add_argument("--area", metavar="FILE", help="polygons, outside which nothing is read or mapped")
+    add_layer(group, "--area")
+
+
+def add_layer(parser: "argparse._ActionsContainer", flag: str) -> None:
+    parser.add_argument("--layer", metavar="NAME", help=f"the layer of {flag}, if it has several")
 
 
 def _band_numbers(text: str) -> list[int]:
@@ -150,12 +156,7 @@ def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
 def print_areas(prediction: "Prediction") -> None:
     rows = [("class", "share", "area")]
     for name, area in sorted(prediction.areas.items(), key=lambda item: -item[1].pixels):
-        if area.square_metres is None:
-            size = f"{area.pixels:,} px"
-        elif area.square_metres < 10 * _SQUARE_METRES_PER_HECTARE:
-            size = f"{area.square_metres:,.1f} m²"
-        else:
-            size = f"{area.square_metres / _SQUARE_METRES_PER_HECTARE:,.1f} ha"
+        size = area_text(area.pixels, False) if area.square_metres is None else area_text(area.square_metres)
         if area.pixels:
             rows.append((name, f"{area.share:.1%}", size))
     print(table(rows, "<>>"))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from zoo.core.errors import ZooError
-from zoo.core.files import sidecars_of
+from zoo.core.files import PathLike, sidecars_of
 from zoo.core.locks import locked
 
 
@@ -28,6 +28,16 @@ class Output(NamedTuple):
     suffixes: Sequence[str] = ()
     overwrite: bool = False
     is_earlier: Callable[[Path], bool] | None = None
+
+
+def destination(place: PathLike, stem: str, ending: str, images: int) -> Path:
+    """The output file: `place` itself or, if that is a folder, the image's stem plus `ending` inside it."""
+    path = Path(place)
+    if path.is_dir() or os.fspath(place).endswith(("/", os.sep)) or not path.suffix:
+        return path / (stem + ending)
+    if images > 1:
+        raise ZooError(f"{path}: is one file, and there are {images} images. Give a folder.")
+    return path
 
 
 @contextmanager

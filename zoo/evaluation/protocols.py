@@ -26,6 +26,7 @@ from zoo.evaluation.places import count_places, place_mapper, place_scores
 from zoo.evaluation.predicted import PredictedMasks, holds_masks
 from zoo.evaluation.segmentation import Mapper, count_pixels, map_scores, mapper_of
 from zoo.hub.mapping import load_for_mapping
+from zoo.inference.assembling import AreaOptions
 from zoo.inference.predictor import Options
 from zoo.metrics.confusion import Scores
 from zoo.nn.devices import choose_device
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from zoo.inference.onnx.graph import Graph
 
 _OPTIONS = {
-    "segmentation": Options.model_fields.keys() - {"bands", "value_range", "nodata", "resolution"},
+    "segmentation": Options.model_fields.keys() - AreaOptions.model_fields.keys(),
     "clicks": {"crf", "device"},
     "captions": {"device"},
 }

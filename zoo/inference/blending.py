@@ -13,8 +13,8 @@ from rasterio.windows import Window
 from torch import Tensor
 
 from zoo.core.info import NODATA
+from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.rasters import inside
-from zoo.data.imagery.scene import Scene
 from zoo.inference.refining import Refiner
 from zoo.inference.runtime import Runtime
 from zoo.inference.tiling import Axis, read_tile
@@ -56,7 +56,7 @@ class Block:
 
 
 def blocks(
-    scene: Scene,
+    scene: Imagery,
     runtime: Runtime,
     rows: Axis,
     columns: Axis,
@@ -102,7 +102,7 @@ def _with_tiles(spans: Sequence[slice], margin: int, axis: Axis) -> tuple[list[s
 
 
 def _run_tiles(
-    scene: Scene, runtime: Runtime, rows: Axis, columns: Axis, tiles: Sequence[TileCorner], batch_size: int
+    scene: Imagery, runtime: Runtime, rows: Axis, columns: Axis, tiles: Sequence[TileCorner], batch_size: int
 ) -> Iterator[dict[TileCorner, np.ndarray | None]]:
     """Yield each tile's weighted h×w×K logits, or None if it has no data.
 
@@ -148,7 +148,7 @@ def _overlap(cells: range, start: int, length: int) -> tuple[slice, slice]:
     return slice(first - cells.start, stop - cells.start), slice(first - start, stop - start)
 
 
-def _finish(scene: Scene, window: Window, wider: Window, logits: Logits, refiner: Refiner | None) -> Block:
+def _finish(scene: Imagery, window: Window, wider: Window, logits: Logits, refiner: Refiner | None) -> Block:
     """Make the block in `window` from the logits of a `wider` window around it."""
     valid = scene.valid(wider)
     crop = inside(window, wider)

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from zoo.core.errors import ZooError, warn
-from zoo.data.imagery.scene import Scene
+from zoo.data.imagery.base import Imagery
 from zoo.inference.interfaces import Exportable, Mappable
 from zoo.inference.onnx import GraphError
 from zoo.inference.runtime import Runtime, TorchRuntime
@@ -64,7 +64,7 @@ class Runtimes:
             runtime == "auto" and self.device.type == "cpu" and fully_exportable and has_fast_extra()
         )
 
-    def for_scene(self, scene: Scene, rows: Axis, columns: Axis) -> Runtime:
+    def for_scene(self, scene: Imagery, rows: Axis, columns: Axis) -> Runtime:
         is_large = rows.working * columns.working >= LEAST_PIXELS
         if self._needs_openvino or (self._may_use_openvino and is_large):
             try:
@@ -94,7 +94,7 @@ class Runtimes:
 
         return GraphRuntimes(cast("Graph | Traceable", self._model), self._tta)
 
-    def _int8_agrees(self, scene: Scene, rows: Axis, columns: Axis) -> bool:
+    def _int8_agrees(self, scene: Imagery, rows: Axis, columns: Axis) -> bool:
         """Whether int8 gives nearly the labels that floats give, on tiles from all over the scene."""
         tiles = []
         for index in np.random.default_rng(0).permutation(len(rows.starts) * len(columns.starts))[:_MOST_TRIED_TILES]:

@@ -18,8 +18,8 @@ from rasterio.windows import Window
 
 from zoo.core.errors import first_line
 from zoo.core.info import NODATA, ModelInfo, to_rgb
+from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.rasters import Dataset, open_dataset
-from zoo.data.imagery.scene import Scene
 from zoo.inference.blending import BLOCK
 
 _SMALLEST_OVERVIEW = 1024
@@ -31,7 +31,7 @@ Tags = dict[str, str] | None
 
 @contextmanager
 def class_map(
-    path: Path, scene: Scene, info: ModelInfo, cog: bool = False, tags: Tags = None, sparse: bool = False
+    path: Path, scene: Imagery, info: ModelInfo, cog: bool = False, tags: Tags = None, sparse: bool = False
 ) -> Iterator[Write]:
     """Yield a function that writes uint8 1×h×w labels. The file gets a colour table, class names and overviews.
 
@@ -57,7 +57,7 @@ def class_map(
 
 
 @contextmanager
-def probability_map(path: Path, scene: Scene, info: ModelInfo, cog: bool, tags: Tags = None) -> Iterator[Write]:
+def probability_map(path: Path, scene: Imagery, info: ModelInfo, cog: bool, tags: Tags = None) -> Iterator[Write]:
     """Yield a function that writes float32 K×h×w probabilities. The file has one band per class."""
     with as_os_errors():
         dataset = _create(path, scene, tags, count=len(info.classes), dtype="float32", nodata=np.nan, predictor=3)
@@ -123,7 +123,7 @@ def _check_blocks(path: Path, least_overviews: int = 0) -> None:
                     raise OSError(_INCOMPLETE)
 
 
-def _create(path: Path, scene: Scene, tags: Tags, **options: Any) -> Dataset:
+def _create(path: Path, scene: Imagery, tags: Tags, **options: Any) -> Dataset:
     height, width = scene.shape
     layout = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "compress": "deflate", "bigtiff": "if_safer"}
     dataset = open_dataset(

@@ -8,23 +8,28 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from zoo.core.errors import ZooError, some, warn
 from zoo.core.outputs import reserved
 from zoo.core.progress import progress
+from zoo.data.imagery.base import Imagery
+from zoo.data.imagery.mosaic import MosaicFiles
 from zoo.data.imagery.rasters import open_raster
-from zoo.data.imagery.scene import Scene
-from zoo.data.inputs import image_files
+from zoo.inference.assembling import AreaOptions, files_of
 from zoo.inference.blending import Block
 from zoo.inference.outputs import Outputs
-from zoo.inference.predictor import Prediction, Predictor
+from zoo.inference.predictor import BlockSource, Predictor
 from zoo.inference.processes import ProcessGroup, attempt
 from zoo.inference.stamps import Stamp, read_stamp
 
 log = logging.getLogger(__name__)
 
 _BLOCKS_PER_ROUND = 16
+
+T = TypeVar("T")
+Writer = Callable[[Path | MosaicFiles, Outputs, BlockSource | None], T]
+"""Makes an image's outputs, as `Predictor.write` does."""
 
 
 class Job(NamedTuple):
@@ -35,20 +40,20 @@ class Job(NamedTuple):
         neighbours: Where an earlier run would have put the image's other products.
     """
 
-    image: Path
+    image: Path | MosaicFiles
     outputs: Outputs
     stamp: Stamp | None = None
     neighbours: Sequence[Path] = ()
 
 
 @contextmanager
-def reserved_jobs(jobs: Sequence[Job], other_inputs: Iterable[Path] = ()) -> Iterator[list[Job]]:
+def reserved_jobs(jobs: Sequence[Job], options: AreaOptions, other_inputs: Iterable[Path]) -> Iterator[list[Job]]:
     """Hold the jobs' outputs, and yield the work that is left to do.
 
     A job with a stamp, unless it is to overwrite, keeps the files that have the same one, and refuses any others.
     """
     files = [file._replace(overwrite=True) if job.stamp else file for job in jobs for file in job.outputs.files]
-    with reserved(files, chain(other_inputs, image_files(job.image for job in jobs))):
+    with reserved(files, chain(other_inputs, files_of([job.image for job in jobs], options))):
         left, stale, left_behind = [], dict[Path, str](), list[Path]()
         for job in progress(jobs, desc="Checking earlier outputs", unit="image"):
             if job.stamp and not job.outputs.overwrite:
@@ -81,9 +86,9 @@ def _stale_files(job: Job, paths: Iterable[Path]) -> dict[Path, str]:
 
 
 def run_jobs(
-    predictor: Predictor, jobs: Sequence[Job], group: ProcessGroup
-) -> Iterator[tuple[Job, Prediction | ZooError]]:
-    """Run the jobs, and yield the prediction or the error of each one whose files this process writes."""
+    predictor: Predictor, write: Writer[T], jobs: Sequence[Job], group: ProcessGroup
+) -> Iterator[tuple[Job, T | ZooError]]:
+    """Run the jobs, and yield the result or the error of each one whose files this process writes."""
     owners = group.from_leader(
         lambda: share_out([_pixel_count(job) if group.size > 1 else 0 for job in jobs], group.size)
     )
@@ -93,16 +98,16 @@ def run_jobs(
         if group.rank:
             _send_blocks(predictor, job, group)
         else:
-            outcome = attempt(partial(_write, predictor, job, partial(_gather_blocks, predictor, group)))
+            outcome = attempt(partial(_write, write, job, partial(_gather_blocks, predictor, group)))
             group.from_leader(lambda: False)  # tells the others to stop sending
             yield job, outcome
     for job in local_jobs:
-        yield job, attempt(partial(_write, predictor, job))
+        yield job, attempt(partial(_write, write, job, None))
 
 
-def _write(predictor: Predictor, job: Job, source: Callable[[Scene], Iterator[Block]] | None = None) -> Prediction:
+def _write(write: Writer[T], job: Job, source: BlockSource | None) -> T:
     outputs = job.outputs.stamped(str(job.stamp.with_image(job.image))) if job.stamp else job.outputs
-    return predictor.write(job.image, outputs, source)
+    return write(job.image, outputs, source)
 
 
 def share_out(sizes: Sequence[int], processes: int) -> list[int | None]:
@@ -117,6 +122,8 @@ def share_out(sizes: Sequence[int], processes: int) -> list[int | None]:
 
 
 def _pixel_count(job: Job) -> int:
+    if isinstance(job.image, MosaicFiles):
+        return 1  # it is the only job, so all processes share it
     try:
         with open_raster(job.image) as dataset:
             return math.prod(dataset.shape)
@@ -124,7 +131,7 @@ def _pixel_count(job: Job) -> int:
         return 0
 
 
-def _gather_blocks(predictor: Predictor, group: ProcessGroup, scene: Scene) -> Iterator[Block]:
+def _gather_blocks(predictor: Predictor, group: ProcessGroup, scene: Imagery) -> Iterator[Block]:
     """In the leader, yield its own blocks and those that the other processes send, round by round."""
     leader_blocks = predictor.blocks(scene, (group.rank, group.size))
     while True:

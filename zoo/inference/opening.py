@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from pydantic import Field
+from rasterio.windows import Window
 
 from zoo.core.errors import warn
 from zoo.core.files import PathLike
 from zoo.core.info import UNTAGGED, ModelInfo
 from zoo.core.settings import Settings
+from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.nodata import Nodata
 from zoo.data.imagery.scaling import describe_ranges, spans, trained_ranges
 from zoo.data.imagery.scene import Scene
@@ -37,9 +39,10 @@ def open_for_model(
     bands: Sequence[int] | None,
     value_range: tuple[float, float] | None,
     nodata: Nodata = "auto",
+    region: Window | None = None,
 ) -> Scene:
     """Open a file or an array with the model's bands. Unless a range is given, scale it as in training if that fits."""
-    return _open(image, info, bands, value_range, ReadOptions.parse({"nodata": nodata}, "reading").nodata)[0]
+    return _open(image, info, bands, value_range, ReadOptions.parse({"nodata": nodata}, "reading").nodata, region)[0]
 
 
 def _open(
@@ -48,25 +51,30 @@ def _open(
     bands: Sequence[int] | None,
     value_range: tuple[float, float] | None,
     nodata: Nodata,
+    region: Window | None,
 ) -> tuple[Scene, bool]:
     """The scene, and whether its scaling is a guess."""
     image = image if isinstance(image, str | os.PathLike) else np.asanyarray(image)
-    scene = Scene(image, info.bands, bands, value_range, nodata=nodata)
+    scene = Scene(image, info.bands, bands, value_range, nodata=nodata, region=region)
+    announce_fill(scene)
+    if value_range or scene.dtype == "uint8" or use_trained_range(scene, info):
+        return scene, False
+    if info.value_range and info.scale_offset is None:
+        # Such a model's range may have been set by clouds or by fill, and so be far from that of the ground.
+        with Scene(image, info.bands, scene.bands, (0, 1), region=region) as unfiltered:
+            if spans(info.value_range, unfiltered.sample(with_clouds=True)):
+                scene.value_range = info.value_range
+                return scene, False
+    return scene, True
+
+
+def announce_fill(scene: Scene) -> None:
     name = scene.name
     scene.nodata.announce(
         lambda fill: warn(
             f"{name}: has {fill} with no nodata tag, which is taken as no data. If it is data, give --nodata none."
         )
     )
-    if value_range or scene.dtype == "uint8" or use_trained_range(scene, info):
-        return scene, False
-    if info.value_range and info.scale_offset is None:
-        # Such a model's range may have been set by clouds or by fill, and so be far from that of the ground.
-        with Scene(image, info.bands, scene.bands, (0, 1)) as unfiltered:
-            if spans(info.value_range, unfiltered.sample(with_clouds=True)):
-                scene.value_range = info.value_range
-                return scene, False
-    return scene, True
 
 
 def use_trained_range(scene: Scene, info: ModelInfo) -> bool:
@@ -85,22 +93,34 @@ def use_trained_range(scene: Scene, info: ModelInfo) -> bool:
     return True
 
 
-def open_scene(image: PathLike | np.ndarray, info: ModelInfo, options: ReadOptions, quiet: bool = False) -> Scene:
+def open_scene(
+    image: PathLike | np.ndarray,
+    info: ModelInfo,
+    options: ReadOptions,
+    quiet: bool = False,
+    region: Window | None = None,
+) -> Scene:
     """Open as `open_for_model` does, and warn if the scaling is a guess. Unless `quiet`, report how it is read."""
-    scene, is_guess = _open(image, info, options.bands, options.value_range, options.nodata)
+    scene, is_guess = _open(image, info, options.bands, options.value_range, options.nodata, region)
+    if is_guess:
+        warn_of_guessed_range(scene, info)
+    if not quiet:
+        report_reading(scene, info, options)
+    return scene
+
+
+def warn_of_guessed_range(scene: Scene, info: ModelInfo) -> None:
     trained_range = info.value_range
-    if is_guess and (trained_range or not log.isEnabledFor(logging.INFO)):
+    if trained_range or not log.isEnabledFor(logging.INFO):
         unlike = f", as they are unlike the model's {describe_ranges(trained_range)}" if trained_range else ""
         warn(
             f"{scene.name}: its {scene.dtype} values {describe_ranges(scene.value_range)} are taken as "
             f"0..1{unlike}. If that is wrong, give --value-range."
         )
-    if not quiet:
-        _report(scene, info, pixel_size(scene, options))
-    return scene
 
 
-def _report(scene: Scene, info: ModelInfo, sides: tuple[float, float] | None) -> None:
+def report_reading(scene: Scene, info: ModelInfo, options: ReadOptions) -> None:
+    sides = pixel_size(scene, options)
     bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, info.bands, strict=True))
     tags = dict.fromkeys(f"scale {tag[0]:g} and offset {tag[1]:g}" for tag in scene.scale_offset if tag != UNTAGGED)
     tagged = f", with {'; '.join(tags)}" if tags else ""
@@ -118,13 +138,13 @@ def _report(scene: Scene, info: ModelInfo, sides: tuple[float, float] | None) ->
             log.info("%s: the model's pixel size is unknown. %s", scene.name, learned)
 
 
-def pixel_size(scene: Scene, options: ReadOptions) -> tuple[float, float] | None:
+def pixel_size(scene: Imagery, options: ReadOptions) -> tuple[float, float] | None:
     if options.resolution:
         return options.resolution, options.resolution
     return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
 
 
-def zoom_for(scene: Scene, info: ModelInfo, options: ReadOptions) -> tuple[float, float]:
+def zoom_for(scene: Imagery, info: ModelInfo, options: ReadOptions) -> tuple[float, float]:
     """The vertical and horizontal zoom: how many pixels the network sees per pixel of the scene."""
     sides = pixel_size(scene, options)
     zoom = choose_zoom(sides, info, scene.name)

@@ -12,7 +12,7 @@ from zoo.core.files import scratch, staged_together
 from zoo.core.info import NODATA, ModelInfo
 from zoo.core.outputs import Output
 from zoo.core.settings import Settings
-from zoo.data.imagery.scene import Scene
+from zoo.data.imagery.base import Imagery
 from zoo.inference import geotiff
 from zoo.inference.blending import Block
 from zoo.inference.stamps import STAMP_TAG
@@ -52,6 +52,10 @@ class Outputs(Settings):
         """The outputs, to hold with `reserved` while they are made."""
         return [Output(path, product, SUFFIXES[product], self.overwrite) for product, path in self.paths.items()]
 
+    @property
+    def stamp(self) -> str:
+        return self._stamp
+
     def stamped(self, stamp: str) -> "Outputs":
         """A copy whose files will say what made them."""
         outputs = self.model_copy()
@@ -62,7 +66,7 @@ class Outputs(Settings):
         """A copy without the files that already exist. A file gets its name only once it is complete."""
         return self.model_copy(update={product: None for product, path in self.paths.items() if path.is_file()})
 
-    def write(self, blocks: Iterable[Block], scene: Scene, info: ModelInfo) -> np.ndarray:
+    def write(self, blocks: Iterable[Block], scene: Imagery, info: ModelInfo) -> np.ndarray:
         """Write the files from the blocks, and return the number of pixels of each class."""
         with staged_together(self.paths) as paths, ExitStack() as temporary:
             if self.polygons and not self.output:
@@ -71,7 +75,7 @@ class Outputs(Settings):
 
 
 def _write(
-    paths: dict[str, Path], blocks: Iterable[Block], scene: Scene, info: ModelInfo, cog: bool, stamp: str
+    paths: dict[str, Path], blocks: Iterable[Block], scene: Imagery, info: ModelInfo, cog: bool, stamp: str
 ) -> np.ndarray:
     tags = {STAMP_TAG: stamp} if stamp else {}
     thumbnails = {}

@@ -19,13 +19,15 @@ from zoo.core.info import MAX_TILE, MIN_TILE
 from zoo.core.outputs import reserved
 from zoo.core.progress import progress
 from zoo.core.settings import check_keys
+from zoo.data.imagery.base import Imagery
+from zoo.data.imagery.mosaic import MosaicFiles
 from zoo.data.imagery.rasters import open_raster, small_gdal_cache
-from zoo.data.imagery.scene import Scene
-from zoo.data.inputs import image_files
+from zoo.data.imagery.sources import find_scenes
+from zoo.inference.assembling import AreaOptions, Image, as_paths, files_of, open_imagery
 from zoo.inference.blending import Block, blocks
 from zoo.inference.choosing import Runtimes
 from zoo.inference.interfaces import HasLogits, Mappable
-from zoo.inference.opening import ReadOptions, open_scene, pixel_size, zoom_for
+from zoo.inference.opening import open_scene, pixel_size, zoom_for
 from zoo.inference.outputs import Outputs
 from zoo.inference.refining import Refiner
 from zoo.inference.tiling import Axis
@@ -33,8 +35,10 @@ from zoo.inference.tiling import Axis
 MOST_BYTES_IN_MEMORY = 4 * 2**30
 _LONG_WORK_PIXELS = 4096**2
 
+BlockSource = Callable[[Imagery], Iterator[Block]]
 
-class Options(ReadOptions):
+
+class Options(AreaOptions):
     """How to read a scene and run the network on it. `docs/predicting.md` explains each."""
 
     tile: int | None = Field(default=None, ge=MIN_TILE, le=MAX_TILE)
@@ -91,7 +95,7 @@ class Predictor:
     def __init__(self, model: Mappable, options: Options) -> None:
         if isinstance(model, nn.Module) and not isinstance(model, HasLogits):
             raise ZooError("This model selects objects, and maps no classes. Use `zoo select` or `zoo annotate`.")
-        self._options, self.info = options, model.info
+        self.options, self.info = options, model.info
         self._tile = options.tile or model.info.tile
         self._overlap = self._tile // 8 if options.overlap is None else options.overlap
         if self._overlap > self._tile * 3 // 4:
@@ -101,28 +105,28 @@ class Predictor:
         self._refiner = Refiner(len(model.info.classes), self._runtimes.device) if options.crf else None
 
     @contextmanager
-    def opened(self, image: PathLike | np.ndarray, quiet: bool = False) -> Iterator[Scene]:
-        with small_gdal_cache(), open_scene(image, self.info, self._options, quiet) as scene:
+    def opened(self, image: Image, quiet: bool = False) -> Iterator[Imagery]:
+        with small_gdal_cache(), open_imagery(image, self.info, self.options, quiet) as scene:
             yield scene
 
-    def axes(self, scene: Scene) -> list[Axis]:
+    def axes(self, scene: Imagery) -> list[Axis]:
         """The layout of the tiles along the scene's rows and along its columns."""
-        sides = zip(scene.shape, zoom_for(scene, self.info, self._options), strict=True)
+        sides = zip(scene.shape, zoom_for(scene, self.info, self.options), strict=True)
         return [Axis(size, zoom, self._tile, self._overlap, self._stride) for size, zoom in sides]
 
-    def blocks(self, scene: Scene, part: tuple[int, int] = (0, 1)) -> Iterator[Block]:
+    def blocks(self, scene: Imagery, part: tuple[int, int] = (0, 1)) -> Iterator[Block]:
         """Map an open scene block by block. With `part` = (i, n), map only the i-th of n strips."""
         rows, columns = self.axes(scene)
         runtime = self._runtimes.for_scene(scene, rows, columns)
-        yield from blocks(scene, runtime, rows, columns, self._options.batch_size, self._refiner, part)
+        yield from blocks(scene, runtime, rows, columns, self.options.batch_size, self._refiner, part)
 
-    def predict(self, image: PathLike | np.ndarray, outputs: Outputs) -> Prediction:
+    def predict(self, image: Image, outputs: Outputs) -> Prediction:
         """Map an image as `write` does. If `outputs` has no `output` file, also keep the result in memory."""
         if outputs.output:
             return self.write(image, outputs)
         arrays: dict[str, np.ndarray] = {}
 
-        def kept_blocks(scene: Scene) -> Iterator[Block]:
+        def kept_blocks(scene: Imagery) -> Iterator[Block]:
             arrays.update(_allocate(scene, len(self.info.classes)))
             return _keep(self.blocks(scene), **arrays)
 
@@ -130,16 +134,14 @@ class Predictor:
         vars(prediction).update(arrays)  # fills its cached properties
         return prediction
 
-    def write(
-        self, image: PathLike | np.ndarray, outputs: Outputs, source: Callable[[Scene], Iterator[Block]] | None = None
-    ) -> Prediction:
+    def write(self, image: Image, outputs: Outputs, source: BlockSource | None = None) -> Prediction:
         """Map an image to outputs that have been checked. A `source` of blocks replaces `self.blocks`."""
         classes = self.info.classes
         with self.opened(image) as scene:
-            counts = outputs.write(_with_progress((source or self.blocks)(scene), scene), scene, self.info)
+            counts = outputs.write(with_progress((source or self.blocks)(scene), scene), scene, self.info)
         if not counts.any():
             warn(f"{scene.name}: has no data in any pixel, so its map is empty. Check its nodata value and mask.")
-        sides = pixel_size(scene, self._options)
+        sides = pixel_size(scene, self.options)
         areas = {
             name: Area(count, count / max(int(counts.sum()), 1), count * math.prod(sides) if sides else None)
             for name, count in zip(classes, counts.tolist(), strict=True)
@@ -148,7 +150,7 @@ class Predictor:
 
     def map_window(self, image: Path, window: Window) -> np.ndarray:
         """The uint8 h×w labels of a window of an image, whose values are scaled as the whole image's would be."""
-        with self.opened(image, quiet=True) as scene:
+        with small_gdal_cache(), open_scene(image, self.info, self.options, quiet=True) as scene:
             scene.restrict(window)
             labels = np.empty(scene.shape, np.uint8)
             for block in self.blocks(scene):
@@ -156,16 +158,21 @@ class Predictor:
         return labels
 
 
-def predict(model: Mappable, image: PathLike | np.ndarray, output: PathLike | None, **options: Any) -> Prediction:
-    """Map one image. The `options` are fields of `Options` and `Outputs`."""
-    check_keys(options, [*Options.model_fields, *Outputs.model_fields], "predict")
+def predict(model: Mappable, image: Any, output: PathLike | None, **options: Any) -> Prediction:
+    """Map one image, or with `mosaic=True` several as one. Other `options` are fields of `Options` and `Outputs`."""
+    check_keys(options, [*Options.model_fields, *Outputs.model_fields, "mosaic"], "predict")
+    if options.pop("mosaic", False):
+        image = MosaicFiles(tuple(find_scenes(as_paths(image))))
+    elif isinstance(image, list | tuple) and all(isinstance(item, str | os.PathLike) for item in image):
+        raise ZooError("predict: got several images. Add mosaic=True to map them as one, or map them one by one.")
     output_options = {key: options.pop(key) for key in Outputs.model_fields.keys() & options}
     outputs = Outputs.parse({"output": output, **output_options}, "predict")
-    with reserved(outputs.files, image_files([image] if isinstance(image, str | os.PathLike) else [])):
-        return Predictor(model, Options.parse(options, "predict")).predict(image, outputs)
+    settings = Options.parse(options, "predict")
+    with reserved(outputs.files, files_of([image], settings)):
+        return Predictor(model, settings).predict(image, outputs)
 
 
-def _allocate(scene: Scene, num_classes: int) -> dict[str, np.ndarray]:
+def _allocate(scene: Imagery, num_classes: int) -> dict[str, np.ndarray]:
     needed = math.prod(scene.shape) * (4 * num_classes + 1)
     if needed > MOST_BYTES_IN_MEMORY:
         raise ZooError(
@@ -184,7 +191,7 @@ def _keep(stream: Iterable[Block], labels: np.ndarray, probabilities: np.ndarray
         yield block
 
 
-def _with_progress(stream: Iterable[Block], scene: Scene) -> Iterator[Block]:
+def with_progress(stream: Iterable[Block], scene: Imagery) -> Iterator[Block]:
     total = math.prod(scene.shape)
     with progress(
         at_once=total >= _LONG_WORK_PIXELS, desc=Path(scene.name).name, total=total, unit="px", unit_scale=True

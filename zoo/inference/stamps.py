@@ -12,6 +12,7 @@ from zoo.core.errors import ZooError
 from zoo.core.settings import Settings
 from zoo.data.imagery.addresses import address_of, name_of
 from zoo.data.imagery.gdal import reading
+from zoo.data.imagery.mosaic import MosaicFiles
 from zoo.data.imagery.rasters import open_raster
 from zoo.data.imagery.sources import source_files
 
@@ -36,10 +37,15 @@ class Stamp(NamedTuple):
     image: str = ""
 
     @classmethod
-    def of(cls, model_digest: str, options: Settings, cog: bool) -> "Stamp":
-        return cls(model_digest, digest(options.model_dump(exclude=_SPEED_ONLY, exclude_defaults=True), cog))
+    def of(cls, model_digest: str, options: Settings, others: object) -> "Stamp":
+        """`others` are plain values that decide the outputs too. A file among the `options` counts by its bytes."""
+        chosen = options.model_dump(exclude=_SPEED_ONLY, exclude_defaults=True)
+        chosen |= {key: file_digest(path) for key, path in chosen.items() if isinstance(path, Path) and path.is_file()}
+        return cls(model_digest, digest(chosen, others))
 
-    def with_image(self, image: Path) -> "Stamp":
+    def with_image(self, image: Path | MosaicFiles) -> "Stamp":
+        if isinstance(image, MosaicFiles):
+            return self._replace(image=digest([_image_digest(path) for path in image.paths]))
         return self._replace(image=_image_digest(image))
 
     def difference(self, found: str) -> str:

@@ -11,8 +11,8 @@ import numpy as np
 from rasterio.windows import Window
 from scipy import ndimage
 
+from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.rasters import resample
-from zoo.data.imagery.scene import Scene
 
 # Below this, a tile at full size would take over a hundred times the memory of its working pixels.
 _LEAST_UNREDUCED_ZOOM = 0.095
@@ -74,7 +74,7 @@ class Axis:
         return pixels, begin - pixels.start, end - pixels.start, last - first
 
 
-def read_tile(scene: Scene, rows: Axis, columns: Axis, top: int, left: int) -> np.ndarray | None:
+def read_tile(scene: Imagery, rows: Axis, columns: Axis, top: int, left: int) -> np.ndarray | None:
     """The tile that starts at cell (`top`, `left`) as float32 C×h×w working pixels; None if it has no data."""
     row_slice, y0, y1, height = rows.source(top)
     column_slice, x0, x1, width = columns.source(left)
@@ -94,8 +94,8 @@ def read_tile(scene: Scene, rows: Axis, columns: Axis, top: int, left: int) -> n
     return np.pad(pixels, ((0, 0), (0, below), (0, right)), mode="edge") if below or right else pixels
 
 
-def read_for_zoom(scene: Scene, window: Window, zoom: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    """As `Scene.read`, but very fine pixels are averaged down to about a third of a working pixel on the way."""
+def read_for_zoom(scene: Imagery, window: Window, zoom: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """As `Imagery.read`, but very fine pixels are averaged down to about a third of a working pixel on the way."""
     step = int(1 / max(zoom) / 3) if max(zoom) < _LEAST_UNREDUCED_ZOOM else 1
     return scene.read(window, step, average=True)
 

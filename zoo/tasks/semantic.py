@@ -1,7 +1,7 @@
 """The job of mapping: a class for each pixel."""
 
 from abc import ABC
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor
@@ -74,16 +74,20 @@ class SemanticSegmenter(ZooModel):
             logits = to_pixels(logits, images, self.network.stride) + detail
         return logits
 
-    def predict(self, image: "PathLike | np.ndarray", output: PathLike | None = None, **options: Any) -> "Prediction":
+    def predict(
+        self, image: "PathLike | np.ndarray | Sequence[PathLike]", output: PathLike | None = None, **options: Any
+    ) -> "Prediction":
         """Map a scene of any size.
 
         Args:
             image: A raster file, a URL, a product's folder, or an H×W×C (or H×W) array of integers or floats.
+                With `mosaic=True`, a folder or a list of files, which are mapped as one scene.
             output: A GeoTIFF to stream the map to. Without it, the result is held in memory.
             **options: The flags of `zoo predict`: further files (`probabilities`, `polygons`, `preview`,
-                `heatmaps`), `cog` and `overwrite`; how to read the image (`bands`, counted from 1, `value_range`,
-                `nodata`, `resolution` in metres); and how to run (`tile`, `overlap`, `tta`, `crf`,
-                `device`, `batch_size`, `precision`, `runtime`). The device defaults to the model's own.
+                `heatmaps`), `cog` and `overwrite`; what to map (`mosaic`, `area`, `layer`); how to read the image
+                (`bands`, counted from 1, `value_range`, `nodata`, `resolution` in metres); and how to run (`tile`,
+                `overlap`, `tta`, `crf`, `device`, `batch_size`, `precision`, `runtime`). The device defaults to
+                the model's own.
 
         Returns:
             `.labels` (uint8 H×W, 255 for no data), `.probabilities` (float32 K×H×W) and `.areas`.

@@ -8,8 +8,10 @@ import numpy as np
 import shapely
 from affine import Affine
 from rasterio._err import CPLE_BaseError
+from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
+from rasterio.rpc import RPC
 from rasterio.warp import transform as transform_points
 from rasterio.windows import Window
 
@@ -40,17 +42,40 @@ class Georeference:
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Georeference":
-        points, points_crs = dataset.gcps
-        profile = {"rpcs": dataset.rpcs} if dataset.rpcs else {}
-        if dataset.transform.is_identity:
+        return cls._of_tags(dataset.crs, dataset.transform, *dataset.gcps, dataset.rpcs)
+
+    @classmethod
+    def _of_tags(
+        cls,
+        crs: CRS | None,
+        transform: Affine,
+        points: list[GroundControlPoint],
+        points_crs: CRS | None,
+        rpcs: RPC | None,
+    ) -> "Georeference":
+        profile = {"rpcs": rpcs} if rpcs else {}
+        if transform.is_identity:
             if points:
                 warp = Warp.of_control_points(points, points_crs)
                 profile |= {"gcps": points, "crs": points_crs or CRS()}
                 return cls(points_crs, warp.fit, profile, None if warp.is_affine() else warp)
-            if dataset.rpcs and (by_rpcs := Warp.of_rpcs(dataset.rpcs)):
-                return cls(CRS.from_epsg(4326), by_rpcs.fit, profile | {"crs": dataset.crs}, by_rpcs)
-            return cls(None, dataset.transform, profile | {"crs": dataset.crs})
-        return cls(dataset.crs, dataset.transform, profile | {"crs": dataset.crs, "transform": dataset.transform})
+            if rpcs and (by_rpcs := Warp.of_rpcs(rpcs)):
+                return cls(CRS.from_epsg(4326), by_rpcs.fit, profile | {"crs": crs}, by_rpcs)
+            return cls(None, transform, profile | {"crs": crs})
+        return cls(crs, transform, profile | {"crs": crs, "transform": transform})
+
+    def of_window(self, window: Window) -> "Georeference":
+        """The georeferencing of a raster that is cut out of this one."""
+        left, top = window.col_off, window.row_off
+        points = [
+            GroundControlPoint(point.row - top, point.col - left, point.x, point.y, point.z)
+            for point in self.profile.get("gcps", [])
+        ]
+        if rpcs := self.profile.get("rpcs"):
+            rpcs = RPC(**rpcs.to_dict() | {"line_off": rpcs.line_off - top, "samp_off": rpcs.samp_off - left})
+        if points or self.warp:
+            return self._of_tags(self.profile["crs"], Affine.identity(), points, self.crs, rpcs)
+        return self._of_tags(self.crs, self.window_transform(window), [], None, rpcs)
 
     @classmethod
     def of_pixels(cls) -> "Georeference":
@@ -71,6 +96,10 @@ class Georeference:
         if self.warp:
             return self.warp.to_pixels(points)
         return (points - self.matrix[:2, 2]) @ np.linalg.inv(self.matrix[:2, :2]).T
+
+    def to_pixels_of(self, other: "Georeference", points: np.ndarray) -> np.ndarray:
+        """N×2 (column, row) of this raster → those of another."""
+        return other.to_pixels(reproject_points(self.to_map(points), self.crs, other.crs))
 
     def shapes_to_map(self, shapes: Any) -> Any:
         """A shapely geometry in pixels, or an array of them, in `crs`. Under a warp, its long edges bend."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+import shapely
 from PIL import Image, ImageOps
 from rasterio.enums import ColorInterp
 from rasterio.windows import Window
@@ -156,4 +157,27 @@ def widen(window: Window, margin: int, shape: tuple[int, int]) -> Window:
 
 def inside(window: Window, outer: Window) -> tuple[slice, slice]:
     """The rows and columns of `window` in an array of `outer`."""
-    return Window(window.col_off - outer.col_off, window.row_off - outer.row_off, *window.flatten()[2:]).toslices()
+    return moved(window, outer, -1).toslices()
+
+
+def moved(window: Window, by: Window, sign: int = 1) -> Window:
+    """A window with the offsets of another added or, with a `sign` of -1, taken away."""
+    return Window(window.col_off + sign * by.col_off, window.row_off + sign * by.row_off, window.width, window.height)
+
+
+def whole_window(shape: tuple[int, int]) -> Window:
+    return Window(0, 0, shape[1], shape[0])
+
+
+def window_around(points: np.ndarray, margin: int, shape: tuple[int, int]) -> Window | None:
+    """The window that holds N×2 (column, row) points and a margin, within an image of this shape. None if it misses."""
+    size = shape[::-1]
+    start = (np.floor(points.min(axis=0)) - margin).clip(0, size)
+    stop = (np.ceil(points.max(axis=0)) + margin).clip(0, size)
+    return Window(*start.astype(int).tolist(), *(stop - start).astype(int).tolist()) if all(start < stop) else None
+
+
+def window_box(window: Window, margin: float = 0) -> shapely.Polygon:
+    """A window and a margin as a rectangle in (column, row)."""
+    left, top, width, height = window.flatten()
+    return shapely.box(left - margin, top - margin, left + width + margin, top + height + margin)

@@ -15,16 +15,26 @@ from zoo.core.info import MAX_BANDS, RGB, UNTAGGED, ScaleOffsets, ValueRanges
 from zoo.core.progress import progress
 from zoo.data.imagery.addresses import image_path, name_of
 from zoo.data.imagery.bands import alpha_band, choose_bands, name_bands
+from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.collars import find_collars
 from zoo.data.imagery.georeference import Georeference
 from zoo.data.imagery.nodata import Nodata, NodataValues
-from zoo.data.imagery.rasters import open_array, open_raster, palette_of, reading, reading_unit, sample_windows, windows
+from zoo.data.imagery.rasters import (
+    moved,
+    open_array,
+    open_raster,
+    palette_of,
+    reading,
+    reading_unit,
+    sample_windows,
+    windows,
+)
 from zoo.data.imagery.scaling import clear_values, convert_ranges, estimate_ranges
 
 _MOST_AVERAGED = 8
 
 
-class Scene:
+class Scene(Imagery):
     """An open image, read by window. Use it as a context manager.
 
     Args:
@@ -37,6 +47,7 @@ class Scene:
             differ, the range is converted.
         nodata: What counts as no data. None, as for datasets, is "tagged" for an 8-bit picture with no georeferencing,
             whose black and white were labelled as they are, and "auto" for any other file.
+        region: Take this window of the file for the whole image, and read nothing else of it.
 
     Attributes:
         dtypes: The type of each band that is read. `dtype` is one that holds them all.
@@ -52,6 +63,7 @@ class Scene:
         *,
         range_tags: ScaleOffsets | None = None,
         nodata: Nodata | None = "tagged",
+        region: Window | None = None,
     ) -> None:
         if isinstance(image, np.ndarray):
             self.name = f"The {'×'.join(map(str, image.shape))} array"
@@ -63,6 +75,10 @@ class Scene:
         try:
             with reading(self.name):
                 self._inspect(wanted, bands)
+                if region and region != self._origin:
+                    self.restrict(region)
+                    self.georeference = self.georeference.of_window(region)
+                self._searched = self._origin  # collars are found in this window, and placed by it
                 self._find_nodata(nodata)
             self.value_range = self._given_range(value_range, range_tags) if value_range else self._find_range()
         except BaseException:
@@ -77,7 +93,7 @@ class Scene:
             )
         if dataset.count > MAX_BANDS:
             raise ZooError(f"{self.name}: has {dataset.count} bands, and the limit is {MAX_BANDS}. Select fewer.")
-        self.shape: tuple[int, int] = dataset.shape
+        self.shape = dataset.shape
         self.georeference = Georeference.of(dataset)
         self.reading_unit = reading_unit(dataset)
         self.has_overviews = bool(dataset.overviews(1))
@@ -166,18 +182,10 @@ class Scene:
 
     def in_file(self, window: Window | None) -> Window:
         """A window of the scene, or all of it, as a window of its file."""
-        origin = self._origin
-        if window is None:
-            return origin
-        return Window(origin.col_off + window.col_off, origin.row_off + window.row_off, window.width, window.height)
+        return self._origin if window is None else moved(window, self._origin)
 
     def read(self, window: Window | None = None, step: int = 1, average: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Float32 C×h×w pixels in 0..1, with 0 where there is no data, and bool h×w for where there is.
-
-        Args:
-            step: Shrink the window this many times, rounding its sides up. The file's overviews serve, if any.
-            average: Average the pixels however large the step, though picking some would be much faster.
-        """
+        """As `Imagery.read`; with no window, the whole scene. The file's overviews serve for a `step`, if any."""
         is_averaged = step > 1 and (average or step <= _MOST_AVERAGED)
         values, valid = self._read_stored(window, step, Resampling.average if is_averaged else Resampling.nearest)
         if not valid.any():
@@ -202,10 +210,10 @@ class Scene:
         shape = math.ceil(window.height / step), math.ceil(window.width / step)
         with reading(self.name):
             values, valid = self._read_file(window=window, out_shape=shape, resampling=resampling)
-            return values, valid & self.nodata.outside_collars(window, values)
+            return values, valid & self.nodata.outside_collars(moved(window, self._searched, -1), values)
 
     def _read_window(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        return self._read_file(window=window)
+        return self._read_file(window=moved(window, self._searched))
 
     def _read_file(self, **part: Any) -> tuple[np.ndarray, np.ndarray]:
         """C×h×w stored values, and where there is data as far as each pixel alone tells. `part` is for rasterio."""
@@ -228,9 +236,3 @@ class Scene:
 
     def close(self) -> None:
         self._dataset.close()
-
-    def __enter__(self) -> "Scene":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -10,7 +10,7 @@ from rasterio.windows import Window
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.data.imagery.georeference import Georeference
-from zoo.data.imagery.rasters import Dataset
+from zoo.data.imagery.rasters import Dataset, window_around
 from zoo.data.imagery.scene import Scene
 
 _SAME_GRID_PIXELS = 0.05
@@ -66,6 +66,4 @@ class AlignedMask:
         return self._mask.to_pixels(self._image.outline(window, self._mask.crs))
 
     def _under(self, window: Window) -> Window | None:
-        outline, size = self._in_mask(window), self._dataset.shape[::-1]
-        start, stop = np.floor(outline.min(axis=0)).clip(0, size), np.ceil(outline.max(axis=0)).clip(0, size)
-        return Window(*start.astype(int).tolist(), *(stop - start).astype(int).tolist()) if all(start < stop) else None
+        return window_around(self._in_mask(window), 0, self._dataset.shape)

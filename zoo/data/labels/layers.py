@@ -124,10 +124,10 @@ def _tables(name: str, path: Path, layer: str | None) -> list[Table]:
         if layer not in names:
             raise ZooError(f"{path}: has several layers, and none is {layer!r}. {suggest(layer, names)}")
         tables = [tables[names.index(layer)]]
-    return [_checked(table._replace(name=name or table.name), path) for table in tables]
+    return [checked_table(table._replace(name=name or table.name), path) for table in tables]
 
 
-def _checked(table: Table, path: Path) -> Table:
+def checked_table(table: Table, path: Path) -> Table:
     points, owners = shapely.get_coordinates(table.shapes, return_index=True)
     if (unusable := ~(np.abs(points) < MAX_COORDINATE).all(axis=1)).any():
         raise ZooError(

@@ -1,0 +1,154 @@
+"""Adjacent or overlapping files, read as one scene."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio import warp
+from rasterio.enums import Resampling
+from rasterio.windows import Window
+
+from zoo.data.imagery.base import Imagery
+from zoo.data.imagery.georeference import Georeference
+from zoo.data.imagery.mosaic_grid import ALIGNED, Header, check_extent
+from zoo.data.imagery.rasters import inside, moved, whole_window, window_around, window_box
+from zoo.data.imagery.scene import Scene
+
+_MOST_OPEN = 128
+_WARP_MARGIN = 2
+
+
+class MosaicFiles(NamedTuple):
+    """The scenes of a mosaic. Like the path of one scene, it has a `stem` that names its outputs."""
+
+    paths: tuple[Path, ...]
+    stem: str = "mosaic"
+
+    def __str__(self) -> str:
+        return f"The mosaic of {len(self.paths):,} file(s)"
+
+
+class Part(NamedTuple):
+    """The `region` of a file that is in a mosaic.
+
+    Attributes:
+        window: Where the region lies in the mosaic, if it is on the same grid. None if it must be warped.
+    """
+
+    path: Path
+    region: Window
+    window: Window | None
+    footprint: shapely.Polygon
+
+
+def place_parts(headers: Sequence[Header], grid: Georeference, shape: tuple[int, int]) -> list[Part]:
+    """The parts of those files that reach into a mosaic of this grid, height and width."""
+    whole = whole_window(shape)
+    footprints = {index: header.footprint(grid) for index, header in enumerate(headers)}
+    footprints = {index: outline for index, outline in footprints.items() if outline.intersects(window_box(whole))}
+    if footprints:
+        check_extent([headers[index] for index in footprints], list(footprints.values()), shape)
+    parts = []
+    for index, footprint in footprints.items():
+        path, file_shape, place = headers[index]
+        outline = Georeference.of_pixels().outline(whole_window(file_shape))
+        shifts = np.array(footprint.exterior.coords)[: len(outline)] - outline
+        left, top = shifts[0].round().astype(int).tolist()
+        if np.abs(shifts - [left, top]).max() < ALIGNED:
+            if window := window_around(np.array([[left, top], [left + file_shape[1], top + file_shape[0]]]), 0, shape):
+                region = Window(window.col_off - left, window.row_off - top, window.width, window.height)
+                parts.append(Part(path, region, window, footprint))
+        else:
+            needed = shapely.get_coordinates(footprint.intersection(window_box(whole)))
+            if region := window_around(grid.to_pixels_of(place, needed), _WARP_MARGIN, file_shape):
+                parts.append(Part(path, region, None, footprint))
+    return parts
+
+
+class Mosaic(Imagery):
+    """Each file is read by its own rules for bands and no data. Where several have data, the last lies on top.
+
+    Args:
+        open_part: Opens a part's region as a scene.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        parts: Sequence[Part],
+        georeference: Georeference,
+        shape: tuple[int, int],
+        band_names: list[str],
+        open_part: Callable[[Part], Scene],
+    ) -> None:
+        self.name, self.georeference, self.shape, self.band_names = name, georeference, shape, band_names
+        self._parts, self._open_part = parts, open_part
+        self._tree = shapely.STRtree([part.footprint for part in parts])
+        self._open: dict[int, Scene] = {}  # the last used comes last
+
+    def read(self, window: Window, step: int = 1, average: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        pixels, valid = self.blank(window, step)
+        for part, scene in self._under(window):
+            if part.window and step == 1:
+                shared = window.intersection(part.window)
+                rows, columns = inside(shared, window)
+                part_pixels, part_valid = scene.read(moved(shared, part.window, -1))
+            else:
+                rows = columns = slice(None)
+                part_pixels, part_valid = self._warped(scene, window, valid.shape)
+            np.copyto(pixels[:, rows, columns], part_pixels, where=part_valid)
+            valid[rows, columns] |= part_valid
+        return pixels, valid
+
+    def valid(self, window: Window) -> np.ndarray:
+        valid = np.zeros((window.height, window.width), bool)
+        for part, scene in self._under(window):
+            if part.window:
+                shared = window.intersection(part.window)
+                valid[inside(shared, window)] |= scene.valid(moved(shared, part.window, -1))
+            else:
+                valid |= self._warped(scene, window, valid.shape)[1]
+        return valid
+
+    def _under(self, window: Window) -> Iterator[tuple[Part, Scene]]:
+        for index in sorted(self._tree.query(window_box(window, -0.25), "intersects").tolist()):
+            part = self._parts[index]
+            self._open[index] = scene = self._open.pop(index, None) or self._open_part(part)
+            if len(self._open) > _MOST_OPEN:
+                self._open.pop(next(iter(self._open))).close()
+            yield part, scene
+
+    def _warped(self, scene: Scene, window: Window, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """A part's pixels and mask within a window of the mosaic, resampled to this height and width."""
+        grid, place = self.georeference, scene.georeference
+        warped = np.zeros((len(self.band_names) + 1, *shape), np.float32)
+        outline = grid.to_pixels_of(place, Georeference.of_pixels().outline(window))
+        shrinking = math.sqrt(shapely.Polygon(outline).area / math.prod(shape))
+        if source := window_around(outline, math.ceil(_WARP_MARGIN * max(shrinking, 1)), scene.shape):
+            pixels, valid = scene.read(source, max(int(shrinking / 2), 1), average=True)
+            crs = grid.crs or "EPSG:3857"  # files with no CRS share one
+            # The mask is warped as a band, and tells what share of each new pixel came from data.
+            warp.reproject(
+                np.concatenate([pixels, valid[None]]),
+                warped,
+                src_transform=_resized(place, source, valid.shape),
+                src_crs=place.crs or crs,
+                dst_transform=_resized(grid, window, shape),
+                dst_crs=crs,
+                resampling=Resampling.bilinear,
+            )
+        return warped[:-1] / warped[-1].clip(min=0.5), warped[-1] > 0.5
+
+    def close(self) -> None:
+        while self._open:
+            self._open.popitem()[1].close()
+
+
+def _resized(place: Georeference, window: Window, shape: tuple[int, ...]) -> Affine:
+    """The transform of a window that is read at another height and width."""
+    matrix = np.reshape(tuple(place.window_transform(window)), (3, 3))
+    return Affine(*(matrix * [window.width / shape[1], window.height / shape[0], 1])[:2].ravel())
