@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from zoo.evaluation.protocols import evaluate
     from zoo.hub.catalog import list_models
     from zoo.hub.exporting import export
+    from zoo.hub.extracting import extract
     from zoo.hub.loading import load
     from zoo.hub.publishing import publish
     from zoo.hub.saving import save
@@ -37,6 +38,7 @@ __all__ = [
     "ZooWarning",
     "evaluate",
     "export",
+    "extract",
     "fit",
     "list_models",
     "load",
@@ -59,6 +61,7 @@ _HOMES = {
     "ZooWarning": "zoo.core.errors",
     "evaluate": "zoo.evaluation.protocols",
     "export": "zoo.hub.exporting",
+    "extract": "zoo.hub.extracting",
     "fit": "zoo.training.run",
     "list_models": "zoo.hub.catalog",
     "load": "zoo.hub.loading",

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -22,6 +23,7 @@ from zoo.data.imagery.mosaic_grid import Header, common_grid, read_headers
 from zoo.data.imagery.rasters import open_raster, window_around
 from zoo.data.imagery.scaling import convert_ranges
 from zoo.data.imagery.scene import Scene
+from zoo.data.imagery.sources import find_scenes
 from zoo.data.inputs import image_files
 from zoo.inference.area import area_in_pixels, no_overlap
 from zoo.inference.opening import (
@@ -63,7 +65,16 @@ def open_imagery(image: Image, info: ModelInfo, options: AreaOptions, quiet: boo
     return Clipped(open_scene(image, info, options, quiet, window), area)
 
 
-def as_paths(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
+def one_image(image: Any, mosaic: bool, caller: str) -> Image:
+    """What a Python call is to map: its image or, as a `mosaic`, its folder or list of them."""
+    if mosaic:
+        return MosaicFiles(tuple(find_scenes(_as_paths(image))))
+    if isinstance(image, list | tuple) and all(isinstance(item, str | os.PathLike) for item in image):
+        raise ZooError(f"{caller}: got several images. Add mosaic=True to map them as one, or map them one by one.")
+    return image
+
+
+def _as_paths(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
     """One path or several, as a list."""
     paths = [images] if isinstance(images, str | os.PathLike) else list(images)
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):

@@ -1,7 +1,6 @@
 """Mapping scenes with a model."""
 
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -20,10 +19,8 @@ from zoo.core.outputs import reserved
 from zoo.core.progress import progress
 from zoo.core.settings import check_keys
 from zoo.data.imagery.base import Imagery
-from zoo.data.imagery.mosaic import MosaicFiles
 from zoo.data.imagery.rasters import open_raster, small_gdal_cache
-from zoo.data.imagery.sources import find_scenes
-from zoo.inference.assembling import AreaOptions, Image, as_paths, files_of, open_imagery
+from zoo.inference.assembling import AreaOptions, Image, files_of, one_image, open_imagery
 from zoo.inference.blending import Block, blocks
 from zoo.inference.choosing import Runtimes
 from zoo.inference.interfaces import HasLogits, Mappable
@@ -161,10 +158,7 @@ class Predictor:
 def predict(model: Mappable, image: Any, output: PathLike | None, **options: Any) -> Prediction:
     """Map one image, or with `mosaic=True` several as one. Other `options` are fields of `Options` and `Outputs`."""
     check_keys(options, [*Options.model_fields, *Outputs.model_fields, "mosaic"], "predict")
-    if options.pop("mosaic", False):
-        image = MosaicFiles(tuple(find_scenes(as_paths(image))))
-    elif isinstance(image, list | tuple) and all(isinstance(item, str | os.PathLike) for item in image):
-        raise ZooError("predict: got several images. Add mosaic=True to map them as one, or map them one by one.")
+    image = one_image(image, options.pop("mosaic", False), "predict")
     output_options = {key: options.pop(key) for key in Outputs.model_fields.keys() & options}
     outputs = Outputs.parse({"output": output, **output_options}, "predict")
     settings = Options.parse(options, "predict")

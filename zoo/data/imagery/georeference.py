@@ -149,9 +149,16 @@ class Georeference:
 
         Map units will not do: a Web Mercator metre is half a metre of ground at 60° north.
         """
+        if (axes := self.ground_axes(column, row)) is None:
+            return None
+        width, height = np.hypot(*axes)
+        return float(height), float(width)
+
+    def ground_axes(self, column: float, row: float) -> np.ndarray | None:
+        """The 2×2 matrix from a step in (column, row) at this place to metres (east, north), if there is one."""
         if not self.crs:
             return None
-        xs, ys = self.to_map(np.array([[column, row], [column, row + 1], [column + 1, row]], float)).T
+        xs, ys = self.to_map(np.array([[column, row], [column + 1, row], [column, row + 1]], float)).T
         try:
             east, north = _to_ground(*transform_points(self.crs, "EPSG:4326", xs, ys))
         except (CRSError, CPLE_BaseError):
@@ -159,8 +166,8 @@ class Georeference:
             if self.crs.is_geographic or unit == "unknown":
                 return None
             east, north = (xs - xs[0]) * metres, (ys - ys[0]) * metres
-        _, height, width = np.hypot(east, north)
-        return (float(height), float(width)) if 0 < height * width < math.inf else None
+        axes = np.array([east[1:], north[1:]])
+        return axes if 0 < np.hypot(*axes).prod() < math.inf else None
 
 
 def reproject_points(points: np.ndarray, source: CRS | str | None, target: CRS | str | None) -> np.ndarray:

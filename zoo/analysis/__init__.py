@@ -1,0 +1,1 @@
+"""From maps to answers: objects, lines, the areas in zones, and accuracy."""

@@ -1,0 +1,188 @@
+"""From a skeleton to a network of centre lines that meet at shared nodes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy import sparse
+from scipy.spatial import KDTree
+from shapely.ops import substring
+
+from zoo.analysis.extraction.kinds import Kind, ends_a_road
+from zoo.analysis.extraction.mapped import Found, MappedClass
+from zoo.analysis.extraction.skeletons import Skeleton, find_skeleton, merge_lines
+from zoo.core.info import NODATA
+from zoo.data.imagery.rasters import window_around
+
+# In metres:
+_SPUR = 4.0  # a dead end that reaches no further than this beyond the road's width is a bump in its edge
+_LONGEST_GAP = 20.0
+_HEADING = 10.0  # the stretch that gives a dead end's direction
+_TOLERANCE = 0.8
+
+_WIDEST_TURN = math.radians(35)  # of a bridge
+_MOST_BLOCKED = 1 / 3  # the share of a bridge that may cross buildings, water or grass
+
+
+class _DeadEnd(NamedTuple):
+    line: int
+    point: np.ndarray
+    heading: np.ndarray
+
+
+def find_centre_lines(mapped: MappedClass, kind: Kind) -> Iterator[Found]:
+    """Yield one batch, of all the lines."""
+    skeleton = find_skeleton(mapped)
+    if not len(skeleton.lines):
+        yield Found(skeleton.lines, np.empty(0), np.empty(0))
+        return
+    network = _Network(skeleton, mapped)
+    lines = network.pruned(network.pruned(skeleton.lines))
+    lines = network.bridged(network.with_single_junctions(lines))
+    lines = network.without_scraps(lines, kind.min_area)
+    widths, confidences = network.along(lines)
+    yield Found(shapely.simplify(lines, max(_TOLERANCE, mapped.grid.side)), confidences, widths)
+
+
+class _Network:
+    """The steps that tidy flat lines. Each takes an array of them, and gives a new one."""
+
+    def __init__(self, skeleton: Skeleton, mapped: MappedClass) -> None:
+        self._skeleton, self._mapped = skeleton, mapped
+        self._tree = KDTree(skeleton.points)
+        self._edge = mapped.grid.outline.exterior
+        self._is_barrier = np.zeros(NODATA + 1, bool)
+        self._is_barrier[: len(mapped.classes)] = [ends_a_road(name) for name in mapped.classes]
+        self._is_barrier[mapped.index] = False
+
+    def width_at(self, points: np.ndarray) -> np.ndarray:
+        return self._skeleton.widths[self._tree.query(points)[1]]
+
+    def along(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The median width and the mean probability along each line."""
+        nearest = [self._tree.query(shapely.get_coordinates(line))[1] for line in lines]
+        widths = [np.median(self._skeleton.widths[indices]) for indices in nearest]
+        return np.array(widths), np.array([self._skeleton.probabilities[indices].mean() for indices in nearest])
+
+    def pruned(self, lines: np.ndarray) -> np.ndarray:
+        """Without spurs. A junction keeps its two longest lines, so a short road does not vanish."""
+        ends, nodes, degrees = _graph(lines)
+        is_leaf, lengths, left = degrees[nodes] == 1, shapely.length(lines), degrees.copy()
+        keep = np.ones(len(lines), bool)
+        for index in sorted(np.flatnonzero(is_leaf.sum(axis=1) == 1), key=lambda index: lengths[index]):
+            root = int(is_leaf[index].argmin())
+            width, node = self.width_at(ends[index, root]), nodes[index, root]
+            longest = width / 2 if self._is_at_edge(ends[index, 1 - root]) else width + _SPUR
+            if lengths[index] < longest and left[node] > 2:
+                keep[index] = False
+                left[node] -= 1
+        return merge_lines(lines[keep])
+
+    def with_single_junctions(self, lines: np.ndarray) -> np.ndarray:
+        """Thinning turns a crossroads into two forks that lie close together. Make them one node again."""
+        ends, nodes, degrees = _graph(lines)
+        is_inner = (degrees[nodes] > 2).all(axis=1) & (shapely.length(lines) < 0.7 * self.width_at(ends).mean(axis=1))
+        groups = _components(nodes[is_inner], len(degrees))[nodes]
+        centres = np.column_stack([np.bincount(groups.ravel(), ends[..., axis].ravel()) for axis in (0, 1)])
+        centres /= np.bincount(groups.ravel())[:, None]
+        has_moved = np.isin(groups, groups[is_inner])
+        moved = []
+        for index in np.flatnonzero(~is_inner):
+            points = shapely.get_coordinates(lines[index])
+            points[[0, -1]] = np.where(has_moved[index, :, None], centres[groups[index]], ends[index])
+            moved.append(shapely.LineString(points))
+        return merge_lines(moved)
+
+    def bridged(self, lines: np.ndarray) -> np.ndarray:
+        """Join dead ends that face each other across a short gap, and lead others on to a road just ahead."""
+        dead_ends = list(self._dead_ends(lines))
+        if not dead_ends:
+            return lines
+        points = np.array([end.point for end in dead_ends])
+        # A skeleton stops half a width short of the road's end.
+        reaches = _LONGEST_GAP + self.width_at(points)
+        pairs = KDTree(points).query_pairs(reaches.max())
+        bridges, used = [], set[int]()
+        for first, second in sorted(pairs, key=lambda pair: math.dist(*points[list(pair)])):
+            step = points[second] - points[first]
+            length = np.linalg.norm(step)
+            turns = np.array([dead_ends[first].heading @ step, -dead_ends[second].heading @ step]) / length
+            is_ahead = length <= reaches[[first, second]].mean() and turns.mean() > math.cos(_WIDEST_TURN)
+            if is_ahead and not used & {first, second} and self._is_passable(points[first], points[second]):
+                bridges.append(shapely.LineString(points[[first, second]]))
+                used |= {first, second}
+        unused = [index for index in range(len(dead_ends)) if index not in used]
+        return self._led_on(np.array([*lines, *bridges]), [dead_ends[index] for index in unused], reaches[unused])
+
+    def without_scraps(self, lines: np.ndarray, min_area: float) -> np.ndarray:
+        """Without the connected parts that are small, or hardly longer than they are wide."""
+        if not len(lines):
+            return lines
+        _, nodes, degrees = _graph(lines)
+        parts, lengths = _components(nodes, len(degrees))[nodes[:, 0]], shapely.length(lines)
+        areas, totals = np.bincount(parts, lengths * self.along(lines)[0]), np.bincount(parts, lengths)
+        return lines[((areas >= min_area) & (totals**2 > areas))[parts]]
+
+    def _led_on(self, lines: np.ndarray, dead_ends: Sequence[_DeadEnd], reaches: np.ndarray) -> np.ndarray:
+        """Extend each dead end to the first line within its reach, which gets a node there."""
+        tree, bridges, cuts = shapely.STRtree(lines), [], dict[int, list[int]]()
+        for end, reach in zip(dead_ends, reaches, strict=True):
+            ray = shapely.LineString(end.point + np.outer([self._mapped.grid.side, reach], end.heading))
+            hits = [
+                (math.dist(crossing, end.point), index, crossing)
+                for index in tree.query(ray, "intersects")
+                for crossing in shapely.get_coordinates(lines[index].intersection(ray))
+                if index != end.line
+            ]
+            if hits:
+                _, index, crossing = min(hits, key=lambda hit: hit[0])
+                points = shapely.get_coordinates(lines[index])
+                vertex = int(np.hypot(*(points - crossing).T).argmin())
+                if self._is_passable(end.point, points[vertex]):
+                    bridges.append(shapely.LineString([end.point, points[vertex]]))
+                    cuts.setdefault(index, []).append(vertex)
+        pieces = [piece for index, line in enumerate(lines) for piece in _cut(line, cuts.get(index, []))]
+        return merge_lines(pieces + bridges)
+
+    def _dead_ends(self, lines: np.ndarray) -> Iterator[_DeadEnd]:
+        ends, nodes, degrees = _graph(lines)
+        for index, side in np.argwhere(degrees[nodes] == 1):
+            point, line = ends[index, side], lines[index]
+            if not self._is_at_edge(point) and line.length > _SPUR:
+                stretch = shapely.get_coordinates(substring(line.reverse() if side else line, 0, _HEADING))
+                step = stretch[: len(stretch) // 2].mean(axis=0) - stretch[len(stretch) // 2 :].mean(axis=0)
+                yield _DeadEnd(index, point, step / np.linalg.norm(step))
+
+    def _is_at_edge(self, point: np.ndarray) -> bool:
+        return self._edge.distance(shapely.Point(point)) < 1.5 * self._mapped.grid.side
+
+    def _is_passable(self, start: np.ndarray, stop: np.ndarray) -> bool:
+        grid = self._mapped.grid
+        cells = np.linspace(start, stop, 32) @ np.linalg.inv(grid.axes).T
+        window = window_around(cells, 1, grid.shape)
+        assert window is not None
+        columns, rows = (cells - [window.col_off, window.row_off]).astype(int).T
+        labels = self._mapped.labels(window)[rows, columns]
+        return NODATA not in labels and self._is_barrier[labels].mean() <= _MOST_BLOCKED
+
+
+def _graph(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The N×2×2 first and last points of the lines, the N×2 numbers of those nodes, and how many lines end at each."""
+    ends = np.stack([shapely.get_coordinates(shapely.get_point(lines, index)) for index in (0, -1)], axis=1)
+    _, nodes, degrees = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True, return_counts=True)
+    return ends, nodes.reshape(-1, 2), degrees
+
+
+def _components(links: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` nodes, the number of the group that N×2 `links` join it to."""
+    matrix = sparse.coo_array((np.ones(len(links)), tuple(links.T)), (count, count))
+    return sparse.csgraph.connected_components(matrix, directed=False)[1]
+
+
+def _cut(line: shapely.LineString, vertices: list[int]) -> list[shapely.LineString]:
+    points = shapely.get_coordinates(line)
+    stops = sorted({0, len(points) - 1, *vertices})
+    return [shapely.LineString(points[start : stop + 1]) for start, stop in pairwise(stops)]

@@ -1,0 +1,76 @@
+"""The skeleton of a mapped class as lines, worked out window by window."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from rasterio.windows import Window
+from scipy import ndimage
+from skimage.morphology import skeletonize
+
+from zoo.analysis.extraction.grid import WINDOW
+from zoo.analysis.extraction.mapped import MappedClass
+from zoo.core.progress import progress
+from zoo.data.imagery.rasters import inside, widen, windows
+
+_CONTEXT = 50  # metres around a window
+_BLUR = 0.9  # metres
+_LARGEST_HOLE = 60  # square metres: a few cars
+
+
+class Skeleton(NamedTuple):
+    """Flat `lines` that end at junctions, and at N×2 flat `points` on them the `widths` and `probabilities`."""
+
+    lines: np.ndarray
+    points: np.ndarray
+    widths: np.ndarray
+    probabilities: np.ndarray
+
+
+def find_skeleton(mapped: MappedClass) -> Skeleton:
+    todo = progress(list(windows(*mapped.grid.shape, WINDOW)), desc="Thinning", unit="window")
+    lines, points, widths, probabilities = map(np.concatenate, zip(*(_thin(mapped, w) for w in todo), strict=True))
+    return Skeleton(mapped.grid.flatten(merge_lines(lines)), points @ mapped.grid.axes.T, widths, probabilities)
+
+
+def merge_lines(lines: np.ndarray | list[shapely.LineString]) -> np.ndarray:
+    """Join lines wherever exactly two end at one point."""
+    return shapely.get_parts(shapely.line_merge(shapely.multilinestrings(lines))) if len(lines) else np.empty(0, object)
+
+
+def _thin(mapped: MappedClass, window: Window) -> Skeleton:
+    """A window's part of the skeleton, in the (column, row) of the cells."""
+    grid = mapped.grid
+    margin = grid.margin(_CONTEXT)
+    wider = widen(window, margin, grid.shape)
+    mask, levels = mapped.read(wider)
+    if not mask.any():
+        return Skeleton(np.empty(0, object), np.empty((0, 2)), np.empty(0), np.empty(0))
+    mask = _tidy(mask, grid.sides)
+    # Continued beyond the scene, a road keeps its line up to the edge.
+    skeleton = skeletonize(np.pad(mask, margin, mode="edge"))[margin:-margin, margin:-margin]
+    rows, columns = np.nonzero(skeleton[inside(window, wider)])
+    rows, columns = rows + window.row_off - wider.row_off, columns + window.col_off - wider.col_off
+    points = np.column_stack([columns + wider.col_off, rows + wider.row_off]) + 0.5
+    widths = 2 * ndimage.distance_transform_edt(mask, grid.sides)[rows, columns] - grid.side / 2
+    links = _links(np.pad(skeleton, 1), rows + 1, columns + 1, points)
+    return Skeleton(merge_lines(links), points, widths, levels[rows, columns] / 255)
+
+
+def _tidy(mask: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Smooth the edges and fill the small holes, each of which would give a spur or a loop."""
+    mask = ndimage.gaussian_filter(mask.astype(np.float32), _BLUR / sides, truncate=2.5) > 0.45
+    holes, _ = ndimage.label(~mask)
+    is_small = np.bincount(holes.ravel()) * sides.prod() < _LARGEST_HOLE
+    return mask | is_small[holes]
+
+
+def _links(skeleton: np.ndarray, rows: np.ndarray, columns: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A line from each of these pixels to each neighbour after it. None cuts a corner that two others go round."""
+    links = []
+    for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        is_linked = skeleton[rows + down, columns + right]
+        if down and right:
+            is_linked &= ~skeleton[rows + down, columns] & ~skeleton[rows, columns + right]
+        links.append(np.stack([points[is_linked], points[is_linked] + [right, down]], axis=1))
+    return shapely.linestrings(np.concatenate(links))

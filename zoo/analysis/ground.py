@@ -1,0 +1,89 @@
+"""Areas and lengths on the ground of shapes that are in a raster's pixels."""
+
+import math
+
+import numpy as np
+import shapely
+from rasterio.windows import Window
+from scipy import ndimage
+
+from zoo.core.errors import ZooError
+from zoo.data.imagery.georeference import Georeference
+
+# The size of a pixel changes across a large raster, so it is taken at nodes this many metres apart.
+_NODE_SPACING = 20_000
+_MOST_NODES = 65
+
+
+class Ground:
+    """Measures in metres in any CRS, or in pixels if nothing tells their size.
+
+    Args:
+        resolution: Metres per pixel, in place of what `place` says.
+
+    Attributes:
+        axes: The 2×2 matrix from steps in (column, row) to metres, in the middle of the raster.
+    """
+
+    def __init__(self, place: Georeference, shape: tuple[int, int], resolution: float | None = None) -> None:
+        if resolution is not None and not 0 < resolution < math.inf:
+            raise ZooError(f"A resolution of {resolution} is no size. Give the metres per pixel, such as 0.3.")
+        self._shape = shape
+        middle = np.eye(2) * resolution if resolution else place.ground_axes(shape[1] / 2, shape[0] / 2)
+        self.in_metres = middle is not None
+        self.axes = np.eye(2) if middle is None else middle
+        self._nodes = self.axes[None, None]
+        if self.in_metres and not resolution:
+            count = min(math.ceil(max(shape) * self.pixel_side / _NODE_SPACING) + 1, _MOST_NODES)
+            rows, columns = (np.linspace(0, side, count) for side in shape)
+            # A pixel's axes are its chords, which stand for the place half a pixel further on.
+            found = [place.ground_axes(column - 0.5, row - 0.5) for row in rows for column in columns]
+            self._nodes = np.reshape([self.axes if axes is None else axes for axes in found], (count, count, 2, 2))
+
+    @property
+    def pixel_side(self) -> float:
+        """The side of a square as large as the middle pixel."""
+        return math.sqrt(abs(np.linalg.det(self.axes)))
+
+    @property
+    def area_unit(self) -> str:
+        """How the names of fields end."""
+        return "m2" if self.in_metres else "px"
+
+    @property
+    def length_unit(self) -> str:
+        return "m" if self.in_metres else "px"
+
+    def pixel_areas(self, points: np.ndarray) -> np.ndarray:
+        """The area of a pixel at each of N×2 (column, row) points."""
+        return self._at(np.abs(np.linalg.det(self._nodes)), points)
+
+    def window_areas(self, window: Window) -> np.ndarray:
+        """The h×w areas of a window's pixels."""
+        areas = np.abs(np.linalg.det(self._nodes))
+        rows, columns = (
+            _shares(np.arange(*span) + 0.5, side, len(areas))
+            for span, side in zip(window.toranges(), self._shape, strict=True)
+        )
+        return rows @ areas @ columns.T
+
+    def areas(self, polygons: np.ndarray) -> np.ndarray:
+        return shapely.area(polygons) * self.pixel_areas(shapely.get_coordinates(shapely.centroid(polygons)))
+
+    def lengths(self, lines: np.ndarray) -> np.ndarray:
+        points, owners = shapely.get_coordinates(lines, return_index=True)
+        steps, middles = np.diff(points, axis=0), (points[1:] + points[:-1]) / 2
+        east, north = (
+            sum(self._at(self._nodes[..., direction, axis], middles) * steps[:, axis] for axis in (0, 1))
+            for direction in (0, 1)
+        )
+        return np.bincount(owners[1:], np.hypot(east, north) * (np.diff(owners) == 0), len(lines))
+
+    def _at(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        positions = points[:, ::-1] / self._shape * (len(values) - 1)
+        return ndimage.map_coordinates(values, positions.T, order=1, mode="nearest")
+
+
+def _shares(positions: np.ndarray, side: int, nodes: int) -> np.ndarray:
+    """N×`nodes` weights that interpolate linearly between nodes spread over a side."""
+    return (1 - np.abs(positions[:, None] / side * (nodes - 1) - np.arange(nodes))).clip(min=0)

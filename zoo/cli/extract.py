@@ -1,0 +1,77 @@
+"""Find each thing of one class: building footprints, vehicles, patches of cover, or the centre lines of roads."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from zoo.cli.batch import run_batch
+from zoo.cli.shared import (
+    AREA_OPTIONS,
+    READ_OPTIONS,
+    RUN_OPTIONS,
+    add_images,
+    add_model,
+    add_reading,
+    add_resolution,
+    add_run_options,
+    given,
+)
+from zoo.hub.catalog import GENERAL_MODEL, model_digest
+
+if TYPE_CHECKING:
+    from zoo.analysis.extraction.features import Features
+    from zoo.inference.jobs import Job, Writer
+
+# What each product is called in a folder, after the input's stem.
+_ENDINGS = {"polygons": ".gpkg", "preview": "_preview.png"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("class_name", metavar="CLASS", help="one of the model's classes, such as building")
+    add_images(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        dest="polygons",
+        metavar="FILE|DIR",
+        required=True,
+        help="a .gpkg or .geojson file, or a folder for one <stem>.gpkg per image",
+    )
+    add_model(parser, GENERAL_MODEL, also=", an ONNX file")
+    parser.add_argument("--preview", metavar="F", help="a picture of the features over the image, or a folder")
+    parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    drawing = parser.add_argument_group("drawing (the defaults go by the class's name)")
+    drawing.add_argument("--shape", choices=["squared", "smooth", "pixels", "lines"], help="outlines, or centre lines")
+    drawing.add_argument("--min-area", metavar="M2", type=float, help="drop smaller things, and fill smaller holes")
+    drawing.add_argument("--split", action=argparse.BooleanOptionalAction, help="tell apart things that touch")
+    add_resolution(add_reading(parser))
+    add_run_options(parser, precision="auto")
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.analysis.extraction.extractor import Drawing, Extractor, FeatureOutputs
+    from zoo.hub.mapping import load_for_mapping
+    from zoo.inference.planning import find_images, plan_jobs
+    from zoo.inference.predictor import Options, Predictor
+    from zoo.inference.stamps import Stamp
+
+    options = Options.parse(given(args, [*READ_OPTIONS, "resolution", *AREA_OPTIONS, *RUN_OPTIONS]), "zoo extract")
+    drawing = Drawing.parse(given(args, Drawing.model_fields), "zoo extract")
+
+    def stamp() -> Stamp:
+        return Stamp.of(model_digest(args.model), options, [args.class_name, drawing.model_dump(exclude_none=True)])
+
+    def plan() -> list["Job"]:
+        images = find_images(args.images, args.mosaic, options)
+        return plan_jobs(images, given(args, _ENDINGS), _ENDINGS, FeatureOutputs(overwrite=args.overwrite), stamp)
+
+    def prepare() -> tuple[Predictor, "Writer[Features]"]:
+        predictor = Predictor(load_for_mapping(args.model), options)
+        return predictor, Extractor(predictor, args.class_name, drawing).write
+
+    run_batch(plan, prepare, _print, args.model, options)
+
+
+def _print(job: "Job", features: "Features") -> None:
+    print(features)
+    for product, path in job.outputs.paths.items():
+        print(f"{'features' if product == 'polygons' else product}: {path}", flush=True)

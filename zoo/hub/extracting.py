@@ -1,0 +1,45 @@
+"""The Python form of `zoo extract`."""
+
+from typing import Any
+
+from zoo.analysis.extraction.extractor import Drawing, Extractor, FeatureOutputs
+from zoo.analysis.extraction.features import Features
+from zoo.core.files import PathLike
+from zoo.core.outputs import reserved
+from zoo.core.settings import check_keys
+from zoo.hub.catalog import GENERAL_MODEL, model_files
+from zoo.hub.mapping import load_for_mapping
+from zoo.inference.assembling import files_of, one_image
+from zoo.inference.predictor import Options, Predictor
+from zoo.tasks.base import ZooModel
+
+
+def extract(
+    class_name: str,
+    image: Any,
+    output: PathLike | None = None,
+    *,
+    model: PathLike | ZooModel = GENERAL_MODEL,
+    preview: PathLike | None = None,
+    mosaic: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> Features:
+    """Find each thing of one class in an image: footprints, vehicles, patches of cover, or centre lines.
+
+    Args:
+        class_name: One of the model's classes, such as `building`.
+        image: A path, a URL, or an H×W×C array. With `mosaic`, a folder or a list of paths.
+        output: A `.gpkg` or `.geojson` file. With none, the features are only returned.
+        model: A segmenter, or its name, run folder or ONNX file.
+        preview: A picture of the features over the image.
+        options: `shape`, `min_area`, `split`, and the options of `Segmenter.predict` for reading and running.
+    """
+    check_keys(options, [*Options.model_fields, *Drawing.model_fields], "extract")
+    drawing = Drawing.parse({key: options.pop(key) for key in Drawing.model_fields.keys() & options}, "extract")
+    settings, image = Options.parse(options, "extract"), one_image(image, mosaic, "extract")
+    outputs = FeatureOutputs.parse({"polygons": output, "preview": preview, "overwrite": overwrite}, "extract")
+    inputs = [*files_of([image], settings), *([] if isinstance(model, ZooModel) else model_files(model))]
+    with reserved(outputs.files, inputs):
+        predictor = Predictor(model if isinstance(model, ZooModel) else load_for_mapping(model), settings)
+        return Extractor(predictor, class_name, drawing).write(image, outputs)
