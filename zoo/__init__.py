@@ -10,6 +10,8 @@ from zoo.core.versions import __version__ as __version__
 
 if TYPE_CHECKING:
     from zoo import nn
+    from zoo.analysis.assessment.assessing import assess
+    from zoo.analysis.statistics import stats
     from zoo.core.errors import ZooError, ZooWarning
     from zoo.data.datamodule import DataModule
     from zoo.evaluation.protocols import evaluate
@@ -36,6 +38,7 @@ __all__ = [
     "ZooError",
     "ZooModel",
     "ZooWarning",
+    "assess",
     "evaluate",
     "export",
     "extract",
@@ -47,6 +50,7 @@ __all__ = [
     "publish",
     "register",
     "save",
+    "stats",
 ]
 
 # Imported on first use, so that `zoo --help` needs no torch and a forward pass no rasterio.
@@ -59,6 +63,7 @@ _HOMES = {
     "ZooError": "zoo.core.errors",
     "ZooModel": "zoo.tasks.base",
     "ZooWarning": "zoo.core.errors",
+    "assess": "zoo.analysis.assessment.assessing",
     "evaluate": "zoo.evaluation.protocols",
     "export": "zoo.hub.exporting",
     "extract": "zoo.hub.extracting",
@@ -69,6 +74,7 @@ _HOMES = {
     "publish": "zoo.hub.publishing",
     "register": "zoo.registry",
     "save": "zoo.hub.saving",
+    "stats": "zoo.analysis.statistics",
 }
 
 

@@ -8,7 +8,7 @@ from rasterio.windows import Window
 from scipy import ndimage
 
 from zoo.core.errors import ZooError
-from zoo.data.imagery.georeference import Georeference
+from zoo.data.imagery.georeference import Georeference, reproject_points
 
 # The size of a pixel changes across a large raster, so it is taken at nodes this many metres apart.
 _NODE_SPACING = 20_000
@@ -28,7 +28,7 @@ class Ground:
     def __init__(self, place: Georeference, shape: tuple[int, int], resolution: float | None = None) -> None:
         if resolution is not None and not 0 < resolution < math.inf:
             raise ZooError(f"A resolution of {resolution} is no size. Give the metres per pixel, such as 0.3.")
-        self._shape = shape
+        self._shape, self._place = shape, None if resolution else place
         middle = np.eye(2) * resolution if resolution else place.ground_axes(shape[1] / 2, shape[0] / 2)
         self.in_metres = middle is not None
         self.axes = np.eye(2) if middle is None else middle
@@ -69,6 +69,20 @@ class Ground:
 
     def areas(self, polygons: np.ndarray) -> np.ndarray:
         return shapely.area(polygons) * self.pixel_areas(shapely.get_coordinates(shapely.centroid(polygons)))
+
+    def far_areas(self, polygons: np.ndarray) -> np.ndarray:
+        """As `areas`, for polygons that may be empty, or reach so far beyond the raster that its scale is not theirs."""
+        near = shapely.area(polygons) * self.pixel_side**2
+        if not (self._place and self._place.crs and near.any()):
+            return near
+        crs, middle = self._place.crs, self._place.to_map(np.array([self._shape[::-1]]) / 2)
+        longitude, latitude = reproject_points(middle, crs, "EPSG:4326")[0]
+        if math.isnan(latitude):
+            return near
+        equal_area = f"+proj=laea +lon_0={longitude} +lat_0={latitude} +datum=WGS84"
+        placed = self._place.shapes_to_map(shapely.segmentize(polygons, shapely.length(polygons).clip(min=1) / 64))
+        points = reproject_points(shapely.get_coordinates(placed), crs, equal_area)
+        return shapely.area(shapely.set_coordinates(placed, points)) if np.isfinite(points).all() else near
 
     def lengths(self, lines: np.ndarray) -> np.ndarray:
         points, owners = shapely.get_coordinates(lines, return_index=True)

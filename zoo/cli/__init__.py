@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from zoo import __version__
 from zoo.cli import (
     annotate,
+    assess,
     demo,
     describe,
     evaluate,
@@ -24,6 +25,7 @@ from zoo.cli import (
     predict,
     publish,
     select,
+    stats,
 )
 from zoo.core.errors import WriteError, ZooError, ZooWarning, first_line, is_out_of_space
 
@@ -32,6 +34,8 @@ _COMMANDS = {
     "list": listing,
     "predict": predict,
     "extract": extract,
+    "stats": stats,
+    "assess": assess,
     "inspect": inspect,
     "fit": fit,
     "evaluate": evaluate,

@@ -61,6 +61,34 @@ def add_images(parser: argparse.ArgumentParser) -> None:
     add_layer(group, "--area")
 
 
+def add_map(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("map", metavar="MAP", help="a raster of class values, such as `zoo predict` writes")
+    group = parser.add_argument_group("reading another program's map")
+    group.add_argument(
+        "--classes",
+        metavar="A,B",
+        type=_class_names,
+        help="the names of its values from 0 up, or as in 10=tree,80=water; other values are no data",
+    )
+    add_resolution(group)
+
+
+def _class_names(text: str) -> list[str] | dict[int, str]:
+    if "=" not in text:
+        return [name.strip() for name in text.split(",")]
+    try:
+        return {int(value): name for value, name in name_pairs(text).items()}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} does not name values, as 10=tree,80=water does") from None
+
+
+def name_pairs(text: str) -> dict[str, str]:
+    pairs = [item.partition("=") for item in text.split(",") if item.strip()]
+    if not all(sign and old.strip() for old, sign, _ in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of pairs, such as forest=tree,lake=water")
+    return {old.strip(): new.strip() for old, _, new in pairs}
+
+
 def add_layer(parser: "argparse._ActionsContainer", flag: str) -> None:
     parser.add_argument("--layer", metavar="NAME", help=f"the layer of {flag}, if it has several")
 

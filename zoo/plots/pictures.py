@@ -35,6 +35,13 @@ def label_palette(colors: Sequence[str]) -> np.ndarray:
     return palette
 
 
+def thinned(window: Window, step: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Where every `step`-th pixel of a raster lies in one of its windows, and where those go in the small picture."""
+    spans = window.toslices()
+    source = tuple(slice(-span.start % step, None, step) for span in spans)
+    return source, tuple(slice(math.ceil(span.start / step), math.ceil(span.stop / step)) for span in spans)
+
+
 class Thumbnail:
     """Every n-th pixel of a scene and its map, gathered block by block, at most `side` pixels a side."""
 
@@ -48,9 +55,7 @@ class Thumbnail:
 
     def add(self, window: Window, pixels: np.ndarray, labels: np.ndarray, logits: Callable[[], np.ndarray]) -> None:
         """Take in a window's C×h×w pixels and h×w labels. Its h×w×K `logits` are asked for only if they are kept."""
-        step, spans = self._step, window.toslices()
-        source = tuple(slice(-span.start % step, None, step) for span in spans)
-        target = tuple(slice(math.ceil(span.start / step), math.ceil(span.stop / step)) for span in spans)
+        source, target = thinned(window, self._step)
         self.image[target] = as_picture(pixels[:, source[0], source[1]], self._bands)
         self.labels[target] = labels[source]
         if self.logits.size:

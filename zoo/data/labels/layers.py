@@ -106,7 +106,7 @@ def _read_features(selection: Selection, versions: object) -> Features:
     fields = {}
     for field in dict.fromkeys([*(field for table in tables for field in table.fields), LAYER_FIELD]):
         values = [value for table in tables for value in _column(table, field)]
-        fields[field] = np.array([_as_text(values[owner]) for owner in parts.owners.tolist()], object)
+        fields[field] = np.array([as_text(values[owner]) for owner in parts.owners.tolist()], object)
     legend = next((table.legend for table in tables if table.legend), None)
     return Features(parts, fields, crs, [table.name for table in tables], legend)
 
@@ -147,7 +147,7 @@ def _column(table: Table, field: str) -> Sequence[Any]:
     return table.fields.get(field) or [table.name if field == LAYER_FIELD else None] * len(table.shapes)
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if isinstance(value, float):  # whole numbers come as floats from a column that has gaps
         return "" if np.isnan(value) else f"{value:.15g}"
     return "" if value is None else str(value).strip()

@@ -6,6 +6,7 @@ from pathlib import Path
 from zoo.core.files import write_text
 from zoo.data.datamodule import DataModule
 from zoo.plots.charts import plot_training
+from zoo.plots.pages import page
 from zoo.plots.pictures import image_tag
 from zoo.tasks.base import ZooModel
 from zoo.tasks.interactive.module import InteractiveSegmenter
@@ -13,14 +14,6 @@ from zoo.training.callbacks import Points
 from zoo.training.report import classes, clicks
 
 _TRAINING_CHIPS = 32
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 64rem; margin: 2rem auto;
-       padding: 0 1rem }
-img { max-width: 100% } section, pre { overflow-x: auto } pre { background: #f5f5f5; padding: 1rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-td, th { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e4e4e4 } th:first-child { text-align: left }
-i { display: inline-block; width: .8em; height: .8em; margin-right: .5em; border: 1px solid #777 }
-"""
 
 
 def write_report(path: Path, model: ZooModel, data: DataModule, points: Points, summary: str, device: str) -> None:
@@ -38,16 +31,9 @@ def write_report(path: Path, model: ZooModel, data: DataModule, points: Points, 
         **findings.sections,
         "Data": f"<pre>{escape(summary)}</pre>",
     }
-    title = escape(f"{info.dataset}: {info.recipe}")
     origin = f", from {info.started_from}" if info.started_from else ""
     run = (
         f"The best model is that of minute {info.training_minutes}, on {info.hardware}, with seed {info.seed}{origin}."
     )
-    page = [
-        f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>',
-        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>',
-        f"<p>{findings.headline} on {len(numbers)} {where}.<br>{escape(run)}</p>",
-        *(f"<section><h2>{heading}</h2>{body}</section>" for heading, body in sections.items()),
-        "</html>\n",
-    ]
-    write_text(path, "\n".join(page))
+    lead = f"{findings.headline} on {len(numbers)} {where}.<br>{escape(run)}"
+    write_text(path, page(f"{info.dataset}: {info.recipe}", lead, sections))

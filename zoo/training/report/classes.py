@@ -1,7 +1,7 @@
 """The sections of a report on a model that maps classes."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
 
 import numpy as np
@@ -12,8 +12,9 @@ from zoo.data.loading.chips import Chips
 from zoo.inference.runtime import Runtime, TorchRuntime
 from zoo.metrics.boxes import as_boxes
 from zoo.metrics.class_sets import SetConfusion
-from zoo.metrics.confusion import Confusion, Scores, score
+from zoo.metrics.confusion import ClassScores, Confusion, Scores, score
 from zoo.nn.blocks import resize
+from zoo.plots.pages import cells, class_table, shaded_cell
 from zoo.plots.pictures import as_picture, image_tag
 from zoo.plots.sheets import Panel, contact_sheet
 from zoo.tasks.base import ZooModel
@@ -102,26 +103,17 @@ def _panels(runtime: Runtime, chips: Chips, number: int, accuracy: float) -> Ite
 
 
 def _class_table(scores: Scores, info: ModelInfo) -> str:
-    def cells(values: Iterable[float | None]) -> str:
-        return "".join("<td>–</td>" if value is None else f"<td>{value:.1f}</td>" for value in values)
+    def row(found: ClassScores) -> str:
+        percents = (found.iou, found.f1, found.precision, found.recall)
+        return cells([*("–" if value is None else f"{value:.1f}" for value in percents), f"{found.pixels:,}"])
 
-    rows = [f"{cells((c.iou, c.f1, c.precision, c.recall))}<td>{c.pixels:,}</td>" for c in scores.classes.values()]
-    return _table(["IoU", "F1", "precision", "recall", "pixels"], rows, info)
+    return _table(["IoU", "F1", "precision", "recall", "pixels"], list(map(row, scores.classes.values())), info)
 
 
 def _confusion_table(scores: Scores, info: ModelInfo) -> str:
-    def cell(share: float) -> str:
-        return f'<td style="background:rgba(60,141,219,{0.8 * share:.2f})">{100 * share:.0f}</td>'
-
-    rows = ["".join(cell(count / max(sum(row), 1)) for count in row) for row in scores.confusion]
-    return _table(info.classes, rows, info)
+    shares = [[count / max(sum(row), 1) for count in row] for row in scores.confusion]
+    return _table(info.classes, ["".join(shaded_cell(f"{100 * x:.0f}", x) for x in row) for row in shares], info)
 
 
 def _table(headings: Sequence[str], rows: Sequence[str], info: ModelInfo) -> str:
-    """A table with one row of cells, already in HTML, for each class."""
-    head = "".join(f"<th>{escape(heading)}</th>" for heading in ("", *headings))
-    body = "".join(
-        f'<tr><th><i style="background:{color}"></i>{escape(name)}</th>{row}</tr>'
-        for name, color, row in zip(info.classes, info.colors, rows, strict=True)
-    )
-    return f"<table><tr>{head}</tr>{body}</table>"
+    return class_table(headings, rows, info.classes, info.colors)

@@ -1,0 +1,1 @@
+"""The accuracy of a map against a reference."""

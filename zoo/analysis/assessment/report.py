@@ -1,0 +1,40 @@
+"""An assessment as one HTML page that needs no other file."""
+
+from collections.abc import Mapping
+from html import escape
+
+from zoo.analysis.assessment.results import Assessment
+from zoo.plots.agreement import AgreementPicture
+from zoo.plots.pages import cells, class_table, page, shaded_cell
+from zoo.plots.pictures import image_tag
+
+ESTIMATES_NOTE = (
+    "Each class of the map weighs as much as its area here, and ± gives 95% intervals (Olofsson et al. 2014). They "
+    "hold only if the points lie at random within each class of the map."
+)
+_ACCURACY_NOTE = (
+    "User's accuracy: how much of what the map calls a class is that class. Producer's accuracy: how much of a class "
+    "the map finds."
+)
+
+
+def render(assessment: Assessment, title: str, colors: Mapping[str, str], picture: AgreementPicture) -> str:
+    names = list(assessment.classes)
+    swatches = [colors[name] for name in names]
+
+    def table(rows: list[list[str]], note: str) -> str:
+        return (
+            class_table(rows[0][1:], [cells(row[1:]) for row in rows[1:]], names, swatches) + f"<p>{escape(note)}</p>"
+        )
+
+    shaded = ["".join(shaded_cell(f"{n:,}", n / max(sum(row), 1)) for n in row) for row in assessment.confusion]
+    sections = {
+        "Classes": table(assessment.class_rows(), _ACCURACY_NOTE),
+        "Confusion matrix": class_table(names, shaded, names, swatches)
+        + f"<p>In {assessment.counted}. Rows are the reference, and columns the map.</p>",
+    }
+    if estimates := assessment.estimates:
+        overall = f"Overall accuracy is {estimates.overall_accuracy:.1f}%. "
+        sections["Estimates for the whole map"] = table(estimates.rows(), overall + ESTIMATES_NOTE)
+    sections["Where"] = image_tag(picture.figure(list(colors.values())), "The map, and where it is wrong")
+    return page(title, escape(assessment.headline()), sections)

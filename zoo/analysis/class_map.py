@@ -1,0 +1,107 @@
+"""Reading a finished map, ours or another program's, by class name."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from rasterio.windows import Window
+
+from zoo.analysis.ground import Ground
+from zoo.core.errors import ZooError
+from zoo.core.files import PathLike
+from zoo.core.info import NODATA, default_colors
+from zoo.core.progress import progress
+from zoo.data.imagery.addresses import image_path, name_of
+from zoo.data.imagery.gdal import reading
+from zoo.data.imagery.georeference import Georeference
+from zoo.data.imagery.rasters import Dataset, open_raster, small_gdal_cache, windows
+from zoo.data.labels.legends import map_legend
+
+_WINDOW = 1024
+
+ClassNames = Sequence[str] | Mapping[int, str]
+"""The names of a map's values: from 0 up, or by value. A value that gets none is no data."""
+
+
+@contextmanager
+def open_map(
+    path: PathLike, classes: ClassNames | None = None, resolution: float | None = None
+) -> Iterator["ClassMap"]:
+    with small_gdal_cache(), open_raster(path) as dataset:
+        yield ClassMap(dataset, path, classes, resolution)
+
+
+class ClassMap:
+    """One band of class values. Values that share a name are one class.
+
+    Attributes:
+        classes: The names that were given, or those in the file, or else `class_<value>` for each value that it holds.
+        names: The name of each value.
+        is_nameless: Whether the names are made up.
+    """
+
+    def __init__(self, dataset: Dataset, path: PathLike, classes: ClassNames | None, resolution: float | None) -> None:
+        self._dataset, self.name, self.shape = dataset, name_of(image_path(path)), dataset.shape
+        if dataset.count > 2 or dataset.dtypes[0].startswith("complex"):
+            raise ZooError(
+                f"{self.name}: has {dataset.count} bands of {dataset.dtypes[0]}, so it is no class map. Give one band "
+                "of class values, as `zoo predict` writes."
+            )
+        self.georeference = Georeference.of(dataset)
+        self.ground = Ground(self.georeference, self.shape, resolution)
+        legend = map_legend(dataset, image_path(path))
+        given = dict(classes) if isinstance(classes, Mapping) else dict(enumerate(classes or []))
+        self.names: dict[int, str] = given or {label.value: label.name for label in legend if label.value is not None}
+        self.is_nameless, self._leaves_out = not self.names, bool(given)
+        if self.is_nameless:
+            self.names = {value: f"class_{value}" for value in self._find_values()}
+        self.classes = list(dict.fromkeys(self.names.values()))
+        if len(self.classes) > NODATA:
+            raise ZooError(f"{self.name}: has {len(self.classes)} classes, and the limit is {NODATA}. Merge some.")
+        shown = {label.name: label.display for label in legend}
+        usual = default_colors(len(self.classes))
+        self.colors = [shown.get(name) or color for name, color in zip(self.classes, usual, strict=True)]
+        self._values = np.array(sorted(self.names))
+        self._indices = np.array([self.classes.index(self.names[value]) for value in self._values], np.uint8)
+
+    def windows(self, doing: str) -> Iterable[Window]:
+        """Windows that cover the map, with a progress bar."""
+        return progress(list(windows(*self.shape, _WINDOW)), desc=doing, unit="window")
+
+    def read(self, window: Window) -> np.ndarray:
+        """Uint8 h×w indices into `classes`, with 255 for no data."""
+        values, has_data = self._read_values(window)
+        if not self.classes:
+            return np.full(values.shape, NODATA, np.uint8)
+        if values.dtype == np.uint8:  # a table is several times faster
+            places = np.searchsorted(self._values, np.arange(256)).clip(max=len(self._values) - 1)[values]
+        else:
+            places = np.searchsorted(self._values, values).clip(max=len(self._values) - 1)
+        is_named = self._values[places] == values
+        if not self._leaves_out and (stray := values[has_data & ~is_named & (values != NODATA)]).size:
+            raise ZooError(f"{self.name}: holds the value {stray[0]}, and has no name for it. Give --classes.")
+        return np.where(has_data & is_named, self._indices[places], np.uint8(NODATA))
+
+    def areas(self) -> np.ndarray:
+        """The area of each class, with that of no data at index 255."""
+        areas = np.zeros(NODATA + 1)
+        for window in self.windows("Measuring"):
+            areas += np.bincount(self.read(window).ravel(), self.ground.window_areas(window).ravel(), len(areas))
+        return areas
+
+    def _read_values(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        with reading(self.name):
+            values = self._dataset.read(1, window=window, masked=True)
+        return values.data, ~np.ma.getmaskarray(values) & np.isfinite(values.data)
+
+    def _find_values(self) -> list[int]:
+        found = np.empty(0)
+        for window in self.windows("Finding the classes"):
+            values, has_data = self._read_values(window)
+            found = np.union1d(found, np.unique(values[has_data]))
+            if len(found) > NODATA or (found % 1).any():
+                raise ZooError(
+                    f"{self.name}: holds fractions or over {NODATA} values, so it is no class map. Give a map of "
+                    "class values, as `zoo predict` writes."
+                )
+        return [int(value) for value in found]

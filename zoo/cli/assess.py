@@ -1,0 +1,64 @@
+"""Compare a map with reference polygons, points or a raster, or draw a sample of points to label."""
+
+import argparse
+import dataclasses
+import json
+import sys
+
+from zoo.cli.shared import add_layer, add_map, given, name_pairs
+from zoo.core.text import table
+
+_OPTIONS = ("field", "layer", "rename", "outside", "report", "sample", "output", "seed", "classes", "resolution")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_map(parser)
+    parser.add_argument("--overwrite", action="store_true", help="replace the report or the sample if it exists")
+    parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+    comparing = parser.add_argument_group("comparing")
+    comparing.add_argument("--reference", metavar="FILE", help="polygons, points (a CSV file too) or a raster")
+    comparing.add_argument("--field", metavar="NAME", help="the attribute that holds a shape's class")
+    add_layer(comparing, "--reference")
+    comparing.add_argument(
+        "--rename",
+        metavar="OLD=NEW,…",
+        type=name_pairs,
+        help="the map's names for the reference's classes, as in forest=tree,cloud= (which drops cloud)",
+    )
+    comparing.add_argument(
+        "--outside",
+        metavar="CLASS",
+        help="what lies outside the polygons: a class, or other for all that they do not name (default: not compared)",
+    )
+    comparing.add_argument("--report", metavar="F.html", help="write a report of one page")
+    drawing = parser.add_argument_group("drawing a sample to label")
+    drawing.add_argument("--sample", metavar="N", type=int, help="this many points, at random within each class")
+    drawing.add_argument("-o", "--output", metavar="FILE", help="a .gpkg, .geojson or .csv file for them")
+    drawing.add_argument("--seed", metavar="N", type=int, help="for another sample (default: 0)")
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.analysis.assessment.assessing import assess
+    from zoo.analysis.assessment.report import ESTIMATES_NOTE
+
+    result = assess(args.map, args.reference, overwrite=args.overwrite, **given(args, _OPTIONS))
+    if args.json:
+        print(json.dumps(result if isinstance(result, dict) else dataclasses.asdict(result)))
+    elif isinstance(result, dict):
+        _print([["class", "points"], *([name, str(count)] for name, count in result.items())])
+        print(f"Fill in `class` for each point, and then: zoo assess {args.map} --reference {args.output}")
+    else:
+        _print(result.confusion_rows())
+        _print(result.class_rows())
+        print(result.headline())
+        if result.estimates:
+            print(f"\nFor the whole map, overall accuracy is {result.estimates.overall_accuracy:.1f}%.")
+            _print(result.estimates.rows())
+            print(ESTIMATES_NOTE)
+    for product, path in {"report": args.report, "sample": args.output}.items():
+        if path:
+            print(f"{product}: {path}", file=sys.stderr if args.json else sys.stdout)
+
+
+def _print(rows: list[list[str]]) -> None:
+    print(table(rows, "<" + ">" * (len(rows[0]) - 1)), end="\n\n")

@@ -1,0 +1,54 @@
+"""Measure the area and the share of each class in a map, whole or zone by zone."""
+
+import argparse
+
+from zoo.cli.shared import add_layer, add_map
+from zoo.core.text import table
+from zoo.core.units import area_text
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_map(parser)
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="a .csv, .gpkg or .geojson file with a row for each zone"
+    )
+    parser.add_argument("--zones", metavar="FILE", help="polygons, such as parcels or districts, in any CRS")
+    add_layer(parser, "--zones")
+    parser.add_argument(
+        "--group",
+        metavar="NAME=A,B",
+        type=_group,
+        action="extend",
+        nargs="+",
+        default=[],
+        help="a sum of classes, as in impervious=building,road,paved; may be repeated",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def _group(text: str) -> tuple[str, list[str]]:
+    name, _, members = text.partition("=")
+    if not (name.strip() and members.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is no group, such as impervious=building,road,paved")
+    return name.strip(), [member.strip() for member in members.split(",") if member.strip()]
+
+
+def run(args: argparse.Namespace) -> None:
+    from zoo.analysis.statistics import measure
+
+    groups = dict(args.group)
+    cover = measure(
+        args.map, args.output, args.zones, groups, args.layer, args.classes, args.resolution, args.overwrite
+    )
+    rows, mapped = [("class", "share", "area")], cover.mapped.sum()
+    for name, areas in cover.areas.items():
+        if areas.any() or name in groups:
+            rows.append((name, f"{areas.sum() / (mapped or 1):.1%}", area_text(areas.sum(), cover.in_metres)))
+    for name, areas in (("no data", cover.nodata), ("beyond the map", cover.outside)):
+        if areas is not None and areas.any():
+            rows.append((f"({name})", "", area_text(areas.sum(), cover.in_metres)))
+    if args.zones:
+        print(f"The sum of {len(cover.mapped):,} zones." + ("" if args.output else " For a row for each, give -o."))
+    print(table(rows, "<>>"))
+    if args.output:
+        print(f"table: {args.output}")
