@@ -14,7 +14,18 @@ from rasterio.windows import Window
 import zoo
 from tests.box_support import write_box_dataset
 from tests.faults import files_of_at_most, snapshot
-from tests.support import STORED, UTM, Brightest, Flood, boxes, small_model, write_dataset, write_picture, write_raster
+from tests.support import (
+    STORED,
+    UTM,
+    Brightest,
+    Flood,
+    boxes,
+    patches,
+    small_model,
+    write_dataset,
+    write_picture,
+    write_raster,
+)
 from zoo.core.locks import locked
 from zoo.labelling.project import link_image
 
@@ -30,6 +41,10 @@ COMMANDS = [
     f"{SELECT} out/a.png --preview out/a.jpg",
     f"{DESCRIBE} --polygons out/a.geojson",
     f"{DESCRIBE} --polygons out/a.gpkg",
+    *(f"extract red scene.tif --model run --overwrite -o out/a.{suffix}" for suffix in ("gpkg", "geojson")),
+    *(f"stats map.tif --overwrite -o out/a.{suffix}" for suffix in ("csv", "gpkg")),
+    "assess map.tif --reference map.tif --overwrite --report out/a.html",
+    "assess map.tif --sample 20 --overwrite -o out/a.gpkg",
     "inspect data --overwrite --save out/a.yaml --preview out/a.png",
     "evaluate --model run --data data --split val --overwrite --record out/a.json",
     "export --model run --overwrite -o out/a.onnx",
@@ -48,6 +63,7 @@ FOLDER_COMMANDS = {
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
     write_raster(folder / "scene.tif", boxes(), **UTM)
+    write_raster(folder / "map.tif", patches(64, 64)[1], **UTM)
     write_dataset(folder / "data", [("train", 1), ("val", 1)])
     write_box_dataset(folder / "boxes", counts=[("train", 2)])
     shutil.copytree(STORED / "run_1", folder / "run")

@@ -9,7 +9,7 @@ from rasterio.windows import Window
 from zoo.analysis.ground import Ground
 from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
-from zoo.core.info import NODATA, default_colors
+from zoo.core.info import NODATA, default_color
 from zoo.core.progress import progress
 from zoo.data.imagery.addresses import image_path, name_of
 from zoo.data.imagery.gdal import reading
@@ -59,8 +59,7 @@ class ClassMap:
         if len(self.classes) > NODATA:
             raise ZooError(f"{self.name}: has {len(self.classes)} classes, and the limit is {NODATA}. Merge some.")
         shown = {label.name: label.display for label in legend}
-        usual = default_colors(len(self.classes))
-        self.colors = [shown.get(name) or color for name, color in zip(self.classes, usual, strict=True)]
+        self.colors = [shown.get(name) or default_color(index) for index, name in enumerate(self.classes)]
         self._values = np.array(sorted(self.names))
         self._indices = np.array([self.classes.index(self.names[value]) for value in self._values], np.uint8)
 

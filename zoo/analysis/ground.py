@@ -71,7 +71,7 @@ class Ground:
         return shapely.area(polygons) * self.pixel_areas(shapely.get_coordinates(shapely.centroid(polygons)))
 
     def far_areas(self, polygons: np.ndarray) -> np.ndarray:
-        """As `areas`, for polygons that may be empty, or reach so far beyond the raster that its scale is not theirs."""
+        """As `areas`, for polygons that may be empty, or lie so far from the raster that its scale is not theirs."""
         near = shapely.area(polygons) * self.pixel_side**2
         if not (self._place and self._place.crs and near.any()):
             return near

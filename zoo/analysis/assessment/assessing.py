@@ -17,7 +17,7 @@ from zoo.analysis.class_map import ClassMap, ClassNames, open_map
 from zoo.analysis.tables import SUFFIXES
 from zoo.core.errors import ZooError, some, warn
 from zoo.core.files import PathLike, write_text
-from zoo.core.info import NODATA, default_colors
+from zoo.core.info import NODATA, default_color
 from zoo.core.outputs import Output, reserved
 from zoo.data.imagery.sources import image_files
 from zoo.data.labels.formats import LAYER_SUFFIXES
@@ -95,7 +95,7 @@ def assess(
         assessment = _summarise(comparison, opened, reference)
         if report and picture:
             names = comparison.matching.classes
-            colors = opened.colors + default_colors(len(names))[len(opened.colors) :]
+            colors = opened.colors + [default_color(index) for index in range(len(opened.colors), len(names))]
             title = f"{Path(opened.name).name} against {Path(reference).name}"
             write_text(Path(report), render(assessment, title, dict(zip(names, colors, strict=True)), picture))
     return assessment

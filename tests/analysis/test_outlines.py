@@ -1,0 +1,206 @@
+import json
+
+import numpy as np
+import pytest
+import shapely
+from PIL import Image
+from rasterio import Affine
+from scipy import ndimage
+from shapely import Point, Polygon, box
+from shapely.affinity import rotate, translate
+
+import zoo
+from tests.analysis.conftest import in_pixels
+from tests.support import UTM, Brightest, on_map, patches, write_polygons, write_raster
+from zoo import ZooError, ZooWarning
+from zoo.analysis.extraction import kinds
+from zoo.data.imagery.rasters import open_raster, whole_window
+from zoo.data.labels.formats import read_tables
+from zoo.data.vectors.tracing import trace
+
+L_SHAPE = Polygon([(60, 60), (140, 60), (140, 95), (100, 95), (100, 140), (60, 140)])
+
+
+def iou(first, second):
+    return first.intersection(second).area / first.union(second).area
+
+
+def corner_angles(polygon):
+    steps = np.diff(shapely.get_coordinates(polygon.exterior), axis=0)
+    headings = np.degrees(np.arctan2(steps[:, 1], steps[:, 0]))
+    return np.abs((headings - np.roll(headings, 1) + 180) % 360 - 180)
+
+
+@pytest.mark.parametrize("angle", [0, 7, 30, 45, 81])
+@pytest.mark.parametrize("truth", [box(60, 80, 130, 120), L_SHAPE], ids=["rectangle", "L"])
+def test_a_square_building_gets_its_own_corners_at_any_angle(extract, truth, angle):
+    truth = rotate(truth, angle)
+    found = extract("building", [truth])
+    (outline,) = in_pixels(found)
+    assert corner_angles(outline) == pytest.approx([90] * (len(truth.exterior.coords) - 1), abs=0.01)
+    assert iou(outline, truth) > 0.98
+    assert found.fields["area_m2"] == pytest.approx([truth.area * 0.09], rel=0.02)
+    assert found.fields["class"] == ["building"]
+    assert found.fields["confidence"] == pytest.approx([1], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        Point(100, 100).buffer(50),
+        Point(100, 100).buffer(18),
+        Polygon([(30, 40), (170, 40), (100, 161)]),
+        Polygon([(30, 60), (130, 60), (170, 130), (70, 130)]),
+        box(40, 40, 160, 160).difference(box(80, 80, 120, 120)),
+    ],
+    ids=["round", "silo", "triangle", "slanted", "courtyard"],
+)
+def test_other_buildings_keep_their_shape(extract, truth):
+    (outline,) = in_pixels(extract("building", [truth]))
+    assert iou(outline, truth) > 0.96
+    assert shapely.hausdorff_distance(outline.boundary, truth.boundary) < 2.5
+
+
+def test_touching_buildings_are_split_and_specks_dropped(extract):
+    houses = [box(20, 20, 60, 60), box(62, 40, 110, 90)]
+    shapes = [*houses, box(59, 48, 63, 56), box(150, 150, 155, 155)]
+    found = sorted(in_pixels(extract("building", shapes)), key=lambda outline: outline.bounds)
+    assert [iou(*pair) > 0.93 for pair in zip(found, houses, strict=True)] == [True, True]
+    assert len(extract("building", shapes, split=False)) == 1
+    assert len(extract("building", shapes, min_area=0)) == 3
+    assert len(extract("building", shapes, min_area=170)) == 1
+
+
+@pytest.mark.parametrize("angle", [0, 25])
+def test_a_row_of_parked_cars_is_counted_and_a_bus_is_one(extract, angle):
+    row, double_row, bus = (
+        box(20, 30, 20 + 8 * 2.6 / 0.3, 45),
+        box(40, 90, 40 + 5 * 2.6 / 0.3, 122),
+        box(130, 150, 170, 158),
+    )
+    assert [len(extract("vehicle", [rotate(shape, angle)])) for shape in (row, double_row, bus)] == [8, 10, 1]
+
+
+def test_water_is_smooth_and_keeps_its_island(extract):
+    lake = Point(100, 100).buffer(80).difference(Point(110, 90).buffer(25))
+    (outline,) = in_pixels(extract("water", [lake], third="grass"))
+    assert len(outline.interiors) == 1
+    assert iou(outline, lake) > 0.99
+    assert corner_angles(outline).max() < 25
+
+
+def blobs(seed, size=(150, 170)):
+    mask = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=size), 2 + seed % 3) > 0.005
+    return [shape for shape, _ in trace(mask.astype(np.uint8), mask, whole_window(size))]
+
+
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(["building", "vehicle", "pond", "house", "ship", "cars"])))
+def test_outlines_are_valid_and_never_overlap(extract, monkeypatch, seed, name):
+    monkeypatch.setattr("zoo.data.vectors.regions._STRIP_PIXELS", 3000)
+    found = np.array(in_pixels(extract(name, blobs(seed), size=(150, 170), min_area=1)))
+    assert len(found) > 3
+    assert shapely.is_valid(found).all()
+    assert (shapely.get_type_id(found) == shapely.GeometryType.POLYGON).all()
+    assert shapely.area(found).sum() == pytest.approx(shapely.union_all(found).area, abs=1e-6)
+    assert box(0, 0, 170, 150).buffer(1e-4).covers(shapely.union_all(found))
+
+
+def test_pixel_outlines_are_the_maps_own(extract):
+    found = extract("pond", blobs(1), size=(150, 170), shape="pixels", min_area=0)
+    assert sorted(shapely.area(in_pixels(found))) == pytest.approx(sorted(shapely.area(blobs(1))))
+
+
+def test_windows_and_strips_change_nothing(extract, monkeypatch):
+    def areas():
+        return sorted(extract("building", blobs(2), size=(150, 170), shape="pixels").fields["area_m2"])
+
+    whole = areas()
+    monkeypatch.setattr("zoo.analysis.extraction.outlines.WINDOW", 48)
+    monkeypatch.setattr("zoo.data.vectors.regions._STRIP_PIXELS", 1000)
+    assert areas() == whole
+
+
+def test_a_building_across_two_files_comes_out_once(extract, tmp_path):
+    extract("building", [L_SHAPE])
+    with open_raster("scene.tif") as scene:
+        image = scene.read().transpose(1, 2, 0)
+    for left in (0, 100):
+        place = UTM | {"transform": UTM["transform"] @ Affine.translation(left, 0)}
+        write_raster(tmp_path / "tiles" / f"{left}.tif", image[:, left : left + 100], **place)
+    (outline,) = in_pixels(zoo.extract("building", "tiles", mosaic=True))
+    assert iou(outline, L_SHAPE) > 0.99
+
+
+def test_an_area_limits_what_is_found(extract, tmp_path):
+    area = write_polygons(tmp_path / "area.gpkg", [on_map(box(100, 100, 200, 200))])
+    (outline,) = in_pixels(extract("building", [box(10, 10, 50, 50), box(120, 130, 160, 170)], area=area))
+    assert iou(outline, box(120, 130, 160, 170)) > 0.99
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        {"crs": "EPSG:3857", "transform": Affine(0.6, 0, 1e6, 0, -0.6, 8_399_738)},  # 60° north
+        {"crs": "EPSG:4326", "transform": Affine(0.3 / 55_800, 0, 10, 0, -0.3 / 111_412, 60)},
+        {"crs": "EPSG:2229", "transform": Affine(0.98425, 0, 6.5e6, 0, -0.98425, 1.9e6)},  # in feet
+    ],
+    ids=["mercator", "degrees", "feet"],
+)
+def test_sizes_are_in_metres_in_any_crs(extract, place):
+    found = extract("building", [rotate(box(50, 70, 150, 130), 30)], place=place)
+    assert found.fields["area_m2"] == pytest.approx([540], rel=0.01)
+    assert len(found.shapes[0].exterior.coords) == 5
+
+
+def test_with_no_pixel_size_it_says_so_and_counts_pixels(extract):
+    shapes = [box(50, 70, 150, 130), box(10, 10, 40, 40)]
+    with pytest.warns(ZooWarning, match="sizes are in pixels"):
+        found = extract("building", shapes, place={}, min_area=1000)
+    assert found.fields["area_px"] == [6000]
+    assert found.shapes[0].equals(shapes[0])
+    assert extract("building", shapes, place={}, resolution=0.5).fields["area_m2"] == [225, 1500]
+
+
+def test_very_fine_imagery_is_drawn_as_the_network_sees_it(extract):
+    fine = UTM | {"transform": Affine(0.05, 0, 500_000, 0, -0.05, 4_000_000)}
+    found = extract(
+        "building", [translate(box(0, 0, 300, 200), 101, 150)], size=(515, 601), place=fine, info={"resolution": 0.2}
+    )
+    assert found.fields["area_m2"] == pytest.approx([150], rel=0.03)
+    assert found.shapes[0].centroid.distance(Point(500_012.55, 3_999_987.5)) < 0.15
+
+
+def test_an_unknown_class_is_refused_with_the_nearest(extract):
+    extract("building", [])
+    with pytest.raises(ZooError, match="no class 'bildings'. Did you mean 'building'"):
+        zoo.extract("bildings", "scene.tif")
+    with pytest.raises(ZooError, match="Did you mean 'min_area'"):
+        zoo.extract("building", "scene.tif", minarea=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("Buildings", "BUILDING"), ("mobile home", "BUILDING"), ("cars", "CAR"), ("car park", "COVER"), ("bus", "CRAFT")]
+    + [("dirt_road", "ROAD"), ("not building", "COVER"), ("grass", "COVER"), ("42", "COVER")],
+)
+def test_a_class_is_drawn_by_its_name(name, kind):
+    assert kinds.kind_of(name) == getattr(kinds, kind)
+
+
+def test_the_command_counts_writes_and_carries_on(cli, tmp_path, monkeypatch, run):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("zoo.hub.mapping.load_for_mapping", lambda _: Brightest())
+    image, labels = patches(96, 96)
+    write_raster(tmp_path / "tiles" / "a.tif", image, **UTM)
+    write_raster(tmp_path / "tiles" / "b.tif", np.full_like(image, (10, 200, 10)), **UTM)
+    command = ["extract", "red", "tiles", "--model", run, "-o", "out", "--preview", "out"]
+    count = ndimage.label(labels == 0)[1]
+    assert f"red: {count} features" in cli(*command).out
+    assert [len(read_tables(tmp_path / "out" / f"{stem}.gpkg")[0].shapes) for stem in "ab"] == [count, 0]
+    assert Image.open("out/a_preview.png").width > 1000
+    assert "Skipping 2 of 2" in cli(*command).err
+    assert "other options" in cli(*command, "--shape", "pixels", status=1).err
+    cli("extract", "red", "tiles/a.tif", "--model", run, "-o", "a.geojson")
+    features = json.loads((tmp_path / "a.geojson").read_text())["features"]
+    assert [list(feature["properties"]) for feature in features] == [["class", "confidence", "area_m2"]] * count
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.geojson", "out", "tiles"]
