@@ -172,7 +172,7 @@ def test_very_fine_imagery_is_drawn_as_the_network_sees_it(extract):
 
 def test_an_unknown_class_is_refused_with_the_nearest(extract):
     extract("building", [])
-    with pytest.raises(ZooError, match="no class 'bildings'. Did you mean 'building'"):
+    with pytest.raises(ZooError, match=r"no class 'bildings'\. Did you mean 'building'"):
         zoo.extract("bildings", "scene.tif")
     with pytest.raises(ZooError, match="Did you mean 'min_area'"):
         zoo.extract("building", "scene.tif", minarea=3)
@@ -180,8 +180,17 @@ def test_an_unknown_class_is_refused_with_the_nearest(extract):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("Buildings", "BUILDING"), ("mobile home", "BUILDING"), ("cars", "CAR"), ("car park", "COVER"), ("bus", "CRAFT")]
-    + [("dirt_road", "ROAD"), ("not building", "COVER"), ("grass", "COVER"), ("42", "COVER")],
+    [
+        ("Buildings", "BUILDING"),
+        ("mobile home", "BUILDING"),
+        ("cars", "CAR"),
+        ("car park", "COVER"),
+        ("bus", "CRAFT"),
+        ("dirt_road", "ROAD"),
+        ("not building", "COVER"),
+        ("grass", "COVER"),
+        ("42", "COVER"),
+    ],
 )
 def test_a_class_is_drawn_by_its_name(name, kind):
     assert kinds.kind_of(name) == getattr(kinds, kind)

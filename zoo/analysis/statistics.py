@@ -19,7 +19,7 @@ from zoo.core.info import NODATA
 from zoo.core.outputs import Output, reserved
 from zoo.data.imagery.georeference import Georeference
 from zoo.data.imagery.rasters import whole_window, window_box
-from zoo.data.imagery.sources import image_files
+from zoo.data.inputs import image_files
 from zoo.data.vectors.reading import polygons_of, read_table, to_pixels
 from zoo.data.vectors.writing import Layer
 

@@ -26,6 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print the scores and the confusion matrix as JSON")
     parser.add_argument("--captions", action="store_true", help="score the captions and their grounding, not the map")
+    parser.add_argument(
+        "--objects", action="store_true", help="score the buildings, vehicles and roads of `zoo extract` on world"
+    )
     joining = parser.add_argument_group("joining the leaderboard")
     joining.add_argument(
         "--record",
@@ -46,12 +49,15 @@ def run(args: argparse.Namespace) -> None:
         raise ZooError("--name and --overwrite are for a record. Add --record, or leave them out.")
     options = given(args, [*RUN_OPTIONS, *DESCRIPTION_OPTIONS])
     dataset = options.pop("dataset", None)
-    trial = run_trial(args.model, args.data, dataset, args.split, args.captions, options)
+    trial = run_trial(args.model, args.data, dataset, args.split, args.captions, options, args.objects)
     scores = trial.scores
     if args.json:
         print(json.dumps({"model": args.model, "split": trial.split, **dataclasses.asdict(scores)}))
     elif trial.protocol == "captions":
         _print_captions(scores)
+    elif trial.protocol == "objects":
+        figures = scores.headline() | {f"building_f1 in {place}": f1 for place, f1 in scores.places.items()}
+        print(table([(name, f"{value:.1f}") for name, value in figures.items()], "<>"))
     elif trial.protocol == "clicks":
         _print_clicks(scores)
     else:

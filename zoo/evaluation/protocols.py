@@ -52,6 +52,7 @@ def evaluate(
     split: str = "test",
     *,
     captions: bool = False,
+    objects: bool = False,
     **options: Any,
 ) -> Any:
     """Score a model on a split: by every labelled pixel or, if it is interactive, by simulated clicks.
@@ -63,6 +64,7 @@ def evaluate(
             or else as much of the description that the model was trained with as fits the folder.
         split: "train", "val", "test" or "all". A folder with no split, which the model did not learn from, is all test.
         captions: Score the captions of a model that writes them, and not its map. It takes `device` alone.
+        objects: Score the buildings, vehicles and road lines that `extract` finds. `data` is the `world` collection.
         **options: `tile`, `overlap`, `tta`, `crf`, `device`, `batch_size`, `precision` and `runtime`, as for `predict`.
             The precision defaults to "fp32", so that a score does not depend on the machine.
             An interactive model takes `crf` and `device` alone. `ignore`, `stray`, `field`, `outside` and
@@ -71,9 +73,9 @@ def evaluate(
     Returns:
         `.miou`, `.mean_f1`, `.overall_accuracy` and `.boundary_miou` in percent, `.classes` by name, and `.confusion`.
         For an interactive model, `.noc85`, `.iou_by_clicks`, `.marks_iou` and `.objects`. For captions,
-        `.natural` and `.relations`.
+        `.natural` and `.relations`. For objects, `.building_f1`, `.vehicle_f1`, `.road_completeness` and the like.
     """
-    return run_trial(model, data, dataset, split, captions, options).scores
+    return run_trial(model, data, dataset, split, captions, options, objects).scores
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Trial:
     Attributes:
         model: The model that `source` names, or None for predicted masks.
         parts: N×D counts, by image or block. `score` takes any sum of these rows.
+        fingerprint: A hash of the truth, where that is not the labels of `samples`.
     """
 
     source: ZooModel | PathLike
@@ -94,6 +97,7 @@ class Trial:
     options: dict[str, Any]
     parts: np.ndarray
     score: Callable[[np.ndarray], Any]
+    fingerprint: str = ""
 
     @cached_property
     def scores(self) -> Any:
@@ -112,14 +116,26 @@ class Trial:
         scores = self.score(counts)
         if self.protocol == "segmentation":
             return {"classes": {name: row.iou and round(row.iou, 2) for name, row in scores.classes.items()}}
+        if self.protocol == "objects":
+            return {"classes": {name: round(f1, 2) for name, f1 in scores.places.items()}}
         return {"iou_by_clicks": np.round(scores.iou_by_clicks, 2).tolist()} if self.protocol == "clicks" else {}
 
 
 def run_trial(
-    source: ZooModel | PathLike, data: PathLike, dataset: PathLike | None, split: str, captions: bool, options: dict
+    source: ZooModel | PathLike,
+    data: PathLike,
+    dataset: PathLike | None,
+    split: str,
+    captions: bool,
+    options: dict,
+    objects: bool = False,
 ) -> Trial:
     """Run a model on a split. The arguments are those of `evaluate`."""
     root = Path(data)
+    if objects:
+        if captions:
+            raise ZooError("Objects and captions are scored apart. Choose one.")
+        return _objects_trial(source, root, split, options)
     overrides = {key: value for key, value in options.items() if key in _LABEL_OPTIONS and value is not None}
     options = {key: value for key, value in options.items() if key not in _LABEL_OPTIONS}
     model = _model_of(source, root, partial(_info_of_dataset, root, dataset, overrides))
@@ -159,6 +175,16 @@ def run_trial(
     assert isinstance(on_device, CaptioningSegmenter)
     parts, meteor = count_captions(on_device, samples, description)
     return trial(parts, partial(caption_scores, has_natural=bool(parts[:, -1].any()), meteor=meteor))
+
+
+def _objects_trial(source: ZooModel | PathLike, root: Path, split: str, options: dict) -> Trial:
+    from zoo.evaluation.objects import count_objects, object_scores, sites_of  # pyogrio loads a second GDAL
+
+    check_keys(options, _OPTIONS["segmentation"], "evaluate")
+    model, sites = source if isinstance(source, ZooModel) else load_for_mapping(source), sites_of(split)
+    parts, fingerprint = count_objects(model, root, sites, options)
+    score = partial(object_scores, sites=sites)
+    return Trial(source, model, "objects", Description(name="world"), split, [], options, parts, score, fingerprint)
 
 
 def _count_maps(

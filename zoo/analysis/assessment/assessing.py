@@ -19,7 +19,7 @@ from zoo.core.errors import ZooError, some, warn
 from zoo.core.files import PathLike, write_text
 from zoo.core.info import NODATA, default_color
 from zoo.core.outputs import Output, reserved
-from zoo.data.imagery.sources import image_files
+from zoo.data.inputs import image_files
 from zoo.data.labels.formats import LAYER_SUFFIXES
 from zoo.data.vectors.reading import polygons_of, to_pixels
 from zoo.plots.agreement import AgreementPicture

@@ -63,15 +63,19 @@ class Extractor:
 
     def write(self, image: Image, outputs: Outputs, source: BlockSource | None = None) -> Features:
         """Write outputs that have been checked. With no file for the features, the result holds them in memory."""
+        with self._predictor.opened(image) as scene:
+            return self.write_scene(scene, with_progress((source or self._predictor.blocks)(scene), scene), outputs)
+
+    def write_scene(self, scene: Imagery, blocks: Iterable[Block], outputs: Outputs) -> Features:
+        """As `write`, for an open scene and its mapped blocks."""
         predictor = self._predictor
         near = next(iter(outputs.paths.values()), None)
-        with predictor.opened(image) as scene, _workspace(near) as folder, staged_together(outputs.paths) as paths:
+        with _workspace(near) as folder, staged_together(outputs.paths) as paths:
             ground = Ground(scene.georeference, scene.shape, predictor.options.resolution)
             if not ground.in_metres:
                 warn(f"{scene.name}: has no pixel size, so sizes are in pixels. For metres, give --resolution.")
             grid = self._grid(scene, ground)
             kind = self._kind(grid, ground)
-            blocks = with_progress((source or predictor.blocks)(scene), scene)
             picture = FeaturePicture(scene.shape, predictor.info) if outputs.preview else None
             are_lines, path = kind.shape == "lines", paths.get("polygons", folder / "features.gpkg")
             features = Features(self._name, are_lines, ground.in_metres, outputs.polygons or path)

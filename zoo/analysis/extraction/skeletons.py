@@ -11,7 +11,7 @@ from skimage.morphology import skeletonize
 from zoo.analysis.extraction.grid import WINDOW
 from zoo.analysis.extraction.mapped import MappedClass
 from zoo.core.progress import progress
-from zoo.data.imagery.rasters import inside, widen, windows
+from zoo.data.imagery.rasters import moved, widen, windows
 
 _CONTEXT = 50  # metres around a window
 _BLUR = 0.9  # metres
@@ -35,7 +35,10 @@ def find_skeleton(mapped: MappedClass) -> Skeleton:
 
 def merge_lines(lines: np.ndarray | list[shapely.LineString]) -> np.ndarray:
     """Join lines wherever exactly two end at one point."""
-    return shapely.get_parts(shapely.line_merge(shapely.multilinestrings(lines))) if len(lines) else np.empty(0, object)
+    if not len(lines):
+        return np.empty(0, object)
+    merged = shapely.line_merge(shapely.multilinestrings(lines))
+    return shapely.get_parts(shapely.normalize(merged))  # in one order, however they came
 
 
 def _thin(mapped: MappedClass, window: Window) -> Skeleton:
@@ -49,12 +52,11 @@ def _thin(mapped: MappedClass, window: Window) -> Skeleton:
     mask = _tidy(mask, grid.sides)
     # Continued beyond the scene, a road keeps its line up to the edge.
     skeleton = skeletonize(np.pad(mask, margin, mode="edge"))[margin:-margin, margin:-margin]
-    rows, columns = np.nonzero(skeleton[inside(window, wider)])
-    rows, columns = rows + window.row_off - wider.row_off, columns + window.col_off - wider.col_off
-    points = np.column_stack([columns + wider.col_off, rows + wider.row_off]) + 0.5
+    core, corner = moved(window, wider, -1), np.array([wider.col_off, wider.row_off])
+    rows, columns = np.argwhere(skeleton[core.toslices()]).T + np.array([[core.row_off], [core.col_off]])
     widths = 2 * ndimage.distance_transform_edt(mask, grid.sides)[rows, columns] - grid.side / 2
-    links = _links(np.pad(skeleton, 1), rows + 1, columns + 1, points)
-    return Skeleton(merge_lines(links), points, widths, levels[rows, columns] / 255)
+    lines = shapely.transform(skeleton_lines(skeleton, core), lambda points: points + corner)
+    return Skeleton(lines, np.column_stack([columns, rows]) + corner + 0.5, widths, levels[rows, columns] / 255)
 
 
 def _tidy(mask: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -65,12 +67,14 @@ def _tidy(mask: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return mask | is_small[holes]
 
 
-def _links(skeleton: np.ndarray, rows: np.ndarray, columns: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """A line from each of these pixels to each neighbour after it. None cuts a corner that two others go round."""
-    links = []
+def skeleton_lines(skeleton: np.ndarray, window: Window) -> np.ndarray:
+    """The lines through the centres of a bool skeleton's pixels that start in a window of it, in (column, row)."""
+    rows, columns = np.nonzero(skeleton[window.toslices()])
+    rows, columns = rows + window.row_off + 1, columns + window.col_off + 1
+    padded, points, links = np.pad(skeleton, 1), np.column_stack([columns, rows]) - 0.5, []
     for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
-        is_linked = skeleton[rows + down, columns + right]
-        if down and right:
-            is_linked &= ~skeleton[rows + down, columns] & ~skeleton[rows, columns + right]
+        is_linked = padded[rows + down, columns + right]
+        if down and right:  # no link cuts a corner that two others go round
+            is_linked &= ~padded[rows + down, columns] & ~padded[rows, columns + right]
         links.append(np.stack([points[is_linked], points[is_linked] + [right, down]], axis=1))
-    return shapely.linestrings(np.concatenate(links))
+    return merge_lines(shapely.linestrings(np.concatenate(links)))

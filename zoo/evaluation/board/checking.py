@@ -19,8 +19,8 @@ from zoo.hub.catalog import list_models, resolve
 from zoo.hub.config import read_config
 
 _FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm"}
-# Relative tolerances. CPUs differ in rounding, and where that changes a click or a word, all later ones change too.
-_TOLERANCES = {"segmentation": 0.002, "clicks": 0.02, "captions": 0.02}
+# Relative tolerances. CPUs differ in rounding, and where that changes a cut, a click or a word, more changes too.
+_TOLERANCES = {"segmentation": 0.002, "objects": 0.01, "clicks": 0.02, "captions": 0.02}
 _MOST_PROCESSES = 4
 
 
@@ -69,8 +69,9 @@ def _judge(record: Record, root: Path) -> tuple[str, str]:
     try:
         if read_config(Path(resolve(record.shipped))).sha256 != record.sha256:
             return "off", "the record is of other weights"
-        captions = benchmark.protocol == "captions"
-        trial = run_trial(record.shipped, folder, benchmark.dataset, benchmark.split, captions, dict(record.options))
+        captions, objects = benchmark.protocol == "captions", benchmark.protocol == "objects"
+        options = dict(record.options)
+        trial = run_trial(record.shipped, folder, benchmark.dataset, benchmark.split, captions, options, objects)
     except ZooError as error:
         return "off", str(error)
     if fingerprint([trial]) != benchmark.fingerprint:

@@ -14,7 +14,7 @@ from zoo.core.text import read_json
 # The wheel holds the records inside the package; a checkout holds them beside it.
 RESULTS = PACKAGE / "results" if (PACKAGE / "results").is_dir() else PACKAGE.parent / "benchmarks" / "results"
 
-Protocol = Literal["segmentation", "clicks", "captions"]
+Protocol = Literal["segmentation", "objects", "clicks", "captions"]
 
 
 class Benchmark(Settings):

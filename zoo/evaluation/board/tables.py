@@ -19,6 +19,14 @@ METRICS = {
         "boundary_miou": Metric("Boundary mIoU"),
         "overall_accuracy": Metric("Accuracy"),
     },
+    "objects": {
+        "building_f1": Metric("Building F1"),
+        "regions_f1": Metric("As plain regions"),
+        "vehicle_f1": Metric("Vehicle F1"),
+        "vehicle_count": Metric("Vehicles counted, %"),
+        "road_completeness": Metric("Roads complete"),
+        "road_correctness": Metric("Roads correct"),
+    },
     "clicks": {"noc85": Metric("NoC@85", 2, -1), "marks_iou": Metric("IoU with all marks")},
     "captions": {
         "cider": Metric("CIDEr", 2),
@@ -33,7 +41,13 @@ _PLACES_REMARK = (
     " No weights trained on these places, or were chosen by them. But our recipes follow advice from pilots that were "
     "scored on them. Weights with no class of roads have their pavement counted as road."
 )
-_TITLES = {"segmentation": "Segmentation", "boxes": "Boxes", "clicks": "Clicks", "captions": "Captions"}
+_TITLES = {
+    "segmentation": "Segmentation",
+    "objects": "Objects",
+    "boxes": "Boxes",
+    "clicks": "Clicks",
+    "captions": "Captions",
+}
 
 
 class Cell(NamedTuple):
@@ -75,7 +89,7 @@ def _ranking(benchmark: Benchmark, records: list[Record]) -> Table:
     lead = next(iter(metrics))
     sign = metrics[lead].sign
     records.sort(key=lambda record: -sign * record.scores[lead].value if lead in record.scores else float("inf"))
-    places = list(records[0].classes) if benchmark.dataset == _PLACES else []
+    places = list(records[0].classes) if (benchmark.protocol, benchmark.dataset) == ("segmentation", _PLACES) else []
     if places:
         metrics = {lead: metrics[lead]}
     rows = [
