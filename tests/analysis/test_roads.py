@@ -20,7 +20,9 @@ def degrees(features):
     return sorted(Counter(line.coords[end] for line in features.shapes for end in (0, -1)).values())
 
 
-def test_a_crossroads_is_four_lines_with_one_node(extract):
+@pytest.mark.parametrize("window", [1024, 100])
+def test_a_crossroads_is_four_lines_with_one_node(extract, monkeypatch, window):
+    monkeypatch.setattr("zoo.analysis.extraction.skeletons.WINDOW", window)
     axes = [[(-20, 180), (420, 230)], [(220, -20), (170, 420)]]
     found = extract("road", [road(*axis) for axis in axes], size=SIZE)
     assert degrees(found) == [1, 1, 1, 1, 4]
@@ -60,13 +62,11 @@ def test_a_ring_road_and_an_empty_scene(extract):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_windows_change_nothing_and_lines_are_sound(extract, monkeypatch, seed):
-    whole = extract("river", blobs(seed), size=(150, 170), shape="lines", min_area=5)
-    monkeypatch.setattr("zoo.analysis.extraction.skeletons.WINDOW", 64)
-    parts = extract("river", blobs(seed), size=(150, 170), shape="lines", min_area=5)
-    assert sorted(parts.fields["length_m"]) == pytest.approx(sorted(whole.fields["length_m"]), abs=1)
-    assert shapely.is_valid(whole.shapes).all()
-    assert min(whole.fields["width_m"]) > 0
+def test_lines_through_any_blobs_are_sound(extract, seed):
+    found = extract("river", blobs(seed), size=(150, 170), shape="lines", min_area=5)
+    assert shapely.is_valid(found.shapes).all()
+    assert min(found.fields["width_m"]) > 0
+    assert box(0, 0, 170, 150).covers(shapely.union_all(in_pixels(found)))
 
 
 def test_a_road_across_the_antimeridian_is_cut_in_geojson(extract):

@@ -36,8 +36,7 @@ class Ground:
         if self.in_metres and not resolution:
             count = min(math.ceil(max(shape) * self.pixel_side / _NODE_SPACING) + 1, _MOST_NODES)
             rows, columns = (np.linspace(0, side, count) for side in shape)
-            # A pixel's axes are its chords, which stand for the place half a pixel further on.
-            found = [place.ground_axes(column - 0.5, row - 0.5) for row in rows for column in columns]
+            found = [place.ground_axes(column, row) for row in rows for column in columns]
             self._nodes = np.reshape([self.axes if axes is None else axes for axes in found], (count, count, 2, 2))
 
     @property

@@ -51,7 +51,8 @@ class Site(NamedTuple):
         """In the image's pixels: the mask's 4-connected regions, or its skeleton's lines, or the boxes."""
         folder = image.parent.parent
         if self.thing == "vehicle":
-            return shapely.envelope(read_listing(folder / "boxes" / "vehicles.json", image).shapes)
+            entries = read_listing(folder / "boxes" / "vehicles.json", image).entries
+            return np.array([shapely.multipoints(entry.points).envelope for entry in entries], object)
         with open_raster(folder / "masks" / f"{image.stem}.png") as dataset:
             mask = dataset.read(1) == 1
         if self.thing == "road":

@@ -37,8 +37,7 @@ def merge_lines(lines: np.ndarray | list[shapely.LineString]) -> np.ndarray:
     """Join lines wherever exactly two end at one point."""
     if not len(lines):
         return np.empty(0, object)
-    merged = shapely.line_merge(shapely.multilinestrings(lines))
-    return shapely.get_parts(shapely.normalize(merged))  # in one order, however they came
+    return shapely.get_parts(shapely.line_merge(shapely.multilinestrings(lines)))
 
 
 def _thin(mapped: MappedClass, window: Window) -> Skeleton:
