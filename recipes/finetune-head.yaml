@@ -2,6 +2,7 @@
 format: 1
 start_from: scattnet_v2
 arguments: {pixel_width: 16}
+retain: {teacher: 2.0, lr_factor: 0.1}
 minutes: 5
 data:
   batch_size: 8

@@ -42,6 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     drawing = parser.add_argument_group("drawing (the defaults go by the class's name)")
     drawing.add_argument("--shape", choices=["squared", "smooth", "pixels", "lines"], help="outlines, or centre lines")
     drawing.add_argument("--min-area", metavar="M2", type=float, help="drop smaller things, and fill smaller holes")
+    drawing.add_argument("--min-confidence", metavar="P", type=float, help="drop things that are less sure, in 0..1")
     drawing.add_argument("--split", action=argparse.BooleanOptionalAction, help="tell apart things that touch")
     add_resolution(add_reading(parser))
     add_run_options(parser, precision="auto")

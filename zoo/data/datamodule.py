@@ -158,7 +158,7 @@ class DataModule(lightning.LightningDataModule):
     def description(self) -> Description:
         """The data as the model sees it: several datasets are joined into one, in the model's classes."""
         parts = [source.description for source in self.sources]
-        if not self._is_joined:
+        if not self.is_joined:
             return parts[0]
         return join_descriptions(parts, self.settings.classes or choose_classes(parts, self.starting_classes))
 
@@ -167,7 +167,7 @@ class DataModule(lightning.LightningDataModule):
         return self.description.class_names
 
     @property
-    def _is_joined(self) -> bool:
+    def is_joined(self) -> bool:
         settings, first = self.settings, self.sources[0].description
         has_sets = settings.classes or first.stands_for or first.stands_for_in
         return bool(has_sets or settings.folders or settings.resolution or self.labeller)
@@ -184,7 +184,7 @@ class DataModule(lightning.LightningDataModule):
             if not parts:
                 require_split(self.root, self.samples, split, f"Add a {split}/ folder, or list one under `splits`.")
             chips = parts[0].chips
-            if self._is_joined:
+            if self.is_joined:
                 chips = JoinedChips(parts, self.description, self.settings.resolution_range)
             if not chips.counts.any() and not problems:
                 raise ZooError(f"{self.root}: no pixel of the {split} split has a label. Check the description.")

@@ -27,7 +27,7 @@ Thing = Literal["building", "vehicle", "road"]
 _NAMES = {"building": ("building", "buildings"), "vehicle": ("vehicle", "cars"), "road": ("road", "pavement")}
 _ROAD_DISTANCE = 3.0  # metres
 _COUNTS = 5  # for each site
-PLAIN = Drawing(shape="pixels", min_area=0, split=False)
+PLAIN = Drawing(shape="pixels", min_area=0, min_confidence=0, split=False)
 
 
 class Site(NamedTuple):

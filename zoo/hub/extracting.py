@@ -33,7 +33,7 @@ def extract(
         output: A `.gpkg` or `.geojson` file. With none, the features are only returned.
         model: A segmenter, or its name, run folder or ONNX file.
         preview: A picture of the features over the image.
-        options: `shape`, `min_area`, `split`, and the options of `Segmenter.predict` for reading and running.
+        options: `shape`, `min_area`, `min_confidence`, `split`, and those of `predict` for reading and running.
     """
     check_keys(options, [*Options.model_fields, *Drawing.model_fields], "extract")
     drawing = Drawing.parse({key: options.pop(key) for key in Drawing.model_fields.keys() & options}, "extract")

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from zoo.core.info import NODATA
 from zoo.nn.blocks import resize
 from zoo.nn.tap import FeatureTap
 from zoo.supervision.base import Batch, Forward, Step, Student, Supervision
@@ -20,6 +21,7 @@ class TeacherSupervision(Supervision):
         student_features: A tap on the student's encoder. It must be in place before the student is compiled.
         class_weight: The weight of the divergence from the teacher's class probabilities.
         relation_weight: The weight of the divergence from its features' pairwise similarities across the batch.
+        yields_to_labels: Leave out the class probabilities wherever a label is not the teacher's class.
     """
 
     def __init__(
@@ -29,22 +31,27 @@ class TeacherSupervision(Supervision):
         student_features: FeatureTap,
         class_weight: float,
         relation_weight: float,
+        yields_to_labels: bool = False,
     ) -> None:
         self._labels, self._teacher = labels, teacher
         self._student_features, self._teacher_features = student_features, FeatureTap(teacher.network.encoder)
         self._class_weight, self._relation_weight = class_weight, relation_weight
+        self._yields_to_labels = yields_to_labels
 
     def step(self, model: Student, batch: Batch, forward: Forward) -> Step:
         step = self._labels.step(model, batch, forward)
         with torch.no_grad():
             target = resize(self._teacher.coarse_logits(batch["image"]), step.logits.shape[-2:])
         divergence = _divergence(step.logits.float() / _CLASS_TEMPERATURE, target.float() / _CLASS_TEMPERATURE)
-        loss = self._class_weight * _CLASS_TEMPERATURE**2 * divergence
+        if self._yields_to_labels:
+            masks = F.interpolate(step.masks[:, None].float(), target.shape[-2:], mode="nearest-exact")[:, 0]
+            divergence = divergence * ((masks == NODATA) | (masks == target.argmax(dim=1)))
+        loss = self._class_weight * _CLASS_TEMPERATURE**2 * divergence.mean()
         if self._relation_weight:
             tokens = self._teacher_features.features[-1]
             levels = [resize(level, tokens.shape[-2:]) for level in self._student_features.features[-2:]]
             divergence = _divergence(_similarities(torch.cat(levels, dim=1)), _similarities(tokens))
-            loss = loss + self._relation_weight * divergence
+            loss = loss + self._relation_weight * divergence.mean()
         return step._replace(loss=step.loss + loss)
 
     def scored_maps(self, model: Student, batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,6 +69,6 @@ def _similarities(features: Tensor) -> Tensor:
 
 
 def _divergence(student: Tensor, teacher: Tensor) -> Tensor:
-    """The mean Kullback-Leibler divergence between logits whose classes lie along dimension 1."""
+    """The Kullback-Leibler divergence at each place between logits whose classes lie along dimension 1."""
     target = teacher.log_softmax(dim=1)
-    return (target.exp() * (target - student.log_softmax(dim=1))).sum(dim=1).mean()
+    return (target.exp() * (target - student.log_softmax(dim=1))).sum(dim=1)

@@ -24,6 +24,7 @@ class Teacher(Settings):
         relations: Weight of the divergence from how alike its encoder finds any two places in the batch.
         from_epoch: The first epoch, counted from 0, in which it teaches.
         until_epoch: The first epoch in which it no longer does.
+        yields_to_labels: Leave out its class probabilities wherever a label says otherwise.
     """
 
     model: str
@@ -31,6 +32,7 @@ class Teacher(Settings):
     relations: NonNegativeFloat = 0.0
     from_epoch: NonNegativeInt = 0
     until_epoch: NonNegativeInt | None = None
+    yields_to_labels: bool = False
 
     def teaches_in(self, epoch: int) -> bool:
         return self.from_epoch <= epoch and (self.until_epoch is None or epoch < self.until_epoch)
@@ -62,5 +64,10 @@ class Distillation(lightning.Callback):
             raise ZooError(f"{settings.model}: has other classes or bands than the data. Choose another teacher.")
         teacher.to(student.device, memory_format=memory_format(student.device))
         return TeacherSupervision(
-            self._labels_alone, teacher, self._student_features, settings.classes, settings.relations
+            self._labels_alone,
+            teacher,
+            self._student_features,
+            settings.classes,
+            settings.relations,
+            settings.yields_to_labels,
         )

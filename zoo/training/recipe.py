@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, NonNegativeInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from zoo.core.errors import ZooError, suggest
 from zoo.core.files import PathLike, shipped_recipes
@@ -19,6 +19,18 @@ from zoo.training.distillation import Teacher
 from zoo.training.pseudo_labels import PseudoLabels
 
 _ENDS = {"max_epochs", "max_steps"}
+
+
+class Retain(Settings):
+    """The `retain` section of a recipe. It applies if all of the data's classes are the starting model's, by name.
+
+    Attributes:
+        teacher: Weight of the divergence from the starting model, wherever the labels do not correct it.
+        lr_factor: Factor on every learning rate, as the head starts out trained.
+    """
+
+    teacher: NonNegativeFloat = 2.0
+    lr_factor: PositiveFloat = 0.1
 
 
 class Recipe(Settings):
@@ -40,6 +52,7 @@ class Recipe(Settings):
     boxes: BoxSettings = BoxSettings()
     optimizer: Optimization = Optimization()
     teacher: Teacher | None = None
+    retain: Retain | None = None
     pseudo_labels: PseudoLabels | None = None
     compile: bool = False
     trainer: dict[str, Any] = Field(default_factory=dict)

@@ -23,11 +23,13 @@ from zoo.hub.checkpoints import open_checkpoint
 from zoo.hub.loading import load
 from zoo.tasks.semantic import Segmenter
 from zoo.training.callbacks import AtFirstCheckpoint, History, KeepBest
+from zoo.training.distillation import Distillation
 from zoo.training.folder import CHECKPOINT, RECIPE_FILE, REPORT_FILE, held_for_run, is_run, record, working_folder
 from zoo.training.hardware import device_beside_training
 from zoo.training.pacing import Checkpoints, Clock, InterruptionError
 from zoo.training.recipe import Recipe, read_recipe
 from zoo.training.report import write_report
+from zoo.training.retaining import retaining_plan
 from zoo.training.samples import SampleHashes, check_same_data
 from zoo.training.start import starting_data, starting_model
 from zoo.training.trainer import make_trainer
@@ -106,6 +108,10 @@ def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, 
     trainer = make_trainer(plan, name, folder, [clock, history, keep_best, Checkpoints(folder / CHECKPOINT)])
     device = device_beside_training(trainer)
     datamodule = starting_data(plan, data, checkpoint is not None, device)
+    if not checkpoint and (retaining := retaining_plan(plan, datamodule)):
+        plan, datamodule = retaining, starting_data(retaining, data, False, device)
+    if plan.teacher:  # first, as it taps the model before that is compiled
+        trainer.callbacks.insert(0, Distillation(plan.teacher))  # type: ignore[attr-defined]
     hashes = SampleHashes.of(datamodule)
     if resume:
         check_same_data(folder, datamodule, hashes)

@@ -13,7 +13,6 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.core.settings import check_arguments, check_keys
 from zoo.training.callbacks import CompileTraining, Progress
-from zoo.training.distillation import Distillation
 from zoo.training.hardware import SuitDevice, automatic_precision
 from zoo.training.recipe import Recipe
 
@@ -38,7 +37,6 @@ def make_trainer(plan: Recipe, name: str, folder: Path, callbacks: list[lightnin
         SuitDevice(),
         *callbacks,
         *([Progress(plan.minutes)] if options.get("enable_progress_bar", True) else []),
-        *([Distillation(plan.teacher)] if plan.teacher else []),
         *([CompileTraining()] if plan.compile else []),
         *(_callback(entry, name) for entry in _as_list(options.get("callbacks"))),
     ]

@@ -42,6 +42,7 @@ class Drawing(Settings):
 
     shape: Shape | None = None
     min_area: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    min_confidence: float | None = Field(default=None, ge=0, le=1)
     split: bool | None = None
 
 

@@ -13,6 +13,7 @@ class Kind(NamedTuple):
 
     Attributes:
         min_area: Square metres below which one is a speck.
+        min_confidence: The mean probability below which one is dropped.
         split: Whether those that touch are told apart.
         neck: They are cut where a blob narrows to this share of its lesser part's width.
         parks: Whether they are rectangles that stand in rows of parking spaces.
@@ -20,12 +21,13 @@ class Kind(NamedTuple):
 
     shape: Shape
     min_area: float
+    min_confidence: float = 0
     split: bool = False
-    neck: float = 0.6
+    neck: float = 0.5
     parks: bool = False
 
 
-BUILDING = Kind("squared", min_area=10, split=True)
+BUILDING = Kind("squared", min_area=6, min_confidence=0.6, split=True)
 CAR = Kind("squared", min_area=2.5, split=True, neck=0.8, parks=True)
 CRAFT = Kind("smooth", min_area=5, split=True)
 ROAD = Kind("lines", min_area=100)

@@ -59,14 +59,15 @@ def _write_things(mapped: MappedClass, kind: Kind, path: Path) -> None:
             wider = widen(window, margin, grid.shape)
             mask, levels = mapped.read(wider)
             if kind.split:
-                mask = split(mask, levels / np.float32(255), grid.sides, kind.neck, kind.min_area)
+                mask = split(mask, grid.sides, kind.neck, kind.min_area)
             things.write((levels.clip(min=1) * mask)[inside(window, wider)], 1, window=window)
 
 
 def _draw(region: Region, grid: Grid, kind: Kind) -> list[tuple[shapely.Polygon, float]]:
     """The flat outlines of a region's things, each with its confidence."""
     cells = sum(piece.area for piece in region.pieces)
-    if cells * grid.side**2 < kind.min_area / 2:
+    confidence = region.weight / cells / 255
+    if confidence < kind.min_confidence or cells * grid.side**2 < kind.min_area / 2:
         return []
     polygon = grid.flatten(region.polygon())
     holes = [ring for ring in polygon.interiors if shapely.Polygon(ring).area >= kind.min_area]
@@ -78,7 +79,7 @@ def _draw(region: Region, grid: Grid, kind: Kind) -> list[tuple[shapely.Polygon,
         parts = [_rectangle(part) if kind.parks else square(part, grid.side) for part in parts]
     elif kind.shape == "smooth":
         parts = [smooth(part, grid.side) for part in parts]
-    return [(part, region.weight / cells / 255) for part in parts]
+    return [(part, confidence) for part in parts]
 
 
 def _rectangle(polygon: shapely.Polygon) -> shapely.Polygon:

@@ -18,7 +18,7 @@ from zoo.core.info import NODATA
 from zoo.data.imagery.rasters import window_around
 
 # In metres:
-_SPUR = 4.0  # a dead end that reaches no further than this beyond the road's width is a bump in its edge
+_SPUR = 5.0  # a dead end that reaches no further than this beyond the road's width is a bump in its edge
 _LONGEST_GAP = 20.0
 _HEADING = 10.0  # the stretch that gives a dead end's direction
 _TOLERANCE = 0.8
@@ -42,9 +42,11 @@ def find_centre_lines(mapped: MappedClass, kind: Kind) -> Iterator[Found]:
     network = _Network(skeleton, mapped)
     lines = network.pruned(network.pruned(skeleton.lines))
     lines = network.bridged(network.with_single_junctions(lines))
-    lines = network.without_scraps(lines, kind.min_area)
+    lines = network.without_scraps(network.to_the_edge(lines), kind.min_area)
     widths, confidences = network.along(lines)
-    yield Found(shapely.simplify(lines, max(_TOLERANCE, mapped.grid.side)), confidences, widths)
+    is_sure = confidences >= kind.min_confidence
+    lines = shapely.simplify(lines[is_sure], max(_TOLERANCE, mapped.grid.side))
+    yield Found(lines, confidences[is_sure], widths[is_sure])
 
 
 class _Network:
@@ -98,7 +100,7 @@ class _Network:
 
     def bridged(self, lines: np.ndarray) -> np.ndarray:
         """Join dead ends that face each other across a short gap, and lead others on to a road just ahead."""
-        dead_ends = list(self._dead_ends(lines))
+        dead_ends = [end for end in self._dead_ends(lines) if self._way_out(end) is None]
         if not dead_ends:
             return lines
         points = np.array([end.point for end in dead_ends])
@@ -116,6 +118,16 @@ class _Network:
                 used |= {first, second}
         unused = [index for index in range(len(dead_ends)) if index not in used]
         return self._led_on(np.array([*lines, *bridges]), [dead_ends[index] for index in unused], reaches[unused])
+
+    def to_the_edge(self, lines: np.ndarray) -> np.ndarray:
+        """Extend the roads that leave the scene, as a skeleton stops short of the edge."""
+        ways = (self._way_out(end) for end in self._dead_ends(lines))
+        return merge_lines([*lines, *(way for way in ways if way and way.length)])
+
+    def _way_out(self, end: _DeadEnd) -> shapely.LineString | None:
+        ray = shapely.LineString([end.point, end.point + end.heading * (self.width_at(end.point) + _SPUR)])
+        crossings = shapely.get_coordinates(ray.intersection(self._edge))
+        return shapely.LineString([end.point, crossings[0]]) if len(crossings) else None
 
     def without_scraps(self, lines: np.ndarray, min_area: float) -> np.ndarray:
         """Without the connected parts that are small, or hardly longer than they are wide."""
@@ -151,13 +163,13 @@ class _Network:
         ends, nodes, degrees = _graph(lines)
         for index, side in np.argwhere(degrees[nodes] == 1):
             point, line = ends[index, side], lines[index]
-            if not self._is_at_edge(point) and line.length > _SPUR:
+            if line.length > _SPUR:
                 stretch = shapely.get_coordinates(substring(line.reverse() if side else line, 0, _HEADING))
                 step = stretch[: len(stretch) // 2].mean(axis=0) - stretch[len(stretch) // 2 :].mean(axis=0)
                 yield _DeadEnd(index, point, step / np.linalg.norm(step))
 
     def _is_at_edge(self, point: np.ndarray) -> bool:
-        return self._edge.distance(shapely.Point(point)) < 1.5 * self._mapped.grid.side
+        return self._edge.distance(shapely.Point(point)) < 0.75 * self.width_at(point)
 
     def _is_passable(self, start: np.ndarray, stop: np.ndarray) -> bool:
         grid = self._mapped.grid

@@ -14,8 +14,8 @@ from zoo.core.progress import progress
 from zoo.data.imagery.rasters import moved, widen, windows
 
 _CONTEXT = 50  # metres around a window
-_BLUR = 0.9  # metres
-_LARGEST_HOLE = 60  # square metres: a few cars
+_BLUR = 0.7  # metres
+_LARGEST_HOLE = 40  # square metres: a few cars
 
 
 class Skeleton(NamedTuple):
@@ -43,14 +43,12 @@ def merge_lines(lines: np.ndarray | list[shapely.LineString]) -> np.ndarray:
 def _thin(mapped: MappedClass, window: Window) -> Skeleton:
     """A window's part of the skeleton, in the (column, row) of the cells."""
     grid = mapped.grid
-    margin = grid.margin(_CONTEXT)
-    wider = widen(window, margin, grid.shape)
+    wider = widen(window, grid.margin(_CONTEXT), grid.shape)
     mask, levels = mapped.read(wider)
     if not mask.any():
         return Skeleton(np.empty(0, object), np.empty((0, 2)), np.empty(0), np.empty(0))
     mask = _tidy(mask, grid.sides)
-    # Continued beyond the scene, a road keeps its line up to the edge.
-    skeleton = skeletonize(np.pad(mask, margin, mode="edge"))[margin:-margin, margin:-margin]
+    skeleton = skeletonize(mask)
     core, corner = moved(window, wider, -1), np.array([wider.col_off, wider.row_off])
     rows, columns = np.argwhere(skeleton[core.toslices()]).T + np.array([[core.row_off], [core.col_off]])
     widths = 2 * ndimage.distance_transform_edt(mask, grid.sides)[rows, columns] - grid.side / 2
