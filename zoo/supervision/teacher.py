@@ -40,8 +40,10 @@ class TeacherSupervision(Supervision):
 
     def step(self, model: Student, batch: Batch, forward: Forward) -> Step:
         step = self._labels.step(model, batch, forward)
+        bands = [model.info.bands.index(band) for band in self._teacher.info.bands]
+        images = batch["image"] if self._teacher.info.bands == model.info.bands else batch["image"][:, bands]
         with torch.no_grad():
-            target = resize(self._teacher.coarse_logits(batch["image"]), step.logits.shape[-2:])
+            target = resize(self._teacher.coarse_logits(images), step.logits.shape[-2:])
         divergence = _divergence(step.logits.float() / _CLASS_TEMPERATURE, target.float() / _CLASS_TEMPERATURE)
         if self._yields_to_labels:
             masks = F.interpolate(step.masks[:, None].float(), target.shape[-2:], mode="nearest-exact")[:, 0]

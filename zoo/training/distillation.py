@@ -19,7 +19,7 @@ class Teacher(Settings):
     """The `teacher` section of a recipe. The teacher sees each training batch as the student does.
 
     Attributes:
-        model: Anything that `zoo.load` takes, with the dataset's classes and bands.
+        model: Anything that `zoo.load` takes, with the dataset's classes, and all or some of its bands.
         classes: Weight of the divergence from its class probabilities.
         relations: Weight of the divergence from how alike its encoder finds any two places in the batch.
         from_epoch: The first epoch, counted from 0, in which it teaches.
@@ -60,7 +60,7 @@ class Distillation(lightning.Callback):
 
     def _load_teacher(self) -> Supervision:
         settings, student, teacher = self._settings, self._student, load(self._settings.model)
-        if (teacher.info.classes, teacher.info.bands) != (student.info.classes, student.info.bands):
+        if teacher.info.classes != student.info.classes or not set(teacher.info.bands) <= set(student.info.bands):
             raise ZooError(f"{settings.model}: has other classes or bands than the data. Choose another teacher.")
         teacher.to(student.device, memory_format=memory_format(student.device))
         return TeacherSupervision(

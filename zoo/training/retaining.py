@@ -9,7 +9,7 @@ from zoo.core.info import ModelInfo
 from zoo.data.datamodule import DataModule
 from zoo.data.datasets.description import LabelClass
 from zoo.hub.catalog import resolve
-from zoo.hub.config import read_config
+from zoo.hub.config import CONFIG_FILE, read_config
 from zoo.training.distillation import Teacher
 from zoo.training.recipe import Recipe
 
@@ -25,29 +25,26 @@ def retaining_plan(plan: Recipe, datamodule: DataModule) -> Recipe | None:
         return None
     info, description = read_config(Path(resolve(plan.start_from))).info, datamodule.description
     indices = [index_of(name, info.classes) for name in description.class_names]
-    if None in indices or description.bands != info.bands or datamodule.chips("train").boxes:
+    if None in indices or (chips := datamodule.chips("train")).boxes:
         return None
     names = {name: info.classes[i] for name, i in zip(description.class_names, indices, strict=True) if i is not None}
-    _tell(plan.start_from, info, dict(zip(names.values(), datamodule.chips("train").class_counts(), strict=True)))
+    log.info("The classes are those of %s, so the run keeps them all. For a new head: --retain null", plan.start_from)
     unscored = {names[name] for name in description.unscored}
     classes = [
         LabelClass(name=name, display=color, scored=name not in unscored)
         for name, color in zip(info.classes, info.colors, strict=True)
     ]
-    data = {"classes": classes, "resolution": _pixel_sizes(info, description.resolution)}
+    data: dict[str, object] = {"classes": classes, "resolution": _pixel_sizes(info, description.resolution)}
     if respelt := {old: [new] for old, new in names.items() if old != new}:
         data["stands_for"] = respelt
+    kept = plan.model_copy(update={"retain": None, "data": plan.data.model_copy(update=data)})
+    if not set(info.bands) <= set(description.bands):
+        return kept  # what the model knew is of other bands
+    _warn_of_rare_classes(info.classes, dict(zip(names.values(), chips.class_counts().tolist(), strict=True)))
     optimizer = plan.optimizer.scaled_to(plan.optimizer.lr * plan.retain.lr_factor)
-    source = str(Path(plan.start_from).resolve()) if Path(plan.start_from).exists() else plan.start_from
+    source = str(Path(plan.start_from).resolve()) if Path(plan.start_from, CONFIG_FILE).exists() else plan.start_from
     teacher = Teacher(model=source, classes=plan.retain.teacher, yields_to_labels=True) if plan.retain.teacher else None
-    return plan.model_copy(
-        update={
-            "retain": None,
-            "data": plan.data.model_copy(update=data),
-            "optimizer": optimizer.model_copy(update={"frozen_norms": 1.0}),
-            "teacher": teacher,
-        }
-    )
+    return kept.model_copy(update={"optimizer": optimizer.model_copy(update={"frozen_norms": 1.0}), "teacher": teacher})
 
 
 def _pixel_sizes(info: ModelInfo, resolution: float | None) -> list[float] | None:
@@ -58,13 +55,9 @@ def _pixel_sizes(info: ModelInfo, resolution: float | None) -> list[float] | Non
     return [finest, coarsest] if (resolution or 0) <= _MOST_ZOOM * coarsest else None
 
 
-def _tell(source: str, info: ModelInfo, counts: dict[str, int]) -> None:
-    log.info(
-        "The classes are those of %s, so the run keeps all %d. For a new head: --retain null", source, len(info.classes)
-    )
-    total = sum(counts.values())
-    if rare := [name for name in info.classes if counts.get(name, 0) < _BARELY * total]:
+def _warn_of_rare_classes(classes: list[str], counts: dict[str, int]) -> None:
+    if rare := [name for name in classes if counts.get(name, 0) < _BARELY * sum(counts.values())]:
         warn(
-            f"The labels show little or none of {some(rare, 8)}. The run keeps near to what {source} knew of them, and "
-            "cannot score them well. Look at them in a map of another place."
+            f"The labels show little or none of {some(rare, 8)}. The run keeps near to what the model knew of them, "
+            "and cannot score them well. Look at them in a map of another place."
         )
