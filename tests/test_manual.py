@@ -47,6 +47,7 @@ def desk(tmp_path, monkeypatch, run, recipe, hub):
     for name in ("scene.tif", "huge.tif", "tiles/a.tif", "scenes/b.tif"):
         write_raster(tmp_path / name, patches(192, 192)[0], **around_the_point)
     write_polygons(tmp_path / "district.geojson", [box(480_935, 3_664_440, 480_980, 3_664_480)])
+    write_polygons(tmp_path / "survey.gpkg", [box(480_935, 3_664_440, 480_980, 3_664_480)], cover=["grass"])
     for name in ("my_folder", "my_labels"):
         write_scenes(tmp_path / name)
     write_box_dataset(tmp_path / "my_boxes", counts=(("train", 2), ("val", 1)))

@@ -41,7 +41,7 @@ def find_centre_lines(mapped: MappedClass, kind: Kind) -> Iterator[Found]:
         return
     network = _Network(skeleton, mapped)
     lines = network.pruned(network.pruned(skeleton.lines))
-    lines = network.bridged(network.with_single_junctions(lines))
+    lines = network.bridged(network.without_hooks(network.with_single_junctions(lines)))
     lines = network.without_scraps(network.to_the_edge(lines), kind.min_area)
     widths, confidences = network.along(lines)
     is_sure = confidences >= kind.min_confidence
@@ -98,13 +98,25 @@ class _Network:
             moved.append(shapely.LineString(points))
         return merge_lines(moved)
 
+    def without_hooks(self, lines: np.ndarray) -> np.ndarray:
+        """Cut back each dead end, where a skeleton veers into a corner of the road."""
+        _, nodes, degrees = _graph(lines)
+        lines, lengths = lines.copy(), shapely.length(lines)
+        hooks = np.minimum(0.75 * self.along(lines)[0], lengths / 3)[:, None] * (degrees[nodes] == 1)
+        for index in np.flatnonzero(hooks.any(axis=1)):
+            points = shapely.get_coordinates(lines[index])
+            distances = np.r_[0, np.hypot(*np.diff(points, axis=0).T).cumsum()]
+            points = points[(distances >= hooks[index, 0]) & (distances[-1] - distances >= hooks[index, 1])]
+            lines[index] = shapely.LineString(points) if len(points) > 1 else lines[index]
+        return lines
+
     def bridged(self, lines: np.ndarray) -> np.ndarray:
         """Join dead ends that face each other across a short gap, and lead others on to a road just ahead."""
         dead_ends = [end for end in self._dead_ends(lines) if self._way_out(end) is None]
         if not dead_ends:
             return lines
         points = np.array([end.point for end in dead_ends])
-        # A skeleton stops half a width short of the road's end.
+        # A line stops about half a width short of the road's end.
         reaches = _LONGEST_GAP + self.width_at(points)
         pairs = KDTree(points).query_pairs(reaches.max())
         bridges, used = [], set[int]()

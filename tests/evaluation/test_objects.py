@@ -1,0 +1,63 @@
+import json
+from itertools import permutations
+
+import numpy as np
+import pytest
+import shapely
+from shapely import LineString, box
+
+from tests.support import Brightest, write_raster
+from zoo.evaluation.board.records import read_record
+from zoo.evaluation.board.tables import rankings
+from zoo.metrics.objects import length_within, matched_centres, matched_outlines
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_centres_are_paired_with_boxes_as_by_brute_force(seed):
+    random = np.random.default_rng(seed)
+    corners = random.uniform(0, 6, (5, 2))
+    boxes, points = shapely.box(*corners.T, *(corners + 4).T), shapely.points(random.uniform(0, 10, (5, 2)))
+    assert matched_centres(points, boxes) == max(
+        shapely.covers(boxes[list(p)], points).sum() for p in permutations(range(5))
+    )
+
+
+def test_outlines_match_from_an_iou_of_a_half_and_lines_within_a_distance():
+    true = np.array([box(0, 0, 10, 10), box(20, 0, 30, 10)])
+    assert matched_outlines(np.array([box(0, 0, 10, 5), box(0, 5, 10, 10), box(20, 0, 30, 4.9)]), true) == 1
+    assert matched_outlines(np.empty(0, object), true) == 0
+    lines = np.array([LineString([(0, 0), (100, 0)])]), np.array([LineString([(50, -20), (50, 20)])])
+    assert length_within(*lines, 3) == pytest.approx(6)
+
+
+def test_the_benchmark_scores_what_is_plain_to_see(cli, tmp_path, monkeypatch):
+    def write(folder, band, shown, labelled):
+        image, mask = np.zeros((120, 120, 4), np.uint8), np.zeros((120, 120), np.uint8)
+        image[..., 3] = 50
+        for part in shown:
+            image[(*part, band)] = 250
+        for part in labelled:
+            mask[part] = 1
+        write_raster(tmp_path / folder / "images" / "a.tif", image, photometric="minisblack")
+        write_raster(tmp_path / folder / "masks" / "a.png", mask, driver="PNG")
+
+    houses, speck = [np.s_[10:50, 10:50], np.s_[70:110, 60:100]], np.s_[5:8, 100:103]
+    for folder in ("catanduanes/test", "geneva/test", "christchurch/val"):
+        write(folder, 0, [houses[0], speck], houses)
+    write("chicago/test", 1, [np.s_[20:40, :]], [np.s_[20:40, :], np.s_[80:100, :]])
+    write("estonia/test", 2, [np.s_[10:20, 10:32], np.s_[60:70, 10:32]], [])
+    boxes = {"images": [{"id": 1, "file_name": "a.tif"}], "categories": [{"id": 1, "name": "vehicle"}]}
+    (tmp_path / "estonia/test/boxes").mkdir()
+    annotations = [{"id": 1, "image_id": 1, "category_id": 1, "bbox": [9, 9, 24, 12]}]
+    (tmp_path / "estonia/test/boxes/vehicles.json").write_text(json.dumps(boxes | {"annotations": annotations}))
+    names = {"classes": ["building", "road", "vehicle", "other"], "colors": ["#000000"] * 4}
+    model = Brightest(bands=[f"band{number}" for number in (1, 2, 3, 4)], **names)
+    monkeypatch.setattr("zoo.evaluation.protocols.load_for_mapping", lambda _: model)
+    monkeypatch.setattr("zoo.evaluation.board.recording._facts", lambda *_: {})
+
+    cli("evaluate", "--objects", "--data", tmp_path, "--runtime", "torch", "--record", tmp_path / "record.json")
+    record = read_record(tmp_path / "record.json")
+    expected = {"building_f1": 66.67, "regions_f1": 50, "vehicle_f1": 66.67, "vehicle_count": 200}
+    assert record.headline() == pytest.approx(expected | {"road_completeness": 50, "road_correctness": 100}, abs=1)
+    assert rankings([record])[0].title == "Objects: world"
+    assert "holds no images" in cli("evaluate", "--objects", "--data", tmp_path, "--split", "val", status=1).err
