@@ -1,6 +1,6 @@
 """Speed, memory and accuracy of `zoo predict` on mosaics of the dlrsd test tiles.
 
-    python benchmarks/large_scenes.py --data ucm [--model M] [--only speed borders memory accuracy]
+    python benchmarks/large_scenes.py --data ucm [--model M] [--only speed borders memory accuracy extract]
 
 The baseline is a plain fp32 PyTorch loop over the same windows with the same weights. It gets the easier job:
 its pixels are in memory, and it neither blends nor writes. Run it on an idle machine.
@@ -119,13 +119,32 @@ def borders(model: zoo.Segmenter, tiles: list, folder: Path, side: int) -> None:
         print(f"{name}: {along:.2f}% wrong within {BORDER} of a window's edge, {elsewhere:.2f}% elsewhere")
 
 
+def measure(words: list[str], folder: Path) -> tuple[float, float]:
+    """The seconds and the peak GiB of a whole command."""
+    start = time.perf_counter()
+    status = subprocess.check_output([sys.executable, "-c", _MEASURED, *words, "--overwrite"], cwd=folder, text=True)
+    return time.perf_counter() - start, int(status.partition("VmHWM:")[2].split()[0]) / 2**20
+
+
+def extract(name: str, tiles: list, folder: Path, side: int) -> None:
+    predicting = ["predict", "scene.tif", "--model", name, "-o", "map.tif"]
+    extracting = ["extract", "building", "scene.tif", "--model", name, "-o", "buildings.gpkg"]
+    small = round(side / math.sqrt(10))
+    write_mosaic(folder / "scene.tif", tiles, small)
+    measure(extracting, folder)  # start-up: whatever is compiled once
+    print(f"{small}² pixels: zoo extract peaks at {measure(extracting, folder)[1]:.2f} GiB")
+    write_mosaic(folder / "scene.tif", tiles, side)
+    (mapped, _), (extracted, peak) = measure(predicting, folder), measure(extracting, folder)
+    print(
+        f"{side}² pixels: {peak:.2f} GiB and {extracted:.0f} s, {extracted / mapped:.2f}× zoo predict's {mapped:.0f} s"
+    )
+
+
 def memory(name: str, tiles: list, folder: Path, side: int) -> None:
     for own in (round(side / math.sqrt(10)), side):
         write_mosaic(folder / "scene.tif", tiles, own)
-        words = ["predict", "scene.tif", "--model", name, "-o", "map.tif", "--polygons", "map.gpkg", "--overwrite"]
-        status = subprocess.check_output([sys.executable, "-c", _MEASURED, *words], cwd=folder, text=True)
-        peak = int(status.partition("VmHWM:")[2].split()[0])
-        print(f"{own}² pixels, with polygons: a peak of {peak / 2**20:.2f} GiB")
+        words = ["predict", "scene.tif", "--model", name, "-o", "map.tif", "--polygons", "map.gpkg"]
+        print(f"{own}² pixels, with polygons: a peak of {measure(words, folder)[1]:.2f} GiB")
 
 
 def main() -> None:
@@ -139,18 +158,16 @@ def main() -> None:
 
     model, tiles = zoo.load(args.model), read_test_tiles(args.data)
     print(f"{args.model}, {describe_device(torch.device('cpu'))}")
+    name = str(Path(args.model).resolve()) if Path(args.model).exists() else args.model
     with TemporaryDirectory() as folder:
         if "speed" in args.only:
             speed(model, tiles, Path(folder), args.side)
         if "borders" in args.only:
             borders(model, tiles, Path(folder), args.side // 2)
         if "memory" in args.only:
-            memory(
-                str(Path(args.model).resolve()) if Path(args.model).exists() else args.model,
-                tiles,
-                Path(folder),
-                args.largest,
-            )
+            memory(name, tiles, Path(folder), args.largest)
+        if "extract" in args.only:
+            extract(name, tiles, Path(folder), args.side)
     if "accuracy" in args.only:
         for precision in ("fp32", "int8"):
             print(f"Test mIoU in {precision}: {zoo.evaluate(model, args.data, precision=precision).miou:.2f}")

@@ -42,7 +42,7 @@ def find_centre_lines(mapped: MappedClass, kind: Kind) -> Iterator[Found]:
     network = _Network(skeleton, mapped)
     lines = network.pruned(network.pruned(skeleton.lines))
     lines = network.bridged(network.without_hooks(network.with_single_junctions(lines)))
-    lines = network.without_scraps(network.to_the_edge(lines), kind.min_area)
+    lines = network.without_scraps(network.extended(lines), kind.min_area)
     widths, confidences = network.along(lines)
     is_sure = confidences >= kind.min_confidence
     lines = shapely.simplify(lines[is_sure], max(_TOLERANCE, mapped.grid.side))
@@ -116,8 +116,8 @@ class _Network:
         if not dead_ends:
             return lines
         points = np.array([end.point for end in dead_ends])
-        # A line stops about half a width short of the road's end.
-        reaches = _LONGEST_GAP + self.width_at(points)
+        # A line stops about a width short of its road's end.
+        reaches = _LONGEST_GAP + 2 * self.width_at(points)
         pairs = KDTree(points).query_pairs(reaches.max())
         bridges, used = [], set[int]()
         for first, second in sorted(pairs, key=lambda pair: math.dist(*points[list(pair)])):
@@ -129,15 +129,19 @@ class _Network:
                 bridges.append(shapely.LineString(points[[first, second]]))
                 used |= {first, second}
         unused = [index for index in range(len(dead_ends)) if index not in used]
-        return self._led_on(np.array([*lines, *bridges]), [dead_ends[index] for index in unused], reaches[unused])
+        return self._led_on(
+            np.array([*lines, *bridges]),
+            [dead_ends[index] for index in unused],
+            reaches[unused] - self.width_at(points)[unused] / 2,
+        )
 
-    def to_the_edge(self, lines: np.ndarray) -> np.ndarray:
-        """Extend the roads that leave the scene, as a skeleton stops short of the edge."""
-        ways = (self._way_out(end) for end in self._dead_ends(lines))
-        return merge_lines([*lines, *(way for way in ways if way and way.length)])
+    def extended(self, lines: np.ndarray) -> np.ndarray:
+        """Carry each dead end straight on: to the scene's edge if that is near, or else back towards the road's end."""
+        ways = [self._way_out(end) or _ray(end, 0.6 * self.width_at(end.point)) for end in self._dead_ends(lines)]
+        return merge_lines([*lines, *(way for way in ways if way.length)])
 
     def _way_out(self, end: _DeadEnd) -> shapely.LineString | None:
-        ray = shapely.LineString([end.point, end.point + end.heading * (self.width_at(end.point) + _SPUR)])
+        ray = _ray(end, 1.5 * self.width_at(end.point) + _SPUR)
         crossings = shapely.get_coordinates(ray.intersection(self._edge))
         return shapely.LineString([end.point, crossings[0]]) if len(crossings) else None
 
@@ -154,7 +158,7 @@ class _Network:
         """Extend each dead end to the first line within its reach, which gets a node there."""
         tree, bridges, cuts = shapely.STRtree(lines), [], dict[int, list[int]]()
         for end, reach in zip(dead_ends, reaches, strict=True):
-            ray = shapely.LineString(end.point + np.outer([self._mapped.grid.side, reach], end.heading))
+            ray = _ray(end, reach)
             hits = [
                 (math.dist(crossing, end.point), index, crossing)
                 for index in tree.query(ray, "intersects")
@@ -191,6 +195,10 @@ class _Network:
         columns, rows = (cells - [window.col_off, window.row_off]).astype(int).T
         labels = self._mapped.labels(window)[rows, columns]
         return NODATA not in labels and self._is_barrier[labels].mean() <= _MOST_BLOCKED
+
+
+def _ray(end: _DeadEnd, length: float | np.ndarray) -> shapely.LineString:
+    return shapely.LineString([end.point, end.point + end.heading * length])
 
 
 def _graph(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
