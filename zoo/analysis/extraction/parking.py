@@ -9,17 +9,21 @@ from zoo.analysis.extraction.smoothing import largest_part
 
 # Metres: the width and the length of a parking space.
 _WIDTH, _LENGTH = 2.6, 5.0
-_WIDEST_VEHICLE = 3.3
+_ALONG_A_KERB = 5.5
+_WIDEST_VEHICLE, _LONGEST_VEHICLE = 3.3, 14.0
 _LEAST_COVER = 0.35
 
 
 def cut_row(polygon: shapely.Polygon) -> list[shapely.Polygon]:
-    """The parts of a blob that lie in each parking space. One no wider than a vehicle stays whole: it may be a bus."""
+    """The parts of a blob that lie in each parking space. One that could be a bus stays whole."""
     origin, along, across = _frame(polygon)
     length, width = np.hypot(*along), np.hypot(*across)
-    if width <= _WIDEST_VEHICLE or polygon.area < 1.2 * _WIDTH * _LENGTH:
+    if width > _WIDEST_VEHICLE and polygon.area >= 1.2 * _WIDTH * _LENGTH:
+        rows, columns = max(round(width / _LENGTH), 1), max(round(length / _WIDTH), 1)
+    elif length > _LONGEST_VEHICLE:
+        rows, columns = 1, round(length / _ALONG_A_KERB)
+    else:
         return [polygon]
-    rows, columns = max(round(width / _LENGTH), 1), max(round(length / _WIDTH), 1)
     unit = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     axes = np.array([along / columns, across / rows])
     spaces = shapely.polygons([origin + (unit + cell) @ axes for cell in product(range(columns), range(rows))])
