@@ -29,10 +29,10 @@ def main() -> None:
         (data / "images").mkdir(parents=True)
         shutil.copy(args.tile, data / "images")
         corrector.predict(args.tile, data / "masks" / f"{args.tile.stem}.tif")
-        for label, settings in {"without retain": {"retain": None}, "with retain": {}}.items():
+        for label, retain in {"without retain": None, "with retain": {}}.items():
             limit = {"max_steps": args.steps, "enable_progress_bar": False}
             models[label] = zoo.fit(
-                "finetune", data, Path(name, label), start_from=args.model, trainer=limit, **settings
+                "finetune", data, Path(name, label), start_from=args.model, trainer=limit, retain=retain
             )
 
     def classes_of(model: zoo.SemanticSegmenter, images: list[Path]) -> np.ndarray:

@@ -36,7 +36,7 @@ def peer(pixels: float) -> Method:
 
 def plain_and_true(model: zoo.SemanticSegmenter, site: Site, root: Path) -> list[np.ndarray]:
     """A site's split buildings, in the steps of their pixels, and its true ones, in metres."""
-    predictor, plain, true = predictor_for(model, site.resolution, {}), [], []
+    predictor, plain, true = predictor_for(model, site.resolution, {}), list[shapely.Polygon](), list[shapely.Polygon]()
     for number, image in enumerate(site.images(root)):
         (found,) = found_shapes(predictor, "building", image, [Drawing(shape="pixels")])
         for shapes, kept in ((found, plain), (site.truth(image), true)):
@@ -56,7 +56,7 @@ def main() -> None:
         "squared": lambda outlines, side: np.array([square(outline, side) for outline in outlines]),
         **{f"buildingregulariser, tolerance {pixels} px": peer(pixels) for pixels in (2, 3)},
     }
-    rows = [("outlines", "median corners", "IoU", "F1", "ms each")]
+    rows: list[tuple[str, ...]] = [("outlines", "median corners", "IoU", "F1", "ms each")]
     for name, method in methods.items():
         method(np.array([shapely.Point(0, 0).buffer(9)]), 0.3)  # compiles and imports
         corners, ious, f1s, seconds = [], [], [], 0.0

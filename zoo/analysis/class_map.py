@@ -41,7 +41,8 @@ class ClassMap:
     """
 
     def __init__(self, dataset: Dataset, path: PathLike, classes: ClassNames | None, resolution: float | None) -> None:
-        self._dataset, self.name, self.shape = dataset, name_of(image_path(path)), dataset.shape
+        self._dataset, self.name = dataset, name_of(image_path(path))
+        self.shape: tuple[int, int] = dataset.shape
         if dataset.count > 2 or dataset.dtypes[0].startswith("complex"):
             raise ZooError(
                 f"{self.name}: has {dataset.count} bands of {dataset.dtypes[0]}, so it is no class map. Give one band "

@@ -44,9 +44,9 @@ def run(args: argparse.Namespace) -> None:
     for name, areas in cover.areas.items():
         if areas.any() or name in groups:
             rows.append((name, f"{areas.sum() / (mapped or 1):.1%}", area_text(areas.sum(), cover.in_metres)))
-    for name, areas in (("no data", cover.nodata), ("beyond the map", cover.outside)):
-        if areas is not None and areas.any():
-            rows.append((f"({name})", "", area_text(areas.sum(), cover.in_metres)))
+    for name, apart in (("no data", cover.nodata), ("beyond the map", cover.outside)):
+        if apart is not None and apart.any():
+            rows.append((f"({name})", "", area_text(apart.sum(), cover.in_metres)))
     if args.zones:
         print(f"The sum of {len(cover.mapped):,} zones." + ("" if args.output else " For a row for each, give -o."))
     print(table(rows, "<>>"))

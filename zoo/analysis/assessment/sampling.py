@@ -59,7 +59,7 @@ def draw_sample(class_map: ClassMap, size: int, random: np.random.Generator) -> 
 
 def allocate(pixels: np.ndarray, size: int) -> np.ndarray:
     """Share out a sample: first enough for each class, however rare, and then the rest by area."""
-    shares = np.minimum(pixels, min(_ENOUGH_FOR_A_RARE_CLASS, size // np.count_nonzero(pixels)))
+    shares = np.minimum(pixels, min(_ENOUGH_FOR_A_RARE_CLASS, size // int(np.count_nonzero(pixels))))
     while left := size - shares.sum():
         behind = np.where(shares < pixels, (size * pixels / pixels.sum() - shares).clip(min=1e-9), 0)
         more = np.minimum(left * behind / behind.sum(), pixels - shares).astype(int)

@@ -88,8 +88,8 @@ class _Network:
         ends, nodes, degrees = _graph(lines)
         is_inner = (degrees[nodes] > 2).all(axis=1) & (shapely.length(lines) < 0.7 * self.width_at(ends).mean(axis=1))
         groups = _components(nodes[is_inner], len(degrees))[nodes]
-        centres = np.column_stack([np.bincount(groups.ravel(), ends[..., axis].ravel()) for axis in (0, 1)])
-        centres /= np.bincount(groups.ravel())[:, None]
+        sums = np.column_stack([np.bincount(groups.ravel(), ends[..., axis].ravel()) for axis in (0, 1)])
+        centres = sums / np.bincount(groups.ravel())[:, None]
         has_moved = np.isin(groups, groups[is_inner])
         moved = []
         for index in np.flatnonzero(~is_inner):

@@ -42,7 +42,8 @@ class Georeference:
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Georeference":
-        return cls._of_tags(dataset.crs, dataset.transform, *dataset.gcps, dataset.rpcs)
+        points, points_crs = dataset.gcps
+        return cls._of_tags(dataset.crs, dataset.transform, points, points_crs, dataset.rpcs)
 
     @classmethod
     def _of_tags(
