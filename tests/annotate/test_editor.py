@@ -11,7 +11,9 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
 import zoo
-from tests.support import STORED, UTM, boxes, on_map, patches, read_labels, write_picture, write_raster
+from tests.support import STORED, UTM, Flood, boxes, on_map, patches, read_labels, write_picture, write_raster
+from zoo.annotate.requests import Request
+from zoo.labelling.labels import without_specks
 
 ALL = [0, 0, 128, 96]
 
@@ -156,3 +158,128 @@ def test_stored_annotations_open_whole(start, tmp_path):
     folder = shutil.copytree(STORED / "annotations_1", tmp_path / "out")
     start(folder / "images", classes=()).label(90, 50, 2)
     assert (stored(tmp_path) == expected(1, 2, 0)).all()
+
+
+def test_undo_after_clear_brings_the_selection_back_and_redo_goes_forth(start, tmp_path):
+    page = start()
+    page.label(30, 40, 1)
+    outline = page.act("mark", points=[[90, 50]])["outline"]
+    page.act("clear")
+    state = page.act("undo")
+    assert (state["outline"], state["message"], state["saved"]) == (outline, "Undid clearing the selection", False)
+    assert page.act("undo")["message"] == "Undid a click"
+    state = page.act("undo")
+    assert (state["message"], state["labelled"], state["undoable"]) == ("Undid accepting one roof", False, False)
+    assert not (tmp_path / "out" / "labels" / "a.gpkg").exists()  # so it has no tick, and does not train
+    assert page.act("redo")["message"] == "Redid accepting one roof"
+    assert (stored(tmp_path) == expected(1)).all()
+    assert not page.label(90, 50, 2)["redoable"]
+
+
+def test_each_tab_has_its_own_selection_and_keeps_it(start, images, tmp_path):
+    for name in "cdefg":
+        write_picture(images / f"{name}.png", boxes())
+    page = start()
+    outline = page.act("mark", points=[[30, 40]], tab="one")["outline"]
+    assert "nothing to accept" in page.act("accept", 400, value=1, tab="two")["error"]
+    page.act("mark", points=[[90, 50]], tab="two")
+    for image in range(1, 7):
+        page.act("open", image=image, tab="one")
+    assert page.act("open", tab="one")["outline"] == outline
+    page.act("accept", value=1, tab="one")
+    page.act("accept", value=2, tab="two")
+    assert "Another tab" in page.act("undo", 400, tab="one")["error"]
+    assert (stored(tmp_path) == expected(1, 2)).all()
+
+
+def polygon_count(tmp_path):
+    return pyogrio.read_info(tmp_path / "out" / "labels" / "a.gpkg")["features"]
+
+
+def test_an_object_labelled_twice_leaves_no_slivers(start, tmp_path):
+    page = start()
+    page.act("polygon", value=1, points=[[9, 25], [30, 19], [51, 25], [51, 55], [9, 55]])
+    page.label(30, 40, 1)
+    assert polygon_count(tmp_path) == 1
+    assert not page.act("erase", points=[[30, 40]])["labelled"]
+    speckled = shapely.MultiPolygon([shapely.box(0, 0, 9, 9) - shapely.box(3, 3, 4, 4), shapely.box(9, 9, 10, 10)])
+    assert without_specks(speckled).equals(shapely.box(0, 0, 9, 9))
+
+
+def test_the_brush_and_the_polygon_paint_within_the_image(start, tmp_path):
+    page = start()
+    page.act("brush", value=2, points=[[-20, 10], [60, 10]], radius=4)
+    page.act("brush", value=2, points=[[60, 10], [300, 10]], radius=8, step=0.5)
+    assert polygon_count(tmp_path) == 1
+    page.act("polygon", value=1, points=[[10, 20], [50, 20], [50, 60], [10, 60]])
+    wanted = expected(1)
+    wanted[6:14] = 2
+    assert (stored(tmp_path) == wanted).all()
+    assert "covers nothing" in page.act("polygon", 400, value=1, points=[[1, 1], [5, 5]])["error"]
+
+
+def test_classes_are_merged_removed_and_renamed_for_good(start, tmp_path):
+    with start(classes=("roof", "pool", "shed")) as page:
+        page.label(30, 40, 1)
+        page.label(90, 50, 2)
+        page.label(30, 40, 3, image=1)
+        assert page.act("remove_class", value=2, into=1, image=1)["message"] == "Merged pool into roof"
+        page.act("remove_class", value=3)
+        page.act("set_class", value=1, name="house")
+        assert "background stays" in page.act("remove_class", 400, value=0)["error"]
+        assert not page.act("open")["undoable"]
+    page = start(classes=("roof", "pool", "shed"))
+    assert [label["name"] for label in page.act("open")["classes"]] == ["background", "house"]
+    assert page.server.editor.listing()["labelled"] == [True, False]
+    assert (stored(tmp_path) == expected(1, 1)).all()
+    assert (tmp_path / "out" / "former_names.yaml").read_text() == (STORED / "former_names_1.yaml").read_text()
+
+
+def test_a_models_classes_become_the_users_or_are_added_when_seen(cli, run, tmp_path, monkeypatch):
+    image, seen = write_raster(tmp_path / "a.tif", patches()[0], **UTM), []
+
+    def use(server):
+        seen.append(list(server.editor.names.values()))
+        seen.append(server.editor.act("predict", Request(view=ALL))["classes"])
+
+    monkeypatch.setattr("zoo.cli.annotate.load_interactive", lambda _: Flood())
+    monkeypatch.setattr("zoo.annotate.server.Server.serve_forever", use)
+    cli("annotate", image, "-o", tmp_path / "out", "--no-browser", "--from", run, "--rename", "red=roof,blue=")
+    assert seen[0] == ["background", "roof"]
+    assert [label["name"] for label in seen[1]] == ["background", "roof", "green"]
+    assert (stored(tmp_path) == np.array([1, 2, 255])[zoo.load(run).predict(image).labels]).all()
+
+
+def test_everything_says_that_no_background_is_labelled(start, cli, run, tmp_path):
+    page = start()
+    assert "No background" in page.label(30, 40, 1)["advice"]
+    assert "press B" in cli("inspect", tmp_path / "out", "--preview", tmp_path / "a.png", status=1).err
+    page.label(90, 50, 2)
+    page.act("set_class", value=2, name="屋根")
+    assert "No background" in "".join(cli("inspect", tmp_path / "out", "--preview", tmp_path / "a.png"))
+    with pytest.warns(zoo.ZooWarning, match="No background"):
+        zoo.fit("finetune", tmp_path / "out", tmp_path / "run", start_from=run, trainer={"max_steps": 1})
+    report = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
+    assert report.index("No background") < report.index("mIoU")
+    assert "Best samples" not in report  # the one chip would be the worst too
+    assert "</i>屋根 &emsp;" in report
+    assert not page.act("rest", view=ALL)["advice"]
+
+
+def test_suggestions_use_every_band_and_record_that_a_model_made_them(start, tmp_path):
+    random = np.random.default_rng(0)
+    image = random.integers(100, 140, (96, 128, 6), np.uint8)
+    image[..., 5] = np.where(expected(1, 1, 0), 30, 200)  # the two floods show only here
+    page = start(write_raster(tmp_path / "a.tif", image, photometric="minisblack", **UTM))
+    page.act("brush", value=1, points=[[18, 28], [42, 52]], radius=4)
+    assert "two classes" in page.act("suggest", 400, view=ALL)["error"]
+    page.act("brush", value=0, points=[[5, 5], [120, 10], [120, 90]], radius=4)
+    page.act("brush", value=0, points=[[60, 20], [58, 70], [10, 80]], radius=4)
+    state = page.act("suggest", view=ALL, tab="one")
+    assert (state["proposals"] > 2, state["saved"]) == (True, False)
+    assert page.ask("proposals-one/0/0/0/0.png")[1] != page.ask("proposals-two/0/0/0/0.png")[1]
+    assert page.act("take", points=[[90, 50]], tab="one")["proposals"] == state["proposals"] - 1
+    assert (stored(tmp_path)[50, 90], stored(tmp_path)[24, 44]) == (1, 255)
+    page.act("take", tab="one")
+    assert (stored(tmp_path) == expected(1, 1, 0)).mean() > 0.9
+    assert set(pyogrio.raw.read(tmp_path / "out" / "labels" / "a.gpkg")[3][2]) == {"brush", "model"}

@@ -89,3 +89,100 @@ def test_clicks_land_right_after_a_zoom_and_a_pan(page):
 def test_an_error_is_shown(page):
     page.mouse.click(*on_screen(page, -1, 40))
     expect(page.locator("#error")).to_contain_text("off the image")
+
+
+def labels(tmp_path):
+    return sorted(path.stem for path in (tmp_path / "out").glob("labels/*.gpkg"))
+
+
+def test_undo_keys_take_one_step_and_say_so(page, tmp_path):
+    for place in ((30, 40), (90, 50)):
+        page.mouse.click(*on_screen(page, *place))
+        press(page, "Enter", "Enter")
+        expect(page.locator("#status")).to_have_text("Saved ✓")
+        expect(page.locator("#error")).to_be_hidden()
+    expect(page.locator("#advice")).to_contain_text("No background")
+    for _ in range(5):
+        page.keyboard.down("z")  # as when it is held
+    page.keyboard.up("z")
+    expect(page.locator("#status")).to_have_text("Undid accepting one roof. Saved ✓")
+    press(page, "Control+Shift+Z")
+    expect(page.locator("#status")).to_contain_text("Redid")
+    press(page, "z", "z")
+    expect(page.locator("#images option:checked")).to_have_text("1/2 a.tif")
+    assert labels(tmp_path) == []
+
+
+def test_nothing_goes_to_an_image_that_is_not_on_show(page, images, tmp_path):
+    held = []
+    page.route("**/open", lambda route: held.append(route))
+    page.keyboard.press("]")
+    page.keyboard.press("b")
+    while not held:
+        page.wait_for_timeout(20)
+    (images / "b & é.png").write_bytes(b"damaged")
+    held[0].continue_()
+    expect(page.locator("#error")).to_contain_text("b & é.png")
+    page.mouse.click(*on_screen(page, 30, 40))
+    press(page, "Enter", "b")
+    expect(page.locator("#images option:checked")).to_have_text("2/2 b & é.png")
+    assert labels(tmp_path) == []
+
+
+def test_a_failed_save_stays_on_show_until_it_works(page, tmp_path):
+    blocker = tmp_path / "out" / "labels"
+    blocker.write_text("no folder")
+    page.mouse.click(*on_screen(page, 30, 40))
+    press(page, "Enter", "]")
+    expect(page.locator("#error")).to_contain_text("a.tif: not saved")
+    blocker.unlink()
+    press(page, "[")
+    press(page, "Enter")
+    expect(page.locator("#error")).to_be_hidden()
+    assert labels(tmp_path) == ["a"]
+
+
+def test_brush_polygon_and_suggestions(page, tmp_path):
+    press(page, "g")
+    for corner in ((12, 22), (48, 22), (99, 5), (48, 58)):
+        page.mouse.click(*on_screen(page, *corner))
+        if corner == (99, 5):
+            press(page, "z")
+    press(page, "Enter", "e", "2")
+    expect(page.locator("#erase")).to_have_attribute("aria-pressed", "false")
+    press(page, "r")
+    drag(page, on_screen(page, 75, 35), on_screen(page, 105, 75))
+    press(page, "0")
+    drag(page, on_screen(page, 60, 5), on_screen(page, 58, 90))
+    drag(page, on_screen(page, 5, 88), on_screen(page, 120, 88))
+    press(page, "s")
+    page.mouse.click(*on_screen(page, 100, 40))
+    settle(page)
+    assert read_labels(tmp_path / "out")[1]["a"][[40, 30, 52], [100, 40, 16]].tolist() == [2, 1, 255]
+    press(page, "a")
+    assert 255 not in read_labels(tmp_path / "out")[1]["a"]
+
+
+def test_the_list_of_classes_on_a_low_screen(page):
+    page.set_viewport_size({"width": 1280, "height": 620})
+    for number in range(9):
+        page.fill("#new-name", f"class {number}")
+        press(page, "Enter")
+    expect(page.locator("#classes [aria-pressed=true]")).to_be_in_viewport()
+    assert (
+        page.locator("#classes").bounding_box()["height"]
+        > 5 * page.locator("#classes li").first.bounding_box()["height"]
+    )
+    page.locator("#classes button").nth(2).dblclick()
+    page.select_option("#class-into", "1")
+    page.click("#class-remove")
+    expect(page.locator("#status")).to_have_text("Merged pool into roof")
+
+
+def test_a_failed_tile_is_fetched_again_and_an_old_address_says_so(page):
+    page.route("**/image/1/**", lambda route: route.abort(), times=1)
+    with page.expect_response("**/image/1/**"):
+        press(page, "]")
+    page.route("**/mark", lambda route: route.abort())
+    page.mouse.click(*on_screen(page, 30, 40))
+    expect(page.locator("#error")).to_contain_text("open the new address")

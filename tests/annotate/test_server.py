@@ -30,3 +30,7 @@ def test_bad_requests_are_explained_and_change_nothing(start):
         assert page.ask("mark", body)[0] == 400
     assert "nothing to accept" in page.act("accept", 400, value=1)["error"]
     assert page.act("open")["marks"] == []
+
+
+def test_an_old_address_is_explained_in_words(start):
+    assert start().ask("", token="earlier", Accept="text/html")[1].startswith(b"This address is no longer valid")

@@ -1,80 +1,37 @@
-"""What the page can ask for, and what each request does. Positions are (x, y) pixels of the image."""
+"""What each request of the page does."""
 
 import math
 import secrets
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import shapely
 from PIL import Image
-from pydantic import Field, NonNegativeInt
-from rasterio.windows import Window
 
-from zoo.annotate.tiles import TILE, ImageTiles, label_tile, top_level
+from zoo.annotate.drafts import Draft
+from zoo.annotate.images import OpenImage
+from zoo.annotate.requests import Request
+from zoo.annotate.tiles import TILE, label_tile, top_level
 from zoo.core.errors import ZooError
-from zoo.core.info import NODATA, Color
-from zoo.core.settings import Settings
+from zoo.core.info import NODATA
+from zoo.data.imagery.rasters import whole_window, window_box
 from zoo.data.imagery.scene import Scene
 from zoo.data.vectors.tracing import trace
-from zoo.inference.opening import open_for_model
 from zoo.inference.predictor import Options, Predictor
-from zoo.labelling.labels import Labels, Region
+from zoo.labelling.labels import Labels, Region, without_specks
 from zoo.labelling.project import Project
+from zoo.labelling.suggesting import Suggester
 from zoo.tasks.interactive.module import InteractiveSegmenter
-from zoo.tasks.interactive.selection import Selection
 from zoo.tasks.interactive.strokes import Mark
 
-ACTIONS = ("open", "mark", "undo", "clear", "accept", "erase", "rest", "predict", "set_class")
 _OPEN_IMAGES = 4
 _MOST_PREDICTED_SIDE = 2048
-_ERASER_RADIUS = 10  # on the screen
-
-Position = Annotated[float, Field(ge=-1e7, le=1e7)]
-
-
-class Request(Settings):
-    """The arguments of all actions.
-
-    Attributes:
-        image: The image's index in the list of images.
-        step: The image's pixels per pixel of the screen.
-        view: (x0, y0, x1, y1) of what the screen shows.
-        value: The label value of the class to paint or change.
-    """
-
-    image: NonNegativeInt = 0
-    points: list[tuple[Position, Position]] = Field(default_factory=list, max_length=5000)
-    positive: bool = True
-    step: float = Field(default=1, gt=0, le=1e5)
-    view: tuple[Position, Position, Position, Position] = (0, 0, 0, 0)
-    value: NonNegativeInt | None = None
-    crf: bool = False
-    name: str = ""
-    color: Color | None = None
-
-
-class _OpenImage:
-    """An open image, its labels, and the marks for the next object."""
-
-    def __init__(self, editor: "Editor", path: Path) -> None:
-        self.path, self._model = path, editor.model
-        info, bands, nodata = editor.model.info, editor.options.bands, editor.options.nodata
-        self.scene = open_for_model(path, info, bands, editor.options.value_range, nodata)
-        self.tiles = ImageTiles(Scene(path, info.bands, bands, self.scene.value_range, nodata=nodata))
-        self.labels = Labels(editor.project.labels_of(path), self.scene.georeference, editor.names)
-        self.marks: list[Mark] = []
-
-    @cached_property
-    def selection(self) -> Selection:
-        return Selection(self._model, self.scene)
-
-    def window(self, view: tuple[float, ...]) -> Window:
-        left, top, right, bottom = np.clip(view, 0, 2 * self.scene.shape[::-1]).round()
-        if left >= right or top >= bottom:
-            raise ZooError("None of the image is in view. Press F to bring it back.")
-        return Window(int(left), int(top), int(right - left), int(bottom - top))
+_NO_BACKGROUND = (
+    "No background is labelled yet, so a model would paint everything as your classes. Finish a view and press B, or "
+    "brush some background."
+)
 
 
 class Editor:
@@ -85,48 +42,69 @@ class Editor:
     ) -> None:
         self.project, self.model, self._predictor, self.options = project, model, predictor, options
         self.names = {label.value or 0: label.name for label in project.classes}
-        self._predicted = [self._value_of(name) for name in predictor.info.classes] if predictor else []
         self._labelled = [project.labels_of(image).exists() for image in project.images]
-        self._version = ""
+        self._version = secrets.token_hex(4)
+        self._labels: dict[Path, Labels] = {}
+        self._drafts: dict[tuple[str, int], Draft] = {}
+        self._suggester = Suggester(model.device, options)
         self._image = lru_cache(_OPEN_IMAGES)(self._read_image)
-        self._image(0).selection  # noqa: B018 (a bad file stops the command now, and the first click is quick)
-
-    def _read_image(self, number: int) -> _OpenImage:
-        if number >= len(self.project.images):
-            raise ZooError(f"There is no image {number}. Reload the page.")
-        return _OpenImage(self, self.project.images[number])
-
-    def _value_of(self, name: str) -> int:
-        return next(value for value, class_name in self.names.items() if class_name == name)
+        self._draft("", 0)  # a bad file stops the command now
+        self._image(0).selection  # noqa: B018 (so that the first click is quick)
+        self._had_background = project.files_with(0)
 
     def act(self, action: str, request: Request) -> dict[str, Any]:
         """Do one of the `ACTIONS`, and return all that the page shows."""
-        opened = self._image(request.image)
-        before = opened.labels.regions
-        getattr(self, f"_{action}")(opened, request)
-        if saved := opened.labels.regions is not before:
-            self._labelled[request.image], self._version = True, secrets.token_hex(4)
-        return self._state(opened) | {"image": request.image, "saved": saved}
+        opened, draft = self._image(request.image), self._draft(request.tab, request.image)
+        regions, proposals = draft.labels.regions, draft.work.proposals
+        message = getattr(self, f"_{action}")(opened, draft, request)
+        saved = draft.labels.regions is not regions
+        if saved or draft.work.proposals is not proposals:
+            self._version = secrets.token_hex(4)
+        self._labelled[request.image] = bool(draft.labels.regions)
+        return self._state(opened, draft) | {"image": request.image, "saved": saved, "message": message or ""}
 
     def tile(self, layer: str, image: int, level: int, column: int, row: int) -> Image.Image:
+        """A tile of the layer `image`, `labels` or `proposals-<tab>`."""
         opened = self._image(image)
         if level > top_level(opened.scene.shape):
             raise ZooError(f"There is no level {level}. Reload the page.")
         if layer == "image":
             return opened.tiles.tile(level, column, row)
         colors = {label.value or 0: str(label.display) for label in self.project.classes}
-        return label_tile(opened.labels, colors, level, column, row)
+        if layer == "labels":
+            return label_tile(self._labels_of(opened.path).touching, colors, level, column, row)
+        draft = self._drafts.get((layer.partition("-")[2], image))
+        proposals = draft.work.proposals if draft else ()
+        return label_tile(lambda box: _touching(proposals, box), colors, level, column, row, hatched=True)
 
     def listing(self) -> dict[str, Any]:
         names = [image.name for image in self.project.images]
         return {"names": names, "labelled": self._labelled, "tile": TILE, "predicts": bool(self._predictor)}
 
-    def _state(self, opened: _OpenImage) -> dict[str, Any]:
+    def _read_image(self, number: int) -> OpenImage:
+        if number >= len(self.project.images):
+            raise ZooError(f"There is no image {number}. Reload the page.")
+        return OpenImage(self.project.images[number], self.model, self.options)
+
+    def _labels_of(self, image: Path) -> Labels:
+        path = self.project.labels_of(image)
+        if path not in self._labels:
+            with Scene(image, None) as scene:
+                self._labels.setdefault(path, Labels(path, scene.georeference, self.names))
+        return self._labels[path]
+
+    def _draft(self, tab: str, image: int) -> Draft:
+        if (tab, image) not in self._drafts:
+            self._drafts[tab, image] = Draft(self._labels_of(self._image(image).path))
+        return self._drafts[tab, image]
+
+    def _state(self, opened: OpenImage, draft: Draft) -> dict[str, Any]:
         areas = dict.fromkeys(self.names, 0.0)
         height, width = opened.scene.shape
-        for region in opened.labels.regions:
+        for region in draft.labels.regions:
             areas[region.value] += region.polygon.area / (height * width)
-        rings = shapely.get_rings(shapely.get_parts(opened.selection.outline())) if opened.marks else []
+        rings = shapely.get_rings(shapely.get_parts(opened.outline(draft.work.marks)))
+        lacks_background = 0 < sum(areas.values()) < 0.9 and not self._has_background()
         return {
             "width": width,
             "height": height,
@@ -136,78 +114,168 @@ class Editor:
                 {"value": label.value, "name": label.name, "color": label.display, "share": areas[label.value or 0]}
                 for label in self.project.classes
             ],
-            "marks": [mark._asdict() for mark in opened.marks],
+            "marks": [mark._asdict() for mark, _ in draft.work.marks],
             "outline": [shapely.get_coordinates(ring).astype(int).tolist() for ring in rings],
-            "undoable": bool(opened.marks) or opened.labels.can_undo,
+            "proposals": len(draft.work.proposals),
+            "labelled": bool(draft.labels.regions),
+            "undoable": bool(draft.past),
+            "redoable": bool(draft.future),
+            "advice": _NO_BACKGROUND if lacks_background else "",
         }
 
-    def _open(self, opened: _OpenImage, request: Request) -> None:
+    def _has_background(self) -> bool:
+        opened = self._labels.copy()
+        in_opened = any(region.value == 0 for labels in opened.values() for region in labels.regions)
+        return in_opened or any(path not in opened for path in self._had_background)
+
+    def _chosen(self, request: Request) -> int:
+        if request.value is None or request.value not in self.names:
+            raise ZooError("There is no such class. Choose one.")
+        return request.value
+
+    def _open(self, opened: OpenImage, draft: Draft, request: Request) -> None:
         """Do nothing, since `act` has already opened the image."""
 
-    def _mark(self, opened: _OpenImage, request: Request) -> None:
-        mark = Mark(request.points, request.positive)
-        # A user who has zoomed out is pointing at a large object.
-        opened.selection.add(mark.stroke(opened.scene.shape, opened.path.name), least_step=request.step / 2)
-        opened.marks.append(mark)
+    def _mark(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        marks = (*draft.work.marks, (Mark(request.points, request.positive), request.step))
+        opened.outline(marks)  # refuses a mark that is off the image
+        draft.do("a scribble" if len(request.points) > 1 else "a click", draft.work._replace(marks=marks))
 
-    def _undo(self, opened: _OpenImage, request: Request) -> None:
-        if opened.marks:
-            opened.marks.pop()
-            opened.selection.undo()
-        else:
-            opened.labels.undo()
+    def _clear(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        draft.do("clearing the selection", draft.work._replace(marks=()))
 
-    def _clear(self, opened: _OpenImage, request: Request) -> None:
-        opened.marks.clear()
-        opened.selection.reset()
+    def _undo(self, opened: OpenImage, draft: Draft, request: Request) -> str:
+        return draft.undo()
 
-    def _accept(self, opened: _OpenImage, request: Request) -> None:
-        outline = opened.selection.outline(request.crf)
+    def _redo(self, opened: OpenImage, draft: Draft, request: Request) -> str:
+        return draft.redo()
+
+    def _accept(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        outline = without_specks(opened.outline(draft.work.marks, request.crf))
         if outline.is_empty or request.value not in self.names:
             raise ZooError("There is nothing to accept. Choose a class, and click on an object.")
         self.project.take_in(opened.path)
-        opened.labels.paint(outline, request.value)
-        self._clear(opened, request)
+        regions = draft.labels.painted(outline, request.value, "clicks")
+        draft.do(f"accepting one {self.names[request.value]}", draft.work._replace(marks=()), regions)
 
-    def _erase(self, opened: _OpenImage, request: Request) -> None:
-        if len(request.points) > 1:
-            opened.labels.erase(shapely.LineString(request.points).buffer(_ERASER_RADIUS * request.step, quad_segs=4))
-        elif request.points:
-            opened.labels.erase(shapely.Point([math.floor(coordinate) + 0.5 for coordinate in request.points[0]]))
+    def _brush(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        self._paint(opened, draft, _stroke(request), self._chosen(request), "brush")
 
-    def _rest(self, opened: _OpenImage, request: Request) -> None:
-        if opened.marks:
-            raise ZooError("An object is still selected. Accept or clear it first.")
-        box = _box(opened.window(request.view))
+    def _polygon(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        shape = shapely.Polygon(request.points if len(request.points) > 2 else None)
+        self._paint(opened, draft, shapely.make_valid(shape), self._chosen(request), "polygon")
+
+    def _paint(self, opened: OpenImage, draft: Draft, shape: shapely.Geometry, value: int, tool: str) -> None:
+        shape = shape.intersection(window_box(whole_window(opened.scene.shape)))
+        if not shape.area:
+            raise ZooError("That covers nothing of the image. Draw on it, and give a polygon three corners or more.")
         self.project.take_in(opened.path)
-        opened.labels.fill([Region(box, 0, "rest")], box)
+        name = f"a {'stroke' if tool == 'brush' else tool} of {self.names[value]}"
+        draft.do(name, regions=draft.labels.painted(shape, value, tool, joins=tool == "brush"))
 
-    def _predict(self, opened: _OpenImage, request: Request) -> None:
+    def _erase(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        if request.points:
+            shape = _stroke(request) if len(request.points) > 1 else _pixel(request)
+            draft.do("erasing", regions=draft.labels.erased(shape))
+
+    def _rest(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        if draft.work.marks:
+            raise ZooError("An object is still selected. Accept or clear it first.")
+        box = window_box(opened.window(request.view))
+        self.project.take_in(opened.path)
+        draft.do("filling with background", regions=draft.labels.filled([Region(box, 0, "rest")]))
+
+    def _predict(self, opened: OpenImage, draft: Draft, request: Request) -> None:
         window = opened.window(request.view)
         if not self._predictor:
             raise ZooError("There is no model to predict with. Start `zoo annotate` with --from world.")
         if window.width * window.height > _MOST_PREDICTED_SIDE**2:
             raise ZooError(f"The view holds over {_MOST_PREDICTED_SIDE}² pixels. Zoom in, and predict in parts.")
-        labels = self._predictor.map_window(opened.path, window)
-        traced = trace(labels, labels != NODATA, window)
+        info, labels = self._predictor.info, self._predictor.map_window(opened.path, window)
+        values = np.full(NODATA + 1, -1, np.int32)
+        for index in np.unique(labels[labels != NODATA]):
+            value = self.project.class_for(info.classes[index], info.colors[index])
+            values[index] = -1 if value is None else value
+        self._take_in_names()
         self.project.take_in(opened.path)
-        opened.labels.fill(
-            [Region(polygon, self._predicted[index], "model") for polygon, index in traced], _box(window)
-        )
+        regions = [
+            Region(polygon, value, "model") for polygon, value in trace(values[labels], values[labels] >= 0, window)
+        ]
+        draft.do("the model's labels", regions=draft.labels.filled(regions))
 
-    def _set_class(self, opened: _OpenImage, request: Request) -> None:
+    def _suggest(self, opened: OpenImage, draft: Draft, request: Request) -> str:
+        proposals = self._suggester.propose(opened.path, opened.window(request.view), draft.labels)
+        draft.do("suggesting", draft.work._replace(proposals=tuple(proposals)))
+        return "Click a proposal to accept it, or press A for all" if proposals else "All in view is labelled"
+
+    def _take(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        taken, left = _picked(draft, request)
+        if taken:
+            self.project.take_in(opened.path)
+            draft.do("accepting proposals", draft.work._replace(proposals=left), draft.labels.filled(taken))
+
+    def _dismiss(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        draft.do("dismissing proposals", draft.work._replace(proposals=_picked(draft, request)[1]))
+
+    def _set_class(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        earlier = self.names.copy()
         value = self.project.set_class(request.value, request.name, request.color)
-        name = request.name.strip()
-        is_renamed = self.names.get(value, name) != name
-        self.names[value] = name
+        self._take_in_names()
+        if earlier.get(value, self.names[value]) != self.names[value]:
+            for labels in self._labels_with(value):
+                labels.save(labels.regions)
+
+    def _remove_class(self, opened: OpenImage, draft: Draft, request: Request) -> str:
+        value, into = self._chosen(request), request.into
+        if value == 0 or into == value or (into is not None and into not in self.names):
+            raise ZooError("The background stays, and a class merges only into another. Choose again.")
+        name = self.names[value]
+        for other in self._drafts.values():
+            other.forget()
+        # The files go first: if that is cut short, they still hold only classes that the description has.
+        for labels in self._labels_with(value):
+            moved = [
+                region._replace(value=into) for region in labels.regions if region.value == value and into is not None
+            ]
+            labels.save([region for region in labels.regions if region.value != value] + moved)
+        self.project.remove_class(value, into)
+        self._take_in_names()
+        self._labelled[:] = [self.project.labels_of(image).exists() for image in self.project.images]
+        return f"Removed {name}" if into is None else f"Merged {name} into {self.names[into]}"
+
+    def _take_in_names(self) -> None:
+        """Change `names` in place, as every image's labels share it."""
+        names = {label.value or 0: label.name for label in self.project.classes}
+        self.names |= names
+        for value in self.names.keys() - names.keys():
+            del self.names[value]
         self._version = secrets.token_hex(4)
-        if is_renamed:
-            for image in self.project.labelled_images():
-                with Scene(image, None) as scene:
-                    labels = Labels(self.project.labels_of(image), scene.georeference, self.names)
-                    labels.save(labels.regions)
+
+    def _labels_with(self, value: int) -> list[Labels]:
+        files = self.project.files_with(value)
+        return [
+            self._labels_of(image) for image in self.project.labelled_images() if self.project.labels_of(image) in files
+        ]
 
 
-def _box(window: Window) -> shapely.Polygon:
-    (top, bottom), (left, right) = window.toranges()
-    return shapely.box(left, top, right, bottom)
+def _stroke(request: Request) -> shapely.Geometry:
+    points = request.points * 2 if len(request.points) == 1 else request.points
+    return shapely.LineString(points).buffer(request.radius * request.step, quad_segs=4)
+
+
+def _pixel(request: Request) -> shapely.Point:
+    return shapely.Point([math.floor(coordinate) + 0.5 for coordinate in request.points[0]])
+
+
+def _touching(regions: tuple[Region, ...], shape: shapely.Geometry) -> list[Region]:
+    touches = shapely.intersects([region.polygon for region in regions], shape)
+    return [regions[index] for index in np.flatnonzero(touches)]
+
+
+def _picked(draft: Draft, request: Request) -> tuple[list[Region], tuple[Region, ...]]:
+    """The proposals under a click or a drag, or with neither all of them; and the others."""
+    proposals = draft.work.proposals
+    if not request.points:
+        return list(proposals), ()
+    picked = _touching(proposals, shapely.LineString(request.points) if len(request.points) > 1 else _pixel(request))
+    return picked, tuple(region for region in proposals if not any(region is other for other in picked))

@@ -11,17 +11,20 @@ from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any
 
-from zoo.annotate.editor import ACTIONS, Editor, Request
+from zoo.annotate.editor import Editor
+from zoo.annotate.requests import ACTIONS, TAB, Request
 from zoo.annotate.tiles import as_png
-from zoo.core.errors import ZooError, first_line
+from zoo.core.errors import WriteError, ZooError, first_line
 
 log = logging.getLogger(__name__)
 
 MOST_BYTES = 2**20
+_STALE = "This address is no longer valid: each run of zoo annotate has a new one. Open the one that it printed."
+_TEXT = "text/plain; charset=utf-8"
 _LOOPBACK = "127.0.0.1"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _PAGE = {path.name: path for path in (Path(__file__).parent / "page").iterdir() if path.suffix in _TYPES}
-_TILE = re.compile(r"(image|labels)/(\d{1,7})/(\d{1,2})/(\d{1,6})/(\d{1,6})\.png", re.ASCII)
+_TILE = re.compile(rf"(image|labels|proposals-{TAB})" r"/(\d{1,7})/(\d{1,2})/(\d{1,6})/(\d{1,6})\.png", re.ASCII)
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; form-action 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -70,9 +73,14 @@ class _Handler(BaseHTTPRequestHandler):
             status = HTTPStatus.OK
             reply = self._act(route) if self.command == "POST" else self._fetch(route)
         except _RefusedError as error:
-            status, reply = error.status, _json({"error": str(error)})
+            is_for_reading = "text/html" in self.headers.get("Accept", "")
+            status, reply = (
+                error.status,
+                (str(error).encode(), _TEXT) if is_for_reading else _json({"error": str(error)}),
+            )
         except (ZooError, OSError) as error:
-            status, reply = HTTPStatus.BAD_REQUEST, _json({"error": str(error)})
+            is_unsaved = isinstance(error, WriteError | OSError)
+            status, reply = HTTPStatus.BAD_REQUEST, _json({"error": str(error), "unsaved": is_unsaved})
         except Exception as error:
             log.exception("A request failed.")
             status, reply = HTTPStatus.INTERNAL_SERVER_ERROR, _json({"error": first_line(error)})
@@ -93,7 +101,7 @@ class _Handler(BaseHTTPRequestHandler):
             and self.headers.get("Origin") in (None, f"http://{host}")
             and secrets.compare_digest(token.encode(), self.server.token.encode())
         ):
-            raise _RefusedError(HTTPStatus.FORBIDDEN, "Open the address that `zoo annotate` printed.")
+            raise _RefusedError(HTTPStatus.FORBIDDEN, _STALE)
         return route
 
     def _fetch(self, route: str) -> _Reply:

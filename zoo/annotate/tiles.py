@@ -2,7 +2,7 @@
 
 import io
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -15,7 +15,7 @@ from rasterio.windows import Window
 from zoo.core.info import to_rgb
 from zoo.data.imagery.rasters import small_gdal_cache
 from zoo.data.imagery.scene import Scene
-from zoo.labelling.labels import Labels
+from zoo.labelling.labels import Region
 from zoo.plots.pictures import as_picture
 
 TILE = 256
@@ -57,11 +57,18 @@ class ImageTiles:
         return tile
 
 
-def label_tile(labels: Labels, colors: Mapping[int, str], level: int, column: int, row: int) -> Image.Image:
-    """Draw each polygon in its class's colour, with a solid edge."""
+def label_tile(
+    touching: Callable[[shapely.Polygon], list[Region]],
+    colors: Mapping[int, str],
+    level: int,
+    column: int,
+    row: int,
+    hatched: bool = False,
+) -> Image.Image:
+    """Draw each region that is `touching` the tile in its class's colour, with a solid edge."""
     step, side = 1 << level, TILE + 2  # a border of one pixel tells where edges are
     left, top = ((place * TILE - 1) * step for place in (column, row))
-    regions = labels.touching(shapely.box(left, top, left + side * step, top + side * step))
+    regions = touching(shapely.box(left, top, left + side * step, top + side * step))
     numbers = np.zeros((side, side), np.int32)
     if regions:
         shapes = [(region.polygon, number) for number, region in enumerate(regions, 1)]
@@ -70,6 +77,8 @@ def label_tile(labels: Labels, colors: Mapping[int, str], level: int, column: in
     neighbours = numbers[:-2, 1:-1], numbers[2:, 1:-1], numbers[1:-1, :-2], numbers[1:-1, 2:]
     palette = np.array([(0, 0, 0, 0), *((*to_rgb(colors[region.value]), _FILL) for region in regions)], np.uint8)
     picture = palette[inner]
+    if hatched:
+        picture[np.indices(inner.shape).sum(axis=0) % 8 < 4, 3] //= 4
     picture[(inner > 0) & (np.array(neighbours) != inner).any(axis=0), 3] = _EDGE
     return Image.fromarray(picture)
 

@@ -7,7 +7,8 @@ import webbrowser
 from pathlib import Path
 
 import zoo
-from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, given, load_interactive
+from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, given, load_interactive, name_pairs
+from zoo.core.errors import ZooError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +21,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--from", dest="start_from", metavar="M", help="a model whose prediction you want to correct, such as world"
     )
     parser.add_argument(
+        "--rename",
+        metavar="OLD=NEW,…",
+        type=name_pairs,
+        default={},
+        help="your classes for that model's, as in building=roof,water= (which leaves water unlabelled)",
+    )
+    parser.add_argument(
         "--port", metavar="N", type=int, default=0, help="where to serve the page (default: any free port)"
     )
     parser.add_argument("--no-browser", action="store_true", help="only print the page's address")
@@ -29,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.analysis.names import find_class
     from zoo.annotate.editor import Editor
     from zoo.annotate.server import Server
     from zoo.inference.predictor import Options, Predictor
@@ -38,13 +47,15 @@ def run(args: argparse.Namespace) -> None:
     warnings.filterwarnings("ignore", "Dataset has no geotransform")
     options = Options.parse(given(args, [*READ_OPTIONS, "device"]), "zoo annotate")
     model = load_interactive(args)
-    predictor, classes = None, {}
-    if args.start_from:
-        segmenter = zoo.load(args.start_from)
-        predictor = Predictor(segmenter, options)
-        classes = dict(zip(segmenter.info.classes, segmenter.info.colors, strict=True))
+    predictor = Predictor(zoo.load(args.start_from), options) if args.start_from else None
+    if args.rename and not predictor:
+        raise ZooError("--rename is for the classes of a model. Give it with --from.")
+    known = predictor.info.classes if predictor else []
+    renamed = {known[find_class(old, known, args.start_from)]: new for old, new in args.rename.items()}
     names = [name.strip() for name in args.classes.split(",") if name.strip()]
-    with Project(args.output, args.images, dict.fromkeys(names, "") | classes) as project:
+    with Project(args.output, args.images, dict.fromkeys(names, ""), may_be_empty=bool(predictor)) as project:
+        for old, new in renamed.items():
+            project.stand_in(old, new)
         editor = Editor(project, model, predictor, options)
         with Server(editor, args.port) as server, contextlib.suppress(KeyboardInterrupt):
             print(f"Open {server.url}\nEach accepted object is saved at once. Stop with Ctrl-C.", flush=True)

@@ -13,13 +13,13 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from zoo.core.errors import ZooError
+from zoo.core.errors import ZooError, warn
 from zoo.core.info import MAX_CLASSES
 from zoo.core.settings import OneOrMore, Settings
 from zoo.data.datasets.description import SPLITS, Description, LabelClass, LineWidth, Split, StandsFor, Stray
 from zoo.data.datasets.samples import Sample, Samples, require_split
 from zoo.data.datasets.sources import Labeller, Source, SourceSettings
-from zoo.data.datasets.summary import summarize, summarize_pseudo_labels
+from zoo.data.datasets.summary import missing_background, summarize, summarize_pseudo_labels
 from zoo.data.loading.augmentation import Augmentation, cut_mix
 from zoo.data.loading.chips import CAPTIONED_SHARE, Chips
 from zoo.data.loading.crops import Crops
@@ -212,11 +212,14 @@ class DataModule(lightning.LightningDataModule):
         if problems and not any(map(len, chips.values())):
             others = len(set(problems)) - 1
             raise ZooError(problems[0] + (f" The other {others} file(s) cannot be used either." if others else ""))
+        missing = missing_background(chips["train"]) if "train" in chips else ""
         if "train" in chips and np.count_nonzero(chips["train"].counts.sum(axis=0)) < 2 and not problems:
+            advice = missing or "Check that the labels lie on the images, and what the description ignores."
             raise ZooError(
-                f"{self.root}: the training labels hold one class only, so there is nothing to tell apart. "
-                "Check that the labels lie on the images, and what the description ignores."
+                f"{self.root}: the training labels hold one class only, so there is nothing to tell apart. {advice}"
             )
+        if missing:
+            warn(f"{self.root}: {missing}")
         texts = []
         for source in self.sources:
             labelled = {

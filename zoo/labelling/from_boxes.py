@@ -94,7 +94,7 @@ def _write_one(model: ZooModel, pair: Pair, folder: Path, name: str, info: Model
             preview.add(window, labels)
             regions += [Region(polygon, value, "boxes") for polygon, value in trace(labels, labels != NODATA, window)]
     labels_file = folder / "labels" / f"{name}.gpkg"
-    Labels(labels_file, scene.georeference, dict(enumerate(info.classes))).save(_joined(regions))
+    Labels(labels_file, scene.georeference, dict(enumerate(info.classes))).save(_joined(regions), keep_empty=True)
     preview.save(folder / "previews" / f"{name}.jpg", info)
     return preview
 

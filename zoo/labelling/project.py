@@ -5,16 +5,21 @@ import os
 import shutil
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
+import pyogrio
 import rasterio.shutil
+from pyogrio.errors import DataLayerError, DataSourceError
 
 from zoo.core.errors import BusyError, ZooError, first_line
-from zoo.core.files import PathLike, staged, write_text
+from zoo.core.files import PathLike, staged, write_texts
 from zoo.core.info import default_color
 from zoo.core.locks import locked
+from zoo.core.progress import progress
+from zoo.core.settings import Settings
+from zoo.core.text import dump_yaml, read_yaml
 from zoo.data.datasets.description import BACKGROUND, FILE_NAME, UNLABELLED, Description, LabelClass, read_description
 from zoo.data.datasets.patterns import is_raster
 from zoo.data.imagery.rasters import open_raster
@@ -23,6 +28,14 @@ from zoo.inference.geotiff import as_os_errors
 
 FIELD = "value"
 _LONGEST_NAME = 80
+_FORMER_NAMES = "former_names.yaml"
+
+
+class _FormerNames(Settings):
+    """For each name that is no class's any more, the value of the class that took its place, if any did."""
+
+    format: int = 1
+    names: dict[str, int | None]
 
 
 class Project(ExitStack):
@@ -30,10 +43,14 @@ class Project(ExitStack):
 
     Args:
         sources: Images, and folders of them.
-        classes: The classes that it must have, as a map from name to colour, with "" for any colour.
+        classes: The classes that it must have, as a map from name to colour, with "" for any colour. One that was renamed,
+            merged or removed stays so.
+        may_be_empty: Whether it may start with no class but the background.
     """
 
-    def __init__(self, folder: Path, sources: Sequence[PathLike], classes: Mapping[str, str]) -> None:
+    def __init__(
+        self, folder: Path, sources: Sequence[PathLike], classes: Mapping[str, str], may_be_empty: bool = False
+    ) -> None:
         super().__init__()
         self.folder, self.images = folder, _find_images(sources)
         with ExitStack() as opened:
@@ -46,11 +63,13 @@ class Project(ExitStack):
             for image in self.images:
                 self._check_place(image)
             self._description = _read_or_start(folder)
-            if not classes and len(self.classes) < 2:
+            self._former = _read_former_names(folder)
+            if not (classes or may_be_empty) and len(self.classes) < 2:
                 classes = {"object": ""}
             for name, color in classes.items():
-                if name not in self._description.class_names:
-                    self.set_class(None, name, color or None)
+                self.class_for(name, color or None)
+            if not (folder / FILE_NAME).exists():
+                self._save(self.classes, self._former)
             self.push(opened.pop_all())
 
     @property
@@ -70,10 +89,48 @@ class Project(ExitStack):
         value = max(classes) + 1 if value is None else value
         earlier = classes.get(value, {"value": value, "display": default_color(value)})
         classes[value] = earlier | {"name": name, "display": color or earlier["display"]}
-        description = self._description.updated(classes=list(classes.values()))
-        write_text(self.folder / FILE_NAME, description.to_yaml())
-        self._description = description
+        former = self._former | ({earlier["name"]: value} if "name" in earlier else {})
+        self._save(list(classes.values()), {key: found for key, found in former.items() if key != name})
         return value
+
+    def remove_class(self, value: int, into: int | None) -> None:
+        """Remove a class that no file holds any more. Its name stands for the class `into` from now on, or for none."""
+        name = next(label.name for label in self.classes if label.value == value)
+        former = {key: into if found == value else found for key, found in self._former.items()}
+        self._save([label for label in self.classes if label.value != value], former | {name: into})
+
+    def class_for(self, name: str, color: str | None) -> int | None:
+        """The value of the class that has or had this name, which is added if it is new. None if it was removed."""
+        values = {label.name: label.value for label in self.classes}
+        if name in values or name not in self._former:
+            return values[name] if name in values else self.set_class(None, name, color)
+        return self._former[name] if self._former[name] in values.values() else None
+
+    def stand_in(self, name: str, other: str) -> None:
+        """Let a name, such as a model's, stand for the class `other`, or with "" for none."""
+        if name in self._description.class_names and name != other:
+            raise ZooError(
+                f"{self.folder}: has a class {name!r}. To merge it into another, double click it in the page."
+            )
+        value = self.class_for(other, None) if other else None
+        self._save(self.classes, self._former | {name: value})
+
+    def files_with(self, value: int) -> set[Path]:
+        """The files of labels that hold a class."""
+        found = set()
+        for path in progress(sorted(self.folder.glob("labels/*.gpkg")), desc="Reading labels", unit="file"):
+            with suppress(DataSourceError, DataLayerError, ValueError):  # it is reported when its image is opened
+                if len(pyogrio.read_bounds(path, where=f'"{FIELD}" = {value}', max_features=1)[0]):
+                    found.add(path)
+        return found
+
+    def _save(self, classes: Sequence[object], former: dict[str, int | None]) -> None:
+        description = self._description.updated(classes=classes)
+        texts = {self.folder / FILE_NAME: description.to_yaml()}
+        if former or self._former:
+            texts[self.folder / _FORMER_NAMES] = dump_yaml(_FormerNames(names=former).model_dump())
+        write_texts(texts)
+        self._description, self._former = description, former
 
     def labels_of(self, image: Path) -> Path:
         return self.folder / "labels" / f"{image.stem}.gpkg"
@@ -136,6 +193,11 @@ def _find_images(sources: Sequence[PathLike]) -> list[Path]:
 
 def _is_dataset(source: PathLike) -> bool:
     return os.path.isfile(Path(source, FILE_NAME)) and Path(source, "images").is_dir()  # noqa: PTH113 (never raises)
+
+
+def _read_former_names(folder: Path) -> dict[str, int | None]:
+    path = folder / _FORMER_NAMES
+    return _FormerNames.parse(read_yaml(path), path).names if path.is_file() else {}
 
 
 def _read_or_start(folder: Path) -> Description:

@@ -44,3 +44,8 @@ def cells(texts: Iterable[str]) -> str:
 def shaded_cell(text: str, share: float) -> str:
     """A cell that is the bluer, the nearer `share` is to 1."""
     return f'<td style="background:rgba(60,141,219,{0.8 * share:.2f})">{escape(text)}</td>'
+
+
+def legend(classes: Sequence[str], colors: Sequence[str]) -> str:
+    entries = (f'<i style="background:{color}"></i>{escape(name)}' for name, color in zip(classes, colors, strict=True))
+    return f"<p>{' &emsp; '.join(entries)} &emsp; Hatched: no label</p>"

@@ -1,149 +1,185 @@
 // The page's controls. The server holds all that matters, and answers each action with all that is to be shown.
 
-import { drawMark, drawObject } from "./overlay.js";
+import { ClassList } from "./classes.js";
+import { clearError, showError, showStatus } from "./notices.js";
+import { drawCorners, drawMark, drawObject } from "./overlay.js";
 import { Pointer } from "./pointer.js";
 import { Viewer } from "./viewer.js";
 
 const PAN_STEP = 120;
+const HINTS = {
+  select: "Click on an object",
+  brush: "Drag to paint the class",
+  polygon: "Click the corners, and then press Enter",
+  erase: "Click an object to remove it, or drag to rub out",
+  take: "Click a proposal to accept it, or right click to dismiss it",
+};
 const byId = (id) => document.getElementById(id);
+
+// The id outlives a reload. It is stored only then, or a duplicate of this tab would get it too.
+const tab = sessionStorage.tab || Math.random().toString(36).slice(2);
+sessionStorage.removeItem("tab");
+onpagehide = () => (sessionStorage.tab = tab);
 
 const listing = await (await fetch("images")).json();
 const viewer = new Viewer(byId("map"), listing.tile, drawOver, showError);
 const pointer = new Pointer(viewer, onMark);
+const classes = new ClassList(act, () => useTool(["erase", "take"].includes(pointer.tool) ? "select" : pointer.tool));
 const unanswered = new Set();
+/** The image on show. There is none while another opens, or if that failed, so nothing can go to the wrong one. */
 let state = null;
-let chosen = Number(sessionStorage.chosen ?? NaN);
+let corners = [];
 let queue = Promise.resolve();
 let waiting = 0;
 
-/** Actions reach the server in the order in which they were made. */
-function act(action, request = {}, image = state.image) {
+/** Actions reach the server in the order in which they were made. One is dropped if it no longer `applies` by then. */
+function act(action, request = {}, { image = state?.image, applies = () => true } = {}) {
+  if (image === undefined) return queue;
   waiting++;
   document.body.ariaBusy = "true";
-  byId("status").className = "";
-  byId("status").value = "Working…";
   queue = queue.then(async () => {
-    let answer = {};
-    try {
-      const response = await fetch(action, { method: "POST", body: JSON.stringify({ image, ...request }) });
-      answer = await response.json();
-      if (!response.ok) throw new Error(answer.error);
-      byId("error").hidden = true;
-      show(answer);
-    } catch (error) {
-      showError(error);
-    }
-    if (--waiting) return;
-    document.body.ariaBusy = "false";
-    byId("status").className = answer.saved ? "saved" : "";
-    byId("status").value = answer.saved ? "Saved ✓" : hint();
+    if (applies()) await send(action, { image, tab, ...request });
+    document.body.ariaBusy = `${--waiting > 0}`;
   });
   return queue;
 }
 
-function hint() {
-  if (pointer.erases) return "Click an object to remove it, or drag to rub out";
-  return state?.marks.length ? "Correct the outline, or accept it" : "Click on an object";
+async function send(action, request) {
+  const work = `${action} ${request.image}`;
+  let answer = {};
+  showStatus("Working…");
+  try {
+    const response = await fetch(action, { method: "POST", body: JSON.stringify(request) });
+    answer = await response.json();
+    if (!response.ok) throw new Error(answer.error);
+    clearError(work);
+    if (action === "remove_class") Object.assign(listing, await (await fetch("images")).json());
+    listing.labelled[answer.image] = answer.labelled;
+    for (const index of action === "remove_class" ? listing.names.keys() : [answer.image]) {
+      byId("images").options[index].text = optionText(index);
+    }
+    if (answer.image === byId("images").selectedIndex) show({ ...answer, tab });
+    if (action === "suggest" && state?.proposals) useTool("take");
+  } catch (error) {
+    showError(answer.unsaved ? new Error(`${listing.names[request.image]}: not saved. ${error.message}`) : error, answer.unsaved && work);
+  }
+  showStatus([answer.message, answer.saved && "Saved ✓"].filter(Boolean).join(". ") || hint(), answer.saved);
 }
 
-function showError(error) {
-  const isOffline = error instanceof TypeError;
-  byId("error").textContent = isOffline ? "The server does not answer. Start zoo annotate again." : error.message;
-  byId("error").hidden = false;
+function hint() {
+  if (!state) return "No image is open";
+  return pointer.tool === "select" && state.marks.length ? "Correct the outline, or accept it" : HINTS[pointer.tool];
 }
 
 function show(answer) {
   state = answer;
-  listing.labelled[state.image] ||= state.saved;
-  history.replaceState(null, "", `#${state.image + 1}`);
-  byId("images").options[state.image].text = optionText(state.image);
-  byId("images").selectedIndex = state.image;
-  byId("size").textContent = `${state.width.toLocaleString()} × ${state.height.toLocaleString()} px`;
+  byId("size").textContent = state ? `${state.width.toLocaleString()} × ${state.height.toLocaleString()} px` : "";
+  byId("advice").textContent = state?.advice ?? "";
+  byId("advice").hidden = !state?.advice;
+  if (state) classes.show(state.classes);
+  if (pointer.tool === "take" && !state?.proposals) useTool("select");
+  viewer.show(state);
+  enableButtons();
+}
+
+function enableButtons() {
   const enabled = {
-    previous: state.image > 0,
-    next: state.image < listing.names.length - 1,
-    accept: state.outline.length,
-    clear: state.marks.length,
-    undo: state.undoable,
+    previous: byId("images").selectedIndex > 0,
+    next: byId("images").selectedIndex < listing.names.length - 1,
+    accept: state?.outline.length || corners.length > 2,
+    clear: state?.marks.length || state?.proposals || corners.length,
+    undo: state?.undoable || corners.length,
+    redo: state?.redoable,
+    take: state?.proposals,
+    suggest: state,
+    rest: state,
+    predict: state,
   };
   for (const [id, is] of Object.entries(enabled)) byId(id).disabled = !is;
-  byId("classes").replaceChildren(...state.classes.map(classRow));
-  choose(chosen);
-  viewer.show(state);
 }
 
 function optionText(index) {
   return `${index + 1}/${listing.names.length}  ${listing.names[index]}${listing.labelled[index] ? " ✓" : ""}`;
 }
 
-function classRow({ value, name, color, share }, place) {
-  const row = byId("class-row").content.cloneNode(true);
-  const [swatch, button] = row.querySelectorAll("input, button");
-  row.querySelector(".name").textContent = button.title = name;
-  row.querySelector("small").textContent = share ? `${share < 0.001 ? "<0.1" : (100 * share).toFixed(1)}%` : "";
-  row.querySelector("kbd").textContent = place < 10 ? place : "";
-  swatch.value = color;
-  swatch.onchange = () => act("set_class", { value, name, color: swatch.value });
-  button.onclick = () => choose(value);
-  button.ondblclick = () => {
-    const renamed = prompt("Name of the class", name);
-    if (renamed) act("set_class", { value, name: renamed });
-  };
-  return row;
-}
-
-function choose(value) {
-  const { classes } = state;
-  sessionStorage.chosen = chosen = (classes.find((own) => own.value === value) ?? classes[1] ?? classes[0]).value;
-  byId("classes").querySelectorAll("button").forEach((button, place) => {
-    button.ariaPressed = classes[place].value === chosen;
-  });
-  viewer.redraw();
-}
-
 function drawOver(context) {
-  drawObject(context, viewer.scale, state.outline, state.classes.find((own) => own.value === chosen).color);
-  for (const mark of [...state.marks, ...unanswered, pointer.mark]) if (mark) drawMark(context, viewer.scale, mark);
+  const { color } = classes.chosen;
+  drawObject(context, viewer.scale, state.outline, color);
+  if (corners.length) drawCorners(context, viewer.scale, corners, color);
+  for (const mark of [...state.marks, ...unanswered, pointer.mark]) if (mark) drawMark(context, viewer.scale, mark, color);
 }
 
 async function onMark(mark) {
-  const { points, positive, erases } = mark;
+  const { points, positive, tool, radius } = mark;
+  if (tool === "polygon") return setCorners([...corners, ...points]);
+  const action = { select: "mark", take: positive ? "take" : "dismiss" }[tool] ?? tool;
   unanswered.add(mark);
-  await act(erases ? "erase" : "mark", { points, positive, step: 1 / viewer.scale });
+  await act(action, { points, positive, radius, step: 1 / viewer.scale, value: classes.chosen.value });
   unanswered.delete(mark);
   viewer.redraw();
 }
 
-function open(image) {
-  if (image >= 0 && image < listing.names.length) {
-    byId("images").selectedIndex = image; // so that Next gets past an image that does not open
-    act("open", {}, image);
-  }
-}
-
-function toggle(id) {
-  const isOn = byId(id).ariaPressed !== "true";
-  byId(id).ariaPressed = isOn;
+function setCorners(points) {
+  corners = points;
+  enableButtons();
   viewer.redraw();
-  return isOn;
 }
 
+function useTool(tool) {
+  if (tool !== pointer.tool) setCorners([]);
+  viewer.canvas.classList.toggle("erasing", (pointer.tool = tool) === "erase");
+  for (const id of ["select", "brush", "polygon", "erase"]) byId(id).ariaPressed = id === tool;
+  byId("crf-row").hidden = ["brush", "erase"].includes(tool);
+  byId("radius-row").hidden = !byId("crf-row").hidden;
+  showStatus(hint());
+  viewer.redraw();
+}
+
+function accept() {
+  const { value } = classes.chosen;
+  if (!corners.length) return act("accept", { value, crf: byId("crf").checked }, { applies: () => state?.marks.length !== 0 });
+  const points = corners;
+  setCorners([]);
+  act("polygon", { value, points }).then(() => state && !state.saved && pointer.tool === "polygon" && setCorners(points));
+}
+
+function clear() {
+  if (corners.length) setCorners([]);
+  else act(state?.proposals && !state.marks.length ? "dismiss" : "clear");
+}
+
+function open(image) {
+  if (image < 0 || image >= listing.names.length) return;
+  byId("images").selectedIndex = image;
+  history.replaceState(null, "", `#${image + 1}`);
+  corners = [];
+  show(null);
+  act("open", {}, { image, applies: () => image === byId("images").selectedIndex });
+}
+
+const toggleTool = (tool) => () => useTool(pointer.tool === tool ? "select" : tool);
 // Each button's id, its keys, and what it does.
 const commands = [
-  ["accept", ["enter"], () => act("accept", { value: chosen, crf: byId("crf").checked })],
-  ["undo", ["z", "backspace"], () => act("undo")],
-  ["clear", ["escape"], () => act("clear")],
+  ["accept", ["enter"], () => state && accept()],
+  ["undo", ["z", "backspace"], () => (corners.length ? setCorners(corners.slice(0, -1)) : act("undo"))],
+  ["redo", ["y"], () => act("redo")],
+  ["clear", ["escape"], clear],
+  ["suggest", ["s"], () => act("suggest", { view: viewer.view })],
+  ["take", ["a"], () => act("take")],
   ["rest", ["b"], () => act("rest", { view: viewer.view })],
   ["predict", ["p"], () => act("predict", { view: viewer.view })],
+  ["select", ["v"], () => useTool("select")],
+  ["brush", ["r"], toggleTool("brush")],
+  ["polygon", ["g"], toggleTool("polygon")],
+  ["erase", ["e"], toggleTool("erase")],
   ["previous", ["[", "pageup"], () => open(byId("images").selectedIndex - 1)],
   ["next", ["]", "pagedown"], () => open(byId("images").selectedIndex + 1)],
   ["fit", ["f"], () => viewer.fit()],
   ["zoom-in", ["+", "="], () => viewer.zoom(2)],
   ["zoom-out", ["-"], () => viewer.zoom(0.5)],
-  ["hide", ["h"], () => (viewer.showsLabels = !toggle("hide"))],
-  ["erase", ["e"], () => {
-    viewer.canvas.classList.toggle("erasing", (pointer.erases = toggle("erase")));
-    byId("status").value = hint();
+  ["hide", ["h"], () => {
+    byId("hide").ariaPressed = !(viewer.showsLabels = !viewer.showsLabels);
+    viewer.redraw();
   }],
 ];
 const keys = new Map([
@@ -153,38 +189,33 @@ const keys = new Map([
   ["arrowup", () => viewer.pan(0, PAN_STEP)],
   ["arrowdown", () => viewer.pan(0, -PAN_STEP)],
 ]);
-for (let place = 0; place < 10; place++) keys.set(`${place}`, () => choose(state.classes[place]?.value ?? chosen));
-for (const [id, own, run] of commands) {
+for (let place = 0; place < 10; place++) keys.set(`${place}`, () => classes.choose(place));
+for (const [id, commandKeys, run] of commands) {
   byId(id).onclick = run;
-  for (const key of own) keys.set(key, run);
+  for (const key of commandKeys) keys.set(key, run);
 }
 
 onkeydown = (event) => {
-  const key = event.key.toLowerCase();
-  const isForBrowser = (event.ctrlKey || event.metaKey) && !event.altKey && key !== "z";
-  const isForControl = event.target.matches("#new-name, select") || (event.target !== document.body && /^( |enter)$/.test(key));
-  if (isForBrowser || isForControl || !keys.has(key)) return;
+  const key = event.shiftKey && /^z$/i.test(event.key) ? "y" : event.key.toLowerCase();
+  const isForBrowser = (event.ctrlKey || event.metaKey) && !event.altKey && !/^[yz]$/.test(key);
+  const isTyped = event.target.closest("#new-name, select, dialog");
+  const isForControl = event.target !== document.body && /^( |enter)$/.test(key);
+  if (isForBrowser || isTyped || isForControl || !keys.has(key)) return;
   event.preventDefault();
-  keys.get(key)();
+  // A held key moves the view on, and changes labels only once.
+  if (!event.repeat || /^(arrow|[-+=])/.test(key)) keys.get(key)();
 };
 onkeyup = (event) => event.key === " " && (pointer.pans = false);
 onblur = () => (pointer.pans = false);
 // After a mouse click, Enter and Space belong to the map again. Those who came by Tab keep their place.
-onclick = (event) => event.detail && event.target.closest("button, [type=checkbox]")?.blur();
+onclick = (event) => event.detail && event.target.closest("button, summary, [type=checkbox], [type=range]")?.blur();
 
+byId("radius").oninput = ({ target }) => (pointer.radius = target.valueAsNumber);
 byId("predict").hidden = !listing.predicts;
 listing.names.forEach((_, index) => byId("images").add(new Option(optionText(index))));
 byId("images").onchange = ({ target }) => {
   open(target.selectedIndex);
   target.blur();
-};
-byId("new-class").onsubmit = async (event) => {
-  event.preventDefault();
-  const name = byId("new-name").value.trim();
-  event.target.reset();
-  byId("new-name").blur();
-  await act("set_class", { name });
-  choose(state.classes.find((own) => own.name === name)?.value ?? chosen);
 };
 
 const wanted = Number(location.hash.slice(1)) - 1;

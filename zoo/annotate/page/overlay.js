@@ -2,7 +2,6 @@
 
 const ON = "#22c55e";
 const OFF = "#ef4444";
-const ERASER_WIDTH = 20;
 
 function pathOf(lines) {
   const path = new Path2D();
@@ -26,10 +25,15 @@ export function drawObject(context, scale, rings, color) {
   stroke(context, path, "#fff", 1.5 / scale);
 }
 
-export function drawMark(context, scale, { points, positive, erases }) {
+export function drawMark(context, scale, { points, positive, tool, radius }, color) {
   const path = pathOf([points]);
-  if (erases) return stroke(context, path, "#fff8", ERASER_WIDTH / scale);
+  if (tool === "erase" || tool === "brush") return stroke(context, path, tool === "erase" ? "#fff8" : `${color}aa`, (2 * radius) / scale);
   const width = points.length > 1 ? 4 : 9;
   stroke(context, path, "#fff", (width + 3) / scale);
   stroke(context, path, positive ? ON : OFF, width / scale);
+}
+
+export function drawCorners(context, scale, corners, color) {
+  drawObject(context, scale, [corners], color);
+  stroke(context, pathOf(corners.map((corner) => [corner])), "#fff", 7 / scale);
 }

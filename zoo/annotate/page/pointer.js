@@ -6,7 +6,10 @@ const LEAST_DRAG = 5; // on screen; less is an unsteady click
 export class Pointer {
   /** The mark being drawn. */
   mark = null;
-  erases = false;
+  /** "select", "brush", "polygon", "erase" or "take". */
+  tool = "select";
+  /** That of the brush and the eraser, on screen. */
+  radius = 10;
   #pans = false;
   #last = null;
 
@@ -21,9 +24,9 @@ export class Pointer {
       document.activeElement.blur();
       canvas.setPointerCapture(event.pointerId);
       this.#last = onScreen(event);
-      if (this.#pans || event.button === MIDDLE_BUTTON) return;
+      if (this.#pans || event.button === MIDDLE_BUTTON || !viewer.state) return;
       const positive = event.button === 0 && !event.altKey && !event.ctrlKey;
-      this.mark = { points: [viewer.toImage(this.#last)], positive, erases: this.erases };
+      this.mark = { points: [viewer.toImage(this.#last)], positive, tool: this.tool, radius: this.radius };
       viewer.redraw();
     };
     canvas.onpointermove = (event) => {

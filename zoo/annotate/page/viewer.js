@@ -1,6 +1,7 @@
 // A canvas that pans and zooms over tiles. Positions are [x, y] pixels of the image, unless they are "on screen".
 
 const KEPT_TILES = 600;
+const RETRY_MS = 2000;
 const MOST_ZOOM = 32;
 
 /** Tiles by address. One of an older version stays on show until the new one has come. */
@@ -34,6 +35,10 @@ class TileCache {
       this.onLoad();
     } catch (error) {
       this.onError(error);
+      setTimeout(() => {
+        if (entry.version === version) entry.version = null;
+        this.onLoad(); // which asks for it again, if it is still in view
+      }, RETRY_MS);
     }
   }
 }
@@ -69,20 +74,23 @@ export class Viewer {
     return onScreen.map((place, axis) => this.origin[axis] + place / this.scale);
   }
 
+  /** With no state, it shows nothing. */
   show(state) {
-    const isNew = state.image !== this.state?.image;
+    const isNew = state && state.image !== this.state?.image;
     this.state = state;
     if (isNew) this.fit();
     this.redraw();
   }
 
   fit() {
+    if (!this.state) return;
     this.scale = this.#fittingScale;
     this.origin = [this.state.width, this.state.height].map((side, axis) => (side - this.size[axis] / this.scale) / 2);
     this.redraw();
   }
 
   zoom(factor, onScreen = this.size.map((side) => side / 2)) {
+    if (!this.state) return;
     const fixed = this.toImage(onScreen);
     this.scale = Math.min(Math.max(this.scale * factor, this.#fittingScale / 2), MOST_ZOOM);
     this.origin = fixed.map((place, axis) => place - onScreen[axis] / this.scale);
@@ -95,7 +103,7 @@ export class Viewer {
   }
 
   redraw() {
-    if (this.#isDue || !this.state) return;
+    if (this.#isDue) return;
     this.#isDue = true;
     requestAnimationFrame(() => {
       this.#isDue = false;
@@ -106,12 +114,14 @@ export class Viewer {
   #draw() {
     const { canvas, state } = this;
     [canvas.width, canvas.height] = this.size.map((side) => Math.round(side * devicePixelRatio));
+    if (!state) return;
     const context = canvas.getContext("2d");
     const scale = this.scale * devicePixelRatio;
     const level = Math.min(Math.max(Math.round(-Math.log2(this.scale)), 0), state.top);
     context.imageSmoothingEnabled = this.scale < 4;
     this.#drawLayer(context, "image", level, "");
     if (this.showsLabels) this.#drawLayer(context, "labels", level, state.version);
+    if (this.showsLabels && state.proposals) this.#drawLayer(context, `proposals-${state.tab}`, level, state.version);
     context.setTransform(scale, 0, 0, scale, -this.origin[0] * scale, -this.origin[1] * scale);
     this.drawOver(context);
   }

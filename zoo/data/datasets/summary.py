@@ -7,7 +7,7 @@ import numpy as np
 
 from zoo.core.errors import some
 from zoo.core.text import table
-from zoo.data.datasets.description import Description, Split
+from zoo.data.datasets.description import BACKGROUND, Description, Split
 from zoo.data.datasets.sources import Source
 from zoo.data.imagery.scaling import describe_ranges
 from zoo.data.labels.boxes.placing import describe_repairs
@@ -64,3 +64,17 @@ def summarize(description: Description, chips: Mapping[Split, Chips], notes: lis
         "\n".join(f"note: {note}" for note in notes + absences),
     ]
     return "\n\n".join(filter(None, parts))
+
+
+def missing_background(chips: Chips) -> str:
+    """What is wrong if only things are labelled, and nothing around them. Else ""."""
+    description, pixels = chips.description, chips.counts.sum(axis=0)
+    if BACKGROUND not in description.class_names or chips.class_sets is not None or chips.boxes:
+        return ""
+    area = sum(window.height * window.width for _, window in chips.chips)
+    if pixels[description.class_names.index(BACKGROUND)] or not 0 < pixels.sum() < 0.9 * area:
+        return ""
+    return (
+        "No background is labelled, so a model learns to paint everything as one of the other classes, and its scores "
+        "cannot show that. Label some background: in `zoo annotate`, finish a view and press B."
+    )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from zoo.core.files import write_text
 from zoo.data.datamodule import DataModule
+from zoo.data.datasets.summary import missing_background
 from zoo.plots.charts import plot_training
 from zoo.plots.pages import page
 from zoo.plots.pictures import image_tag
@@ -36,4 +37,6 @@ def write_report(path: Path, model: ZooModel, data: DataModule, points: Points, 
         f"The best model is that of minute {info.training_minutes}, on {info.hardware}, with seed {info.seed}{origin}."
     )
     lead = f"{findings.headline} on {len(numbers)} {where}.<br>{escape(run)}"
+    if missing := missing_background(data.chips("train")):
+        lead = f'<strong style="color:#b3261e">{escape(missing)}</strong><br>{lead}'
     write_text(path, page(f"{info.dataset}: {info.recipe}", lead, sections))

@@ -1,6 +1,5 @@
 """The sections of a report on a model that maps classes."""
 
-import math
 from collections.abc import Iterator, Sequence
 from html import escape
 
@@ -14,7 +13,7 @@ from zoo.metrics.boxes import as_boxes
 from zoo.metrics.class_sets import SetConfusion
 from zoo.metrics.confusion import ClassScores, Confusion, Scores, score
 from zoo.nn.blocks import resize
-from zoo.plots.pages import cells, class_table, shaded_cell
+from zoo.plots.pages import cells, class_table, legend, shaded_cell
 from zoo.plots.pictures import as_picture, image_tag
 from zoo.plots.sheets import Panel, contact_sheet
 from zoo.tasks.base import ZooModel
@@ -41,21 +40,33 @@ def findings(model: ZooModel, chips: Chips, numbers: list[int], device: str) -> 
             is_right = chips.class_sets[truth[labelled].long(), predicted[labelled]]
         accuracies[number] = 100 * int(is_right.sum()) / max(len(is_right), 1)
 
-    # A sliver with a few labels is trivially best or worst.
-    sizes = chips.counts[numbers].sum(axis=1)
-    ranked = sorted(np.array(numbers)[sizes >= np.median(sizes) / 4].tolist(), key=accuracies.__getitem__)
-    shown = min(_SAMPLES_SHOWN, math.ceil(len(ranked) / 2))
+    ranked = sorted(_worth_showing(chips, numbers), key=accuracies.__getitem__)
+    shown = min(_SAMPLES_SHOWN, len(ranked) // 2)
 
     def samples(chosen: list[int]) -> str:
         panels = [panel for n in chosen for panel in _panels(runtime, chips, n, accuracies[n])]
-        return image_tag(contact_sheet(panels, 6, info.classes, info.colors), "Images, truth and predictions")
+        # The browser has fonts for any script, and matplotlib may not.
+        sheet = contact_sheet(panels, 6, info.classes, info.colors, with_legend=False)
+        return image_tag(sheet, "Images, truth and predictions") + legend(info.classes, info.colors)
 
     if chips.class_sets is None:
         scored = _class_findings(score(total.counts, info.classes, chips.description.unscored), info, bool(chips.boxes))
     else:
         scored = _set_findings(by_dataset, info)
-    shown_samples = {"Best samples": samples(ranked[::-1][:shown]), "Worst samples": samples(ranked[:shown])}
-    return Findings(scored.headline, scored.sections | shown_samples)
+    shown_samples = (
+        {"Best samples": ranked[::-1][:shown], "Worst samples": ranked[:shown]} if shown else {"Sample": ranked}
+    )
+    return Findings(
+        scored.headline, scored.sections | {title: samples(chosen) for title, chosen in shown_samples.items()}
+    )
+
+
+def _worth_showing(chips: Chips, numbers: list[int]) -> list[int]:
+    """Leave out slivers, which show little, and chips with few labels, which are trivially best or worst."""
+    sides = np.array([min(window.height, window.width) for _, window in (chips.chips[number] for number in numbers)])
+    wide = np.array(numbers)[sides >= sides.max() / 2]
+    sizes = chips.counts[wide].sum(axis=1)
+    return wide[sizes >= np.median(sizes) / 4].tolist()
 
 
 def _class_findings(scores: Scores, info: ModelInfo, against_boxes: bool) -> Findings:
