@@ -72,7 +72,7 @@ def test_the_command_writes_a_dataset_to_train_on_and_to_correct(cli, model, tmp
 
     with Project(made, [made], {}) as project:
         drawn = Labels(project.labels_of(project.images[2]), place, dict(enumerate(module.classes)))
-        drawn.paint(next(region.polygon for region in drawn.regions if region.value == 1), 2)
+        drawn.save(drawn.painted(next(region.polygon for region in drawn.regions if region.value == 1), 2, "clicks"))
     assert (read_labels(made)[1]["val_0"] == 2).sum() > (labels["val_0"] == 2).sum()
     assert "is not empty" in cli(*command, status=1).err
 

@@ -116,10 +116,9 @@ def test_undo_keys_take_one_step_and_say_so(page, tmp_path):
 def test_nothing_goes_to_an_image_that_is_not_on_show(page, images, tmp_path):
     held = []
     page.route("**/open", lambda route: held.append(route))
-    page.keyboard.press("]")
+    with page.expect_request("**/open"):
+        page.keyboard.press("]")
     page.keyboard.press("b")
-    while not held:
-        page.wait_for_timeout(20)
     (images / "b & é.png").write_bytes(b"damaged")
     held[0].continue_()
     expect(page.locator("#error")).to_contain_text("b & é.png")

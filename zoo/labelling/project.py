@@ -43,8 +43,8 @@ class Project(ExitStack):
 
     Args:
         sources: Images, and folders of them.
-        classes: The classes that it must have, as a map from name to colour, with "" for any colour. One that was renamed,
-            merged or removed stays so.
+        classes: The classes that it must have, as a map from name to colour, with "" for any colour. One that was
+            renamed, merged or removed stays so.
         may_be_empty: Whether it may start with no class but the background.
     """
 
