@@ -25,7 +25,7 @@ from zoo.inference.predictor import Options
 from zoo.labelling.labels import Labels, Region
 from zoo.tasks.base import ZooModel
 
-ENCODER = "world_fast"
+ENCODER = "world"
 _LONGEST_SIDE = 1280  # a larger view is read at a coarser step
 _CELL = 4  # pixels a side that share their features
 _BLURS = (1, 2, 4, 8)  # in cells
