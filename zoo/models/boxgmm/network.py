@@ -83,8 +83,8 @@ class RefineNet(nn.Module):
         self.classifier = nn.Conv2d(widths[0], num_classes, 1)
 
     def forward(self, images: Tensor) -> Tensor:
-        path = None
-        for block, features in zip(self.blocks[::-1], self.encoder(images)[::-1], strict=False):
+        path, levels = None, self.encoder(images)[-len(self.blocks) :]
+        for block, features in zip(self.blocks[::-1], levels[::-1], strict=True):
             path = block(features, path)
         return self.classifier(self.head(path))
 

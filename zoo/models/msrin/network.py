@@ -52,8 +52,8 @@ class UNet(nn.Module):
         self.classifier = nn.Conv2d(widths[0], num_classes, 1)
 
     def forward(self, images: Tensor) -> Tensor:
-        path, *skips = self.encoder(images)[::-1]
-        for narrow, mix, skip in zip(self.narrow[::-1], self.mix[::-1], skips, strict=False):
+        path, *skips = self.encoder(images)[-len(self.mix) - 1 :][::-1]
+        for narrow, mix, skip in zip(self.narrow[::-1], self.mix[::-1], skips, strict=True):
             path = mix(torch.cat([skip, resize(narrow(path), skip.shape[-2:])], dim=1))
         return self.classifier(path)
 
