@@ -8,7 +8,7 @@ from zoo.core.info import ModelInfo
 MOST_ZOOM = 4.0
 _CLOSE_ENOUGH = 1.2
 # A model with a range has also trained on pixels past its ends, so it needs no more enlarging for imagery this coarse.
-_REACH_WITH_RANGE = 5.0
+_REACH_WITH_RANGE = 20 / 3
 
 
 def choose_zoom(pixel_size: tuple[float, float] | None, info: ModelInfo, name: str) -> tuple[float, float]:

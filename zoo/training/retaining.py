@@ -16,7 +16,7 @@ from zoo.training.recipe import Recipe
 log = logging.getLogger(__name__)
 
 _BARELY = 0.02  # a class's share of the labelled pixels
-_MOST_ZOOM = 5
+_MOST_ZOOM = 7
 
 
 def retaining_plan(plan: Recipe, datamodule: DataModule) -> Recipe | None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy import sparse
 from scipy.spatial import KDTree
 from shapely.ops import substring
 
@@ -16,6 +15,7 @@ from zoo.analysis.extraction.mapped import Found, MappedClass
 from zoo.analysis.extraction.skeletons import Skeleton, find_skeleton, merge_lines
 from zoo.core.info import NODATA
 from zoo.data.imagery.rasters import window_around
+from zoo.data.vectors.links import linked_groups
 
 # In metres:
 _SPUR = 5.0  # a dead end that reaches no further than this beyond the road's width is a bump in its edge
@@ -87,7 +87,7 @@ class _Network:
         """Thinning turns a crossroads into two forks that lie close together. Make them one node again."""
         ends, nodes, degrees = _graph(lines)
         is_inner = (degrees[nodes] > 2).all(axis=1) & (shapely.length(lines) < 0.7 * self.width_at(ends).mean(axis=1))
-        groups = _components(nodes[is_inner], len(degrees))[nodes]
+        groups = linked_groups(nodes[is_inner], len(degrees))[nodes]
         sums = np.column_stack([np.bincount(groups.ravel(), ends[..., axis].ravel()) for axis in (0, 1)])
         centres = sums / np.bincount(groups.ravel())[:, None]
         has_moved = np.isin(groups, groups[is_inner])
@@ -150,7 +150,7 @@ class _Network:
         if not len(lines):
             return lines
         _, nodes, degrees = _graph(lines)
-        parts, lengths = _components(nodes, len(degrees))[nodes[:, 0]], shapely.length(lines)
+        parts, lengths = linked_groups(nodes, len(degrees))[nodes[:, 0]], shapely.length(lines)
         areas, totals = np.bincount(parts, lengths * self.along(lines)[0]), np.bincount(parts, lengths)
         return lines[((areas >= min_area) & (totals**2 > areas))[parts]]
 
@@ -206,12 +206,6 @@ def _graph(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ends = np.stack([shapely.get_coordinates(shapely.get_point(lines, index)) for index in (0, -1)], axis=1)
     _, nodes, degrees = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True, return_counts=True)
     return ends, nodes.reshape(-1, 2), degrees
-
-
-def _components(links: np.ndarray, count: int) -> np.ndarray:
-    """For each of `count` nodes, the number of the group that N×2 `links` join it to."""
-    matrix = sparse.coo_array((np.ones(len(links)), tuple(links.T)), (count, count))
-    return sparse.csgraph.connected_components(matrix, directed=False)[1]
 
 
 def _cut(line: shapely.LineString, vertices: list[int]) -> list[shapely.LineString]:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import shapely
 from rasterio.windows import Window
-from scipy import sparse
 from skimage import measure
 
 from zoo.core.info import NODATA
 from zoo.data.imagery.rasters import Dataset
+from zoo.data.vectors.links import linked_groups
 from zoo.data.vectors.tracing import trace
 
 _STRIP_PIXELS = 2**22
@@ -60,8 +60,7 @@ def regions_by_strip(shape: tuple[int, int], read: StripReader) -> Iterator[tupl
         if not parts:
             continue
         joins = (above == labels[0]) & (above != NODATA)
-        links = sparse.coo_array((np.ones(joins.sum()), (owners[joins], first[joins])), (len(parts), len(parts)))
-        groups = sparse.csgraph.connected_components(links, directed=False)[1]
+        groups = linked_groups(np.column_stack([owners[joins], first[joins]]), len(parts))
         merged: dict[int, Region] = defaultdict(Region)
         for group, part in zip(groups.tolist(), parts, strict=True):
             merged[group].value = part.value
