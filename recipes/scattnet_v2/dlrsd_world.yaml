@@ -1,57 +1,25 @@
-# The last stage of the default model. Of the encoder, which world_fast shares, only the batch statistics change.
-format: 1
+# The last stage of the default model: its own decoder, on the encoder that world_fast shares.
+extends: scattnet_v2/fast_third
 summary: "The default: SCAttNet V2 on ResNet-18, for DLRSD's 17 land-cover classes, trained on many places."
 limits: >-
   It has no class of roads. Only DLRSD shows it airplanes, ships, docks, courts, tanks and mobile homes, so elsewhere
   those are the least sure. Close houses can merge, and featureless ground or haze can be taken for water.
 terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
-model: scattnet_v2
-start_from: runs/fast_second
-start_classes: {}
-seed: 2
+start_from: runs/fast_fourth
+seed: 4
 minutes: 6
 pseudo_labels:
-  model: runs/world_first
-  confidence: 0.6
-  stands_for:
-    building: buildings
-    road: pavement
-    paved: pavement
-    tree: trees
-    low vegetation: [grass, field, chaparral]
-    bare ground: [bare soil, sand, field]
-    water: [water, sea]
-    vehicle: cars
+  model: runs/world_second
+  stands_for_in:
+    "*/Field_*": {water: [field, bare soil], paved: [field, bare soil, pavement], tree: [trees, field]}
+    "*/Grass_*": {water: [grass, field], tree: [trees, grass], bare ground: [grass, field, bare soil]}
+    "*/Forest_*": {water: trees, bare ground: trees, low vegetation: [trees, grass]}
 data:
-  resolution: [0.3, 0.4]
   folders:
-    ucm: {dataset: dlrsd, weight: 70, pseudo_labels: false}
     world/christchurch:
-      weight: 8
-      seen_at: [0.22, 0.6]
-      stands_for: &buildings
-        building: buildings
-        not building: [not buildings, not mobile home, not tanks]
-    world/barnarp: {weight: 3, seen_at: [0.22, 0.4], stands_for: *buildings}
-    world/zanzibar: {weight: 4, seen_at: [0.19, 0.3], stands_for: *buildings}
-    world/nairobi: {weight: 2, seen_at: [0.19, 0.3], stands_for: *buildings}
-    world/banepa: {weight: 3, seen_at: [0.2, 0.35], stands_for: *buildings}
-    world/mumbai:
-      weight: 5
-      seen_at: [0.3, 0.6]
+      weight: 10
       stands_for:
-        building: buildings
-        informal settlement: [buildings, pavement]
-        impervious: [pavement, cars]
-        vegetation: [trees, grass, field, chaparral]
-        barren: [bare soil, sand]
-        water: [water, sea]
-    world/unlabelled: {dataset: rsscn7, weight: 5}
-  batch_size: 6
-  crop_size: 192
-  epoch_size: 100000  # the run ends by its minutes, and is validated only then
-  balance: 0.55
-  val_chips: 96
-  augment: {brightness: 0.12, contrast: 0.1, saturation: 0.1, tint: 0.03, haze: 0.1}
-loss: {dice: 1.0, pixel_share: 0.125, edge_weight: 2.0}
-optimizer: {lr: 8e-4, frozen_blocks: 9, weight_decay: 0.05, schedule: linear, warmup: 0.05}
+        not building: [not buildings, not mobile home, not tanks, not water, not sea]
+    world/barnarp: {weight: 5}
+  val_chips: 48
+optimizer: {lr: 6e-4, frozen_encoder: true, frozen_norms: 1}
