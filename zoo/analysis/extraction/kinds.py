@@ -27,7 +27,7 @@ class Kind(NamedTuple):
     parks: bool = False
 
 
-BUILDING = Kind("squared", min_area=6, min_confidence=0.6, split=True)
+BUILDING = Kind("squared", min_area=10, min_confidence=0.65, split=True)
 CAR = Kind("squared", min_area=2.5, split=True, neck=0.8, parks=True)
 CRAFT = Kind("smooth", min_area=5, split=True)
 ROAD = Kind("lines", min_area=100)

@@ -59,7 +59,7 @@ def _write_things(mapped: MappedClass, kind: Kind, path: Path) -> None:
             wider = widen(window, margin, grid.shape)
             mask, levels = mapped.read(wider)
             if kind.split:
-                mask = split(mask, grid.sides, kind.neck, kind.min_area)
+                mask = split(mask, levels / np.float32(255), grid.sides, kind.neck, kind.min_area)
             things.write((levels.clip(min=1) * mask)[inside(window, wider)], 1, window=window)
 
 

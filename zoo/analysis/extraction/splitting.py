@@ -1,4 +1,4 @@
-"""Cutting apart things that touch: a watershed that cuts only at narrow places."""
+"""Cutting apart things that touch: a watershed that cuts only at narrow or unsure places."""
 
 import numpy as np
 from scipy import ndimage
@@ -6,21 +6,22 @@ from scipy import ndimage
 from zoo.ops.compiling import kernel
 
 # Metres from the edge. A blob that is thicker than twice this has no neck there.
-DEEPEST = 8.0
+_DEEPEST = 8.0
 
 
-def split(mask: np.ndarray, sides: np.ndarray, neck: float, min_area: float) -> np.ndarray:
+def split(mask: np.ndarray, probability: np.ndarray, sides: np.ndarray, neck: float, min_area: float) -> np.ndarray:
     """The bool h×w `mask` less the lines of pixels that part its things.
 
     Args:
+        probability: h×w, in 0..1. Where it dips, as between two roofs, a blob counts as narrower.
         sides: The height and width of a pixel, in the unit of `min_area`.
         neck: A cut is made where the width falls below this share of that of the lesser part.
         min_area: No part that is smaller is cut off.
     """
     if mask.all() or not mask.any():
         return mask
-    depth = np.minimum(ndimage.distance_transform_edt(mask, sides), max(DEEPEST, 4 * sides.max()))
-    height = np.pad(depth, 1).astype(np.float32)
+    depth = np.minimum(ndimage.distance_transform_edt(mask, sides), max(_DEEPEST, 4 * sides.max()))
+    height = np.pad(depth * probability**2, 1).astype(np.float32)
     pixels = np.flatnonzero(np.pad(mask, 1))
     order = pixels[np.argsort(-height.ravel()[pixels], kind="stable")]
     kept = _flood(height.ravel(), order, height.shape[1], neck, min_area / sides.prod())
