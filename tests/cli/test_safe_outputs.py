@@ -111,7 +111,9 @@ def test_an_earlier_file_outlives_a_full_disk_a_second_run_and_a_refusal(command
         assert "free space" in refusal(cli, *words)
     with locked([output]):
         assert f"{output}: another command is writing it" in refusal(cli, *words)
-    mistake = {"inspect": "--dataset mistyped", "select": "--inside 999,999"}.get(words[0], "--model mistyped")
+    mistakes = {"inspect": "--dataset mistyped", "select": "--inside 999,999"}
+    mistakes |= dict.fromkeys(("stats", "assess"), "--resolution -1.5")
+    mistake = mistakes.get(words[0], "--model mistyped")
     assert mistake.split()[1][:3] in refusal(cli, *words, *mistake.split())
 
 
