@@ -3,7 +3,8 @@
     pip install scikit-learn
     python benchmarks/suggest.py --data dubai [--split test]
 
-The user draws a stroke in each class of an image. Then, round by round, up to five more, each in one of the largest
+The view is an image's first 1,024² pixels. The user draws a stroke in each class in it.
+Then, round by round, up to five more, each in one of the largest
 regions that the method has wrong, until there are twenty. Strokes themselves are not scored.
 """
 
@@ -22,13 +23,16 @@ from sklearn.ensemble import RandomForestClassifier
 import zoo
 from zoo.core.info import NODATA
 from zoo.data.datasets.pairs import Pair
-from zoo.data.imagery.rasters import whole_window
+from zoo.data.imagery.rasters import windows
 from zoo.labelling.suggesting import ENCODER, ViewFeatures
 from zoo.metrics.confusion import Confusion, score
 from zoo.nn.devices import describe_device
 
+VIEW = 1024
 STROKES, PER_ROUND, LENGTH, RADIUS = 20, 5, 60, 3
 Classify = Callable[[np.ndarray], np.ndarray]
+Method = Callable[[np.ndarray], Classify]
+Images = list[tuple[np.ndarray, np.ndarray]]
 
 
 def forest(pixels: np.ndarray) -> Classify:
@@ -73,41 +77,54 @@ def simulate(classify: Classify, truth: np.ndarray) -> np.ndarray:
     return np.where(known == NODATA, found, NODATA)
 
 
-def read_images(data: Path, split: str) -> tuple[list[tuple[np.ndarray, np.ndarray]], list[str]]:
-    """Each image's C×H×W pixels and H×W labels, and the classes."""
+def read_images(data: Path, split: str) -> tuple[Images, list[str]]:
+    """Each view's C×H×W pixels and H×W labels, and the classes."""
     module, images = zoo.DataModule(data, "dubai"), []
     for sample in module.samples[split]:  # type: ignore[index]
         with Pair(sample, module.description) as pair:
-            images.append((pair.scene.read()[0], pair.labels(whole_window(pair.scene.shape))))
+            view = next(windows(*pair.scene.shape, VIEW))
+            images.append((pair.scene.read(view)[0], pair.labels(view)))
     return images, module.classes
+
+
+def accuracy(method: Method, images: Images, classes: list[str]) -> str:
+    confusion = Confusion(len(classes))
+    for pixels, truth in images:
+        confusion.update(torch.from_numpy(simulate(method(pixels), truth)), torch.from_numpy(truth))
+    return f"mIoU {score(confusion.counts, classes).miou:.1f}"
+
+
+def speed(method: Method, images: Images) -> str:
+    pixels, truth = max(images, key=lambda image: image[1].size)
+    known = np.full_like(truth, NODATA)
+    for drawn in map(stroke, largest_regions(truth, STROKES)):
+        known[drawn] = truth[drawn]
+    method(pixels[:, :64, :64].copy())  # start-up
+    start = time.perf_counter()
+    classify = method(pixels)
+    ready = time.perf_counter()
+    classify(known)
+    end = time.perf_counter()
+    return f"{end - start:.1f} s for the first round on {truth.shape} pixels, then {end - ready:.1f} s"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--split", default="test")
+    parser.add_argument("--only", choices=["accuracy", "speed"])
     args = parser.parse_args()
     model, (images, classes) = zoo.load(ENCODER), read_images(args.data, args.split)
     print(describe_device(torch.device("cpu")))
-    methods: dict[str, Callable[[np.ndarray], Classify]] = {
+    methods: dict[str, Method] = {
         "Suggest": lambda pixels: ViewFeatures(model, pixels, pixels).classify,
         "random forest": forest,
     }
-    pixels, truth = max(images, key=lambda image: min(image[1].shape))
-    view, strokes = pixels[:, :1024, :1024].copy(), np.full((1024, 1024), NODATA, np.uint8)
-    for drawn in map(stroke, largest_regions(truth[:1024, :1024], STROKES)):
-        strokes[drawn] = truth[:1024, :1024][drawn]
     for name, method in methods.items():
-        confusion = Confusion(len(classes))
-        for pixels, truth in images:
-            confusion.update(torch.from_numpy(simulate(method(pixels), truth)), torch.from_numpy(truth))
-        start = time.perf_counter()
-        classify = method(view)
-        ready = time.perf_counter()
-        classify(strokes)
-        end = time.perf_counter()
-        miou = score(confusion.counts, classes).miou
-        print(f"{name}: mIoU {miou:.1f}. A 1,024² view: {end - start:.1f} s at first, then {end - ready:.1f} s a round")
+        if args.only != "speed":
+            print(f"{name}: {accuracy(method, images, classes)}", flush=True)
+        if args.only != "accuracy":
+            print(f"{name}: {speed(method, images)}", flush=True)
 
 
 if __name__ == "__main__":
