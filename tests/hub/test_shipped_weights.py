@@ -72,6 +72,8 @@ def test_the_stated_scores_are_those_of_the_records(name):
     config, records = read_config(resolve(name)), [own for own in read_records(RESULTS) if own.shipped == name]
     assert {record.sha256 for record in records} == {config.sha256}
     for record in records:
+        if record.benchmark.protocol == "objects":  # those score `zoo extract` too, and are not on the card
+            continue
         stated = config.info.scores.get(f"{record.benchmark.dataset} test") or config.info.scores["test"]
         recorded = {key: own for key, own in record.headline().items() if key != "boundary_miou"}
         assert recorded.items() <= stated.items()
