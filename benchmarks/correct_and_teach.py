@@ -29,7 +29,7 @@ def main() -> None:
         (data / "images").mkdir(parents=True)
         shutil.copy(args.tile, data / "images")
         corrector.predict(args.tile, data / "masks" / f"{args.tile.stem}.tif")
-        for label, retain in {"without retain": None, "with retain": {}}.items():
+        for label, retain in {"without retain": None, "with retain": dict[str, float]()}.items():
             limit = {"max_steps": args.steps, "enable_progress_bar": False}
             models[label] = zoo.fit(
                 "finetune", data, Path(name, label), start_from=args.model, trainer=limit, retain=retain
