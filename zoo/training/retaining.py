@@ -47,6 +47,15 @@ def retaining_plan(plan: Recipe, datamodule: DataModule) -> Recipe | None:
     return kept.model_copy(update={"optimizer": optimizer.model_copy(update={"frozen_norms": 1.0}), "teacher": teacher})
 
 
+def without_lost_teacher(plan: Recipe) -> Recipe:
+    """A run resumes even if the model that it started from, and was staying near, has been deleted since."""
+    source = Path(plan.start_from or "")
+    if not (plan.teacher and plan.teacher.model == plan.start_from and source.is_absolute()) or source.exists():
+        return plan
+    warn(f"{source}: is gone, so the rest of the run learns from the labels alone.")
+    return plan.model_copy(update={"teacher": None})
+
+
 def _pixel_sizes(info: ModelInfo, resolution: float | None) -> list[float] | None:
     """The model goes on seeing the imagery as it did when it mapped it, unless that is far from what it takes."""
     if not info.pixel_sizes:

@@ -29,7 +29,7 @@ from zoo.training.hardware import device_beside_training
 from zoo.training.pacing import Checkpoints, Clock, InterruptionError
 from zoo.training.recipe import Recipe, read_recipe
 from zoo.training.report import write_report
-from zoo.training.retaining import retaining_plan
+from zoo.training.retaining import retaining_plan, without_lost_teacher
 from zoo.training.samples import SampleHashes, check_same_data
 from zoo.training.start import starting_data, starting_model
 from zoo.training.trainer import make_trainer
@@ -110,6 +110,8 @@ def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, 
     datamodule = starting_data(plan, data, checkpoint is not None, device)
     if not checkpoint and (retaining := retaining_plan(plan, datamodule)):
         plan, datamodule = retaining, starting_data(retaining, data, False, device)
+    if checkpoint:
+        plan = without_lost_teacher(plan)
     if plan.teacher:  # first, as it taps the model before that is compiled
         trainer.callbacks.insert(0, Distillation(plan.teacher))  # type: ignore[attr-defined]
     hashes = SampleHashes.of(datamodule)
