@@ -61,7 +61,7 @@ class Ground:
         """The h×w areas of a window's pixels."""
         areas = np.abs(np.linalg.det(self._nodes))
         rows, columns = (
-            _shares(np.arange(*span) + 0.5, side, len(areas))
+            node_weights(span, np.linspace(0, side, len(areas)))
             for span, side in zip(window.toranges(), self._shape, strict=True)
         )
         return rows @ areas @ columns.T
@@ -97,6 +97,8 @@ class Ground:
         return ndimage.map_coordinates(values, positions.T, order=1, mode="nearest")
 
 
-def _shares(positions: np.ndarray, side: int, nodes: int) -> np.ndarray:
-    """N×`nodes` weights that interpolate linearly between nodes spread over a side."""
-    return (1 - np.abs(positions[:, None] / side * (nodes - 1) - np.arange(nodes))).clip(min=0)
+def node_weights(span: tuple[int, int], nodes: np.ndarray) -> np.ndarray:
+    """N×K weights that interpolate linearly from K evenly spaced nodes to the centres of a span's N pixels."""
+    centres = np.arange(*span) + 0.5
+    spacing = nodes[1] - nodes[0] if len(nodes) > 1 else math.inf
+    return (1 - np.abs(centres[:, None] - nodes) / spacing).clip(min=0)

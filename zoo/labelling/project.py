@@ -102,8 +102,10 @@ class Project(ExitStack):
     def class_for(self, name: str, color: str | None) -> int | None:
         """The value of the class that has or had this name, which is added if it is new. None if it was removed."""
         values = {label.name: label.value for label in self.classes}
-        if name in values or name not in self._former:
-            return values[name] if name in values else self.set_class(None, name, color)
+        if name in values:
+            return values[name]
+        if name not in self._former:
+            return self.set_class(None, name, color)
         return self._former[name] if self._former[name] in values.values() else None
 
     def stand_in(self, name: str, other: str) -> None:

@@ -19,6 +19,7 @@ from zoo.core.errors import ZooError, some, warn
 from zoo.core.files import PathLike, write_text
 from zoo.core.info import NODATA, default_color
 from zoo.core.outputs import Output, reserved
+from zoo.data.imagery.rasters import whole_window, window_box
 from zoo.data.inputs import image_files
 from zoo.data.labels.formats import LAYER_SUFFIXES
 from zoo.data.vectors.reading import polygons_of, to_pixels
@@ -129,7 +130,7 @@ def _with_shapes(class_map: ClassMap, reference: _Reference, picture: AgreementP
     shapes, true = to_pixels(table.shapes[is_used], table.crs, class_map.georeference, class_map.shape), true[is_used]
     if 2 in dimensions:
         polygons = polygons_of(shapes)
-        if not shapely.intersects(polygons, shapely.box(0, 0, *class_map.shape[::-1])).any():
+        if not shapely.intersects(polygons, window_box(whole_window(class_map.shape))).any():
             raise _apart(path, class_map)
         if len(set(true.tolist()) - {NODATA}) == 1 and not reference.outside:
             warn(f"{path}: has one class, so what the map adds to it goes unseen. If it is complete: --outside other")

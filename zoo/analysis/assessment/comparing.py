@@ -10,6 +10,7 @@ from rasterio.windows import Window
 
 from zoo.analysis.assessment.matching import Matching
 from zoo.analysis.class_map import ClassMap
+from zoo.analysis.ground import node_weights
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.data.imagery.rasters import window_around, window_box
@@ -91,14 +92,10 @@ def raster_truth(class_map: ClassMap, reference: ClassMap, classes: np.ndarray) 
 
 def _centres_in(reference: ClassMap, class_map: ClassMap, window: Window) -> np.ndarray:
     """The 2×h×w (column, row) in the reference of the centres of a window's pixels."""
-    centres = [np.arange(*span) + 0.5 for span in window.toranges()]
     nodes = [np.linspace(start, stop, (stop - start) // _NODE_SPACING + 2) for start, stop in window.toranges()]
     points = np.stack(np.meshgrid(nodes[1], nodes[0]), axis=-1)
     placed = class_map.georeference.to_pixels_of(reference.georeference, points.reshape(-1, 2)).reshape(points.shape)
-    down, across = (
-        (1 - np.abs(at[:, None] - known) / (known[1] - known[0])).clip(min=0)
-        for at, known in zip(centres, nodes, strict=True)
-    )
+    down, across = map(node_weights, window.toranges(), nodes)
     return (down @ placed.transpose(2, 0, 1) @ across.T).round(6)
 
 
