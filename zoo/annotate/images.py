@@ -39,7 +39,7 @@ class OpenImage:
             self.selection.undo()
         for mark, step in marks[len(self._marks) :]:
             # A user who has zoomed out is pointing at a large object.
-            self.selection.add(mark.stroke(self.scene.shape, self.path.name), least_step=step / 2)
+            self.selection.add(mark.stroke(self.scene.shape, self.path.name), least_reach=step / 2)
             self._marks.append((mark, step))
         return self.selection.outline(crf)
 

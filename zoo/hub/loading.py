@@ -120,7 +120,7 @@ def read_checkpoint(path: Path, has_new_loss: bool) -> ZooModel:
 def read_model(folder: Path) -> ZooModel:
     config, weights = read_files(folder)
     tensors = _decode(weights, folder)
-    shared = read_tensors(Path(resolve(config.shares))) if config.shares else {}
+    shared = shipped_tensors(config.shares)
     model = _build_for(shared | tensors, config.model, config.arguments, folder / CONFIG_FILE)
     misfit = f"{folder / CONFIG_FILE}: does not fit the weights beside it"
     if (len(config.info.classes), len(config.info.bands)) != (len(model.info.classes), len(model.info.bands)):
@@ -136,6 +136,14 @@ def read_model(folder: Path) -> ZooModel:
 def read_tensors(folder: Path) -> dict[str, Tensor]:
     """The tensors in a saved model's own file, as floats. Those that it shares with another are not included."""
     return _decode(read_files(folder)[1], folder)
+
+
+def shipped_tensors(name: str | None) -> dict[str, Tensor]:
+    """The tensors of shipped weights (`name:tag`), with those that they share in turn. None has none."""
+    if name is None:
+        return {}
+    folder = Path(resolve(name))
+    return shipped_tensors(read_config(folder).shares) | read_tensors(folder)
 
 
 def read_files(folder: Path) -> tuple[Config, bytes]:

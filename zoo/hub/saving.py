@@ -9,9 +9,9 @@ from zoo.core.errors import ZooError
 from zoo.core.files import PathLike, flush, scratch, writing
 from zoo.core.locks import locked
 from zoo.hub.card import render_card
-from zoo.hub.catalog import incoming_weights, resolve
+from zoo.hub.catalog import incoming_weights
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum, read_config
-from zoo.hub.loading import read_tensors
+from zoo.hub.loading import shipped_tensors
 from zoo.hub.quantization import dequantize, quantize
 from zoo.tasks.base import ZooModel
 
@@ -33,7 +33,7 @@ def save(model: ZooModel, folder: PathLike, *, int8: bool = False, overwrite: bo
 
 def write_model(model: ZooModel, folder: Path, int8: bool, overwrite: bool, shares: str | None = None) -> Path:
     """As `save`, but leave out each tensor that the shipped weights `shares` (`name:tag`) hold too."""
-    shared = read_tensors(Path(resolve(shares))) if shares else {}
+    shared = shipped_tensors(shares)
     for name in MODEL_FILES:
         if (folder / name).exists() and not overwrite:
             raise ZooError(f"{folder / name}: exists. Choose another folder, or pass overwrite=True.")

@@ -45,6 +45,7 @@ class Recipe(Settings):
     start_classes: dict[str, str] | None = None
     arguments: dict[str, Any] = Field(default_factory=dict)
     pretrained_encoder: bool | str = False
+    replace_encoder: str | None = None
     seed: NonNegativeInt = 0
     minutes: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     data: DataSettings = DataSettings()

@@ -155,7 +155,7 @@ def _check_models(plan: Recipe, folder: Path) -> None:
         resolve(plan.teacher.model)  # it may not be loaded until hours into the run
     teachers = [teacher.model for teacher in (plan.teacher, plan.pseudo_labels) if teacher]
     replaced = (folder.resolve(), (folder / CHECKPOINT).resolve())
-    for source in (plan.start_from, plan.pretrained_encoder, *teachers):
+    for source in (plan.start_from, plan.pretrained_encoder, plan.replace_encoder, *teachers):
         if isinstance(source, str) and Path(source).exists() and Path(resolve(source)).resolve() in replaced:
             raise ZooError(f"{folder}: is also an input, as the run learns from {source}. Choose another folder.")
 

@@ -8,6 +8,7 @@ from typing import Any
 from zoo import registry
 from zoo.core.errors import ZooError, first_line, suggest
 from zoo.core.files import PathLike
+from zoo.core.info import ModelInfo
 from zoo.data.datamodule import DataModule
 from zoo.data.datasets.description import LabelClass
 from zoo.data.labels.naming import outside_label
@@ -56,6 +57,9 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         if plan.start_classes is not None:
             _start_classes(model, plan.start_classes, str(plan.start_from), name)
         credit, terms = _joined(credit, model.info.data_credit), _joined(terms, model.info.license)
+        if plan.replace_encoder:
+            donor = _copy_encoder(model, plan.replace_encoder, name)
+            credit, terms = _joined(credit, donor.data_credit), _joined(terms, donor.license)
         if set(description.bands) != set(origin.info.bands):
             # The first blocks have to learn what to make of other bands.
             plan = plan.model_copy(update={"optimizer": plan.optimizer.model_copy(update={"frozen_blocks": 0})})
@@ -143,15 +147,17 @@ def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[ZooMode
     return cls
 
 
-def _copy_encoder(model: ZooModel, source: str, name: str) -> None:
-    """Copy the encoder's weights from `source`, and those of any frozen layers, which training could not fill."""
-    trained = load(source, bands=model.info.bands).state_dict()
+def _copy_encoder(model: ZooModel, source: str, name: str) -> ModelInfo:
+    """Copy the encoder from `source`, and any frozen layers, which training could not fill. Return its info."""
+    donor = load(source, bands=model.info.bands)
+    trained = donor.state_dict()
     frozen = {key.split(".")[1] for key, tensor in model.named_parameters() if not tensor.requires_grad}
     parts = tuple(f"network.{part}." for part in {"encoder", *frozen})
     try:
         model.load_state_dict({key: trained[key] for key in model.state_dict() if key.startswith(parts)}, strict=False)
     except (KeyError, RuntimeError):
         raise ZooError(f"{name}: {source} has other layers. Set `arguments.encoder` and the rest to match.") from None
+    return donor.info
 
 
 def _joined(current: str, earlier: str) -> str:

@@ -18,7 +18,7 @@ from zoo.evaluation.protocols import run_trial
 from zoo.hub.catalog import list_models, resolve
 from zoo.hub.config import read_config
 
-_FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm"}
+_FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm", "world_buildings": "world"}
 # Relative tolerances. CPUs differ in rounding, and where that changes a cut, a click or a word, more changes too.
 _TOLERANCES = {"segmentation": 0.002, "objects": 0.01, "clicks": 0.02, "captions": 0.02}
 _MOST_PROCESSES = 4

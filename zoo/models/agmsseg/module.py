@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from zoo.core.errors import ZooError
-from zoo.models.agmsseg.network import AGMSSegNetwork, Encoded
+from zoo.models.agmsseg.network import AGMSSegNetwork, Encoded, VGG19Encoder
+from zoo.nn.encoders import TimmEncoder
 from zoo.registry import register
 from zoo.tasks.interactive.guidance import Guidance
 from zoo.tasks.interactive.module import InteractiveSegmenter
@@ -37,6 +38,9 @@ class AGMSSeg(InteractiveSegmenter):
         corrections: Further rounds of training on each object, with new marks where the last mask was wrong.
         cross_entropy_weight: Weight of a cross-entropy that is added to the soft Jaccard loss.
         plain_guidance: Give two Euclidean distance maps in place of the paper's four maps, as its ablation does.
+        detail_blocks: As in SCAttNet V2: the blocks of a vision transformer whose tokens join the finer maps.
+        max_zoom: The most that a close-up enlarges a small object. With 1 there are no close-ups.
+        takes_boxes: Whether a box is a prompt too. It needs `feedback`.
         **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
@@ -60,16 +64,25 @@ class AGMSSeg(InteractiveSegmenter):
         corrections: int = 0,
         cross_entropy_weight: float = 0.0,
         plain_guidance: bool = False,
+        detail_blocks: Sequence[int] = (),
+        max_zoom: float = 1.0,
+        takes_boxes: bool = False,
         **training_options: Any,
     ) -> None:
-        super().__init__(in_channels, objects, corrections, **training_options)
+        super().__init__(in_channels, objects, corrections, max_zoom, takes_boxes, **training_options)
         self.save_hyperparameters(ignore="loss")
         if stride not in (1, 2, 4) or len(widths) != 3 or not 1 <= objects <= 100 or not 0 <= corrections <= 100:
             raise ZooError("Give a stride of 1, 2 or 4, three widths, 1 to 100 objects, and 0 to 100 corrections.")
+        if not 1 <= max_zoom <= 8 or (takes_boxes and not feedback):
+            raise ZooError("Give a max_zoom from 1 to 8, and feedback with takes_boxes.")
         if encoder == "vgg19" and in_channels != 3:
             raise ZooError(f"vgg19 takes 3 bands, not {in_channels}. Choose a timm encoder, such as resnet18.")
+        backbone = VGG19Encoder() if encoder == "vgg19" else TimmEncoder(encoder, in_channels, None, detail_blocks)
+        levels = len(backbone.feature_info.channels)
+        if decoder_widths and len(decoder_widths) != levels:
+            raise ZooError(f"{encoder} has {levels} feature maps. Give that many decoder_widths, or none.")
         self.network = AGMSSegNetwork(
-            in_channels, encoder, decoder_widths, stride, widths, skips, feedback, affinity_width, attention
+            in_channels, backbone, decoder_widths, stride, widths, skips, feedback, affinity_width, attention, takes_boxes
         )
         self.network.frozen.requires_grad_(False)
 
@@ -87,8 +100,14 @@ class AGMSSeg(InteractiveSegmenter):
     def respond(self, encoded: Encoded, guidance: Sequence[Guidance], previous: Tensor | None = None) -> Tensor:
         stacked = np.stack([marks.maps(self.hparams["plain_guidance"]) for marks in guidance])
         maps = torch.from_numpy(stacked).to(self.mean)
-        previous_mask = torch.zeros_like(maps[:, :1]) if previous is None else previous.detach().sigmoid().to(maps)
-        return self.network(encoded, torch.cat([maps, previous_mask], dim=1))
+        boxes = None
+        if self.takes_boxes:
+            boxes = torch.from_numpy(np.stack([marks.box_maps() for marks in guidance])).to(maps)
+        if previous is not None:
+            previous_mask = previous.detach().sigmoid().to(maps)
+        else:  # the filled box is a first guess
+            previous_mask = torch.zeros_like(maps[:, :1]) if boxes is None else boxes[:, :1]
+        return self.network(encoded, torch.cat([maps, previous_mask], dim=1), boxes)
 
     def object_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
         cross_entropy = F.binary_cross_entropy_with_logits(logits, targets)

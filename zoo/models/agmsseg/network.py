@@ -9,12 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.models import vgg
 
-from zoo.core.errors import ZooError
 from zoo.models.agmsseg.likeness import MARK_MAPS, MEAN_MAPS, likeness_to_marks, likeness_to_means
 from zoo.nn.attention import ChannelAttention
 from zoo.nn.blocks import FeatureInfo, TopDownPath, crop_padding, resize, to_pixels
 from zoo.nn.devices import memory_format
 from zoo.nn.encoders import TimmEncoder
+from zoo.tasks.interactive.guidance import BOX_MAPS
 
 _DILATIONS = (1, 2, 4, 8, 16)
 _PAPER_MAPS, _ALL_MAPS = 4, 7
@@ -76,7 +76,7 @@ class AGMSSegNetwork(nn.Module):
     def __init__(
         self,
         in_channels: int,
-        encoder: str,
+        encoder: VGG19Encoder | TimmEncoder,
         decoder_widths: Sequence[int],
         stride: int,
         widths: Sequence[int],
@@ -84,15 +84,14 @@ class AGMSSegNetwork(nn.Module):
         feedback: bool,
         affinity_width: int,
         attention: bool,
+        takes_boxes: bool = False,
     ) -> None:
         super().__init__()
-        self.encoder = VGG19Encoder() if encoder == "vgg19" else TimmEncoder(encoder, in_channels)
+        self.encoder = encoder
         self.stride, self._skips = stride, skips
         self._maps = _ALL_MAPS if feedback else _PAPER_MAPS
         fine, middle, coarse = widths
         channels = self.encoder.feature_info.channels
-        if decoder_widths and len(decoder_widths) != len(channels):
-            raise ZooError(f"{encoder} has {len(channels)} feature maps. Give that many decoder_widths, or none.")
         self.decoder = TopDownPath(channels, decoder_widths) if decoder_widths else None
         self.stem = _stem(in_channels, fine, stride) if skips else None
         decoded = list(decoder_widths[:1])
@@ -115,6 +114,7 @@ class AGMSSegNetwork(nn.Module):
         self.narrow = nn.ModuleList([nn.Conv2d(len(_DILATIONS) * coarse, middle, 1), nn.Conv2d(middle, fine, 1)])
         self.up = nn.ModuleList([_conv(middle, middle), _conv(fine, fine)])
         self.classifier = nn.Conv2d(fine, 1, 1)
+        self.box_guides = nn.ModuleList(map(_box_guide, widths[: len(self.hypercolumns)])) if takes_boxes else None
 
     @property
     def frozen(self) -> nn.Module:
@@ -138,20 +138,29 @@ class AGMSSegNetwork(nn.Module):
             list(shares), [F.normalize(vectors, eps=1e-6) for vectors in on_grids(self.embed, [details, levels])]
         )
 
-    def forward(self, encoded: Encoded, guidance: Tensor) -> Tensor:
-        """Map B×7×h×w guidance, whose last map is the previous probability, to the object's B×1×h×w logits."""
+    def forward(self, encoded: Encoded, guidance: Tensor, boxes: Tensor | None = None) -> Tensor:
+        """Map B×7×h×w guidance, whose last map is the previous probability, to the object's B×1×h×w logits.
+
+        Args:
+            boxes: B×3×h×w maps of each object's box, which join each grid that the hypercolumn does.
+        """
         guides: dict[nn.Module, Tensor] = {self.guide: guidance[:, : self._maps]}
+        shares = list(encoded.shares)
+        if self.box_guides and boxes is not None:
+            for grid, share in enumerate(shares):
+                pooled = F.avg_pool2d(boxes, 2**grid, ceil_mode=True)
+                shares[grid] = _plus_projections(share, {self.box_guides[grid]: pooled})
         if self.likeness:
             guides[self.likeness[0]] = likeness_to_means(encoded.embeddings[0], guidance)
-        fine = _plus_projections(encoded.shares[0], guides).relu_()
+        fine = _plus_projections(shares[0], guides).relu_()
         middle = self.down[0](fine)
         if self._skips:
-            middle += encoded.shares[1]
+            middle += shares[1]
         if self.likeness:
             middle = _plus_projections(middle, {self.likeness[1]: likeness_to_marks(encoded.embeddings[1], guidance)})
         middle = middle.relu_()
         path = self.down[1](middle)
-        path = (path.add_(encoded.shares[2]) if self._skips else path).relu_()
+        path = (path.add_(shares[2]) if self._skips else path).relu_()
 
         steps = []
         for convolution, agc in zip(self.cascade, self.agc, strict=True):
@@ -174,6 +183,13 @@ def _plus_projections(maps: Tensor, inputs: dict[Any, Tensor]) -> Tensor:
 def _conv(in_channels: int, out_channels: int, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
     layer = nn.Conv2d(in_channels, out_channels, 3, stride, padding=dilation, dilation=dilation)
     nn.init.kaiming_normal_(layer.weight, nonlinearity="linear")  # there is no norm to make up for a fading signal
+    return layer
+
+
+def _box_guide(width: int) -> nn.Conv2d:
+    """It starts out adding nothing, so it can join a trained network."""
+    layer = nn.Conv2d(BOX_MAPS, width, 1, bias=False)
+    nn.init.zeros_(layer.weight)
     return layer
 
 

@@ -1,55 +1,37 @@
-"""The part of a scene that the network sees during a selection. Section numbers are the AGMSSeg paper's."""
+"""An encoded view of a scene, and the network's answers in it. Section numbers are the AGMSSeg paper's."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
-from rasterio.windows import Window
+import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from zoo.core.errors import ZooError
 from zoo.data.imagery.rasters import resample
 from zoo.data.imagery.scene import Scene
 from zoo.nn.blocks import resize, to_pixels
 from zoo.nn.crf import DenseCRF
 from zoo.nn.devices import memory_format
+from zoo.ops.boxes import Patch
 from zoo.tasks.interactive.guidance import Guidance, coarsen
 from zoo.tasks.interactive.responder import Responder
-from zoo.tasks.interactive.strokes import Stroke
+from zoo.tasks.interactive.strokes import Stroke, latest_box
+from zoo.tasks.interactive.views import MARGIN, View
 
-SIDE = 512
-STEPS = (1, 2, 4, 8)
-_MARGIN = 16
-# A side up to this long is taken whole, since a window would save little.
-_WHOLE_SIDE = 768
-# A small image is enlarged, as the network's grid would be too coarse for its thin objects.
-_ENLARGED_SIDE, _MAX_ZOOM = 384, 1.5
-
-
-def choose_window(scene: Scene, pixels: np.ndarray, least_step: float) -> tuple[Window, int]:
-    """Choose the closest view around N×2 (row, column) pixels. Return its window and its downsampling step."""
-    low, high = pixels.min(axis=0), pixels.max(axis=0) + 1
-    for step in STEPS:
-        sides = np.array([size if size <= _WHOLE_SIDE * step else SIDE * step for size in scene.shape])
-        fits = (sides == scene.shape) | (high - low <= sides - 2 * _MARGIN * step)
-        if fits.all() and (step >= min(least_step, STEPS[-1]) or (sides == scene.shape).all()):
-            top, left = ((low + high - sides) // 2).clip(0, scene.shape - sides).tolist()
-            return Window(left, top, *sides[::-1].tolist()), step
-    span = (SIDE - 2 * _MARGIN) * STEPS[-1]
-    raise ZooError(f"{scene.name}: the marks span over {span:,} pixels. Select so large an object in parts.")
+_BACKGROUND_LOGIT = -10
 
 
 class Frame:
-    """A window of a scene, downsampled by `step` and encoded."""
+    """A view of a scene, encoded. Pixels are given as (row, column) in the scene."""
 
-    def __init__(self, model: Responder, scene: Scene, window: Window, step: int) -> None:
-        self.window, self.step, self._model = window, step, model
-        pixels, self._valid = scene.read(window, step)
+    def __init__(self, model: Responder, scene: Scene, view: View) -> None:
+        self.view, self._model = view, model
+        window = view.window
+        pixels, self._valid = scene.read(window, view.step)
         self._has_data = self._valid
-        zoom = min(_MAX_ZOOM, model.stride, _ENLARGED_SIDE / max(scene.shape))
-        if zoom > 1:
-            height, width = (round(side * zoom) for side in scene.shape)
+        if view.zoom > 1:
+            height, width = (round(side * view.zoom) for side in self._valid.shape)
             pixels = resample(pixels, (height, width)).clip(0, 1)
             self._valid = resample(self._valid[None].astype(np.float32), (height, width))[0] > 0.5
         self._images = torch.from_numpy(pixels)[None].to(model.mean)
@@ -60,20 +42,43 @@ class Frame:
         self._is_cut = np.array([self._origin > 0, self._origin + self._shape < scene.shape])
 
     def holds(self, pixels: np.ndarray) -> bool:
-        first, last = _MARGIN * self.step * self._is_cut
+        """Whether N×2 pixels lie in the window, and not close to an edge that cuts the scene."""
+        first, last = MARGIN / self.view.scale * self._is_cut
         return bool(((pixels >= self._origin + first) & (pixels < self._origin + self._shape - last)).all())
 
     def cuts(self, mask: np.ndarray) -> bool:
         """Whether a mask of the window runs into an edge that is not the scene's."""
         return bool((self._is_cut & [[mask[end].any(), mask[:, end].any()] for end in (0, -1)]).any())
 
+    def bounds(self, mask: np.ndarray) -> np.ndarray:
+        """The first and the last corner of a mask of the window, as 2×2 pixels, or 0×2 if it is empty."""
+        rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+        if not len(rows):
+            return np.empty((0, 2), int)
+        return self._origin + np.array([[rows[0], columns[0]], [rows[-1], columns[-1]]])
+
     def respond(self, strokes: Sequence[Stroke], earlier: Guidance, previous: Tensor | None) -> tuple[Guidance, Tensor]:
-        marks = coarsen(self._marks(strokes, self._valid.shape), self._model.stride)
-        guidance = earlier.given(marks)
+        guidance = earlier.given(coarsen(self._marks(strokes, self._valid.shape), self._model.stride))
+        if (box := latest_box(strokes)) is not None:
+            guidance = guidance._replace(box=(box - self._origin[::-1]) * (self._valid.shape / self._shape)[::-1])
         return guidance, self._model.respond(self._encoded, [guidance], previous).float()
 
+    def carry(self, logits: Tensor, source: "Frame") -> Tensor:
+        """Resample another frame's logits onto this frame's grid. What that frame does not show is background."""
+        if source is self:
+            return logits
+        # In `grid_sample`'s terms: each grid spans -1..1, as (x, y).
+        scale = self._grid_span() / source._grid_span()
+        shift = 2 * (self._origin - source._origin) / source._grid_span() + scale - 1
+        matrix = logits.new_tensor([[[scale[1], 0, shift[1]], [0, scale[0], shift[0]]]])
+        grid = F.affine_grid(matrix, [1, 1, *self.blank.marks.shape], align_corners=False)
+        return F.grid_sample(logits - _BACKGROUND_LOGIT, grid, align_corners=False) + _BACKGROUND_LOGIT
+
     def mask(self, logits: Tensor, strokes: Sequence[Stroke], crf: bool = False) -> np.ndarray:
-        """The object's mask in the window: the regions with a positive mark. Marked pixels keep their label."""
+        """The object's mask in the window: what lies in the box, and the regions that have a positive mark.
+
+        Marked pixels keep their label.
+        """
         logits = to_pixels(logits, self._images, self._model.stride)
         if crf:  # section 2.3, whose settings are the layer's defaults
             valid = torch.from_numpy(self._valid)[None].to(logits.device)
@@ -82,19 +87,32 @@ class Frame:
             )
             logits = refined.diff(dim=1)
         if not self._valid.all():
-            logits = logits.masked_fill(torch.from_numpy(~self._valid).to(logits.device), -10)
+            logits = logits.masked_fill(torch.from_numpy(~self._valid).to(logits.device), _BACKGROUND_LOGIT)
         predicted = (resize(logits, self._shape.tolist())[0, 0] > 0).cpu().numpy()
-        if self.step == 1:
+        if self.view.step == 1:
             predicted &= self._has_data
         marks = self._marks(strokes, predicted.shape)
-        regions, count = ndimage.label((predicted & (marks == 0)) | (marks > 0))
+        predicted = (predicted & (marks == 0)) | (marks > 0)
+        regions, count = ndimage.label(predicted)
         is_marked = np.zeros(count + 1, bool)
         is_marked[regions[marks > 0]] = True
-        return is_marked.take(regions)
+        mask = is_marked.take(regions)
+        if (box := latest_box(strokes)) is not None:
+            patch = Patch(box - self._origin[::-1], mask.shape)
+            mask[patch.slices] |= predicted[patch.slices] & patch.inside
+        return mask
+
+    def _grid_span(self) -> np.ndarray:
+        """The scene's rows and columns that the network's grid covers. Its last cells may reach past the window."""
+        return self._shape * np.multiply(self.blank.marks.shape, self._model.stride) / self._valid.shape
 
     def _marks(self, strokes: Sequence[Stroke], shape: tuple[int, ...]) -> np.ndarray:
         """Draw the strokes on a grid of this shape that covers the window. Later strokes lie on top."""
         marks = np.zeros(shape, np.int8)
+        # Under a zoom, a pixel's mark goes to its middle.
+        middle = 0.5 if self.view.reach == 0 else 0
         for stroke in strokes:
-            marks[tuple(((stroke.pixels - self._origin) * shape // self._shape).T)] = stroke.signs
+            places = stroke.pixels - self._origin
+            drawn = (stroke.signs != 0) & ((places >= 0) & (places < self._shape)).all(axis=1)
+            marks[tuple(((places[drawn] + middle) * shape // self._shape).astype(int).T)] = stroke.signs[drawn]
         return marks

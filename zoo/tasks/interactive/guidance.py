@@ -7,9 +7,11 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
+from zoo.ops.boxes import Patch
 from zoo.ops.geodesic import geodesic_distance, step_costs
 
 SIGNS = (1, -1)
+BOX_MAPS = 3
 # The paper scales its maps to 0..1. Fixed scales keep them the same on a crop as on the whole image.
 _FARTHEST_PIXELS, _TYPICAL_GEODESIC, _NEAR_PIXELS = 255, 1.0, 8
 
@@ -20,6 +22,7 @@ class Guidance(NamedTuple):
     Attributes:
         euclidean: Two h×w maps of the distance in pixels, to the positive and to the negative marks.
         geodesic: The same two maps for the geodesic distance.
+        box: The 4×2 (x, y) corners of a box around the object, in pixels, if there is one.
     """
 
     costs: np.ndarray
@@ -27,6 +30,7 @@ class Guidance(NamedTuple):
     marks: np.ndarray
     euclidean: tuple[np.ndarray, ...]
     geodesic: tuple[np.ndarray, ...]
+    box: np.ndarray | None = None
 
     @classmethod
     def blank(cls, image: Tensor, stride: int) -> "Guidance":
@@ -65,6 +69,22 @@ class Guidance(NamedTuple):
         else:
             paper_maps = [1 - euclidean.mean(axis=0), *geodesic, self.marks != 0]
         return np.stack([*paper_maps, *nearness], dtype=np.float32)
+
+    def box_maps(self) -> np.ndarray:
+        """The box as float32 3×h×w maps in 0..1, or zeros if there is none.
+
+        They are the share of each cell that it covers, and how central a cell is: along each of the box's axes, with
+        the lesser first.
+        """
+        maps = np.zeros((BOX_MAPS, *self.marks.shape), np.float32)
+        if self.box is not None:
+            patch = Patch(self.box, self.marks.shape, self.stride)
+            depths = np.minimum(patch.places, 1 - patch.places)
+            cells = np.linalg.norm(self.box[[1, 3]] - self.box[0], axis=1)[:, None, None] / self.stride
+            covered = (depths * cells + 0.5).clip(0, 1).prod(axis=0)
+            central = 2 * depths.clip(min=0)
+            maps[(slice(None), *patch.slices)] = covered, central.min(axis=0), central.max(axis=0) * covered
+        return maps
 
 
 def coarsen(marks: np.ndarray, stride: int) -> np.ndarray:

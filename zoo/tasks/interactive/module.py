@@ -1,4 +1,4 @@
-"""The job of selecting: one object from clicks and scribbles, learned from simulated users."""
+"""The job of selecting: one object from clicks, scribbles and boxes, learned from simulated users."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,12 +14,14 @@ from zoo.core.errors import ZooError
 from zoo.core.files import PathLike
 from zoo.metrics.clicks import corrective_clicks, iou
 from zoo.nn.blocks import to_pixels
+from zoo.nn.devices import memory_format
 from zoo.nn.losses import SegmentationLoss
 from zoo.nn.user_losses import call_user_loss
 from zoo.supervision.base import Batch
 from zoo.tasks.base import ZooModel, take_mean
 from zoo.tasks.interactive.guidance import Guidance, coarsen
-from zoo.tasks.interactive.simulation import Random, corrected, draw_objects, paper_marks
+from zoo.tasks.interactive.simulation import Random, corrected, draw_objects, drawn_box, paper_marks
+from zoo.tasks.interactive.zooming import draw_view
 
 if TYPE_CHECKING:
     from zoo.data.imagery.nodata import Nodata
@@ -29,6 +31,9 @@ _VALIDATION_CLICKS = 5
 # With corrections: the shares of objects that start from the AGMSSeg paper's clicks, and from those and its scribbles.
 _CLICKED_STARTS, _SCRIBBLED_STARTS = 0.15, 0.15
 _MARKS_PER_CORRECTION = (1, 1, 2, 3, 4)
+# A close-up refines the overview's mask with no new mark, so a model that zooms in learns that too.
+_MARKS_WITH_ZOOM = (0, 1, 1, 1, 2, 3)
+_BOXED_STARTS = 0.35
 
 
 class _MapsNoClassesError(ZooError, AttributeError):
@@ -44,6 +49,8 @@ class InteractiveSegmenter(ZooModel, ABC):
     Args:
         objects: Objects to train on, for each image of a batch.
         corrections: Further rounds of training on each object, with new marks where the last mask was wrong.
+        max_zoom: The most that a close-up enlarges a small object. With 1 there are no close-ups.
+        takes_boxes: Whether a box is a prompt too.
         **training_options: Those of `ZooModel`.
     """
 
@@ -51,10 +58,19 @@ class InteractiveSegmenter(ZooModel, ABC):
     task = "interactive"
     usage = ('session("scene.tif").click(x=120, y=80)',)
 
-    def __init__(self, in_channels: int, objects: int = 1, corrections: int = 0, **training_options: Any) -> None:
+    def __init__(
+        self,
+        in_channels: int,
+        objects: int = 1,
+        corrections: int = 0,
+        max_zoom: float = 1,
+        takes_boxes: bool = False,
+        **training_options: Any,
+    ) -> None:
         super().__init__(2, in_channels, **training_options)
         self.info = self.info.replace(classes=["background", "object"], colors=["#DDDDDD", "#FF7A1A"])
         self._objects, self._corrections = objects, corrections
+        self.max_zoom, self.takes_boxes = max_zoom, takes_boxes
         self.mean_iou = MeanMetric()
 
     @abstractmethod
@@ -129,36 +145,49 @@ class InteractiveSegmenter(ZooModel, ABC):
 
     def _simulate(self, batch: Batch, random: Random, corrections: int) -> Tensor | None:
         """The mean loss over a simulated user's rounds of marks, or None if the batch has no object."""
-        images, image_indices, targets = self._draw_targets(batch, random)
+        images, image_indices, masks = self._draw_targets(batch, random)
         if not image_indices:
             return None
+        targets = F.avg_pool2d(torch.from_numpy(masks[:, None]).to(self.device).float(), self.stride, ceil_mode=True)
         encoded = self.pick_images(self.encode(images), torch.tensor(image_indices, device=self.device))
         blanks = [Guidance.blank(image, self.stride) for image in images]
         truths = (targets[:, 0] >= 0.5).cpu().numpy()
         guidance = [
-            blanks[index].given(self._first_marks(truth, random))
-            for index, truth in zip(image_indices, truths, strict=True)
+            self._first_prompt(blanks[index], mask >= 0.5, truth, random)
+            for index, mask, truth in zip(image_indices, masks, truths, strict=True)
         ]
 
         logits = self.respond(encoded, guidance)
         losses = [self._loss(logits, targets)]
         for _ in range(corrections):
             for number, mask in enumerate((logits[:, 0] > 0).cpu().numpy()):
-                count = random.choice(_MARKS_PER_CORRECTION)
+                count = random.choice(_MARKS_WITH_ZOOM if self.max_zoom > 1 else _MARKS_PER_CORRECTION)
                 marks = corrected(guidance[number].marks, truths[number], mask, count, random, self.stride)
                 guidance[number] = guidance[number].given(marks)
             logits = self.respond(encoded, guidance, logits)
             losses.append(self._loss(logits, targets))
         return torch.stack(losses).mean()
 
-    def _draw_targets(self, batch: Batch, random: Random) -> tuple[Tensor, list[int], Tensor]:
-        """Draw objects. Return the images that have any, each object's image index, and N×1×h×w soft masks."""
-        drawn = [draw_objects(labels, self._objects, random) for labels in batch["mask"].cpu().numpy()]
+    def _draw_targets(self, batch: Batch, random: Random) -> tuple[Tensor, list[int], np.ndarray]:
+        """Draw objects. Return the images or views that have any, each object's index in those, and N×H×W masks."""
+        images, drawn = [], []
+        for image, labels in zip(batch["image"], batch["mask"].cpu().numpy(), strict=True):
+            if self.max_zoom > 1:
+                image, objects = draw_view(image, labels, self._objects, self.max_zoom, random)
+            else:
+                objects = draw_objects(labels, self._objects, random)
+            images.append(image)
+            drawn.append(objects)
         kept = [index for index, objects in enumerate(drawn) if objects]
         image_indices = [place for place, index in enumerate(kept) for _ in drawn[index]]
-        masks = np.reshape([mask for objects in drawn for mask in objects], (-1, 1, *batch["mask"].shape[1:]))
-        targets = F.avg_pool2d(torch.from_numpy(masks).to(self.device).float(), self.stride, ceil_mode=True)
-        return batch["image"][kept], image_indices, targets
+        stacked = torch.stack(images)[kept].contiguous(memory_format=memory_format(self.device))
+        return stacked, image_indices, np.array([mask for objects in drawn for mask in objects])
+
+    def _first_prompt(self, blank: Guidance, mask: np.ndarray, truth: np.ndarray, random: Random) -> Guidance:
+        """A box around an object's `mask` of pixels, or marks on its `truth`, which is on the network's grid."""
+        if self.takes_boxes and mask.any() and random.random() < _BOXED_STARTS:
+            return blank._replace(box=drawn_box(mask, random))
+        return blank.given(self._first_marks(truth, random))
 
     def _first_marks(self, truth: np.ndarray, random: Random) -> np.ndarray:
         draw = random.random() if self._corrections else 0

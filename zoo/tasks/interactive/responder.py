@@ -14,6 +14,8 @@ class Responder(Protocol):
 
     info: ModelInfo
     mean: Tensor
+    max_zoom: float
+    takes_boxes: bool
 
     @property
     def stride(self) -> int: ...

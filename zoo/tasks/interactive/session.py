@@ -6,15 +6,14 @@ import numpy as np
 import shapely
 
 from zoo.tasks.interactive.selection import Selection
-from zoo.tasks.interactive.strokes import Stroke, click_pixels, scribble_pixels
+from zoo.tasks.interactive.strokes import Mark, Stroke, click_pixels, scribble_pixels
 
 
 class Session:
     """An image, the marks on it so far, and the object that they select. Get one from `model.session(image)`.
 
-    Positions are (x, y): the column and the row, from 0 at the top left. Masks are bool H×W. An image of up to
-    768² pixels is encoded once. In a larger one, a window around the marks is encoded, and grows with the object.
-    As a context manager, it closes the image's file.
+    Positions are (x, y): the column and the row, from 0 at the top left. Masks are bool H×W. Only a window around
+    the marks is encoded, and it grows or shrinks with the object. As a context manager, it closes the image's file.
     """
 
     def __init__(self, selection: Selection) -> None:
@@ -30,8 +29,13 @@ class Session:
         self._selection.add(Stroke.of(scribble_pixels(points, self._scene.shape, self._scene.name), positive))
         return self.mask()
 
+    def box(self, x0: float, y0: float, x1: float, y1: float) -> np.ndarray:
+        """Select the object that fills a box, whose ends are exclusive, and return the mask. Clicks can correct it."""
+        self._selection.add(Mark([(x0, y0), (x1, y1)], True, is_box=True).stroke(self._scene.shape, self._scene.name))
+        return self.mask()
+
     def undo(self) -> np.ndarray:
-        """Take back the last click or scribble, if there is one, and return the mask."""
+        """Take back the last click, scribble or box, if there is one, and return the mask."""
         self._selection.undo()
         return self.mask()
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 from skimage.morphology import skeletonize
 
 from zoo.metrics.clicks import depth, error_depth
+from zoo.ops.boxes import upright
 from zoo.ops.components import components
 
 # Section 3.2: the largest number of each type of mark, and the smallest object's area.
@@ -18,6 +19,8 @@ _POSITIVE_CLICKS, _NEGATIVE_CLICKS, _NEGATIVE_SCRIBBLES, _MIN_AREA = 10, 5, 10, 
 _MARGIN, _GAP, _AROUND, _PIECE = 5, 10, 20, 32
 _MAX_SHARE = 0.85
 _SCRIBBLED_CORRECTIONS = 0.1
+# The shares of boxes that turn with the object, and that are loose; and the mean and spread of a loose side's offset.
+_TURNED_BOXES, _LOOSE_BOXES, _LOOSENESS = 0.12, 0.35, (0.04, 0.04)
 
 Random = np.random.Generator
 
@@ -57,6 +60,19 @@ def paper_marks(target: np.ndarray, random: Random, stride: int = 1, scribbles: 
         chosen = random.permutation(np.unique(pieces[pieces > 0]))[: random.integers(1, _NEGATIVE_SCRIBBLES + 1)]
         marks[_widened(np.isin(pieces, chosen), stride) & ~target] = -1
     return marks
+
+
+def drawn_box(target: np.ndarray, random: Random) -> np.ndarray:
+    """The 4×2 (x, y) corners of a box around a target of pixels: mostly upright and tight, as in a dataset."""
+    cells = np.argwhere(target & ~ndimage.binary_erosion(target))[:, ::-1]
+    if random.random() < _TURNED_BOXES:
+        import shapely  # torch.hub users may lack it
+
+        outline = shapely.multipoints(upright(np.hstack([cells, cells + 1])).reshape(-1, 2))
+        return shapely.get_coordinates(shapely.oriented_envelope(outline))[:4]
+    low, high = cells.min(axis=0), cells.max(axis=0) + 1
+    slack = random.normal(*_LOOSENESS, (2, 2)) * (high - low) * (random.random() < _LOOSE_BOXES)
+    return upright(np.concatenate([low - slack[0], high + slack[1]])[None])[0]
 
 
 def corrected(

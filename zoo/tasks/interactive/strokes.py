@@ -1,4 +1,4 @@
-"""The pixels that a click or a scribble marks."""
+"""The pixels that a click, a scribble or a box marks."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zoo.core.errors import ZooError
+from zoo.ops.boxes import reaches, upright
 
 # Three pixels wide. Being over √2, it takes in the pixel of every point on the line.
 _RADIUS = 1.4567
@@ -15,23 +16,42 @@ _PIECE = 32
 
 
 class Stroke(NamedTuple):
-    """The N×2 (row, column) pixels of a mark, and their N signs: 1 on the object, and -1 on the background."""
+    """The N×2 (row, column) pixels of a mark, and their N signs: 1 on the object, and -1 on the background.
+
+    Attributes:
+        box: The 4×2 (x, y) corners of a box around the object. Its `pixels` are then those of its bounds, with sign 0.
+    """
 
     pixels: np.ndarray
     signs: np.ndarray
+    box: np.ndarray | None = None
 
     @classmethod
     def of(cls, pixels: np.ndarray, positive: bool) -> "Stroke":
         return cls(pixels, np.full(len(pixels), 1 if positive else -1, np.int8))
 
+    @classmethod
+    def around(cls, corners: np.ndarray, shape: tuple[int, int]) -> "Stroke":
+        """A box at any angle, from its 4×2 (x, y) corners, in an image of this shape."""
+        bounds = np.array([np.floor(corners.min(axis=0)), np.ceil(corners.max(axis=0)) - 1])[:, ::-1]
+        return cls(bounds.clip(0, np.subtract(shape, 1)).astype(int), np.zeros(2, np.int8), corners)
+
+
+def latest_box(strokes: Sequence[Stroke]) -> np.ndarray | None:
+    """The corners of the last box among the strokes, which replaces any earlier one."""
+    return next((stroke.box for stroke in reversed(strokes) if stroke.box is not None), None)
+
 
 class Mark(NamedTuple):
-    """A click, which has one (x, y) point, or a scribble."""
+    """A click, which has one (x, y) point; a scribble; or a box, which has two opposite corners."""
 
     points: Sequence[tuple[float, float]]
     positive: bool
+    is_box: bool = False
 
     def stroke(self, shape: tuple[int, int], name: str) -> Stroke:
+        if self.is_box:
+            return Stroke.around(box_corners(self.points, shape, name), shape)
         if len(self.points) == 1:
             return Stroke.of(click_pixels(*self.points[0], shape, name), self.positive)
         return Stroke.of(scribble_pixels(self.points, shape, name), self.positive)
@@ -42,6 +62,15 @@ def click_pixels(x: float, y: float, shape: tuple[int, int], name: str) -> np.nd
     if not (0 <= x < shape[1] and 0 <= y < shape[0]):
         raise ZooError(f"{name}: the click at x={x:g}, y={y:g} is off the image. {_ranges(shape)}")
     return np.array([[math.floor(y), math.floor(x)]])
+
+
+def box_corners(points: Any, shape: tuple[int, int], name: str) -> np.ndarray:
+    """The 4×2 corners of the upright box between two (x, y) points, cut to the image."""
+    opposite = _as_points(points, name).clip(0, shape[::-1])
+    corners = upright(np.concatenate([opposite.min(axis=0), opposite.max(axis=0)])[None])
+    if not reaches(corners, (0, 0), (shape[1], shape[0]))[0]:
+        raise ZooError(f"{name}: the box holds no pixel of the image. {_ranges(shape)}")
+    return corners[0]
 
 
 def scribble_pixels(points: Any, shape: tuple[int, int], name: str) -> np.ndarray:
