@@ -11,7 +11,7 @@ start_from: agmsseg:mixed
 replace_encoder: scattnet_v2:world
 arguments: {detail_blocks: [3, 7], max_zoom: 3, takes_boxes: true, corrections: 3}
 seed: 0
-minutes: 100
+minutes: 90
 data:
   folders:
     ucm: {dataset: dlrsd, weight: 47}
@@ -25,7 +25,7 @@ data:
     world/banepa: {weight: 5, seen_at: [0.13, 0.25], stands_for: *buildings}
     world/mumbai: {weight: 3}
     world/dronedeploy: {weight: 3}
-  batch_size: 4
+  batch_size: 5
   crop_size: 224  # each is cut down to a view of 160²
   epoch_size: 100000  # the run ends by its minutes, and is validated only then
   balance: 0.6
