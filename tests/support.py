@@ -194,17 +194,22 @@ def write_isprs(root, city):
 
 
 class Flood(AGMSSeg):
-    """Stands in for trained weights, with an answer that is known: all of a flat colour around a positive mark."""
+    """Stands in for trained weights, with an answer that is known: all of a flat colour at a mark or in a box."""
 
-    def __init__(self):
-        super().__init__(encoder="test_resnet", widths=(2, 2, 2))
+    def __init__(self, **arguments):
+        super().__init__(encoder="test_resnet", widths=(2, 2, 2), feedback=True, **{"takes_boxes": True} | arguments)
         self.eval()
 
     def encode(self, images):
         self.encodings = getattr(self, "encodings", 0) + 1
 
     def respond(self, encoded, guidance, previous=None):
-        (on, off) = guidance[0].geodesic
+        (marks,) = guidance
+        if marks.box is not None:  # as if its middle were clicked
+            middle = np.zeros_like(marks.marks)
+            middle[tuple(marks.box.mean(axis=0).astype(int)[::-1])] = 1
+            marks = marks.given(np.where(marks.marks, marks.marks, middle))
+        on, off = marks.geodesic
         return torch.from_numpy(np.where((on < 0.05) & (on < off), 9.0, -9.0))[None, None]
 
 

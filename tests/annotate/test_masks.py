@@ -4,7 +4,7 @@ import rasterio
 
 import zoo
 from tests.box_support import discs, write_box_dataset
-from tests.support import UTM, read_labels, small_model
+from tests.support import UTM, Flood, boxes, read_labels, small_model
 from zoo.data.imagery.georeference import Georeference
 from zoo.labelling import masking
 from zoo.labelling.labels import Labels
@@ -41,7 +41,7 @@ def test_no_box_gives_nothing_and_every_box_gives_something(model):
 
 
 @pytest.mark.parametrize(
-    ("boxes", "labels", "message"),
+    ("bounds", "labels", "message"),
     [
         ([[0, 0, 9]], [1], "Give N×4"),
         ([[0, 0, 9, 9]], [1, 2], "and N labels"),
@@ -51,9 +51,9 @@ def test_no_box_gives_nothing_and_every_box_gives_something(model):
         ([[0, 0, 9, 9]], ["car"], "no arrays of numbers"),
     ],
 )
-def test_bad_boxes_are_explained(boxes, labels, message):
+def test_bad_boxes_are_explained(bounds, labels, message):
     with pytest.raises(zoo.ZooError, match=message):
-        zoo.masks_from_boxes(IMAGE, boxes, labels)
+        zoo.masks_from_boxes(IMAGE, bounds, labels)
 
 
 def test_the_command_writes_a_dataset_to_train_on_and_to_correct(cli, model, tmp_path):
@@ -83,3 +83,16 @@ def test_a_bad_file_leaves_no_folder(cli, model, tmp_path):
     saved = zoo.save(model, tmp_path / "model")
     assert "1.xml: is damaged" in cli("masks", "--data", data, "-o", tmp_path / "made", "--model", saved, status=1).err
     assert {path.name for path in tmp_path.iterdir()} == {"data", "model"}
+
+
+@pytest.mark.parametrize("block", [768, 30])
+def test_a_click_model_takes_each_box_as_a_prompt(block, monkeypatch):
+    monkeypatch.setattr(masking, "_BLOCK", block)
+    turned = [(90, 10), (135, 55), (90, 100), (45, 55)]
+    found = zoo.masks_from_boxes(boxes(), [[(8, 18), (52, 18), (52, 62), (8, 62)], turned], [7, 300], model=Flood())
+    np.testing.assert_array_equal(found, 7 * (boxes()[..., 0] == 220) + 300 * (boxes()[..., 2] == 220))
+
+
+def test_the_default_model_outlines_discs():
+    found = zoo.masks_from_boxes(IMAGE, BOXES, LABELS)
+    assert min(iou(TRUTH == 1, found == 1), iou(TRUTH == 2, found == 2)) > 85  # filled boxes have 78

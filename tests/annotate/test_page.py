@@ -185,3 +185,11 @@ def test_a_failed_tile_is_fetched_again_and_an_old_address_says_so(page):
     page.route("**/mark", lambda route: route.abort())
     page.mouse.click(*on_screen(page, 30, 40))
     expect(page.locator("#error")).to_contain_text("open the new address")
+
+
+def test_a_dragged_box_selects_and_a_click_corrects_it(page, tmp_path):
+    press(page, "x")
+    drag(page, on_screen(page, 55, 65), on_screen(page, 5, 15))
+    page.mouse.click(*on_screen(page, 90, 50))
+    press(page, "Enter")
+    assert ((read_labels(tmp_path / "out")[1]["a"] == 1) == (boxes().max(axis=2) == 220)).all()

@@ -1,9 +1,15 @@
 import numpy as np
 import pytest
+import torch
 from rasterio import features
+from rasterio.windows import Window
 
 import zoo
 from tests.support import Flood, boxes, small_model
+from zoo.data.imagery.scene import Scene
+from zoo.metrics.clicks import iou
+from zoo.tasks.interactive.frame import Frame
+from zoo.tasks.interactive.views import View
 
 RED = boxes()[..., 0] == 220
 BLUE = boxes()[..., 2] == 220
@@ -88,3 +94,72 @@ def test_a_session_scales_as_the_model_was_trained():
     model.encode = encoded.append
     model.session(image)
     assert encoded[0].max() == pytest.approx(220 * 4 / 4000)
+
+
+def test_a_box_selects_what_is_in_it_and_clicks_correct_that():
+    session = Flood().session(boxes())
+    assert (session.box(5, 15, 55, 65) == RED).all()
+    assert (session.click(90, 50) == RED | BLUE).all()
+    assert (session.undo() == RED).all()
+    assert session.box(20, 30, 40, 50).sum() == 20 * 20  # the last box counts, and cuts off what leaks
+
+
+@pytest.mark.parametrize("box", [(5, 5, 5, 40), (200, 5, 300, 40), (5, 5, float("inf"), 40)])
+def test_an_empty_box_is_refused(box):
+    with pytest.raises(zoo.ZooError, match="Give"):
+        Flood().session(boxes()).box(*box)
+
+
+def test_a_model_without_boxes_names_one_with():
+    with pytest.raises(zoo.ZooError, match="no box. Use the model agmsseg"):
+        Flood(takes_boxes=False).session(boxes()).box(5, 15, 55, 65)
+
+
+def sides_encoded(model):
+    sides = []
+    model.encode = lambda images: sides.append(images.shape[-1])
+    return sides
+
+
+def test_a_small_object_gets_a_close_up_which_later_clicks_share():
+    image, model = np.zeros((700, 900, 3), np.uint8), Flood(max_zoom=3)
+    image[400:424, 610:630], sides = 255, sides_encoded(model)
+    session = model.session(image)
+    assert iou(image[..., 0] > 0, session.click(615, 410)) > 85
+    assert iou(image[..., 0] > 0, session.click(625, 420)) > 85
+    assert sides == [256, 3 * 36]
+
+
+def test_a_click_far_from_a_close_up_adds_to_the_object():
+    image = np.zeros((700, 900, 3), np.uint8)
+    image[400:440, 610:650] = image[100:140, 310:350] = 255
+    session = Flood(max_zoom=3).session(image)
+    session.click(615, 410)
+    assert iou(image[..., 0] > 0, session.click(320, 120)) > 95
+
+
+def test_a_model_that_zooms_in_widens_as_far():
+    image = np.zeros((2400, 2000, 3), np.uint8)
+    image[1000:1800, 1200:1400] = 255
+    assert iou(image[..., 0] > 0, Flood(max_zoom=3).session(image).click(1300, 1400)) > 98
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_logits_keep_their_place_from_one_frame_to_another(seed):
+    random, model = np.random.default_rng(seed), small_model("agmsseg")
+    with Scene(boxes(), model.info.bands) as scene, torch.no_grad():
+        whole = Frame(model, scene, View(Window(0, 0, 128, 96), 1, 1.5, 1))
+        left, top, width, height = random.integers(20, 45, 4).tolist()
+        close = Frame(model, scene, View(Window(left, top, width, height), 1, random.uniform(2, 3), 0))
+
+    def ramp(frame):
+        """A plane over the scene's pixels, at the centres of a frame's cells."""
+        window, cells = frame.view.window, np.indices(frame.blank.marks.shape) + 0.5
+        rows, columns = (
+            start + places * model.stride * side / round(side * frame.view.zoom)
+            for places, start, side in zip(cells, (window.row_off, window.col_off), (window.height, window.width), strict=True)
+        )
+        return torch.from_numpy(0.1 * rows - 0.03 * columns).float()[None, None]
+
+    torch.testing.assert_close(close.carry(ramp(whole), whole), ramp(close), atol=1e-3, rtol=0)
+    assert whole.carry(ramp(close), close)[0, 0, 0, 0] < -5

@@ -49,7 +49,7 @@ class Editor:
         self._suggester = Suggester(model.device, options)
         self._image = lru_cache(_OPEN_IMAGES)(self._read_image)
         self._draft("", 0)  # a bad file stops the command now
-        self._image(0).selection  # noqa: B018 (so that the first click is quick)
+        self._image(0).outline(((Mark([(0, 0)], True), 1),))  # so that the first click is quick
         self._had_background = project.files_with(0)
 
     def act(self, action: str, request: Request) -> dict[str, Any]:
@@ -79,7 +79,8 @@ class Editor:
 
     def listing(self) -> dict[str, Any]:
         names = [image.name for image in self.project.images]
-        return {"names": names, "labelled": self._labelled, "tile": TILE, "predicts": bool(self._predictor)}
+        abilities = {"predicts": bool(self._predictor), "boxes": self.model.takes_boxes}
+        return {"names": names, "labelled": self._labelled, "tile": TILE, **abilities}
 
     def _read_image(self, number: int) -> OpenImage:
         if number >= len(self.project.images):
@@ -140,6 +141,12 @@ class Editor:
         marks = (*draft.work.marks, (Mark(request.points, request.positive), request.step))
         opened.outline(marks)  # refuses a mark that is off the image
         draft.do("a scribble" if len(request.points) > 1 else "a click", draft.work._replace(marks=marks))
+
+    def _box(self, opened: OpenImage, draft: Draft, request: Request) -> None:
+        """Start a new selection, from the box between a drag's ends."""
+        marks = ((Mark([*request.points[:1], *request.points[-1:]], True, is_box=True), request.step),)
+        opened.outline(marks)  # refuses an empty box
+        draft.do("a box", draft.work._replace(marks=marks))
 
     def _clear(self, opened: OpenImage, draft: Draft, request: Request) -> None:
         draft.do("clearing the selection", draft.work._replace(marks=()))

@@ -8,7 +8,7 @@ from zoo.core.info import Color
 from zoo.core.settings import Settings
 
 ACTIONS = (
-    *("open", "mark", "clear", "accept", "undo", "redo"),
+    *("open", "mark", "box", "clear", "accept", "undo", "redo"),
     *("brush", "polygon", "erase", "rest", "predict"),
     *("suggest", "take", "dismiss"),
     *("set_class", "remove_class"),

@@ -9,7 +9,7 @@ from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, add_device, add_mod
 def configure(parser: argparse.ArgumentParser) -> None:
     add_dataset(parser, overrides=True)
     parser.add_argument("-o", "--output", metavar="DIR", type=Path, required=True, help="a new folder for the dataset")
-    add_model(parser, "boxgmm")
+    add_model(parser, "agmsseg")
     add_device(parser)
 
 

@@ -1,4 +1,4 @@
-"""Outline one object from points inside and outside it."""
+"""Outline one object from points inside and outside it, or from a box around it."""
 
 import argparse
 import re
@@ -17,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for flag, text in (("--inside", "on the object"), ("--outside", "off it")):
         text = f"clicks {text}; X,Y,X,Y,... is a scribble"
         parser.add_argument(flag, metavar="X,Y", nargs="+", action="extend", type=_points, default=[], help=text)
+    parser.add_argument("--box", metavar="X,Y,X,Y", type=_corners, help="two opposite corners of a box around it")
     parser.add_argument(
         "--coordinates",
         choices=["pixel", "map", "lonlat"],
@@ -51,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
         model = load_interactive(args)
         with open_for_model(image, model.info, args.bands, args.value_range, **given(args, ["nodata"])) as scene:
             selecting.check_format(args.output, scene)
-            marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates)
+            marks = selecting.to_marks(scene, args.inside, args.outside, args.coordinates, args.box)
             selected = selecting.select(model, scene, marks, args.crf)
             selected.write(args.output, args.preview)
     print(f"object: {selected.size()}\noutput: {args.output}" + (f"\npreview: {args.preview}" if args.preview else ""))
@@ -63,3 +64,9 @@ def _points(text: str) -> list[tuple[float, float]]:
         return list(zip(numbers[::2], numbers[1::2], strict=True))
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is no point, such as 120,85") from None
+
+
+def _corners(text: str) -> list[tuple[float, float]]:
+    if text.count(",") != 3:
+        raise argparse.ArgumentTypeError(f"{text!r} is no box, such as 100,60,150,110")
+    return _points(text)

@@ -1,15 +1,16 @@
 """Masks from boxes, for a scene of any size."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
-from rasterio.windows import Window
+from rasterio.windows import Window, intersect
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
 from zoo.core.memory import check_fits
+from zoo.core.progress import progress
 from zoo.data.datasets.description import BACKGROUND
 from zoo.data.imagery.nodata import Nodata
 from zoo.data.imagery.rasters import inside, widen, windows
@@ -20,13 +21,16 @@ from zoo.inference.opening import open_for_model
 from zoo.nn.blocks import evaluating
 from zoo.nn.devices import memory_format
 from zoo.nn.tap import FeatureTap
-from zoo.ops.boxes import Boxes
+from zoo.ops.boxes import Boxes, Patch
 from zoo.supervision.boxes.generator import NetworkOutputs, generate
 from zoo.supervision.boxes.settings import GeneratorSettings
 from zoo.tasks.base import ZooModel
+from zoo.tasks.interactive.module import InteractiveSegmenter
+from zoo.tasks.interactive.selection import Selection
+from zoo.tasks.interactive.strokes import Stroke
 from zoo.tasks.semantic import SemanticSegmenter
 
-DEFAULT_MODEL = "boxgmm"
+DEFAULT_MODEL = "agmsseg"
 SETTINGS = GeneratorSettings(prediction=0.25, crf=True)
 _BLOCK, _MARGIN = 768, 128
 
@@ -47,7 +51,8 @@ def masks_from_boxes(
         image: A raster file, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
         boxes: N×4 (x0, y0, x1, y1) in pixels, with ends exclusive; or N×4×2 (x, y) corners of rectangles at any angle.
         labels: N whole numbers from 1 up.
-        model: The segmenter whose features and predictions help, or anything that `zoo.load` takes.
+        model: A model, or anything that `zoo.load` takes. A click model gets each box as a prompt. With a segmenter,
+            such as "boxgmm", the box paper's generator makes the masks from its features and predictions.
         bands: The numbers of the model's bands in the image, counted from 1. By default they are found by name.
         value_range: The pixel values that stand for black and white.
         nodata: The value of no data, "none", "tagged" for the file's tag alone, or "auto" to find untagged fill too.
@@ -73,17 +78,44 @@ def mask_blocks(
     model: ZooModel, scene: Scene, boxes: Boxes, background: int, settings: GeneratorSettings = SETTINGS
 ) -> Iterator[tuple[Window, np.ndarray]]:
     """Yield windows that cover the scene, each with its h×w labels."""
-    if not isinstance(model, SemanticSegmenter):
-        raise ZooError(f"{type(model).__name__}: maps no classes, so it cannot help with boxes. Use {DEFAULT_MODEL}.")
-    for window in windows(*scene.shape, _BLOCK):
-        labels = np.full((window.height, window.width), background)
-        if len(boxes_in(boxes, window).labels):
-            wider = widen(window, _MARGIN, scene.shape)
-            pixels, valid = scene.read(wider)
-            images = torch.from_numpy(pixels)[None].to(model.mean)
-            masks = generate(images, [boxes_in(boxes, wider)], network_outputs(model, images), settings)
-            labels = np.where(valid, masks.labels(background)[0], background)[inside(window, wider)]
-        yield window, labels
+    takes_boxes = isinstance(model, InteractiveSegmenter) and model.takes_boxes
+    if not (takes_boxes or isinstance(model, SemanticSegmenter)):
+        raise ZooError(f"{type(model).__name__}: takes no boxes, and maps no classes. Use {DEFAULT_MODEL} or boxgmm.")
+    for window in progress(list(windows(*scene.shape, _BLOCK)), desc="Outlining", unit="block"):
+        if not len(boxes_in(boxes, window).labels):
+            yield window, np.full((window.height, window.width), background)
+        elif isinstance(model, InteractiveSegmenter):
+            yield window, _prompted(model, scene, boxes, window, background)
+        else:
+            yield window, _generated(cast(SemanticSegmenter, model), scene, boxes, window, background, settings)
+
+
+def _prompted(model: InteractiveSegmenter, scene: Scene, boxes: Boxes, window: Window, background: int) -> np.ndarray:
+    """A window's labels, from a close-up of each box that reaches into it."""
+    labels, selection = np.full((window.height, window.width), background), Selection(model, scene)
+    for corners, label in zip(*boxes_in(boxes, window), strict=True):
+        selection.reset()
+        with evaluating(model):
+            selection.add(Stroke.around(corners + np.array([window.col_off, window.row_off]), scene.shape))
+        view, mask = selection.in_window()
+        if not mask.any():  # the box says that there is an object
+            patch = Patch(corners, labels.shape)
+            labels[patch.slices][patch.inside] = label
+        elif intersect(view, window):
+            both = view.intersection(window)
+            labels[inside(both, window)][mask[inside(both, view)]] = label
+    return np.where(scene.valid(window), labels, background)
+
+
+def _generated(
+    model: SemanticSegmenter, scene: Scene, boxes: Boxes, window: Window, background: int, settings: GeneratorSettings
+) -> np.ndarray:
+    """A window's labels, from the box paper's generator."""
+    wider = widen(window, _MARGIN, scene.shape)
+    pixels, valid = scene.read(wider)
+    images = torch.from_numpy(pixels)[None].to(model.mean)
+    masks = generate(images, [boxes_in(boxes, wider)], network_outputs(model, images), settings)
+    return np.where(valid, masks.labels(background)[0], background)[inside(window, wider)]
 
 
 def network_outputs(model: SemanticSegmenter, images: torch.Tensor) -> NetworkOutputs:

@@ -45,10 +45,12 @@ def check_format(output: Path, scene: Scene) -> None:
         )
 
 
-def to_marks(scene: Scene, on: Sequence[Points], off: Sequence[Points], coordinates: str) -> list[Mark]:
-    """Make marks in pixels from points `on` and `off` the object in "pixel", "map" or "lonlat" coordinates."""
+def to_marks(
+    scene: Scene, on: Sequence[Points], off: Sequence[Points], coordinates: str, box: Points | None = None
+) -> list[Mark]:
+    """Make marks in pixels from a `box` and points `on` and `off` the object, in "pixel", "map" or "lonlat" terms."""
     georeference = scene.georeference
-    if not (on or off):
+    if not (on or off or box):
         raise ZooError(f"{scene.name}: nothing is marked. Give a point on the object, as in --inside 120,85.")
     if coordinates != "pixel" and (
         georeference.transform.is_identity or (coordinates == "lonlat" and not georeference.crs)
@@ -61,7 +63,9 @@ def to_marks(scene: Scene, on: Sequence[Points], off: Sequence[Points], coordina
         source = "EPSG:4326" if coordinates == "lonlat" else None
         return georeference.to_pixels(reproject_points(np.array(points), source, georeference.crs)).tolist()
 
-    return [Mark(in_pixels(points), True) for points in on] + [Mark(in_pixels(points), False) for points in off]
+    marks = [Mark(in_pixels(box), True, is_box=True)] if box else []
+    marks += [Mark(in_pixels(points), True) for points in on]
+    return marks + [Mark(in_pixels(points), False) for points in off]
 
 
 def select(model: InteractiveSegmenter, scene: Scene, marks: Sequence[Mark], crf: bool) -> "SelectedObject":
@@ -135,5 +139,6 @@ class SelectedObject:
         (top, bottom), (left, right) = view.toranges()
         pixels, _ = self.scene.read(view, math.ceil(max(view.width, view.height) / _PREVIEW_SIDE))
         image = as_picture(pixels, self.info.bands)
-        marks = [(mark.points, mark.positive) for mark in self.marks]
-        save_figure(draw_outline(image, (left, right, bottom, top), rings, self.info.colors[1], marks), path)
+        marks = [(mark.points, mark.positive) for mark in self.marks if not mark.is_box]
+        box = next((mark.points for mark in self.marks if mark.is_box), None)
+        save_figure(draw_outline(image, (left, right, bottom, top), rings, self.info.colors[1], marks, box), path)

@@ -27,6 +27,7 @@ from zoo.tasks.base import ZooModel
 
 ENCODER = "world"
 _LONGEST_SIDE = 1280  # a larger view is read at a coarser step
+_LONGEST_TILE, _TILE_MULTIPLE = 512, 32
 _CELL = 4  # pixels a side that share their features
 _BLURS = (1, 2, 4, 8)  # in cells
 _MOST_CELLS = 400  # of each class, to learn from
@@ -87,7 +88,7 @@ class ViewFeatures:
         self._shape = colors.shape[1:]
         spectral = _spectral(torch.from_numpy(bands)[None].to(model.device))
         images = torch.from_numpy(colors)[None].to(model.device).contiguous(memory_format=torch.channels_last)
-        levels = zip(model.features(images), model.feature_info.strides, strict=True)
+        levels = zip(_features_by_tile(model, images), model.feature_info.strides, strict=True)
         self._levels = [
             (_standardised(level), stride) for level, stride in [(spectral, _CELL), *levels] if stride >= _CELL
         ]
@@ -116,6 +117,20 @@ class ViewFeatures:
             logits = F.conv2d(hidden.relu(), last.weight[..., None, None], last.bias)
             scores = F.interpolate(_blurred(logits.softmax(dim=1), _SMOOTHING), scale_factor=_CELL, mode="bilinear")
         return classes[scores[0, :, : self._shape[0], : self._shape[1]].max(dim=0).indices.cpu().numpy()]
+
+
+def _features_by_tile(model: ZooModel, images: Tensor) -> list[Tensor]:
+    """The encoder's maps, from even tiles. Attention over a whole view would take twice as long."""
+    counts = [math.ceil(side / _LONGEST_TILE) for side in images.shape[2:]]
+    height, width = (
+        math.ceil(side / count / _TILE_MULTIPLE) * _TILE_MULTIPLE
+        for side, count in zip(images.shape[2:], counts, strict=True)
+    )
+    strips = []
+    for strip in images.split(height, dim=2):
+        tiles = [model.features(tile) for tile in strip.split(width, dim=3)]
+        strips.append([torch.cat(level, dim=3) for level in zip(*tiles, strict=True)])
+    return [torch.cat(level, dim=2) for level in zip(*strips, strict=True)]
 
 
 def _spectral(bands: Tensor) -> Tensor:

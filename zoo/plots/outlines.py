@@ -13,6 +13,7 @@ def draw_outline(
     rings: Sequence[np.ndarray],
     ring_color: str,
     marks: Sequence[tuple[ArrayLike, bool]],
+    box: Sequence[tuple[float, float]] | None = None,
 ) -> Figure:
     """Draw an outline and marks over an h×w×3 image. All positions are pixels of the scene.
 
@@ -20,6 +21,7 @@ def draw_outline(
         extent: The image's (left, right, bottom, top).
         rings: The outline's rings, each of N×2 (x, y) points.
         marks: Each mark's N×2 (x, y) points, and whether it is on the object.
+        box: Two opposite (x, y) corners of a box around it.
     """
     left, right, bottom, top = extent
     aspect = (bottom - top) / (right - left)
@@ -28,6 +30,9 @@ def draw_outline(
     axes.imshow(image, extent=extent)
     for ring in rings:
         axes.plot(*ring.T, color=ring_color, linewidth=1.5)
+    if box:
+        (x0, y0), (x1, y1) = box
+        axes.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], color="#22C55E", linestyle="--", linewidth=1.2)
     for points, positive in marks:
         marker, color = ("o", "#22C55E") if positive else ("X", "#EF4444")
         axes.plot(*np.transpose(points), marker=marker, color=color, markeredgecolor="white", markersize=9)

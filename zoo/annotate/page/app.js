@@ -9,6 +9,7 @@ import { Viewer } from "./viewer.js";
 const PAN_STEP = 120;
 const HINTS = {
   select: "Click on an object",
+  box: "Drag a box around an object",
   brush: "Drag to paint the class",
   polygon: "Click the corners, and then press Enter",
   erase: "Click an object to remove it, or drag to rub out",
@@ -68,7 +69,7 @@ async function send(action, request) {
 
 function hint() {
   if (!state) return "No image is open";
-  return pointer.tool === "select" && state.marks.length ? "Correct the outline, or accept it" : HINTS[pointer.tool];
+  return ["select", "box"].includes(pointer.tool) && state.marks.length ? "Correct the outline, or accept it" : HINTS[pointer.tool];
 }
 
 function show(answer) {
@@ -112,7 +113,8 @@ function drawOver(context) {
 async function onMark(mark) {
   const { points, positive, tool, radius } = mark;
   if (tool === "polygon") return setCorners([...corners, ...points]);
-  const action = { select: "mark", take: positive ? "take" : "dismiss" }[tool] ?? tool;
+  // With the box tool, a click still corrects the outline.
+  const action = { select: "mark", box: mark.is_box ? "box" : "mark", take: positive ? "take" : "dismiss" }[tool] ?? tool;
   unanswered.add(mark);
   await act(action, { points, positive, radius, step: 1 / viewer.scale, value: classes.chosen.value });
   unanswered.delete(mark);
@@ -128,7 +130,7 @@ function setCorners(points) {
 function useTool(tool) {
   if (tool !== pointer.tool) setCorners([]);
   viewer.canvas.classList.toggle("erasing", (pointer.tool = tool) === "erase");
-  for (const id of ["select", "brush", "polygon", "erase"]) byId(id).ariaPressed = id === tool;
+  for (const id of ["select", "box", "brush", "polygon", "erase"]) byId(id).ariaPressed = id === tool;
   byId("crf-row").hidden = ["brush", "erase"].includes(tool);
   byId("radius-row").hidden = !byId("crf-row").hidden;
   showStatus(hint());
@@ -169,6 +171,7 @@ const commands = [
   ["rest", ["b"], () => act("rest", { view: viewer.view })],
   ["predict", ["p"], () => act("predict", { view: viewer.view })],
   ["select", ["v"], () => useTool("select")],
+  ["box", ["x"], () => listing.boxes && toggleTool("box")()],
   ["brush", ["r"], toggleTool("brush")],
   ["polygon", ["g"], toggleTool("polygon")],
   ["erase", ["e"], toggleTool("erase")],
@@ -212,6 +215,7 @@ onclick = (event) => event.detail && event.target.closest("button, summary, [typ
 
 byId("radius").oninput = ({ target }) => (pointer.radius = target.valueAsNumber);
 byId("predict").hidden = !listing.predicts;
+byId("box").disabled = !listing.boxes;
 listing.names.forEach((_, index) => byId("images").add(new Option(optionText(index))));
 byId("images").onchange = ({ target }) => {
   open(target.selectedIndex);

@@ -25,12 +25,20 @@ export function drawObject(context, scale, rings, color) {
   stroke(context, path, "#fff", 1.5 / scale);
 }
 
-export function drawMark(context, scale, { points, positive, tool, radius }, color) {
+export function drawMark(context, scale, { points, positive, tool, radius, is_box }, color) {
+  if (is_box) return drawBox(context, scale, points);
   const path = pathOf([points]);
   if (tool === "erase" || tool === "brush") return stroke(context, path, tool === "erase" ? "#fff8" : `${color}aa`, (2 * radius) / scale);
   const width = points.length > 1 ? 4 : 9;
   stroke(context, path, "#fff", (width + 3) / scale);
   stroke(context, path, positive ? ON : OFF, width / scale);
+}
+
+function drawBox(context, scale, [[x0, y0], [x1, y1]]) {
+  const path = new Path2D();
+  path.rect(x0, y0, x1 - x0, y1 - y0);
+  stroke(context, path, "#000a", 3 / scale);
+  stroke(context, path, ON, 1.5 / scale);
 }
 
 export function drawCorners(context, scale, corners, color) {

@@ -6,7 +6,7 @@ const LEAST_DRAG = 5; // on screen; less is an unsteady click
 export class Pointer {
   /** The mark being drawn. */
   mark = null;
-  /** "select", "brush", "polygon", "erase" or "take". */
+  /** "select", "box", "brush", "polygon", "erase" or "take". */
   tool = "select";
   /** That of the brush and the eraser, on screen. */
   radius = 10;
@@ -34,11 +34,12 @@ export class Pointer {
       const shift = onScreen(event).map((place, axis) => place - this.#last[axis]);
       if (this.mark && Math.hypot(...shift) < LEAST_DRAG) return;
       this.#last = onScreen(event);
-      if (this.mark) this.mark.points.push(viewer.toImage(this.#last));
+      if (this.mark) this.#extend(viewer.toImage(this.#last));
       else viewer.pan(...shift);
       viewer.redraw();
     };
     canvas.onpointerup = canvas.onpointercancel = (event) => {
+      if (this.mark?.is_box) this.#extend(viewer.toImage(onScreen(event)));
       if (this.mark && event.type === "pointerup") onMark(this.mark);
       this.mark = this.#last = null;
       viewer.redraw();
@@ -48,6 +49,13 @@ export class Pointer {
       const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
       viewer.zoom(2 ** (-pixels / 300), onScreen(event));
     };
+  }
+
+  /** A drag draws a line or, with the box tool's left button, moves a box's second corner. */
+  #extend(point) {
+    const { points, tool, positive } = this.mark;
+    if (tool === "box" && positive) Object.assign(this.mark, { points: [points[0], point], is_box: true });
+    else points.push(point);
   }
 
   set pans(value) {

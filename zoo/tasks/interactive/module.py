@@ -190,7 +190,8 @@ class InteractiveSegmenter(ZooModel, ABC):
         return blank.given(self._first_marks(truth, random))
 
     def _first_marks(self, truth: np.ndarray, random: Random) -> np.ndarray:
-        draw = random.random() if self._corrections else 0
+        # With no corrections, as in the paper, every object starts from its clicks or its scribbles.
+        draw = random.random() * (1 if self._corrections else _SCRIBBLED_STARTS + _CLICKED_STARTS)
         if draw < _SCRIBBLED_STARTS + _CLICKED_STARTS:
             return paper_marks(truth, random, self.stride, scribbles=draw < _SCRIBBLED_STARTS)
         return corrected(np.zeros(truth.shape, np.int8), truth, np.zeros_like(truth), 1, random, self.stride)
