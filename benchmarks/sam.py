@@ -66,7 +66,9 @@ class SamSession:
         return self._answer(**prompts, input_masks=self._logits, multimask_output=len(self._clicks) == 1)
 
     def box(self, *bounds: float) -> np.ndarray:
-        return self._answer(input_boxes=torch.tensor([[bounds]]).float() * self._scale.repeat(2), multimask_output=False)
+        return self._answer(
+            input_boxes=torch.tensor([[bounds]]).float() * self._scale.repeat(2), multimask_output=False
+        )
 
     @torch.inference_mode()
     def _answer(self, **prompts: Any) -> np.ndarray:
@@ -90,7 +92,9 @@ class Tally:
 
     def add(self, session: Any, objects: list[np.ndarray]) -> None:
         if objects:
-            self.rows.append(np.sum([[1, clicks_to_select(session, truth), box_iou(session, truth)] for truth in objects], 0))
+            self.rows.append(
+                np.sum([[1, clicks_to_select(session, truth), box_iou(session, truth)] for truth in objects], 0)
+            )
 
 
 @dataclass

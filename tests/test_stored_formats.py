@@ -43,4 +43,6 @@ def test_an_exported_graph_maps_as_the_run_that_it_was_made_of(cli, tmp_path):
 
 def test_a_record_opens_whole():
     path = STORED / "record_1.json"
-    assert json.loads(read_record(path).model_dump_json()) == json.loads(path.read_text(encoding="utf-8"))
+    assert json.loads(read_record(path).model_dump_json(exclude_unset=True)) == json.loads(
+        path.read_text(encoding="utf-8")
+    )

@@ -76,7 +76,27 @@ def entry(name: str) -> Entry:
     return known[name]
 
 
+def add_trusted(path: str, cls: type) -> None:
+    """Let saved models use a class that the user has named by its import path."""
+    _classes[path] = cls
+
+
+def is_trusted(path: str) -> bool:
+    return is_import_path(path) and path in _classes
+
+
+def is_import_path(name: str) -> bool:
+    return "." in name
+
+
 def model_class(name: str) -> Any:
+    if is_import_path(name):
+        if name not in _classes:
+            raise ZooError(
+                f"its network is {name!r}, and a saved model cannot import code. If that is your own, give "
+                "--trust with that path, or trust= to zoo.load."
+            )
+        return _classes[name]
     module = entry(name).module
     if name not in _classes:
         try:

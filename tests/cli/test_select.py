@@ -37,6 +37,12 @@ def test_a_mask_from_any_coordinates(point, kind, image, tmp_path, cli):
         assert (mask.read(1) == RED).all()
 
 
+def test_a_mask_from_a_box(image, tmp_path, cli):
+    printed = cli("select", image, "--box", "55,65,5,15", "-o", tmp_path / "roof.png", "--preview", tmp_path / "p.png")
+    assert "1,600 px" in printed.out
+    assert (np.array(Image.open(tmp_path / "roof.png")) == 255 * RED).all()
+
+
 def test_polygons_pictures_and_empty_selections(image, tmp_path, cli):
     marks = ["--inside", "30,40", "90,50", "--outside", "5,5"]
     cli("select", image, *marks, "-o", tmp_path / "a.gpkg", "--preview", tmp_path / "look.png")

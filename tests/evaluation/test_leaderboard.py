@@ -11,8 +11,9 @@ from scipy import stats
 import zoo
 from tests.support import ROOT, STORED, write_picture
 from zoo.evaluation.board import checking, recording
-from zoo.evaluation.board.claims import beats_noise, claim_tables
+from zoo.evaluation.board.claims import claim_tables
 from zoo.evaluation.board.records import Interval, read_record
+from zoo.evaluation.board.significance import Arm, difference
 from zoo.evaluation.protocols import run_trial
 from zoo.hub import catalog
 
@@ -149,7 +150,8 @@ def test_a_gain_counts_where_welchs_test_says_so():
     verdicts = []
     for _ in range(200):
         arms = [random.normal(mean, random.uniform(0.2, 2), random.integers(2, 4)) for mean in (0, 3)]
-        verdicts.append(beats_noise(*([Interval(value, 0, 0) for value in arm] for arm in arms)))
+        unpaired = (Arm([None] * len(arm), [Interval(value, 0, 0) for value in arm]) for arm in arms)
+        verdicts.append(difference(*unpaired).beats_noise)
         assert verdicts[-1] == (stats.ttest_ind(*arms, equal_var=False).pvalue < 0.05)
     assert 40 < sum(verdicts) < 160
 

@@ -10,10 +10,13 @@ import torch.nn.functional as F
 import zoo
 from tests.support import SMALL, patches, small_model
 from zoo.core.text import dump_yaml
+from zoo.metrics.clicks import iou
 from zoo.models.agmsseg.likeness import likeness_to_marks
 from zoo.models.agmsseg.module import soft_jaccard_loss
+from zoo.ops.boxes import Patch
 from zoo.tasks.interactive.guidance import Guidance
-from zoo.tasks.interactive.simulation import corrected, paper_marks
+from zoo.tasks.interactive.simulation import corrected, drawn_box, paper_marks
+from zoo.tasks.interactive.zooming import draw_view
 
 
 def test_reducing_each_level_first_equals_the_papers_full_tensor():
@@ -126,3 +129,34 @@ def test_it_does_not_pass_for_a_model_of_classes(dataset, tmp_path):
         model.predict(patches()[0])
     with pytest.raises(zoo.ZooError, match="agmsseg/finetune"):
         zoo.fit("finetune", dataset, tmp_path / "run", start_from=zoo.save(model, tmp_path / "saved"))
+
+
+def test_the_papers_user_gives_clicks_alone_half_of_the_time():
+    model, random, target = small_model("agmsseg", corrections=0), np.random.default_rng(0), np.zeros((64, 64), bool)
+    target[10:50, 20:30] = True
+    counts = [np.count_nonzero(model._first_marks(target, random)) for _ in range(40)]
+    assert 10 < sum(count <= 20 for count in counts) < 30  # it has up to 20 clicks
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_training_view_shows_its_object_where_its_mask_is(seed):
+    random, labels = np.random.default_rng(seed), np.full((96, 96), 255)
+    labels[30:45, 60:85] = 1
+    view, (mask, _) = draw_view(torch.from_numpy(labels == 1).float()[None], labels, 2, 3, random)
+    assert iou(mask > 0.5, view[0].numpy() > 0.5) > 95
+    box = Patch(drawn_box(mask > 0.5, random), mask.shape)
+    filled = np.zeros(mask.shape, bool)
+    filled[box.slices] = box.inside
+    assert iou(mask > 0.5, filled) > 65
+
+
+def test_a_run_moves_trained_weights_onto_another_encoder_and_learns_boxes(dataset, tmp_path):
+    same = {key: SMALL["agmsseg"][key] for key in ("encoder", "decoder_widths")}
+    body = zoo.load("scattnet_v2", weights=None, output_stride=None, **same)
+    settings = {"start_from": zoo.save(small_model("agmsseg"), tmp_path / "old"), "arguments.detail_blocks": []}
+    settings |= {"data.folders": None, "data.crop_size": 64, "data.val_chips": 1, "trainer.max_steps": 2}
+    model = zoo.fit(
+        "agmsseg/anywhere", dataset, tmp_path / "run", replace_encoder=zoo.save(body, tmp_path / "body"), **settings
+    )
+    assert model.network.decoder.mix[0][0].weight.equal(body.network.decoder.mix[0][0].weight)
+    assert all(layer.weight.any() for layer in model.network.box_guides)

@@ -165,3 +165,9 @@ def test_the_papers_recipe_trains_the_papers_network_with_the_papers_generator(b
 def test_refinenet_takes_either_activation(activation, layer):
     blocks = zoo.load("boxgmm", weights=None, **SMALL["boxgmm"], activation=activation).network.blocks
     assert {type(own) for own in blocks.modules()} & {torch.nn.ReLU, torch.nn.ELU} == {layer}
+
+
+@pytest.mark.parametrize("settings", [PAPER, PAPER.model_copy(update={"context": 16})])
+def test_a_box_that_fills_its_tile_is_kept(settings):
+    box = Boxes.of(np.array([[0, 0, 32, 32]]), np.array([2]))
+    assert (generate(torch.rand(1, 3, 32, 32), [box], None, settings).labels(0) == 2).all()

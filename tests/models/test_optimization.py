@@ -37,3 +37,12 @@ def test_batch_statistics_stay_fixed_at_the_end_of_a_run():
     trainer = lightning.Trainer(max_steps=8, accelerator="cpu", barebones=True)
     trainer.fit(model, DataLoader([batch] * 8, batch_size=None))
     assert {int(value) for key, value in model.state_dict().items() if key.endswith("batches_tracked")} == {6}
+
+
+def test_the_poly_schedule_is_torchs():
+    optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=1)
+    schedule = torch.optim.lr_scheduler.PolynomialLR(optimizer, 10, power=0.9)
+    for step in range(10):
+        assert abs(Optimization(schedule="poly").lr_factor(step / 10) - schedule.get_last_lr()[0]) < 1e-6
+        optimizer.step()
+        schedule.step()

@@ -111,7 +111,7 @@ def test_an_empty_box_is_refused(box):
 
 
 def test_a_model_without_boxes_names_one_with():
-    with pytest.raises(zoo.ZooError, match="no box. Use the model agmsseg"):
+    with pytest.raises(zoo.ZooError, match="Use the model agmsseg"):
         Flood(takes_boxes=False).session(boxes()).box(5, 15, 55, 65)
 
 
@@ -157,7 +157,9 @@ def test_logits_keep_their_place_from_one_frame_to_another(seed):
         window, cells = frame.view.window, np.indices(frame.blank.marks.shape) + 0.5
         rows, columns = (
             start + places * model.stride * side / round(side * frame.view.zoom)
-            for places, start, side in zip(cells, (window.row_off, window.col_off), (window.height, window.width), strict=True)
+            for places, start, side in zip(
+                cells, (window.row_off, window.col_off), (window.height, window.width), strict=True
+            )
         )
         return torch.from_numpy(0.1 * rows - 0.03 * columns).float()[None, None]
 

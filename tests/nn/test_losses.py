@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from kornia.losses import focal_loss
 from scipy import ndimage
 from segmentation_models_pytorch.losses import DiceLoss
 
@@ -84,3 +85,10 @@ def test_gaps_are_what_a_closing_adds():
     expected = closed & ~np.isin(masks[0], [0, 3])
     assert expected.any()
     assert (in_gaps(masks, 0, SETS)[0].numpy() == expected).all()
+
+
+def test_the_focal_loss_matches_kornias():
+    logits, masks = 2 * torch.randn(2, 4, 8, 8), torch.randint(4, (2, 8, 8))
+    expected = focal_loss(logits, masks, alpha=None, gamma=2.0).sum(dim=1).mean()
+    torch.testing.assert_close(SegmentationLoss(focal=2)(logits, masks), expected)
+    torch.testing.assert_close(SegmentationLoss(focal=2)(logits, masks, class_sets=torch.eye(4).bool()), expected)

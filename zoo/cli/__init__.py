@@ -12,6 +12,7 @@ from zoo import __version__
 from zoo.cli import (
     annotate,
     assess,
+    compare,
     demo,
     describe,
     evaluate,
@@ -39,6 +40,7 @@ _COMMANDS = {
     "inspect": inspect,
     "fit": fit,
     "evaluate": evaluate,
+    "compare": compare,
     "select": select,
     "annotate": annotate,
     "masks": masks,
@@ -77,6 +79,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> None:
     """Run a command. What the machine denies it, wherever that happens, is no fault of ours to show a traceback of."""
     try:
+        if getattr(args, "trust", None):
+            from zoo.hub.trusting import trust
+
+            trust(args.trust)
         _COMMANDS[args.command].run(args)
         print(end="", flush=True)  # stdout may be a file on a full disk
     except MemoryError as error:

@@ -7,13 +7,14 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import DESCRIPTION_OPTIONS, RUN_OPTIONS, add_dataset, add_model, add_run_options, given
+from zoo.cli.shared import DESCRIPTION_OPTIONS, RUN_OPTIONS, add_dataset, add_model, add_run_options, given, print_seeds
 from zoo.core.errors import ZooError
 from zoo.core.outputs import destination
 from zoo.core.text import table
 
 if TYPE_CHECKING:
     from zoo.evaluation.captions import CaptionScores
+    from zoo.evaluation.protocols import Trial
     from zoo.metrics.clicks import ClickScores
     from zoo.metrics.confusion import Scores
 
@@ -43,13 +44,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.evaluation.board.recording import make_record, save_record
     from zoo.evaluation.protocols import run_trial
+    from zoo.evaluation.seeds import record_of_seeds, seed_folder, seeds_of
 
     if not args.record and (args.name or args.overwrite):
         raise ZooError("--name and --overwrite are for a record. Add --record, or leave them out.")
     options = given(args, [*RUN_OPTIONS, *DESCRIPTION_OPTIONS])
     dataset = options.pop("dataset", None)
-    trial = run_trial(args.model, args.data, dataset, args.split, args.captions, options, args.objects)
+    seeds = seeds_of(args.model)
+    models = [seed_folder(args.model, seed) for seed in seeds] or [args.model]
+    trials = [
+        run_trial(model, args.data, dataset, args.split, args.captions, options, args.objects) for model in models
+    ]
+    if seeds:
+        record = record_of_seeds(trials, seeds, args.name or Path(args.model).resolve().name)
+        if args.json:
+            print(record.model_dump_json())
+        else:
+            print_seeds(record)
+    else:
+        _print_trial(trials[0], args)
+    if args.record:
+        record = record if seeds else make_record(trials, args.name)
+        path = destination(args.record, Path(record.file_name).stem, ".json", 1)
+        save_record(record, path, args.model, Path(args.data), args.overwrite)
+        print(f"record: {path}", file=sys.stderr if args.json else sys.stdout)
+
+
+def _print_trial(trial: "Trial", args: argparse.Namespace) -> None:
     scores = trial.scores
     if args.json:
         print(json.dumps({"model": args.model, "split": trial.split, **dataclasses.asdict(scores)}))
@@ -62,13 +85,6 @@ def run(args: argparse.Namespace) -> None:
         _print_clicks(scores)
     else:
         _print_classes(scores)
-    if args.record:
-        from zoo.evaluation.board.recording import make_record, save_record
-
-        record = make_record([trial], args.name)
-        path = destination(args.record, Path(record.file_name).stem, ".json", 1)
-        save_record(record, path, args.model, Path(args.data), args.overwrite)
-        print(f"record: {path}", file=sys.stderr if args.json else sys.stdout)
 
 
 def _print_captions(scores: "CaptionScores") -> None:

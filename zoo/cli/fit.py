@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import zoo
-from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, add_device, given
+from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, add_device, add_trust, given, print_seeds
 from zoo.core.errors import ZooError
 from zoo.core.files import shipped_recipes
 from zoo.core.settings import check_keys
 from zoo.core.text import parse_yaml
 
-_RUN_FLAGS = ("data", "output", "from", "minutes", "resume", "overwrite", "help", "device", "batch-size", "precision")
+_RUN_FLAGS = (
+    *("data", "output", "from", "trust", "minutes", "seeds", "resume", "overwrite"),
+    *("help", "device", "batch-size", "precision"),
+)
 _COMMAND_FLAGS = {f"--{name}".replace("_", "-") for name in (*_RUN_FLAGS, *DESCRIPTION_OPTIONS)}
 _PRECISIONS = {"auto": "auto", "fp32": "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}
 _SCORES = {"miou": "mIoU", "mean_f1": "mean F1", "overall_accuracy": "accuracy"}
@@ -25,6 +28,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="RUN", required=True, help="a new folder for the model and its report"
     )
     parser.add_argument("--from", dest="start_from", metavar="M", help="start from this model: a name or a run folder")
+    add_trust(parser)
+    parser.add_argument(
+        "--seeds", metavar="0,1,2", type=_seeds, help="train once with each, and record mean and spread"
+    )
     parser.add_argument("--minutes", metavar="N", type=float, help="fit the whole run into this time")
     parser.add_argument("--resume", action="store_true", help="carry on the run in RUN from its last checkpoint")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in RUN")
@@ -50,19 +57,39 @@ def take_overrides(words: list[str]) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.evaluation.seeds import seeds_of
     from zoo.training.folder import REPORT_FILE
+    from zoo.training.hardware import is_first_process
     from zoo.training.recipe import Recipe
-    from zoo.training.run import is_first_process
 
     check_keys({key.partition(".")[0] for key in args.overrides}, Recipe.model_fields, "zoo fit")
-    settings = _running_keys(args) | args.overrides | given(args, ["start_from", "minutes"])
+    settings = _running_keys(args) | args.overrides | given(args, ["start_from", "minutes", "seeds"])
     settings |= {f"data.{key}": value for key, value in given(args, DESCRIPTION_OPTIONS).items()}
     model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, overwrite=args.overwrite, **settings)
-    if is_first_process():
+    if is_first_process() and seeds_of(args.output):
+        _print_seeds(Path(args.output))
+    elif is_first_process():
         for split, scores in model.info.scores.items():
             shown = (f"{title} {scores[key]:.2f}" for key, title in _SCORES.items() if key in scores)
             print(f"{split}: {', '.join(shown)}")
         print(f"model: {args.output}\nreport: {Path(args.output, REPORT_FILE)}")
+
+
+def _print_seeds(folder: Path) -> None:
+    from zoo.evaluation.board.records import read_record
+    from zoo.evaluation.seeds import RECORD_FILE
+
+    if (folder / RECORD_FILE).is_file():
+        print_seeds(read_record(folder / RECORD_FILE))
+        print(f"record: {folder / RECORD_FILE}")
+    print(f"models and reports: {folder / 'seed-*'}")
+
+
+def _seeds(text: str) -> list[int]:
+    try:
+        return [int(seed) for seed in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of seeds, such as 0,1,2") from None
 
 
 def _running_keys(args: argparse.Namespace) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from zoo.core.units import area_text
 from zoo.hub.catalog import DEFAULT_MODEL
 
 if TYPE_CHECKING:
+    from zoo.evaluation.board.records import Record
     from zoo.inference.predictor import Prediction
     from zoo.tasks.interactive.module import InteractiveSegmenter
 
@@ -26,6 +27,11 @@ def add_model(parser: argparse.ArgumentParser, default: str = DEFAULT_MODEL, als
         default=default,
         help=f"a name from `zoo list`, a run folder{also}, or hf://user/repo (default: {default})",
     )
+    add_trust(parser)
+
+
+def add_trust(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--trust", metavar="CLASS", help="the import path of your own network, if the model has one")
 
 
 def add_reading(parser: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
@@ -188,3 +194,11 @@ def print_areas(prediction: "Prediction") -> None:
         if area.pixels:
             rows.append((name, f"{area.share:.1%}", size))
     print(table(rows, "<>>"))
+
+
+def print_seeds(record: "Record") -> None:
+    rows = [(record.benchmark.split, *(f"seed {seed}" for seed in record.seeds), "mean", "deviation")]
+    for name, values in record.by_seed.items():
+        spread = f"{record.spread[name]:.2f}" if record.spread else ""
+        rows.append((name, *(f"{value:.2f}" for value in (*values, record.scores[name].value)), spread))
+    print(table(rows, "<" + ">" * (len(record.seeds) + 2)))

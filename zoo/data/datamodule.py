@@ -22,7 +22,7 @@ from zoo.data.datasets.sources import Labeller, Source, SourceSettings
 from zoo.data.datasets.summary import missing_background, summarize, summarize_pseudo_labels
 from zoo.data.loading.augmentation import Augmentation, cut_mix
 from zoo.data.loading.chips import CAPTIONED_SHARE, Chips
-from zoo.data.loading.crops import Crops
+from zoo.data.loading.crops import Crops, UnlabelledCrops
 from zoo.data.loading.joined import JoinedChips, Part, choose_classes, join_descriptions
 from zoo.data.loading.loaders import ChipNumbers, CropNumbers, ReadAhead, worker_options
 from zoo.nn.devices import memory_format
@@ -41,6 +41,7 @@ class DataSettings(Settings):
         ignore: Like `stray`, `field`, `outside`, `line_width`, `as_boxes` and `stands_for`, it overrides the
             description's key.
         captions: Whether batches hold the dataset's natural captions, if it has any.
+        label_fraction: The share of each dataset's training images that keep their labels. The seed picks them.
         batch_size: Crops per step, in each process.
         crop_size: The crops' side in pixels, or a list of one side per epoch; the last applies to later epochs.
         epoch_size: Crops per epoch. None for as many as cover the labelled pixels once.
@@ -62,6 +63,7 @@ class DataSettings(Settings):
     line_width: LineWidth | None = None
     as_boxes: bool | None = None
     captions: bool = False
+    label_fraction: float = Field(default=1.0, gt=0, le=1)
     batch_size: PositiveInt = 16
     crop_size: OneOrMore[Annotated[int, Field(ge=32)]] = Field(default=[256], min_length=1)
     epoch_size: PositiveInt | None = None
@@ -97,6 +99,8 @@ class DataModule(lightning.LightningDataModule):
     Attributes:
         classes: The class names, in the order of the masks' values. No file is read until this, or `setup`, needs it.
         labeller: A teacher, which labels the training images.
+        draws_unlabelled: Whether training batches also hold "unlabelled", B×C×H×W crops of the images with no labels
+            and with no change of appearance, and "unlabelled_valid", bool B×H×W, which is False where they are padded.
         starting_classes: The classes of the model that a run starts from, which sets of classes may name.
     """
 
@@ -131,6 +135,7 @@ class DataModule(lightning.LightningDataModule):
         }
         self.settings = DataSettings.parse(settings, "DataModule")
         self.labeller: Labeller | None = None
+        self.draws_unlabelled = False
         self.starting_classes: Sequence[LabelClass] = ()
         self._appearance = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
@@ -145,10 +150,14 @@ class DataModule(lightning.LightningDataModule):
     def sources(self) -> list[Source]:
         overrides = self.settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
         folders = self.settings.folders or {"": SourceSettings(dataset=self.settings.dataset)}
-        return [
-            Source(self.root / folder, entry, overrides, self.settings.captions, self.labeller)
+        sources = [
+            Source(self.root / folder, entry, overrides, self.settings.captions, self.labeller, self.draws_unlabelled)
             for folder, entry in folders.items()
         ]
+        if self.settings.label_fraction < 1:
+            for source in sources:
+                source.keep_labels(self.settings.label_fraction, self.seed)
+        return sources
 
     @cached_property
     def samples(self) -> Samples:
@@ -191,6 +200,22 @@ class DataModule(lightning.LightningDataModule):
             self._chips[split], self._parts[split] = chips, parts
         return self._chips[split]
 
+    @cached_property
+    def _unlabelled_chips(self) -> Chips:
+        parts = [
+            Part(source, Chips(source.unlabelled, source.description, self.settings.cache_mb, "unlabelled images"))
+            for source in self.sources
+            if source.unlabelled
+        ]
+        if not parts:
+            raise ZooError(
+                f"{self.root}: all its training images have labels, so mean_teacher has none to learn from. Add some "
+                "with no labels, or give --data.label_fraction."
+            )
+        return (
+            JoinedChips(parts, self.description, self.settings.resolution_range) if self.is_joined else parts[0].chips
+        )
+
     def _read(self, source: Source, split: Split, problems: list[str] | None) -> Iterator[Part]:
         """A source's labelled images, and then those that only the teacher labels."""
 
@@ -231,6 +256,8 @@ class DataModule(lightning.LightningDataModule):
                 texts.append(summarize(source.description, labelled, source.notes))
             if source.labeller:
                 texts.append(summarize_pseudo_labels(source))
+        if self.draws_unlabelled:
+            texts.append(f"The mean teacher learns from {len(self._unlabelled_chips.samples)} images with no labels.")
         return "\n\n".join(texts)
 
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
@@ -245,7 +272,10 @@ class DataModule(lightning.LightningDataModule):
                 f"Give --data.crop_size {math.isqrt(smallest_area)}, or caption smaller tiles."
             )
         epoch_size = settings.epoch_size or covering_batches * settings.batch_size
-        crops = Crops(chips, epoch_size, settings.crop_size, settings.balance, settings.augment, self.seed)
+        drawing = epoch_size, settings.crop_size, settings.balance, settings.augment, self.seed
+        crops = Crops(chips, *drawing)
+        if self.draws_unlabelled:
+            crops.unlabelled = UnlabelledCrops(self._unlabelled_chips, *drawing)
         sampler = CropNumbers(crops, *self._processes())
         return ReadAhead(crops, settings.batch_size, sampler=sampler, **worker_options(settings.workers))
 

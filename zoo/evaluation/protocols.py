@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import nn
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
@@ -23,6 +24,7 @@ from zoo.evaluation.clicks import click_scores, count_clicks, tiles_of
 from zoo.evaluation.dataset import is_unsplit, named_for_model, starting_description
 from zoo.evaluation.matching import ClassMatch
 from zoo.evaluation.places import count_places, place_mapper, place_scores
+from zoo.evaluation.plain_module import PlainModule
 from zoo.evaluation.predicted import PredictedMasks, holds_masks
 from zoo.evaluation.segmentation import Mapper, count_pixels, map_scores, mapper_of
 from zoo.hub.mapping import load_for_mapping
@@ -37,6 +39,8 @@ from zoo.tasks.interactive.module import InteractiveSegmenter
 if TYPE_CHECKING:
     from zoo.inference.onnx.graph import Graph
 
+    Scored = ZooModel | PlainModule | Graph
+
 _OPTIONS = {
     "segmentation": Options.model_fields.keys() - AreaOptions.model_fields.keys(),
     "clicks": {"crf", "device"},
@@ -46,7 +50,7 @@ _LABEL_OPTIONS = ("ignore", "stray", "field", "outside", "line_width")
 
 
 def evaluate(
-    model: ZooModel | PathLike,
+    model: nn.Module | PathLike,
     data: PathLike,
     dataset: PathLike | None = None,
     split: str = "test",
@@ -58,7 +62,8 @@ def evaluate(
     """Score a model on a split: by every labelled pixel or, if it is interactive, by simulated clicks.
 
     Args:
-        model: A model, anything that `zoo.load` takes, an ONNX file, or a folder of predicted masks.
+        model: A model, anything that `zoo.load` takes, an ONNX file, or a folder of predicted masks. Or any
+            `nn.Module` from float B×C×H×W in 0..1 to B×K×h×w logits, with the dataset's bands and classes in order.
         data: The dataset's folder.
         dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
             or else as much of the description that the model was trained with as fits the folder.
@@ -88,8 +93,8 @@ class Trial:
         fingerprint: A hash of the truth, where that is not the labels of `samples`.
     """
 
-    source: ZooModel | PathLike
-    model: "ZooModel | Graph | None"
+    source: nn.Module | PathLike
+    model: "Scored | None"
     protocol: Protocol
     description: Description
     split: str
@@ -122,7 +127,7 @@ class Trial:
 
 
 def run_trial(
-    source: ZooModel | PathLike,
+    source: nn.Module | PathLike,
     data: PathLike,
     dataset: PathLike | None,
     split: str,
@@ -146,13 +151,13 @@ def run_trial(
     check_keys(options, _OPTIONS["segmentation"], "evaluate")
     check_keys(chosen, _OPTIONS[protocol], "evaluate")
     if captions and not isinstance(model, CaptioningSegmenter):
-        name = type(source).__name__ if source is model else source
+        name = type(source).__name__ if isinstance(source, nn.Module) else source
         raise ZooError(f"{name}: writes no captions to score. Give --model msrin.")
     if model is None and chosen:
         raise ZooError(f"{source}: holds masks, which are scored as they are. Leave out --{chosen[0]}.")
 
     info = model.info if model else None
-    run = Path(source, FILE_NAME) if model and not isinstance(source, ZooModel) else None
+    run = Path(source, FILE_NAME) if model and not isinstance(source, nn.Module) else None
     described = starting_description(root, dataset, info, run if run and run.is_file() else None)
     described = described.updated(**overrides, as_boxes=False)  # masks judge better
     description, splits, _ = discover(root, described, split in ("train", "val"))
@@ -177,10 +182,14 @@ def run_trial(
     return trial(parts, partial(caption_scores, has_natural=bool(parts[:, -1].any()), meteor=meteor))
 
 
-def _objects_trial(source: ZooModel | PathLike, root: Path, split: str, options: dict) -> Trial:
+def _objects_trial(source: nn.Module | PathLike, root: Path, split: str, options: dict) -> Trial:
     from zoo.evaluation.objects import count_objects, object_scores, sites_of  # pyogrio loads a second GDAL
 
     check_keys(options, _OPTIONS["segmentation"], "evaluate")
+    if isinstance(source, nn.Module) and not isinstance(source, ZooModel):
+        raise ZooError(
+            f"{type(source).__name__}: does not name its classes, as objects need. Give a model of this zoo."
+        )
     model, sites = source if isinstance(source, ZooModel) else load_for_mapping(source), sites_of(split)
     parts, fingerprint = count_objects(model, root, sites, options)
     score = partial(object_scores, sites=sites)
@@ -188,8 +197,8 @@ def _objects_trial(source: ZooModel | PathLike, root: Path, split: str, options:
 
 
 def _count_maps(
-    source: ZooModel | PathLike,
-    model: "ZooModel | Graph | None",
+    source: nn.Module | PathLike,
+    model: "Scored | None",
     samples: Sequence[Sample],
     description: Description,
     options: dict,
@@ -212,13 +221,13 @@ def _count_maps(
     return counts, partial(map_scores, classes=classes, unscored=unscored)
 
 
-def _model_of(source: ZooModel | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> "ZooModel | Graph | None":
-    if isinstance(source, ZooModel):
-        return source
+def _model_of(source: nn.Module | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> "Scored | None":
+    if isinstance(source, nn.Module):
+        return source if isinstance(source, ZooModel) else PlainModule(source, assume())
     return None if holds_masks(source, root) else load_for_mapping(source, assume)
 
 
 def _info_of_dataset(root: Path, dataset: PathLike | None, overrides: dict[str, Any]) -> ModelInfo:
-    """Take the classes and bands from the dataset, for an ONNX file that does not name them."""
+    """Take the classes and bands from the dataset, for a module or an ONNX file that does not name them."""
     description = discover(root, read_description(root, dataset).updated(**overrides, as_boxes=False), False)[0]
     return ModelInfo(classes=description.class_names, colors=description.display_colors, bands=description.bands)

@@ -33,8 +33,9 @@ def model_name(checkpoint: dict[str, Any], path: Path) -> str:
     if name := checkpoint.get("model"):
         return str(name)
     if "model" not in checkpoint:
+        saved = list(checkpoint["hyper_parameters"])
         for name in registry.entries():
-            parameters = inspect.signature(registry.model_class(name)).parameters
-            if parameters.keys() - {"training_options"} == checkpoint["hyper_parameters"].keys():
+            parameters = list(inspect.signature(registry.model_class(name)).parameters)
+            if saved and set(parameters[: len(saved)]) == set(saved):  # later releases add arguments at the end
                 return name
     raise ZooError(f"{path}: is of a model that is not registered. Use its class's load_from_checkpoint.")

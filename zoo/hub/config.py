@@ -38,5 +38,7 @@ def checksum(weights: bytes) -> str:
 def read_config(folder: Path) -> Config:
     path = folder / CONFIG_FILE
     if not path.is_file():
+        if seed := min(folder.glob(f"seed-*/{CONFIG_FILE}"), default=None):
+            raise ZooError(f"{folder}: holds a model for each seed. Give one of them, such as {seed.parent}.")
         raise ZooError(f"{folder}: is not a saved model, as it has no {CONFIG_FILE}. Give a run's folder.")
     return Config.parse(read_json(path, "Copy the model again."), path)

@@ -17,14 +17,20 @@ from zoo import registry
 from zoo.core.errors import ZooError, first_line
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
+from zoo.hub import trusting
 from zoo.hub.catalog import DEFAULT, DEFAULT_MODEL, incoming_weights, resolve
 from zoo.hub.checkpoints import is_checkpoint, model_name, open_checkpoint
 from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, Config, checksum, read_config
+from zoo.hub.encoder_files import find_foreign_file, read_checkpoint_file
+from zoo.hub.encoder_weights import fill_encoder
+from zoo.hub.migration import migrated
 from zoo.hub.quantization import dequantize
 from zoo.hub.sizes import build_within
-from zoo.hub.transfer import adapt_info, transfer
+from zoo.hub.transfer import adapt_info, copy_encoder, transfer
 from zoo.tasks.base import ZooModel
 from zoo.tasks.semantic import Segmenter
+
+EncoderSource = bool | str | os.PathLike | Mapping[str, Any] | None
 
 
 def load(
@@ -37,6 +43,8 @@ def load(
     lr: float | None = None,
     loss: nn.Module | dict[str, Any] | None = None,
     ignore_index: int | None = None,
+    pretrained_encoder: EncoderSource = False,
+    trust: str | None = None,
     **arguments: Any,
 ) -> Segmenter:
     """Load a model, on the CPU and in eval mode. Only an `hf://` source is downloaded.
@@ -51,6 +59,9 @@ def load(
         lr: The learning rate, for training with your own Trainer.
         loss: A module or function of B×K×H×W logits and B×H×W masks, or the keys of a recipe's `loss`.
         ignore_index: A mask value to leave out of the loss and the scores, as 255 always is.
+        pretrained_encoder: With `weights=None`, fill the encoder. True downloads its ImageNet or DINOv2 weights. Else
+            a state dict; a `.pth`, `.ckpt` or `.safetensors` file; a Hugging Face repository; or a model of this zoo.
+        trust: The import path of a network of your own, which a saved model may then use: "my_package.MyNet".
         **arguments: For the model's constructor. `num_classes` and `in_channels` act as `classes` and `bands`
             do, with made-up names.
     """
@@ -59,11 +70,17 @@ def load(
             raise ZooError(f"{key} is {arguments[key]}, but {len(names)} names were given. Leave out {key}.")
     keywords = {"lr": lr, "loss": loss, "ignore_index": ignore_index}
     arguments |= {name: value for name, value in keywords.items() if value is not None}
+    if trust:
+        trusting.trust(trust)
     resolved = resolve(source, weights if pretrained else None)
     if isinstance(resolved, str):
         model = build(resolved, arguments, resolved)
         model.info = adapt_info(model.info, model.info, classes, bands)
+        if pretrained_encoder not in (None, False):
+            load_encoder(model, pretrained_encoder)
         return cast(Segmenter, model.eval())
+    if pretrained_encoder not in (None, False):
+        raise ZooError(f"{source}: is trained with its own encoder. To start from another, add weights=None.")
 
     model = read_checkpoint(resolved, loss is not None) if is_checkpoint(resolved) else read_model(resolved)
     options = {name: arguments.pop(name) for name in model.training_option_names() if name in arguments}
@@ -74,6 +91,29 @@ def load(
         transfer(trained, model)
     model.set_training_options(**options)
     return cast(Segmenter, model.eval())
+
+
+def load_encoder(model: ZooModel, source: EncoderSource) -> ModelInfo | None:
+    """Fill a model's encoder from what `pretrained_encoder` takes. If that is a model of this zoo, return its info."""
+    if isinstance(source, Mapping):
+        fill_encoder(model, source, "The state dict")
+    elif isinstance(source, str | os.PathLike):
+        path = find_foreign_file(source)
+        checkpoint = read_checkpoint_file(path) if path else {}
+        if not path or checkpoint.keys() >= {"hyper_parameters", "info"}:
+            trained = load(path or source, bands=model.info.bands)
+            copy_encoder(trained, model, source)
+            return trained.info
+        fill_encoder(model, checkpoint, source)
+    elif source:
+        try:
+            model.load_pretrained_encoder()
+        except (OSError, RuntimeError) as error:
+            raise ZooError(
+                f"The pretrained encoder could not be fetched ({first_line(error)}). Check the network, or give "
+                "pretrained_encoder a file of weights, or false to train from scratch."
+            ) from error
+    return None
 
 
 def build(name: str, arguments: Mapping[str, Any], source: object) -> ZooModel:
@@ -171,4 +211,4 @@ def _decode(weights: bytes, folder: Path) -> dict[str, Tensor]:
 
 def _build_for(tensors: Mapping[str, Tensor], name: str, arguments: Mapping[str, Any], source: Path) -> ZooModel:
     """Make the model that these tensors are to fill, unless it would be far larger than they are."""
-    return build_within(partial(build, name, arguments, source), tensors, source)
+    return build_within(partial(build, name, migrated(arguments, tensors), source), tensors, source)

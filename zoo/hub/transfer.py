@@ -47,7 +47,7 @@ def transfer(trained: ZooModel, model: ZooModel) -> None:
             rows = dict(zip(old_words[name], old[name], strict=True))
             new[name] = torch.stack([rows.get(word, row) for word, row in zip(new_words[name], tensor, strict=True)])
         elif name in stem and old[name].ndim > 1 and old[name].shape[1] == len(trained.info.bands):
-            new[name] = _rearrange(old[name], tensor, trained.info.bands, model.info.bands, name in _STATISTICS)
+            new[name] = rearrange_bands(old[name], tensor, trained.info.bands, model.info.bands, name in _STATISTICS)
         elif name in old and old[name].shape == tensor.shape:
             new[name] = old[name]
         elif name not in stem:
@@ -82,7 +82,9 @@ def _depending_on(model: ZooModel, argument: str) -> set[str]:
     return {name for name, tensor in model.state_dict().items() if tensor.shape != other.get(name, tensor).shape}
 
 
-def _rearrange(old: Tensor, fresh: Tensor, old_bands: list[str], bands: list[str], is_statistic: bool) -> Tensor:
+def rearrange_bands(
+    old: Tensor, fresh: Tensor, old_bands: list[str], bands: list[str], is_statistic: bool = False
+) -> Tensor:
     """Adapt a tensor with `old_bands` along dimension 1 to `bands`."""
     shared = [band for band in bands if band in old_bands]
     columns = []
@@ -96,3 +98,14 @@ def _rearrange(old: Tensor, fresh: Tensor, old_bands: list[str], bands: list[str
         else:
             columns.append(old.sum(dim=1) / len(bands))  # so it sees the new bands' mean as a grey picture
     return torch.stack(columns, dim=1)
+
+
+def copy_encoder(trained: ZooModel, model: ZooModel, source: object) -> None:
+    """Copy the encoder, and any frozen layers, which training could not fill. Both models have the same bands."""
+    tensors = trained.state_dict()
+    frozen = {key.split(".")[1] for key, tensor in model.named_parameters() if not tensor.requires_grad}
+    parts = tuple(f"network.{part}." for part in {"encoder", *frozen})
+    try:
+        model.load_state_dict({key: tensors[key] for key in model.state_dict() if key.startswith(parts)}, strict=False)
+    except (KeyError, RuntimeError):
+        raise ZooError(f"{source}: has other layers. Set `encoder` and the other arguments to match.") from None

@@ -13,6 +13,8 @@ from zoo.nn.blocks import FeatureInfo, cells, conv_bn_relu, resize
 from zoo.nn.fallback import cpu_fallback
 from zoo.nn.pretrained import pretrained_options
 
+AS_PLAIN = "+as_plain"
+"""After the name of a hierarchical transformer, such as Swin: treat it as a plain one, as older saved models do."""
 _TOKEN_STRIDE = 16
 _DETAIL_WIDTHS = (24, 48, 64)
 # With over a thousand inputs, the projections would otherwise drown the stem's maps within a few steps of Adam.
@@ -43,9 +45,9 @@ class TimmEncoder(nn.Module):
         self, name: str, in_channels: int, output_stride: int | None = None, detail_blocks: Sequence[int] = ()
     ) -> None:
         super().__init__()
-        check_encoder_name(name)
-        self.name = name
-        self.body, self._options = _create_body(name, in_channels, output_stride, detail_blocks)
+        self.name = name.removesuffix(AS_PLAIN)
+        check_encoder_name(self.name)
+        self.body, self._options = _create_body(self.name, in_channels, output_stride, detail_blocks, name != self.name)
         levels = self.body.feature_info
         channels, strides = tuple(levels.channels()), tuple(levels.reduction())
         self._channels_last = getattr(self.body, "output_fmt", "NCHW") == "NHWC"
@@ -70,6 +72,12 @@ class TimmEncoder(nn.Module):
     def load_pretrained(self) -> None:
         trained = timm.create_model(self.name, **self._options, **pretrained_options(self.name))
         self.body.load_state_dict(trained.state_dict())
+
+    def whole_model(self) -> nn.Module:
+        """The architecture as timm builds it to classify, untrained, and for the same input as `body`."""
+        options = {key: value for key, value in self._options.items() if key not in ("features_only", "out_indices")}
+        with torch.random.fork_rng(devices=[]):
+            return timm.create_model(self.name, **options)
 
     def forward(self, images: Tensor) -> list[Tensor]:
         height, width = images.shape[-2:]
@@ -127,8 +135,25 @@ def _layer_norm(tokens: Tensor) -> Tensor:
     return F.layer_norm(tokens.permute(0, 2, 3, 1), tokens.shape[1:2]).permute(0, 3, 1, 2)
 
 
+def fitting_widths(name: str) -> list[int]:
+    """The widths of a top-down path over an encoder's feature maps, from stride 4 on."""
+    with torch.random.fork_rng(devices=[]):
+        levels = sum(stride >= 4 for stride in TimmEncoder(name, 3).feature_info.strides)
+    return [*(min(64 + 32 * level, 192) for level in range(levels - 1)), 192]
+
+
+def is_hierarchical(name: str) -> bool:
+    """Whether a timm architecture has feature maps of several resolutions."""
+    with torch.random.fork_rng(devices=[]):
+        return not _has_one_resolution(_create_body(name, 3, None, (), False)[0])
+
+
+def _has_one_resolution(body: Any) -> bool:
+    return len({level["reduction"] for level in body.feature_info.info}) == 1
+
+
 def _create_body(
-    name: str, in_channels: int, output_stride: int | None, detail_blocks: Sequence[int]
+    name: str, in_channels: int, output_stride: int | None, detail_blocks: Sequence[int], as_plain: bool
 ) -> tuple[Any, dict[str, Any]]:
     """The feature extractor and its options. timm's families differ in which options they accept."""
     attempts: list[dict[str, Any]] = [{"output_stride": output_stride}] if output_stride else []
@@ -139,7 +164,11 @@ def _create_body(
     for attempt in [*attempts, {}]:
         options = {"features_only": True, "in_chans": in_channels, **attempt}
         try:
-            return timm.create_model(name, **options), options
+            body: Any = timm.create_model(name, **options)
         except (TypeError, AssertionError, ValueError, RuntimeError) as error:
             reason = first_line(error)
+            continue
+        # Swin accepts a plain transformer's options, and ignores them.
+        if as_plain or "out_indices" not in attempt or _has_one_resolution(body):
+            return body, options
     raise ZooError(f"timm cannot make feature maps with {name!r} ({reason}). Choose another encoder.")

@@ -21,6 +21,7 @@ class SegmentationLoss(Settings):
 
     Attributes:
         dice: Weight of the soft Dice loss, averaged over the classes in the batch.
+        focal: The exponent γ of the focal loss (Lin et al. 2017): each pixel's cross-entropy is weighted by (1 − p)^γ.
         label_smoothing: As in `torch.nn.functional.cross_entropy`.
         pixel_share: Share of the pixels that are drawn and scored. Below 1, the logits are never upsampled
             whole, which otherwise takes a large part of a small network's step.
@@ -30,6 +31,7 @@ class SegmentationLoss(Settings):
     """
 
     dice: float = Field(default=0.0, ge=0)
+    focal: float = Field(default=0.0, ge=0)
     label_smoothing: float = Field(default=0.0, ge=0, lt=1)
     pixel_share: float = Field(default=1.0, gt=0, le=1)
     rare_weight: float = Field(default=0.0, ge=0, le=1)
@@ -71,6 +73,10 @@ class SegmentationLoss(Settings):
             cross_entropy = _set_cross_entropy(logits, class_sets[labels].mT, self.label_smoothing)
             if class_weights is not None:  # a set weighs the mean of its members
                 class_weights = class_sets.float() @ class_weights.to(weights) / class_sets.sum(dim=1)
+        if self.focal:
+            allowed = F.one_hot(labels, logits.shape[1]).bool() if class_sets is None else class_sets[labels]
+            wrong = (logits.softmax(dim=1) * ~allowed.mT).sum(dim=1)
+            cross_entropy = cross_entropy * wrong.clamp(min=1e-6) ** self.focal
         pixel_weights = weights if class_weights is None else weights * class_weights.to(weights)[labels]
         loss = (cross_entropy * pixel_weights).sum() / pixel_weights.sum().clamp(min=1e-6)
         if self.dice:

@@ -15,6 +15,7 @@ from zoo.core.settings import Settings
 
 _FIRST_FACTOR = 0.01
 _SLOW_MOMENTUM = 0.02
+_POLY_POWER = 0.9
 _Beta = Annotated[float, Field(ge=0, lt=1)]
 
 
@@ -35,7 +36,7 @@ class Optimization(Settings):
         betas: Adam's decay rates of the gradient and its square. Muon's and SGD's momentum is the first.
         weight_decay: Applies to matrices and kernels, not to biases and norms.
         schedule: How the learning rate falls to zero over the run, if at all; or with "step" to a tenth, for
-            the last third.
+            the last third. "poly" is DeepLab's: the share of the run that is left, to the power of 0.9.
         warmup: Share of the run over which it first rises from zero.
         clip_norm: Largest gradient norm.
     """
@@ -51,7 +52,7 @@ class Optimization(Settings):
     frozen_norms: float = Field(default=0.0, ge=0, le=1)
     betas: tuple[_Beta, _Beta] = (0.9, 0.999)
     weight_decay: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine", "linear", "step"] = "constant"
+    schedule: Literal["constant", "cosine", "linear", "poly", "step"] = "constant"
     warmup: float = Field(default=0.0, ge=0, lt=1)
     clip_norm: PositiveFloat | None = None
 
@@ -118,7 +119,8 @@ class Optimization(Settings):
         done = min((share_done - self.warmup) / (1 - self.warmup), 1.0)
         cosine = (1 + math.cos(math.pi * done)) / 2
         step = 1.0 if done < 2 / 3 else 0.1
-        return {"constant": 1.0, "linear": 1 - done, "cosine": cosine, "step": step}[self.schedule]
+        poly = (1 - done) ** _POLY_POWER
+        return {"constant": 1.0, "linear": 1 - done, "poly": poly, "cosine": cosine, "step": step}[self.schedule]
 
 
 def _blocks(encoder: nn.Module) -> list[list[nn.Parameter]]:

@@ -131,14 +131,14 @@ class KeepBest(lightning.Callback):
     def __init__(self, folder: Path, clock: Clock, carry_on: bool) -> None:
         self._folder, self._clock = folder, clock
         scores = read_config(folder).info.scores if carry_on and (folder / CONFIG_FILE).is_file() else {}
-        self._best = _main_score(scores["val"]) if "val" in scores else -1
+        self._best = main_score(scores["val"]) if "val" in scores else -1
 
     def on_validation_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         logged = trainer.callback_metrics
         names = [name for name in logged if name.startswith("val_") and name != "val_loss"]
         scores = {name.removeprefix("val_"): round(float(logged[name]), 2) for name in names}
-        if not trainer.sanity_checking and _main_score(scores) >= self._best:
-            self._best = _main_score(scores)
+        if not trainer.sanity_checking and main_score(scores) >= self._best:
+            self._best = main_score(scores)
             self._save(trainer, pl_module, {"val": scores})
 
     def on_save_checkpoint(
@@ -156,5 +156,5 @@ class KeepBest(lightning.Callback):
             write_model(model, self._folder, int8=False, overwrite=True)
 
 
-def _main_score(scores: dict[str, float]) -> float:
+def main_score(scores: dict[str, float]) -> float:
     return scores.get("overall", scores["miou"])

@@ -4,6 +4,7 @@ A notebook forks its training processes, and CUDA does not survive a fork. So no
 the process that trains on it is running.
 """
 
+import os
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, cast
 
@@ -41,3 +42,7 @@ def device_beside_training(trainer: lightning.Trainer) -> str:
     """The device for the work before and after a run: a teacher's labels, and the report."""
     forks = getattr(trainer.strategy, "_start_method", None) == "fork"
     return "cpu" if forks else str(trainer.strategy.root_device)
+
+
+def is_first_process() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))

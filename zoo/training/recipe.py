@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, field_validator
 
+from zoo import registry
 from zoo.core.errors import ZooError, suggest
 from zoo.core.files import PathLike, shipped_recipes
 from zoo.core.settings import Settings
@@ -16,6 +17,7 @@ from zoo.nn.losses import SegmentationLoss
 from zoo.supervision.boxes.settings import BoxSettings
 from zoo.tasks.optimization import Optimization
 from zoo.training.distillation import Teacher
+from zoo.training.mean_teacher import MeanTeacher
 from zoo.training.pseudo_labels import PseudoLabels
 
 _ENDS = {"max_epochs", "max_steps"}
@@ -44,7 +46,7 @@ class Recipe(Settings):
     start_from: str | None = None
     start_classes: dict[str, str] | None = None
     arguments: dict[str, Any] = Field(default_factory=dict)
-    pretrained_encoder: bool | str = False
+    pretrained_encoder: bool | str | dict[str, Any] = False
     replace_encoder: str | None = None
     seed: NonNegativeInt = 0
     minutes: float | None = Field(default=None, gt=0, allow_inf_nan=False)
@@ -53,10 +55,16 @@ class Recipe(Settings):
     boxes: BoxSettings = BoxSettings()
     optimizer: Optimization = Optimization()
     teacher: Teacher | None = None
+    mean_teacher: MeanTeacher | None = None
     retain: Retain | None = None
     pseudo_labels: PseudoLabels | None = None
     compile: bool = False
     trainer: dict[str, Any] = Field(default_factory=dict)
+
+    @field_validator("mean_teacher", mode="before")
+    @classmethod
+    def _from_switch(cls, content: object) -> object:
+        return {True: {}, False: None}[content] if isinstance(content, bool) else content
 
 
 def read_recipe(source: PathLike, overrides: Mapping[str, Any]) -> tuple[str, Recipe]:
@@ -105,6 +113,9 @@ def _read_content(path: Path, extending: list[Path]) -> dict[str, Any]:
 def _apply(changes: Mapping[str, Any], content: dict[str, Any]) -> None:
     """Lay `changes` over a recipe. Its summary and limits tell of its own data, so they go if that changes."""
     before = _named_datasets(content)
+    if registry.is_import_path(str(changes.get("model"))) and changes["model"] != content.get("model"):
+        for key in ("arguments", "pretrained_encoder", "start_from", "summary", "limits"):  # of the network it replaces
+            content.pop(key, None)
     for key, value in changes.items():
         _override(content, [key], value)
     if _named_datasets(content) != before:

@@ -1,11 +1,10 @@
 """Running a recipe into a run folder."""
 
 import logging
-import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -15,23 +14,29 @@ import lightning
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from zoo import registry
 from zoo.core.errors import WriteError, ZooError, first_line, is_out_of_space
 from zoo.core.files import PathLike
 from zoo.core.info import ModelInfo
+from zoo.evaluation.seeds import seeds_of
 from zoo.hub.catalog import resolve
 from zoo.hub.checkpoints import open_checkpoint
 from zoo.hub.loading import load
+from zoo.hub.migration import migrated
+from zoo.hub.trusting import trust
 from zoo.tasks.semantic import Segmenter
 from zoo.training.callbacks import AtFirstCheckpoint, History, KeepBest
 from zoo.training.distillation import Distillation
 from zoo.training.folder import CHECKPOINT, RECIPE_FILE, REPORT_FILE, held_for_run, is_run, record, working_folder
-from zoo.training.hardware import device_beside_training
+from zoo.training.hardware import device_beside_training, is_first_process
+from zoo.training.mean_teacher import Averaging
 from zoo.training.pacing import Checkpoints, Clock, InterruptionError
 from zoo.training.recipe import Recipe, read_recipe
 from zoo.training.report import write_report
 from zoo.training.retaining import retaining_plan, without_lost_teacher
 from zoo.training.samples import SampleHashes, check_same_data
-from zoo.training.start import starting_data, starting_model
+from zoo.training.seeds import fit_seeds
+from zoo.training.start import starting_data, starting_model, with_other_encoder
 from zoo.training.trainer import make_trainer
 
 
@@ -58,6 +63,7 @@ def fit(
     *,
     resume: bool = False,
     overwrite: bool = False,
+    seeds: Sequence[int] | None = None,
     **settings: Any,
 ) -> Segmenter:
     """Train a model, and return the one that did best on validation.
@@ -68,6 +74,7 @@ def fit(
         output: The run folder, which must be new or empty. `zoo.load` opens it afterwards.
         resume: Carry on from the last checkpoint of the run in `output`, with that run's own recipe and data.
         overwrite: Replace the run in `output`, which stays whole until the new one ends.
+        seeds: Train once with each, into `output/seed-N`, and write one record of their validation scores.
         **settings: Overrides of the recipe: `minutes=5`, `start_from="runs/earlier"`, `trainer={"devices": 2}`
             or `**{"data.batch_size": 4}`.
 
@@ -75,10 +82,14 @@ def fit(
         KeyboardInterrupt: After Ctrl-C or SIGTERM, once the run is saved.
     """
     started, folder = time.monotonic(), Path(output)
+    if seeds is not None or (resume and seeds_of(folder)):
+        return fit_seeds(fit, recipe, data, folder, seeds, resume, overwrite, settings)
     name, plan = read_recipe(recipe, settings)
     if resume and (overwrite or not is_run(folder)):
         raise ZooError(f"{folder}: --resume takes a run's folder, and no --overwrite. Leave it out to start anew.")
     if not resume:
+        start_from = plan.start_from or (read_recipe(recipe, {})[1].start_from if "start_from" in settings else None)
+        plan = with_other_encoder(plan, settings, start_from)
         _check_models(plan, folder)
     held = (
         held_for_run(folder, resume, overwrite) if is_first_process() else nullcontext(working_folder(folder, resume))
@@ -102,6 +113,8 @@ def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, 
     """Train into a folder. Return the best model, or None if the run was told to stop, and has saved."""
     earlier = _checkpoint_info(folder / CHECKPOINT) if resume else None
     checkpoint = folder / CHECKPOINT if earlier else None
+    if plan.model and registry.is_import_path(plan.model):
+        plan = plan.model_copy(update={"model": trust(plan.model)})
     lightning.seed_everything(plan.seed, verbose=False)
     clock, history = Clock(plan.minutes, started), History()
     keep_best = KeepBest(folder, clock, carry_on=resume)
@@ -111,9 +124,12 @@ def _train(plan: Recipe, name: str, data: PathLike, folder: Path, resume: bool, 
     if not checkpoint and (retaining := retaining_plan(plan, datamodule)):
         plan, datamodule = retaining, starting_data(retaining, data, False, device)
     if checkpoint:
-        plan = without_lost_teacher(plan)
+        arguments = migrated(plan.arguments, open_checkpoint(checkpoint, "meta")["state_dict"])
+        plan = without_lost_teacher(plan).model_copy(update={"arguments": arguments})
     if plan.teacher:  # first, as it taps the model before that is compiled
         trainer.callbacks.insert(0, Distillation(plan.teacher))  # type: ignore[attr-defined]
+    if plan.mean_teacher:
+        trainer.callbacks.insert(0, Averaging(plan.mean_teacher))  # type: ignore[attr-defined]
     hashes = SampleHashes.of(datamodule)
     if resume:
         check_same_data(folder, datamodule, hashes)
@@ -158,10 +174,6 @@ def _check_models(plan: Recipe, folder: Path) -> None:
     for source in (plan.start_from, plan.pretrained_encoder, plan.replace_encoder, *teachers):
         if isinstance(source, str) and Path(source).exists() and Path(resolve(source)).resolve() in replaced:
             raise ZooError(f"{folder}: is also an input, as the run learns from {source}. Choose another folder.")
-
-
-def is_first_process() -> bool:
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
 def _checkpoint_info(checkpoint: Path) -> ModelInfo | None:

@@ -1,25 +1,53 @@
 """The model that a run starts from."""
 
+import logging
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from zoo import registry
-from zoo.core.errors import ZooError, first_line, suggest
+from zoo.core.errors import ZooError, suggest
 from zoo.core.files import PathLike
-from zoo.core.info import ModelInfo
 from zoo.data.datamodule import DataModule
 from zoo.data.datasets.description import LabelClass
 from zoo.data.labels.naming import outside_label
 from zoo.hub.catalog import resolve
 from zoo.hub.config import CONFIG_FILE, Config, read_config
-from zoo.hub.loading import build, load
+from zoo.hub.loading import build, load, load_encoder
 from zoo.hub.transfer import copy_class_rows
+from zoo.nn.encoders import fitting_widths
 from zoo.tasks.base import ZooModel
 from zoo.tasks.semantic import SemanticSegmenter
 from zoo.training.pseudo_labels import PseudoLabeller, warn_of_idle_patterns
 from zoo.training.recipe import Recipe
+
+log = logging.getLogger(__name__)
+
+
+def with_other_encoder(plan: Recipe, settings: Mapping[str, Any], start_from: str | None) -> Recipe:
+    """If the user's `settings` ask for an encoder that the starting model lacks, start a new network of its kind.
+
+    Args:
+        start_from: The model that the recipe starts from, even if the settings have removed it.
+    """
+    encoder, has_new_weights = plan.arguments.get("encoder"), bool(settings.get("pretrained_encoder"))
+    if not start_from or plan.replace_encoder or not (isinstance(encoder, str) or has_new_weights):
+        return plan
+    origin = read_config(Path(resolve(start_from)))
+    arguments = {key: value for key, value in origin.arguments.items() if key not in ("num_classes", "in_channels")}
+    is_other = encoder and str(encoder).partition(".")[0] != str(arguments.get("encoder")).partition(".")[0]
+    if plan.model not in (None, origin.model) or not (is_other or has_new_weights):
+        return plan
+    if is_other:
+        arguments.pop("detail_blocks", None)
+        if arguments.get("decoder_widths"):
+            arguments["decoder_widths"] = fitting_widths(str(encoder))
+    weights = plan.pretrained_encoder if "pretrained_encoder" in settings else True
+    optimizer = plan.optimizer if weights else plan.optimizer.model_copy(update={"frozen_blocks": 0})
+    log.info("With another encoder, the run keeps none of the weights of %s.", start_from)
+    changes = {"model": origin.model, "arguments": arguments | plan.arguments, "optimizer": optimizer}
+    return plan.model_copy(update=changes | {"start_from": None, "pretrained_encoder": weights})
 
 
 def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool, device: str = "auto") -> DataModule:
@@ -30,6 +58,7 @@ def starting_data(plan: Recipe, root: PathLike, from_checkpoint: bool, device: s
         classes = [LabelClass(name=name, display=color) for name, color in zip(info.classes, info.colors, strict=True)]
     datamodule = DataModule(root, seed=plan.seed, **dict(plan.data))
     datamodule.starting_classes = classes
+    datamodule.draws_unlabelled = plan.mean_teacher is not None
     if plan.pseudo_labels:
         datamodule.labeller = PseudoLabeller(plan.pseudo_labels, device)
         taught = [source for source in datamodule.sources if source.labeller]
@@ -57,18 +86,15 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         if plan.start_classes is not None:
             _start_classes(model, plan.start_classes, str(plan.start_from), name)
         credit, terms = _joined(credit, model.info.data_credit), _joined(terms, model.info.license)
-        if plan.replace_encoder:
-            donor = _copy_encoder(model, plan.replace_encoder, name)
+        if plan.replace_encoder and (donor := load_encoder(model, plan.replace_encoder)):
             credit, terms = _joined(credit, donor.data_credit), _joined(terms, donor.license)
         if set(description.bands) != set(origin.info.bands):
             # The first blocks have to learn what to make of other bands.
             plan = plan.model_copy(update={"optimizer": plan.optimizer.model_copy(update={"frozen_blocks": 0})})
     else:
         model = build(str(plan.model), arguments | counts, name)
-        if isinstance(plan.pretrained_encoder, str) and not from_checkpoint:
-            _copy_encoder(model, plan.pretrained_encoder, name)
-        elif plan.pretrained_encoder and not from_checkpoint:
-            _load_encoder(model, name)
+        if plan.pretrained_encoder and not from_checkpoint:
+            load_encoder(model, plan.pretrained_encoder)
 
     is_folder = plan.start_from not in (None, *registry.entries()) and Path(str(plan.start_from), CONFIG_FILE).exists()
     source = Path(str(plan.start_from)).resolve() if is_folder else None
@@ -97,6 +123,8 @@ def starting_model(plan: Recipe, name: str, datamodule: DataModule, from_checkpo
         "arguments": {key: value for key, value in model.arguments.items() if key not in counts},
         "start_from": str(source) if source else plan.start_from,
     }
+    if isinstance(plan.pretrained_encoder, dict):
+        resolved["pretrained_encoder"] = "a state dict, which was not stored"
     if datamodule.sources[0].description.class_names != description.class_names:
         resolved["data"] = plan.data.model_copy(update={"classes": description.classes})  # they may be the origin's
     return model, plan.model_copy(update=resolved)
@@ -147,19 +175,6 @@ def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[ZooMode
     return cls
 
 
-def _copy_encoder(model: ZooModel, source: str, name: str) -> ModelInfo:
-    """Copy the encoder from `source`, and any frozen layers, which training could not fill. Return its info."""
-    donor = load(source, bands=model.info.bands)
-    trained = donor.state_dict()
-    frozen = {key.split(".")[1] for key, tensor in model.named_parameters() if not tensor.requires_grad}
-    parts = tuple(f"network.{part}." for part in {"encoder", *frozen})
-    try:
-        model.load_state_dict({key: trained[key] for key in model.state_dict() if key.startswith(parts)}, strict=False)
-    except (KeyError, RuntimeError):
-        raise ZooError(f"{name}: {source} has other layers. Set `arguments.encoder` and the rest to match.") from None
-    return donor.info
-
-
 def _joined(current: str, earlier: str) -> str:
     """The dataset's text, then whatever the text of the weights which the run starts from adds to it."""
     # A text of several datasets has a piece for each, which begins with their names in brackets.
@@ -169,13 +184,3 @@ def _joined(current: str, earlier: str) -> str:
         return current
     added = "".join(piece for piece, text in zip(pieces, texts, strict=True) if not text or text not in current)
     return f"{current} Earlier weights: {added.strip()}".strip()
-
-
-def _load_encoder(model: ZooModel, name: str) -> None:
-    try:
-        model.load_pretrained_encoder()
-    except (OSError, RuntimeError) as error:
-        raise ZooError(
-            f"{name}: the pretrained encoder could not be fetched ({first_line(error)}). "
-            "Check the network, or train from scratch with --pretrained_encoder false."
-        ) from error

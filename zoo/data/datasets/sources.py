@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
 from pydantic import PositiveFloat, model_validator
 
 from zoo.core.info import NODATA
@@ -59,7 +60,7 @@ class Source:
 
     Attributes:
         samples: The samples that have labels, by split.
-        unlabelled: The training images without labels, if there is a `labeller` for them.
+        unlabelled: The training images without labels, if a `labeller` or a mean teacher can use them.
         notes: Messages for the user on what was guessed.
     """
 
@@ -70,6 +71,7 @@ class Source:
         overrides: Mapping[str, object],
         captions: bool,
         labeller: Labeller | None,
+        keeps_unlabelled: bool = False,
     ) -> None:
         self.settings = settings
         self.labeller = labeller if settings.pseudo_labels else None
@@ -77,14 +79,32 @@ class Source:
         description = read_description(root, settings.dataset).updated(**{**overrides, **source_overrides})
         self.samples: Samples = {split: [] for split in SPLITS}
         self.notes: list[str] = []
-        if self.labeller and not has_labels(root, description):
+        self._keeps_unlabelled = keeps_unlabelled or self.labeller is not None
+        if self._keeps_unlabelled and not has_labels(root, description):
             self.unlabelled = unlabelled_images(root, description)
             self.description = description.updated(**find_imagery(self.unlabelled, description, self.notes))
             return
-        self.description, self.samples, self.notes = discover(root, description, warn_unpaired=not self.labeller)
-        self.unlabelled = unlabelled_images(root, self.description) if self.labeller else []
+        self.description, self.samples, self.notes = discover(
+            root, description, warn_unpaired=not self._keeps_unlabelled
+        )
+        self.unlabelled = unlabelled_images(root, self.description) if self._keeps_unlabelled else []
         if captions:
             self.samples = with_captions(root, self.description, self.samples)
+
+    def keep_labels(self, fraction: float, seed: int) -> None:
+        """Keep the labels of this share of the training images. With one seed, a larger share holds a smaller one."""
+        train = self.samples["train"]
+        ids = sorted({sample.id for sample in train})
+        order = np.random.default_rng(seed).permutation(len(ids))
+        kept = {ids[index] for index in order[: max(round(fraction * len(ids)), 1)]}
+        self.samples = self.samples | {"train": [sample for sample in train if sample.id in kept]}
+        self.notes.append(f"label_fraction keeps the labels of {len(kept)} of {len(ids)} training images.")
+        if self._keeps_unlabelled:
+            self.unlabelled += [
+                Sample(sample.id, sample.image, sample.image, region=sample.region, labelled=False)
+                for sample in train
+                if sample.id not in kept
+            ]
 
     def pseudo_labelled(self, samples: Sequence[Sample]) -> tuple[list[Sample], Description]:
         """The samples with the teacher's masks for their labels, and a description that reads those."""

@@ -1,6 +1,7 @@
 """Random training crops."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from rasterio.windows import Window
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from zoo.core.info import NODATA
 from zoo.data.loading.augmentation import Augmentation, warp
 from zoo.data.loading.chips import Chips
 
@@ -28,7 +30,12 @@ class Crops(Dataset[dict[str, Tensor]]):
 
     Args:
         sizes: The crops' side in each epoch; the last applies to all later epochs.
+
+    Attributes:
+        unlabelled: Crops of images with no labels, one of which joins each item.
     """
+
+    unlabelled: "UnlabelledCrops | None" = None
 
     def __init__(
         self, chips: Chips, epoch_size: int, sizes: Sequence[int], balance: float, augment: Augmentation, seed: int
@@ -46,12 +53,15 @@ class Crops(Dataset[dict[str, Tensor]]):
         ]
         weights = np.array([weight for _, weight in groups])
         self._group_odds = weights / weights.sum()
-        self._unlabelled = [index for index in chips.captions if not chips.samples[index].labelled]
+        self._only_captioned = [index for index in chips.captions if not chips.samples[index].labelled]
 
     def __len__(self) -> int:
         return self._epoch_size
 
     def __getitem__(self, number: int) -> dict[str, Tensor]:
+        return self._crop(number) | (self.unlabelled[number] if self.unlabelled else {})
+
+    def _crop(self, number: int) -> dict[str, Tensor]:
         random = np.random.default_rng([self._seed, number])
         size = self._sizes[min(number // self._epoch_size, len(self._sizes) - 1)]
         index, anchor = self._draw_pixel(random)
@@ -70,16 +80,19 @@ class Crops(Dataset[dict[str, Tensor]]):
 
         to_crop = np.linalg.inv(to_image)
         matrix = np.column_stack([to_crop, half - to_crop @ (centre - start)])
-        image, mask = warp(*self._chips.read(index, window), matrix, size, antialias=zoom is not None)
+        image, mask = warp(*self._read(index, window), matrix, size, antialias=zoom is not None)
         by_edges = np.column_stack([to_crop, size / 2 - to_crop @ (centre + 0.5)])
         boxes = self._chips.boxes[index].moved(by_edges).within((size, size)) if self._chips.boxes else None
         source_pixels = min(window.height * window.width, size**2 * abs(np.linalg.det(to_image)))
         return self._chips.item(index, image, mask, boxes, source_pixels)
 
+    def _read(self, index: int, window: Window) -> tuple[Tensor, Tensor]:
+        return self._chips.read(index, window)
+
     def _draw_pixel(self, random: np.random.Generator) -> tuple[int, np.ndarray]:
         """A sample's index, and the (x, y) of a labelled pixel in it, or of its middle if it has only captions."""
-        if self._unlabelled and (draw := random.integers(len(self._chips.shapes))) < len(self._unlabelled):
-            return self._unlabelled[draw], np.array(self._chips.shapes[self._unlabelled[draw]][::-1]) // 2
+        if self._only_captioned and (draw := random.integers(len(self._chips.shapes))) < len(self._only_captioned):
+            return self._only_captioned[draw], np.array(self._chips.shapes[self._only_captioned[draw]][::-1]) // 2
         group = self._groups[random.choice(len(self._groups), p=self._group_odds) if len(self._groups) > 1 else 0]
         label = random.choice(len(group.class_odds), p=group.class_odds)
         index, window = self._chips.chips[random.choice(group.numbers, p=group.chip_odds[:, label])]
@@ -87,3 +100,24 @@ class Crops(Dataset[dict[str, Tensor]]):
         positions = np.flatnonzero(labels == label)
         row, column = divmod(random.choice(positions) if positions.size else 0, window.width)
         return index, np.array([window.col_off + column, window.row_off + row])
+
+
+class UnlabelledCrops(Crops):
+    """Random crops of images with no labels, in which all pixels are equally likely."""
+
+    def __getitem__(self, number: int) -> dict[str, Tensor]:
+        item = self._crop(number)
+        return {"unlabelled": item["image"], "unlabelled_valid": item["mask"] != NODATA}
+
+    def _read(self, index: int, window: Window) -> tuple[Tensor, Tensor]:
+        pixels, labels = self._chips.read(index, window)
+        return pixels, labels.masked_fill(pixels.any(dim=0), 0)  # no data is black, and stays ignored like padding
+
+    @cached_property
+    def _chip_odds(self) -> np.ndarray:
+        areas = np.array([window.height * window.width for _, window in self._chips.chips])
+        return areas / areas.sum()
+
+    def _draw_pixel(self, random: np.random.Generator) -> tuple[int, np.ndarray]:
+        index, window = self._chips.chips[random.choice(len(self._chips), p=self._chip_odds)]
+        return index, np.array([window.col_off, window.row_off]) + random.integers((window.width, window.height))

@@ -18,6 +18,7 @@ from zoo.data.datasets.pairs import Pair
 from zoo.data.imagery.rasters import windows
 from zoo.data.inputs import dataset_files
 from zoo.evaluation.board.records import Benchmark, Interval, Record, read_record
+from zoo.evaluation.plain_module import PlainModule
 from zoo.evaluation.protocols import Trial
 from zoo.hub.catalog import SHIPPED, model_files, resolve
 from zoo.hub.config import checksum, read_config
@@ -42,7 +43,7 @@ def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str |
     """Make the record of one trial, or of several folds together. The first fold supplies the model's details."""
     first = trials[0]
     parts = np.concatenate([trial.parts for trial in trials])
-    source = "" if isinstance(first.source, ZooModel) else os.fspath(first.source)
+    source = "" if isinstance(first.source, torch.nn.Module) else os.fspath(first.source)
     facts = _facts(first, source)
     benchmark = Benchmark(
         protocol=first.protocol,
@@ -108,7 +109,7 @@ def fingerprint(trials: Sequence[Trial]) -> str:
 
 def _facts(trial: Trial, source: str) -> dict[str, Any]:
     model = trial.model
-    if model is None:
+    if model is None or isinstance(model, PlainModule):
         return {}
     facts = {key: getattr(model.info, key) for key in ("training_minutes", "seed", "recipe")}
     facts |= {"training_hardware": model.info.hardware, "throughput": _throughput(model, trial)}

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from pydantic import Field, FiniteFloat, PositiveFloat
+from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
 from zoo.core.files import PACKAGE, write_text
 from zoo.core.settings import Settings
@@ -57,9 +57,18 @@ class Record(Settings):
     training_minutes: float | None = None
     training_hardware: str = ""
     seed: int | None = None
+    seeds: list[int] = Field(default_factory=list)
+    by_seed: dict[str, list[FiniteFloat]] = Field(default_factory=dict)
+    spread: dict[str, FiniteFloat] = Field(default_factory=dict)
     recipe: str = ""
     versions: dict[str, str] = Field(default_factory=dict)
     hardware: str = ""
+
+    @model_validator(mode="after")
+    def _check_seeds(self) -> "Record":
+        if self.seeds and any(len(self.by_seed.get(name, ())) != len(self.seeds) for name in self.scores):
+            raise ValueError("give by_seed a value of each score for each of the seeds.")
+        return self
 
     @property
     def file_name(self) -> str:
@@ -74,7 +83,8 @@ class Record(Settings):
         def line(content: object) -> str:
             return json.dumps(content, ensure_ascii=False)
 
-        fields = {name: line(content) for name, content in self.model_dump().items()}
+        left_out = None if self.seeds else {"seeds", "by_seed", "spread"}
+        fields = {name: line(content) for name, content in self.model_dump(exclude=left_out).items()}
         fields["scores"] = "{\n" + ",\n".join(f"    {line(k)}: {line(v)}" for k, v in self.scores.items()) + "\n  }"
         write_text(path, "{\n" + ",\n".join(f"  {line(name)}: {text}" for name, text in fields.items()) + "\n}\n")
 

@@ -131,6 +131,8 @@ def _score(record: Record, key: str, metric: Metric, with_interval: bool) -> Cel
     if key not in record.scores:
         return Cell("")
     value, low, high = (f"{number:.{metric.decimals}f}" for number in record.scores[key])
+    if with_interval and key in record.spread:
+        value += f" ± {record.spread[key]:.{metric.decimals}f} over {len(record.seeds)} seeds"
     return Cell(f"{value} ({low} to {high})" if with_interval else value, record.scores[key].value)
 
 

@@ -82,7 +82,16 @@ class AGMSSeg(InteractiveSegmenter):
         if decoder_widths and len(decoder_widths) != levels:
             raise ZooError(f"{encoder} has {levels} feature maps. Give that many decoder_widths, or none.")
         self.network = AGMSSegNetwork(
-            in_channels, backbone, decoder_widths, stride, widths, skips, feedback, affinity_width, attention, takes_boxes
+            in_channels,
+            backbone,
+            decoder_widths,
+            stride,
+            widths,
+            skips,
+            feedback,
+            affinity_width,
+            attention,
+            takes_boxes,
         )
         self.network.frozen.requires_grad_(False)
 

@@ -15,7 +15,7 @@ _EM_STEPS, _VARIANCE_FLOOR = 2, 2e-3
 _CELLS_PER_COMPONENT, _MAX_CELLS = 8, 512
 # The log-likelihood ratio at which evidence begins to level off.
 _CLEAR_RATIO = 2.0
-_MIN_PEAK = 0.5
+_MIN_PEAK, _UNDECIDED = 0.5, 1e-3
 
 
 def outline(
@@ -54,7 +54,9 @@ def outline(
         mask = follow_boundary(mask, wanted) if coarser and settings.work_list else wanted
         coarser = patch, mask.astype(np.float32), evidence + remembered
         # Cells that the boundary never reached keep their class against the evidence, with log-odds near 0.
-        odds = resample(np.where(mask == wanted, total, np.where(mask, 1e-3, -1e-3)), patch, pixels)
+        odds = resample(np.where(mask == wanted, total, np.where(mask, _UNDECIDED, -_UNDECIDED)), patch, pixels)
+    # Where nothing speaks either way, as in a box that leaves no background to fit, the mask stays the filled box.
+    odds = np.where(odds == 0, np.float32(_UNDECIDED), odds)
     return tighten(odds, pixels) if settings.tight else odds
 
 
