@@ -17,7 +17,7 @@ ROOT = Path(__file__).resolve().parents[1]
 def oldest_releases(pyproject: str) -> list[str]:
     """A pin at the lower bound of each requirement of the package and of its extra `fast`."""
     lists = re.findall(r"^(?:dependencies|fast) = \[(.*?)\]$", pyproject, re.MULTILINE | re.DOTALL)
-    return [f"{name}=={version}" for name, version in re.findall(r'"([\w-]+)>=([\d.]+)', " ".join(lists))]
+    return sorted({f"{name}=={low}" for name, low in re.findall(r'"([\w-]+)>=([\d.]+)', " ".join(lists))})
 
 
 def main() -> None:

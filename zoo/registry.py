@@ -81,6 +81,10 @@ def add_trusted(path: str, cls: type) -> None:
     _classes[path] = cls
 
 
+def is_built_in(name: str) -> bool:
+    return name in _built_in()
+
+
 def is_trusted(path: str) -> bool:
     return is_import_path(path) and path in _classes
 

@@ -15,7 +15,7 @@ def extract(tmp_path, monkeypatch):
 
     def call(name, shapes, *, size=(200, 200), others=(), third="water", place=UTM, info=None, **options):
         model = Brightest(classes=[name, "tree", third], **info or {})
-        monkeypatch.setattr("zoo.hub.extracting.load_for_mapping", lambda _: model)
+        monkeypatch.setattr("zoo.hub.extracting.load_for_mapping", lambda *_: model)
         labels = np.ones(size, np.uint8)
         if drawn := [(shape, 0) for shape in shapes] + [(shape, 2) for shape in others]:
             rasterize(drawn, out=labels)

@@ -198,7 +198,7 @@ def test_a_class_is_drawn_by_its_name(name, kind):
 
 def test_the_command_counts_writes_and_carries_on(cli, tmp_path, monkeypatch, run):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("zoo.hub.mapping.load_for_mapping", lambda _: Brightest())
+    monkeypatch.setattr("zoo.hub.mapping.load_for_mapping", lambda *_: Brightest())
     image, labels = patches(96, 96)
     write_raster(tmp_path / "tiles" / "a.tif", image, **UTM)
     write_raster(tmp_path / "tiles" / "b.tif", np.full_like(image, (10, 200, 10)), **UTM)

@@ -52,7 +52,7 @@ def test_the_benchmark_scores_what_is_plain_to_see(cli, tmp_path, monkeypatch):
     (tmp_path / "estonia/test/boxes/vehicles.json").write_text(json.dumps(boxes | {"annotations": annotations}))
     names = {"classes": ["building", "road", "vehicle", "other"], "colors": ["#000000"] * 4}
     model = Brightest(bands=[f"band{number}" for number in (1, 2, 3, 4)], **names)
-    monkeypatch.setattr("zoo.evaluation.protocols.load_for_mapping", lambda _: model)
+    monkeypatch.setattr("zoo.evaluation.protocols.load_module_or_graph", lambda _: model)
     monkeypatch.setattr("zoo.evaluation.board.recording._facts", lambda *_: {})
 
     cli("evaluate", "--objects", "--data", tmp_path, "--runtime", "torch", "--record", tmp_path / "record.json")

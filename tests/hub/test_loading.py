@@ -6,7 +6,8 @@ import torch
 
 import zoo
 from tests.support import small_model
-from zoo.hub.quantization import dequantize, quantize
+from zoo.hub.quantization import quantize
+from zoo.hub.weight_files import dequantize
 
 IMAGES = torch.rand(1, 3, 32, 32, generator=torch.Generator().manual_seed(0))
 

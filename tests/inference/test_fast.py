@@ -24,7 +24,7 @@ def refuse(*_):
     raise GraphError("No graph.")
 
 
-def test_a_large_scene_runs_in_int8_which_is_compiled_once_for_these_weights(run, monkeypatch, caplog):
+def test_a_large_scene_runs_in_int8_which_is_compiled_once(run, monkeypatch, caplog):
     model = zoo.load(run)
     exact = model.predict(IMAGE, runtime="torch", precision="fp32")
     model.predict(IMAGE[:64, :64])
@@ -38,6 +38,8 @@ def test_a_large_scene_runs_in_int8_which_is_compiled_once_for_these_weights(run
     monkeypatch.setattr(runtimes, "quantize", refuse)
     assert np.array_equal(zoo.load(run).predict(IMAGE, precision="int8").labels, rounded.labels)
     model.network.head.classifier.bias.data[0] += 100
+    assert not model.predict(IMAGE, precision="fp32").labels.any()  # the same template, with the new weights
+    model.network.head.spatial_attention = torch.nn.Identity()
     with pytest.warns(zoo.ZooWarning, match="No graph. PyTorch maps"):
         assert not model.predict(IMAGE).labels.any()
     with pytest.raises(zoo.ZooError, match="No graph"):
@@ -46,9 +48,13 @@ def test_a_large_scene_runs_in_int8_which_is_compiled_once_for_these_weights(run
 
 def test_int8_is_not_used_where_it_changes_labels_and_a_damaged_cache_is_made_anew(run, monkeypatch, caplog):
     zoo.load(run).predict(IMAGE)
-    cached = list(Path(torch.hub.get_dir(), "nadir-zoo").glob("*-int8.onnx"))
+    cached = [
+        path for path in Path(torch.hub.get_dir(), "nadir-zoo").glob("*.cache") if b".rounded" in path.read_bytes()
+    ]
     for path in cached:
-        path.write_bytes(path.read_bytes()[:999])
+        content = bytearray(path.read_bytes())
+        content[-999] ^= 1
+        path.write_bytes(content)
     monkeypatch.setattr(runtimes, "calibration_tiles", lambda _: np.full((1, 3, 32, 32), 500, np.float32))
     caplog.clear()
     assert (zoo.load(run).predict(IMAGE).labels == LABELS).mean() > 0.85
@@ -64,7 +70,7 @@ def test_a_model_with_a_crf_keeps_it(caplog):
         small_model("crfas").predict(IMAGE, precision="int8")
 
 
-def test_without_the_extra(run, monkeypatch, tmp_path):
+def test_where_openvino_has_no_wheels(run, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "openvino", None)
     assert (zoo.load(run).predict(IMAGE).labels == LABELS).mean() > 0.85
     for work in (lambda: zoo.load(run).predict(IMAGE, precision="int8"), lambda: zoo.export(run, tmp_path / "a.onnx")):
@@ -86,7 +92,7 @@ sys.meta_path.insert(0, Guard())
 import numpy
 from zoo.inference.onnx import engine, graph, runtimes, tracing
 stored = graph.read_graph(Path({str(STORED / "graph_1.onnx")!r}))
-print(engine.Engine(stored.proto, "")(numpy.zeros((1, 3, 5, 7), "f"))[0].shape)
+print(engine.Engine(stored.proto.SerializeToString(), "")(numpy.zeros((1, 3, 5, 7), "f"))[0].shape)
 """
     done = python("-c", script)
     assert done.stdout == "(1, 3, 5, 7)\n", done.stderr

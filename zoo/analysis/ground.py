@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
+import scipy  # its modules are slow to import, and load on first use
 import shapely
 from rasterio.windows import Window
-from scipy import ndimage
 
 from zoo.core.errors import ZooError
 from zoo.data.imagery.georeference import Georeference, reproject_points
@@ -94,7 +94,7 @@ class Ground:
 
     def _at(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         positions = points[:, ::-1] / self._shape * (len(values) - 1)
-        return ndimage.map_coordinates(values, positions.T, order=1, mode="nearest")
+        return scipy.ndimage.map_coordinates(values, positions.T, order=1, mode="nearest")
 
 
 def node_weights(span: tuple[int, int], nodes: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, TypeVar
 
 from zoo.core.errors import WriteError, ZooError
@@ -33,7 +33,7 @@ def run_batch(
         if not jobs:
             return
         failures = []
-        for job, outcome in run_jobs(*prepare(), jobs, group):
+        for job, outcome in held.enter_context(closing(run_jobs(*prepare(), jobs, group))):
             if not isinstance(outcome, ZooError):
                 show(job, outcome)
                 continue

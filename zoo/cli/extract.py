@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
         return plan_jobs(images, given(args, _ENDINGS), _ENDINGS, FeatureOutputs(overwrite=args.overwrite), stamp)
 
     def prepare() -> tuple[Predictor, "Writer[Features]"]:
-        predictor = Predictor(load_for_mapping(args.model), options)
+        predictor = Predictor(load_for_mapping(args.model, options.runtime), options)
         return predictor, Extractor(predictor, args.class_name, drawing).write
 
     run_batch(plan, prepare, _print, args.model, options)

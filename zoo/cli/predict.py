@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
     def prepare() -> tuple[Predictor, "Writer[Prediction]"]:
         if args.model is None:
             log.info("Mapping DLRSD's 17 classes. For roads, and better maps of most places: --model %s", GENERAL_MODEL)
-        predictor = Predictor(load_for_mapping(model), options)
+        predictor = Predictor(load_for_mapping(model, options.runtime), options)
         return predictor, predictor.write
 
     run_batch(plan, prepare, _print, model, options)

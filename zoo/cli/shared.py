@@ -178,7 +178,7 @@ def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
         help=f"auto is the fastest that suits the hardware and the scene (default: {precision})",
     )
     group.add_argument(
-        "--runtime", choices=["auto", "torch", "openvino"], help="auto is OpenVINO for large scenes, if it is installed"
+        "--runtime", choices=["auto", "torch", "openvino"], help="auto is OpenVINO wherever it saves time"
     )
 
 

@@ -27,7 +27,7 @@ from zoo.evaluation.places import count_places, place_mapper, place_scores
 from zoo.evaluation.plain_module import PlainModule
 from zoo.evaluation.predicted import PredictedMasks, holds_masks
 from zoo.evaluation.segmentation import Mapper, count_pixels, map_scores, mapper_of
-from zoo.hub.mapping import load_for_mapping
+from zoo.hub.mapping import load_module_or_graph
 from zoo.inference.assembling import AreaOptions
 from zoo.inference.predictor import Options
 from zoo.metrics.confusion import Scores
@@ -190,7 +190,7 @@ def _objects_trial(source: nn.Module | PathLike, root: Path, split: str, options
         raise ZooError(
             f"{type(source).__name__}: does not name its classes, as objects need. Give a model of this zoo."
         )
-    model, sites = source if isinstance(source, ZooModel) else load_for_mapping(source), sites_of(split)
+    model, sites = source if isinstance(source, ZooModel) else load_module_or_graph(source), sites_of(split)
     parts, fingerprint = count_objects(model, root, sites, options)
     score = partial(object_scores, sites=sites)
     return Trial(source, model, "objects", Description(name="world"), split, [], options, parts, score, fingerprint)
@@ -224,7 +224,7 @@ def _count_maps(
 def _model_of(source: nn.Module | PathLike, root: Path, assume: Callable[[], ModelInfo]) -> "Scored | None":
     if isinstance(source, nn.Module):
         return source if isinstance(source, ZooModel) else PlainModule(source, assume())
-    return None if holds_masks(source, root) else load_for_mapping(source, assume)
+    return None if holds_masks(source, root) else load_module_or_graph(source, assume)
 
 
 def _info_of_dataset(root: Path, dataset: PathLike | None, overrides: dict[str, Any]) -> ModelInfo:

@@ -8,7 +8,7 @@ from zoo.core.files import PathLike, staged
 from zoo.core.outputs import Output, reserved
 from zoo.hub.catalog import model_files
 from zoo.hub.loading import load
-from zoo.inference.choosing import require_fast_extra
+from zoo.inference.choosing import require_fast_runtime
 from zoo.tasks.base import ZooModel
 from zoo.tasks.semantic import SemanticSegmenter
 
@@ -29,7 +29,7 @@ def export(model: ZooModel | PathLike, output: PathLike, *, overwrite: bool = Fa
     path = Path(output)
     inputs = () if isinstance(model, ZooModel) else model_files(model)
     with reserved([Output(path, "graph", [".onnx"], overwrite)], inputs):
-        require_fast_extra(path)
+        require_fast_runtime(path)
         return _export(model, path)
 
 

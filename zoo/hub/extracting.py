@@ -1,6 +1,7 @@
 """The Python form of `zoo extract`."""
 
-from typing import Any
+import os
+from typing import TYPE_CHECKING, Any
 
 from zoo.analysis.extraction.extractor import Drawing, Extractor, FeatureOutputs
 from zoo.analysis.extraction.features import Features
@@ -11,7 +12,9 @@ from zoo.hub.catalog import GENERAL_MODEL, model_files
 from zoo.hub.mapping import load_for_mapping
 from zoo.inference.assembling import files_of, one_image
 from zoo.inference.predictor import Options, Predictor
-from zoo.tasks.base import ZooModel
+
+if TYPE_CHECKING:
+    from zoo.tasks.base import ZooModel
 
 
 def extract(
@@ -19,7 +22,7 @@ def extract(
     image: Any,
     output: PathLike | None = None,
     *,
-    model: PathLike | ZooModel = GENERAL_MODEL,
+    model: "PathLike | ZooModel" = GENERAL_MODEL,
     preview: PathLike | None = None,
     mosaic: bool = False,
     overwrite: bool = False,
@@ -39,7 +42,8 @@ def extract(
     drawing = Drawing.parse({key: options.pop(key) for key in Drawing.model_fields.keys() & options}, "extract")
     settings, image = Options.parse(options, "extract"), one_image(image, mosaic, "extract")
     outputs = FeatureOutputs.parse({"polygons": output, "preview": preview, "overwrite": overwrite}, "extract")
-    inputs = [*files_of([image], settings), *([] if isinstance(model, ZooModel) else model_files(model))]
+    inputs = [*files_of([image], settings), *(model_files(model) if isinstance(model, str | os.PathLike) else [])]
     with reserved(outputs.files, inputs):
-        predictor = Predictor(model if isinstance(model, ZooModel) else load_for_mapping(model), settings)
+        opened = load_for_mapping(model, settings.runtime) if isinstance(model, str | os.PathLike) else model
+        predictor = Predictor(opened, settings)
         return Extractor(predictor, class_name, drawing).write(image, outputs)

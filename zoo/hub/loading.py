@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from contextvars import Context
 from functools import partial
 from pathlib import Path
@@ -18,15 +17,15 @@ from zoo.core.errors import ZooError, first_line
 from zoo.core.info import ModelInfo
 from zoo.core.settings import check_keys
 from zoo.hub import trusting
-from zoo.hub.catalog import DEFAULT, DEFAULT_MODEL, incoming_weights, resolve
+from zoo.hub.catalog import DEFAULT, DEFAULT_MODEL, resolve
 from zoo.hub.checkpoints import is_checkpoint, model_name, open_checkpoint
-from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, Config, checksum, read_config
+from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, read_config
 from zoo.hub.encoder_files import find_foreign_file, read_checkpoint_file
 from zoo.hub.encoder_weights import fill_encoder
 from zoo.hub.migration import migrated
-from zoo.hub.quantization import dequantize
 from zoo.hub.sizes import build_within
 from zoo.hub.transfer import adapt_info, copy_encoder, transfer
+from zoo.hub.weight_files import dequantize, read_files
 from zoo.tasks.base import ZooModel
 from zoo.tasks.semantic import Segmenter
 
@@ -184,20 +183,6 @@ def shipped_tensors(name: str | None) -> dict[str, Tensor]:
         return {}
     folder = Path(resolve(name))
     return shipped_tensors(read_config(folder).shares) | read_tensors(folder)
-
-
-def read_files(folder: Path) -> tuple[Config, bytes]:
-    """A saved model's config, and the bytes of the weights that belong to it."""
-    config, path = read_config(folder), folder / WEIGHTS_FILE
-    for file in (incoming_weights(folder, config), path):
-        with suppress(FileNotFoundError, IsADirectoryError):
-            if checksum(weights := file.read_bytes()) == config.sha256:
-                return config, weights
-    if read_config(folder).sha256 != config.sha256:  # a run has just saved its next model
-        return read_files(folder)
-    if not path.is_file():
-        raise ZooError(f"{path}: is missing. Copy the model's whole folder.")
-    raise ZooError(f"{path}: is damaged, as its checksum is not the one in {CONFIG_FILE}. Copy it again.")
 
 
 def _decode(weights: bytes, folder: Path) -> dict[str, Tensor]:

@@ -16,9 +16,10 @@ from zoo.core.text import read_text
 from zoo.hub.card import FOLDER_PLACEHOLDER, render_card
 from zoo.hub.catalog import resolve
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config
-from zoo.hub.loading import read_files, read_model
+from zoo.hub.loading import read_model
 from zoo.hub.remote import check_repo_id, endpoint, explained, require_token
 from zoo.hub.saving import save
+from zoo.hub.weight_files import read_files
 from zoo.tasks.base import ZooModel
 
 _PIPELINES = {"semantic": "image-segmentation", "interactive": "mask-generation"}

@@ -6,7 +6,8 @@ PyTorch's own quantised tensors are deprecated, and safetensors cannot hold them
 import torch
 from torch import Tensor
 
-_SCALE = ":scale"
+from zoo.hub.weight_files import SCALE
+
 # Smaller tensors, among them every stem and head, save little and cost the most accuracy.
 _LEAST_SIZE = 10_000
 
@@ -17,13 +18,5 @@ def quantize(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     for name, tensor in tensors.items():
         if name.endswith("weight") and tensor.ndim > 1 and tensor.numel() >= _LEAST_SIZE:
             scale = tensor.float().abs().amax(dim=tuple(range(1, tensor.ndim)), keepdim=True).clamp(min=1e-12) / 127
-            stored[name], stored[name + _SCALE] = (tensor / scale).round().to(torch.int8), scale
+            stored[name], stored[name + SCALE] = (tensor / scale).round().to(torch.int8), scale
     return stored
-
-
-def dequantize(stored: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {
-        name: tensor * stored[name + _SCALE] if name + _SCALE in stored else tensor
-        for name, tensor in stored.items()
-        if not name.endswith(_SCALE)
-    }

@@ -12,7 +12,8 @@ from zoo.hub.card import render_card
 from zoo.hub.catalog import incoming_weights
 from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum, read_config
 from zoo.hub.loading import shipped_tensors
-from zoo.hub.quantization import dequantize, quantize
+from zoo.hub.quantization import quantize
+from zoo.hub.weight_files import dequantize
 from zoo.tasks.base import ZooModel
 
 MODEL_FILES = (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE)

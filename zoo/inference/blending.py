@@ -1,30 +1,29 @@
 """From overlapping tiles to finished blocks of a map, in memory that does not grow with the scene."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
 from rasterio.windows import Window
-from torch import Tensor
 
 from zoo.core.info import NODATA
 from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.rasters import inside
-from zoo.inference.refining import Refiner
+from zoo.inference.ahead import Prepared
+from zoo.inference.batching import Pending, Submitted, TileCorner, submit_ahead
 from zoo.inference.runtime import Runtime
-from zoo.inference.tiling import Axis, read_tile
+from zoo.inference.tiling import Axis
 from zoo.ops.upsampling import upsample, upsample_labels
+
+if TYPE_CHECKING:
+    from zoo.inference.refining import Refiner
 
 BLOCK = 256
 # Tiles wait in memory until the blocks below them are done, so a wide scene is mapped in vertical stripes.
 _STRIPE_WORKING_PIXELS = 8192
-
-TileCorner = tuple[int, int]
 
 
 class Logits(NamedTuple):
@@ -50,21 +49,21 @@ class Block:
 
     def probabilities(self) -> np.ndarray:
         """Float32 K×h×w probabilities, with NaN for no data."""
-        probabilities = torch.from_numpy(self.logits()).permute(2, 0, 1).contiguous().softmax(dim=0).numpy()
+        logits = self.logits().transpose(2, 0, 1).copy()
+        probabilities = np.exp(logits - logits.max(axis=0), out=logits)
+        probabilities /= probabilities.sum(axis=0)
         probabilities[:, self.labels == NODATA] = np.nan
         return probabilities
 
 
 def blocks(
-    scene: Imagery,
-    runtime: Runtime,
-    rows: Axis,
-    columns: Axis,
+    prepared: Prepared,
     batch_size: int,
-    refiner: Refiner | None = None,
+    refiner: "Refiner | None" = None,
     part: tuple[int, int] = (0, 1),
 ) -> Iterator[Block]:
     """Map a scene in blocks that do not overlap. With `part` = (i, n), map only the i-th of n horizontal strips."""
+    scene, runtime, rows, columns = prepared.scene, prepared.runtime, prepared.rows, prepared.columns
     side, margin = (refiner.side, refiner.margin) if refiner else (BLOCK, 0)
     stripe_width = max(round(_STRIPE_WORKING_PIXELS / columns.zoom / side), 1) * side
     index, parts = part
@@ -78,11 +77,14 @@ def blocks(
         wider = list(product(wider_strips, wider_stripe))
         tiles_per_block = [list(product(*starts)) for starts in product(strip_tiles, stripe_tiles)]
         uses_left = Counter(tile for tiles in tiles_per_block for tile in tiles)
-        tile_logits = _run_tiles(scene, runtime, rows, columns, list(uses_left), batch_size)
+        submitted: Iterator[Submitted] = iter(prepared.submitted.items())
+        if not prepared.submitted:
+            submitted = submit_ahead(scene, runtime, rows, columns, list(uses_left), batch_size)
         ready: dict[TileCorner, np.ndarray | None] = {}
         for span, (down, across), tiles in zip(spans, wider, tiles_per_block, strict=True):
             while not all(tile in ready for tile in tiles):
-                ready.update(next(tile_logits))
+                corner, pending = next(submitted)
+                ready[corner] = _weighted(pending, rows, columns, *corner)
             logits = _blend({tile: ready[tile] for tile in tiles}, rows, columns, down, across, runtime)
             yield _finish(scene, Window.from_slices(*span), Window.from_slices(down, across), logits, refiner)
             uses_left.subtract(tiles)
@@ -101,31 +103,12 @@ def _with_tiles(spans: Sequence[slice], margin: int, axis: Axis) -> tuple[list[s
     return wider, [axis.tiles_over(axis.cells_under(span)) for span in wider]
 
 
-def _run_tiles(
-    scene: Imagery, runtime: Runtime, rows: Axis, columns: Axis, tiles: Sequence[TileCorner], batch_size: int
-) -> Iterator[dict[TileCorner, np.ndarray | None]]:
-    """Yield each tile's weighted h×w×K logits, or None if it has no data.
-
-    The network is kept a few batches ahead, so it runs on while this thread reads, blends and writes.
-    """
-    running: deque[tuple[list[TileCorner], Future[Tensor]]] = deque()
-    batch: dict[TileCorner, np.ndarray] = {}
-    for tile in tiles:
-        if (pixels := read_tile(scene, rows, columns, *tile)) is None:
-            yield {tile: None}
-        else:
-            batch[tile] = pixels
-        is_last = tile == tiles[-1]
-        if batch and (is_last or len(batch) == batch_size):
-            running.append((list(batch), runtime.submit(torch.from_numpy(np.stack([*batch.values()])))))
-            batch = {}
-        while len(running) > (0 if is_last else 2 * runtime.workers):
-            corners, future = running.popleft()
-            weighted: dict[TileCorner, np.ndarray | None] = {}
-            for (top, left), logits in zip(corners, future.result().permute(0, 2, 3, 1).numpy(), strict=True):
-                weights = np.outer(rows.weights(top), columns.weights(left))
-                weighted[top, left] = np.multiply(logits, weights[..., None], order="C")
-            yield weighted
+def _weighted(pending: Pending | None, rows: Axis, columns: Axis, top: int, left: int) -> np.ndarray | None:
+    """A tile's h×w×K logits times its blending weights, or None if it has no data."""
+    if pending is None:
+        return None
+    weights = np.outer(rows.weights(top), columns.weights(left))
+    return np.multiply(pending.logits().transpose(1, 2, 0), weights[..., None], order="C")
 
 
 def _blend(
@@ -148,13 +131,13 @@ def _overlap(cells: range, start: int, length: int) -> tuple[slice, slice]:
     return slice(first - cells.start, stop - cells.start), slice(first - start, stop - start)
 
 
-def _finish(scene: Imagery, window: Window, wider: Window, logits: Logits, refiner: Refiner | None) -> Block:
+def _finish(scene: Imagery, window: Window, wider: Window, logits: Logits, refiner: "Refiner | None") -> Block:
     """Make the block in `window` from the logits of a `wider` window around it."""
     valid = scene.valid(wider)
     crop = inside(window, wider)
     if refiner and valid.any():
-        refined = refiner(torch.from_numpy(upsample(*logits)), scene.read(wider)[0], valid, wider)
-        logits = Logits(refined.contiguous().numpy(), *(np.arange(side, dtype=float) for side in valid.shape))
+        refined = refiner(upsample(*logits), scene.read(wider)[0], valid, wider)
+        logits = Logits(refined, *(np.arange(side, dtype=float) for side in valid.shape))
     logits = Logits(logits.cells, logits.rows[crop[0]], logits.columns[crop[1]])
     labels = upsample_labels(*logits) if valid[crop].any() else np.empty(valid[crop].shape, np.uint8)
     labels[~valid[crop]] = NODATA

@@ -1,10 +1,13 @@
-"""What mapping asks of a model, which may be a PyTorch module or an ONNX graph."""
+"""What mapping asks of a model, which may be a PyTorch module, a saved model or an ONNX graph."""
 
-from typing import Any, Protocol, runtime_checkable
-
-from torch import Tensor
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from zoo.core.info import ModelInfo
+
+if TYPE_CHECKING:
+    import onnx
+    from torch import Tensor
 
 
 class Mappable(Protocol):
@@ -19,7 +22,7 @@ class Mappable(Protocol):
 
 @runtime_checkable
 class HasLogits(Protocol):
-    def coarse_logits(self, images: Tensor) -> Tensor:
+    def coarse_logits(self, images: "Tensor") -> "Tensor":
         """Map float B×C×H×W images in 0..1 to B×K×⌈H/stride⌉×⌈W/stride⌉ logits."""
 
 
@@ -29,6 +32,18 @@ class Exportable(Protocol):
         """The model itself, or a copy without the parts that no graph can hold."""
 
 
+@runtime_checkable
+class Stored(Mappable, Protocol):
+    """A saved model, which is a graph at once and a module on request."""
+
+    name: str
+
+    def coarse(self) -> "onnx.ModelProto":
+        """A graph whose only output is the coarse logits."""
+
+    def load_module(self) -> Mappable: ...
+
+
 class Traceable(Mappable, HasLogits, Exportable, Protocol):
     """What tracing a graph and caching it need of a `SemanticSegmenter`."""
 
@@ -36,8 +51,10 @@ class Traceable(Mappable, HasLogits, Exportable, Protocol):
     def not_exported(self) -> tuple[str, ...]: ...
 
     @property
-    def hparams(self) -> Any: ...
+    def arguments(self) -> dict[str, Any]: ...
 
     def state_dict(self) -> dict[str, Any]: ...
 
-    def __call__(self, images: Tensor) -> Tensor: ...
+    def modules(self) -> Iterator[Any]: ...
+
+    def __call__(self, images: "Tensor") -> "Tensor": ...

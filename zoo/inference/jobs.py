@@ -2,8 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -38,12 +38,14 @@ class Job(NamedTuple):
     Attributes:
         stamp: For a run into a folder, which a rerun may carry on: what makes the outputs.
         neighbours: Where an earlier run would have put the image's other products.
+        examples: If the run has many images, a few from all over it, which a rerun picks alike.
     """
 
     image: Path | MosaicFiles
     outputs: Outputs
     stamp: Stamp | None = None
     neighbours: Sequence[Path] = ()
+    examples: Sequence[Path] = ()
 
 
 @contextmanager
@@ -87,11 +89,13 @@ def _stale_files(job: Job, paths: Iterable[Path]) -> dict[Path, str]:
 
 def run_jobs(
     predictor: Predictor, write: Writer[T], jobs: Sequence[Job], group: ProcessGroup
-) -> Iterator[tuple[Job, T | ZooError]]:
+) -> Generator[tuple[Job, T | ZooError], None, None]:
     """Run the jobs, and yield the result or the error of each one whose files this process writes."""
     owners = group.from_leader(
         lambda: share_out([_pixel_count(job) if group.size > 1 else 0 for job in jobs], group.size)
     )
+    if jobs[0].examples:
+        predictor.expect_many(jobs[0].examples)
     shared_jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner is None]
     local_jobs = [job for job, owner in zip(jobs, owners, strict=True) if owner == group.rank]
     for job in shared_jobs:
@@ -101,8 +105,11 @@ def run_jobs(
             outcome = attempt(partial(_write, write, job, partial(_gather_blocks, predictor, group)))
             group.from_leader(lambda: False)  # tells the others to stop sending
             yield job, outcome
-    for job in local_jobs:
-        yield job, attempt(partial(_write, write, job, None))
+    images = [job.image for job in local_jobs if isinstance(job.image, Path)]
+    turns = predictor.reading_ahead(images) if len(images) > 1 else (None for _ in local_jobs)
+    with closing(turns):
+        for _, job in zip(turns, local_jobs, strict=True):
+            yield job, attempt(partial(_write, write, job, None))
 
 
 def _write(write: Writer[T], job: Job, source: BlockSource | None) -> T:

@@ -10,11 +10,14 @@ from zoo.data.imagery.mosaic import MosaicFiles
 from zoo.data.imagery.sources import find_scenes
 from zoo.inference.area import no_overlap
 from zoo.inference.assembling import AreaOptions, touches_area
+from zoo.inference.choosing import CHECKED_TILES
 from zoo.inference.jobs import Job
 from zoo.inference.outputs import Outputs
 from zoo.inference.stamps import Stamp
 
 log = logging.getLogger(__name__)
+
+_MANY_IMAGES = 64  # as tiles of 256², they make a large scene
 
 
 def find_images(inputs: Iterable[PathLike], mosaic: bool, options: AreaOptions) -> list[Path] | list[MosaicFiles]:
@@ -51,6 +54,8 @@ def plan_jobs(
     folder = places.get(main)
     is_folder = folder is not None and destination(folder, images[0].stem, ending, len(images)) != Path(folder)
     stamp = make_stamp() if is_folder else None
+    files = [image for image in images if isinstance(image, Path)]
+    examples = files[:: len(files) // CHECKED_TILES] if len(files) >= _MANY_IMAGES else []
     jobs = []
     for image in images:
         paths = {
@@ -58,5 +63,5 @@ def plan_jobs(
         }
         unasked = [ending for product, ending in endings.items() if stamp and product not in paths]
         neighbours = [Path(folder or "", image.stem + ending) for ending in unasked]
-        jobs.append(Job(image, template.model_copy(update=paths), stamp, neighbours))
+        jobs.append(Job(image, template.model_copy(update=paths), stamp, neighbours, examples))
     return jobs

@@ -1,16 +1,16 @@
 """Mapping scenes with a model."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 from rasterio.windows import Window
-from torch import nn
 
 from zoo.core.errors import ZooError, warn
 from zoo.core.files import PathLike
@@ -20,13 +20,13 @@ from zoo.core.progress import progress
 from zoo.core.settings import check_keys
 from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.rasters import open_raster, small_gdal_cache
+from zoo.inference.ahead import Prepared, read_ahead
 from zoo.inference.assembling import AreaOptions, Image, files_of, one_image, open_imagery
 from zoo.inference.blending import Block, blocks
-from zoo.inference.choosing import Runtimes
-from zoo.inference.interfaces import HasLogits, Mappable
+from zoo.inference.choosing import Runtimes, spread_tiles
+from zoo.inference.interfaces import Mappable
 from zoo.inference.opening import open_scene, pixel_size, zoom_for
 from zoo.inference.outputs import Outputs
-from zoo.inference.refining import Refiner
 from zoo.inference.tiling import Axis
 
 MOST_BYTES_IN_MEMORY = 4 * 2**30
@@ -90,7 +90,7 @@ class Predictor:
     """A model, prepared once, and the options with which it maps scene after scene."""
 
     def __init__(self, model: Mappable, options: Options) -> None:
-        if isinstance(model, nn.Module) and not isinstance(model, HasLogits):
+        if getattr(model, "job", None) == "select":
             raise ZooError("This model selects objects, and maps no classes. Use `zoo select` or `zoo annotate`.")
         self.options, self.info = options, model.info
         self._tile = options.tile or model.info.tile
@@ -99,10 +99,41 @@ class Predictor:
             raise ZooError(f"An overlap of {self._overlap} is over ¾ of the tile of {self._tile}. Lower --overlap.")
         self._stride = model.stride
         self._runtimes = Runtimes(model, options.runtime, options.device, options.precision, options.tta)
-        self._refiner = Refiner(len(model.info.classes), self._runtimes.device) if options.crf else None
+        self._refiner = None
+        if options.crf:
+            from zoo.inference.refining import Refiner  # it needs torch
+
+            self._refiner = Refiner(len(model.info.classes), self._runtimes.device)
+        self._current: tuple[Path, Prepared] | None = None
+
+    def expect_many(self, examples: Sequence[Path]) -> None:
+        """Map small scenes as if they were parts of a large one. The `examples` decide whether int8 is safe."""
+        self._runtimes.folder_tiles = partial(self._a_tile_of_each, examples)
+
+    def _a_tile_of_each(self, images: Sequence[Path]) -> Iterator[np.ndarray]:
+        for image in images:
+            with suppress(ZooError), self.opened(image, quiet=True) as scene:
+                yield from islice(spread_tiles(scene, *self.axes(scene)), 1)
+
+    def reading_ahead(self, images: Sequence[Path]) -> Generator[None, None, None]:
+        """Yield once for each image, when it is ready to be mapped. The network is at the next few by then."""
+
+        def prepare(image: Path, files: ExitStack) -> Prepared:
+            return self._prepare(files.enter_context(open_imagery(image, self.info, self.options)))
+
+        try:
+            for prepared, image in zip(read_ahead(images, prepare, self.options.batch_size), images, strict=True):
+                self._current = (image, prepared) if prepared else None
+                yield
+                self._current = None
+        finally:
+            self._current = None
 
     @contextmanager
     def opened(self, image: Image, quiet: bool = False) -> Iterator[Imagery]:
+        if self._current and self._current[0] is image:
+            yield self._current[1].scene
+            return
         with small_gdal_cache(), open_imagery(image, self.info, self.options, quiet) as scene:
             yield scene
 
@@ -113,9 +144,12 @@ class Predictor:
 
     def blocks(self, scene: Imagery, part: tuple[int, int] = (0, 1)) -> Iterator[Block]:
         """Map an open scene block by block. With `part` = (i, n), map only the i-th of n strips."""
+        prepared = self._current[1] if self._current and self._current[1].scene is scene else self._prepare(scene)
+        yield from blocks(prepared, self.options.batch_size, self._refiner, part)
+
+    def _prepare(self, scene: Imagery) -> Prepared:
         rows, columns = self.axes(scene)
-        runtime = self._runtimes.for_scene(scene, rows, columns)
-        yield from blocks(scene, runtime, rows, columns, self.options.batch_size, self._refiner, part)
+        return Prepared(scene, rows, columns, self._runtimes.for_scene(scene, rows, columns))
 
     def predict(self, image: Image, outputs: Outputs) -> Prediction:
         """Map an image as `write` does. If `outputs` has no `output` file, also keep the result in memory."""

@@ -1,4 +1,4 @@
-"""The group of processes that `torchrun` started, or a single process."""
+"""The group of processes that `torchrun` started, or a single process, which needs no torch."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -6,9 +6,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
-
-import torch
-from torch import distributed
 
 from zoo.core.errors import ZooError
 
@@ -27,6 +24,8 @@ class ProcessGroup:
         """Run `work` in the leader. Every process returns its result, or raises its error."""
         outcome = [attempt(work) if self.rank == 0 else None]
         if self.size > 1:
+            from torch import distributed
+
             distributed.broadcast_object_list(outcome)
         if isinstance(outcome[0], ZooError):
             raise outcome[0]
@@ -36,6 +35,8 @@ class ProcessGroup:
         """Gather a value from each process. The leader gets them by rank, and the others an empty list."""
         if self.size == 1:
             return [value]
+        from torch import distributed
+
         values: list[Any] = [None] * self.size if self.rank == 0 else []
         distributed.gather_object(value, values or None)
         return values
@@ -54,6 +55,9 @@ def joined() -> Iterator[ProcessGroup]:
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         yield ProcessGroup()
         return
+    import torch
+    from torch import distributed
+
     if torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     distributed.init_process_group("gloo", timeout=_TIMEOUT)

@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from rasterio.windows import Window
-from torch import Tensor
 
 from zoo.nn.crf import DenseCRF
 
@@ -20,13 +19,13 @@ class Refiner:
 
     side, margin = 512, 96
 
-    def __init__(self, num_classes: int, device: torch.device) -> None:
+    def __init__(self, num_classes: int, device: str) -> None:
         self.crf, self._device = DenseCRF(num_classes, iterations=5, **_SETTINGS).to(device), device
 
     @torch.inference_mode()
-    def __call__(self, logits: Tensor, pixels: np.ndarray, valid: np.ndarray, window: Window) -> Tensor:
+    def __call__(self, logits: np.ndarray, pixels: np.ndarray, valid: np.ndarray, window: Window) -> np.ndarray:
         """Refine the h×w×K logits of a window, given its C×h×w pixels and the mask of the valid ones."""
-        inputs = logits.permute(2, 0, 1), torch.from_numpy(pixels), torch.from_numpy(valid)
+        inputs = map(torch.from_numpy, (logits.transpose(2, 0, 1), pixels, valid))
         batch = [tensor[None].to(self._device) for tensor in inputs]
         refined = self.crf(*batch, origin=(window.col_off, window.row_off))
-        return refined[0].permute(1, 2, 0).cpu()
+        return refined[0].permute(1, 2, 0).contiguous().cpu().numpy()

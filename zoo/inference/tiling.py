@@ -8,8 +8,8 @@ import math
 from bisect import bisect_left, bisect_right
 
 import numpy as np
+import scipy  # its modules are slow to import, and load on first use
 from rasterio.windows import Window
-from scipy import ndimage
 
 from zoo.data.imagery.base import Imagery
 from zoo.data.imagery.rasters import resample
@@ -102,7 +102,7 @@ def read_for_zoom(scene: Imagery, window: Window, zoom: tuple[float, float]) -> 
 
 def fill_gaps(pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Mirror the data into the gaps. Left black, they would look like water or shadow, and cast a halo."""
-    nearest = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
+    nearest = scipy.ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
     last = np.reshape(valid.shape, (2, 1, 1)) - 1
     mirrored = (2 * nearest - np.indices(valid.shape)).clip(0, last)
     rows, columns = np.where(valid[tuple(mirrored)], mirrored, nearest)

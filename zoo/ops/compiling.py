@@ -11,7 +11,8 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 import numba
-import torch
+
+from zoo.core.machine import thread_count
 
 T = TypeVar("T")
 
@@ -26,7 +27,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def in_threads(job: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    threads = torch.get_num_threads()
+    threads = thread_count()
     return list(map(job, items) if threads == 1 else _pool(threads, os.getpid()).map(job, items))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import shapely
@@ -10,7 +10,6 @@ import shapely
 from zoo.analysis.assessment import comparing
 from zoo.analysis.assessment.matching import Matching
 from zoo.analysis.assessment.references import labels_of, read_shapes
-from zoo.analysis.assessment.report import render
 from zoo.analysis.assessment.results import Assessment, Estimates
 from zoo.analysis.assessment.sampling import write_sample
 from zoo.analysis.class_map import ClassMap, ClassNames, open_map
@@ -23,7 +22,9 @@ from zoo.data.imagery.rasters import whole_window, window_box
 from zoo.data.inputs import image_files
 from zoo.data.labels.formats import LAYER_SUFFIXES
 from zoo.data.vectors.reading import polygons_of, to_pixels
-from zoo.plots.agreement import AgreementPicture
+
+if TYPE_CHECKING:
+    from zoo.plots.agreement import AgreementPicture
 
 _FEW_POINTS = 20
 
@@ -90,7 +91,12 @@ def assess(
         )
     outputs = [Output(Path(report), "report", (".html", ".htm"), overwrite)] if report else []
     with reserved(outputs, image_files([class_map, reference])), open_map(class_map, classes, resolution) as opened:
-        picture = AgreementPicture(opened.shape) if report else None
+        picture = None
+        if report:
+            from zoo.analysis.assessment.report import render  # matplotlib is slow to import
+            from zoo.plots.agreement import AgreementPicture
+
+            picture = AgreementPicture(opened.shape)
         compare = _with_shapes if Path(reference).suffix.lower() in {".csv", *LAYER_SUFFIXES} else _with_raster
         comparison = compare(opened, _Reference(reference, field, layer, rename or {}, outside), picture)
         assessment = _summarise(comparison, opened, reference)
@@ -102,7 +108,7 @@ def assess(
     return assessment
 
 
-def _with_raster(class_map: ClassMap, reference: _Reference, picture: AgreementPicture | None) -> _Comparison:
+def _with_raster(class_map: ClassMap, reference: _Reference, picture: "AgreementPicture | None") -> _Comparison:
     with open_map(reference.path) as raster:
         labels = [str(value) for value in raster.names] if raster.is_nameless else raster.classes
         # In masks, this value is no label, though few are tagged so. A mask of 0 and 255 is another matter.
@@ -113,7 +119,7 @@ def _with_raster(class_map: ClassMap, reference: _Reference, picture: AgreementP
         return _Comparison(matching, comparing.count_pixels(class_map, truth, matching, picture))
 
 
-def _with_shapes(class_map: ClassMap, reference: _Reference, picture: AgreementPicture | None) -> _Comparison:
+def _with_shapes(class_map: ClassMap, reference: _Reference, picture: "AgreementPicture | None") -> _Comparison:
     path = Path(reference.path)
     table = read_shapes(path, reference.layer)
     labels = labels_of(table, reference.field, [*class_map.classes, *map(str, reference.rename)], path)

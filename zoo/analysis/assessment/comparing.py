@@ -1,6 +1,7 @@
 """Counting where a map and a reference agree: by pixel for polygons and rasters, and by point."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -14,7 +15,9 @@ from zoo.analysis.ground import node_weights
 from zoo.core.errors import ZooError
 from zoo.core.info import NODATA
 from zoo.data.imagery.rasters import window_around, window_box
-from zoo.plots.agreement import AgreementPicture
+
+if TYPE_CHECKING:
+    from zoo.plots.agreement import AgreementPicture
 
 _VALUES = NODATA + 1
 _NODE_SPACING = 32  # pixels between the points that are reprojected exactly
@@ -24,7 +27,9 @@ Truth = Callable[[Window], np.ndarray | None]
 """Gives the reference's uint8 h×w classes in a window of the map, or None if it has none there."""
 
 
-def count_pixels(class_map: ClassMap, truth: Truth, matching: Matching, picture: AgreementPicture | None) -> np.ndarray:
+def count_pixels(
+    class_map: ClassMap, truth: Truth, matching: Matching, picture: "AgreementPicture | None"
+) -> np.ndarray:
     """256×256 counts, with the reference in rows and the map in columns."""
     counts = np.zeros((_VALUES, _VALUES), np.int64)
     for window in class_map.windows("Comparing"):

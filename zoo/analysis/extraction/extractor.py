@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import Field
@@ -30,8 +31,9 @@ from zoo.inference.geotiff import as_os_errors
 from zoo.inference.outputs import Outputs
 from zoo.inference.predictor import BlockSource, Predictor, with_progress
 from zoo.inference.stamps import STAMP_TAG
-from zoo.plots.features import FeaturePicture
-from zoo.plots.pictures import save_figure
+
+if TYPE_CHECKING:
+    from zoo.plots.features import FeaturePicture
 
 _USUAL_PIXEL_SIZE = 0.3  # metres, to judge shapes by if neither the scene nor the model gives any
 _SPECK_PIXELS = 4
@@ -77,7 +79,12 @@ class Extractor:
                 warn(f"{scene.name}: has no pixel size, so sizes are in pixels. For metres, give --resolution.")
             grid = self._grid(scene, ground)
             kind = self._kind(grid, ground)
-            picture = FeaturePicture(scene.shape, predictor.info) if outputs.preview else None
+            picture = None
+            if outputs.preview:
+                from zoo.plots.features import FeaturePicture  # matplotlib is slow to import
+                from zoo.plots.pictures import save_figure
+
+                picture = FeaturePicture(scene.shape, predictor.info)
             are_lines, path = kind.shape == "lines", paths.get("polygons", folder / "features.gpkg")
             features = Features(self._name, are_lines, ground.in_metres, outputs.polygons or path)
 
@@ -139,7 +146,7 @@ class Extractor:
         return fields | {f"length_{unit}": lengths.round(2), f"width_{unit}": widths.round(1)}, lengths
 
 
-def _shown(blocks: Iterable[Block], scene: Imagery, picture: FeaturePicture | None) -> Iterator[Block]:
+def _shown(blocks: Iterable[Block], scene: Imagery, picture: "FeaturePicture | None") -> Iterator[Block]:
     """Pass the blocks on, and add their pixels to the picture."""
     has_data = False
     for block in blocks:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
+import scipy  # its modules are slow to import, and load on first use
 
 MOST_REFLECTANCE, TIMES_10_000 = 2, 10_000
 _LEAST_CLOUD_REFLECTANCE = 0.3
@@ -42,4 +42,4 @@ def under_clouds(values: np.ndarray, levels: tuple[float, float]) -> np.ndarray:
     """Bool h×w for C×h×w values: the clouds, and the bright pixels that join them."""
     edge, cloud = levels
     is_cloud = values.max(axis=0) > cloud
-    return ndimage.binary_propagation(is_cloud, mask=is_cloud | (values.mean(axis=0) > edge))
+    return scipy.ndimage.binary_propagation(is_cloud, mask=is_cloud | (values.mean(axis=0) > edge))

@@ -9,8 +9,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its modules are slow to import, and load on first use
 from rasterio.windows import Window
-from scipy import ndimage
 
 Read = Callable[[Window], tuple[np.ndarray, np.ndarray]]
 """Gives the C×h×w stored values in a window of the file, and bool h×w for where its tags and masks see data."""
@@ -97,7 +97,7 @@ class _Side:
 
     def _starts(self) -> np.ndarray:
         """Where the border itself is collar: from a corner on, or for longer than a roof that it cuts would be."""
-        stretches, _ = ndimage.label(self._read(slice(0, self._lines), 0, 1)[:, 0])
+        stretches, _ = scipy.ndimage.label(self._read(slice(0, self._lines), 0, 1)[:, 0])
         is_collar = np.bincount(stretches) >= min(self._lines / 2, _LONG_RUN)
         is_collar[stretches[[0, -1]]] = True
         is_collar[0] = False

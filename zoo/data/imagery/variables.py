@@ -6,8 +6,8 @@ import warnings
 from contextlib import suppress
 from pathlib import Path
 
+import scipy  # its modules are slow to import, and load on first use
 from rasterio.errors import RasterioIOError
-from scipy.io import netcdf_file
 
 from zoo.core.errors import ZooError, some
 from zoo.data.imagery.gdal import Dataset, open_dataset
@@ -58,7 +58,7 @@ def check_complete(path: Path) -> None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
-                netcdf_file(file, mmap=True).close()  # maps each variable, and reads none
+                scipy.io.netcdf_file(file, mmap=True).close()  # maps each variable, and reads none
         except (ValueError, IndexError):
             raise ZooError(f"{path}: is truncated: part of its variables is missing. Copy it again.") from None
 

@@ -152,4 +152,4 @@ def _job(model: "ZooModel | Graph", protocol: str) -> Callable[[], object]:
     if protocol == "captions":
         return lambda: cast(CaptioningSegmenter, model).describe(image)
     runtime = Runtimes(model, "auto", "cpu", "fp32", tta=False).plain()
-    return lambda: runtime(torch.from_numpy(image).permute(2, 0, 1)[None] / 255)
+    return lambda: runtime(image.transpose(2, 0, 1)[None] / np.float32(255))

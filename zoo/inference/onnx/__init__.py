@@ -1,4 +1,4 @@
-"""Networks as ONNX graphs: tracing, quantising and running them. The modules in here need the extra `fast`."""
+"""Networks as ONNX graphs: tracing, quantising and running them. All here but `cache` needs ONNX or OpenVINO."""
 
 from zoo.core.errors import ZooError
 

@@ -6,12 +6,11 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import onnx
 
 from zoo.inference.onnx import GraphError
 
 _CONVERTER = "openvino.tools.ovc"
-_MOST_SHAPES = 2  # a tile, and the same one turned
+_FIXED_SHAPES = 2  # a tile, and the same one turned
 _HINTS = {"fp32": "f32", "bf16": "bf16", "fp16": "f16"}
 
 
@@ -28,20 +27,23 @@ def _import_openvino() -> ModuleType:
 
 
 class Engine:
-    """A graph that is compiled once for each shape of input, and that `threads` threads may call at once.
+    """A graph that is compiled for its input, and that `threads` threads may call at once.
 
+    Its first two shapes are compiled each by itself, which runs fastest, and all others share one compilation.
     Each call takes one core, which is more efficient than splitting every layer across cores.
     """
 
-    def __init__(self, proto: onnx.ModelProto, name: str, precision: str = "fp32", threads: int = 1) -> None:
+    def __init__(self, graph: bytes, name: str, precision: str = "fp32", threads: int = 1) -> None:
         self._core, self._name = _import_openvino().Core(), name
+        if precision == "auto":
+            precision = "bf16" if "BF16" in self._core.get_property("CPU", "OPTIMIZATION_CAPABILITIES") else "fp32"
         self._config = {
             "INFERENCE_PRECISION_HINT": _HINTS[precision],
             "NUM_STREAMS": threads,
             "INFERENCE_NUM_THREADS": threads,
             "ENABLE_CPU_PINNING": False,  # or all processes would take the same cores
         }
-        self._content = proto.SerializeToString()
+        self._content = graph
         self._compiled: dict[tuple[int, ...], tuple[Any, list[Any]]] = {}  # each with its idle requests
         self._lock = threading.Lock()
 
@@ -49,9 +51,12 @@ class Engine:
         """Run the graph on float32 B×C×H×W images, and return its outputs."""
         try:
             with self._lock:
-                if images.shape not in self._compiled:
-                    self._compile(images.shape)
-                compiled, idle = self._compiled[images.shape]
+                shape = images.shape
+                if shape not in self._compiled and len(self._compiled) >= _FIXED_SHAPES:
+                    shape = (-1, shape[1], -1, -1)
+                if shape not in self._compiled:
+                    self._compile(shape)
+                compiled, idle = self._compiled[shape]
                 request = idle.pop() if idle else compiled.create_infer_request()
             outputs = list(request.infer(images).to_tuple())
         except Exception as error:  # its errors have no base of their own
@@ -63,6 +68,4 @@ class Engine:
     def _compile(self, shape: tuple[int, ...]) -> None:
         model = self._core.read_model(self._content)
         model.reshape(list(shape))
-        if len(self._compiled) == _MOST_SHAPES:
-            del self._compiled[next(iter(self._compiled))]
         self._compiled[shape] = self._core.compile_model(model, "CPU", self._config), []

@@ -1,4 +1,7 @@
-"""Quantising a graph's convolutions to 8 bits, calibrated on sample tiles."""
+"""Quantising a graph's convolutions and linear layers to 8 bits, calibrated on sample tiles."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import onnx
@@ -6,10 +9,24 @@ from onnx import helper, numpy_helper
 
 from zoo.inference.onnx.engine import Engine
 
+METHOD = "int8-2"
+"""Names this way of quantising in the cache. Change it with anything here or in the calibration tiles."""
 _LEAST_FILTERS = 8  # a narrower convolution, or a grouped one, gains little and loses much
+_LEAST_FEATURES = 128
 _SAMPLED_VALUES = 50_000
 _CLIPPINGS = np.linspace(0.3, 1, 29)
 _HEADROOM = 1.5  # for what real scenes hold and the tiles do not
+_SMOOTHING = 0.5
+# Without VNNI, a CPU adds two products in 16 bits, which overflow if the input is centred on 128.
+_LARGEST_WEIGHT, _LARGEST_WEIGHT_IF_CENTRED = 127, 63
+
+
+class _Seen(NamedTuple):
+    """Of a tensor on the sample tiles: a random sample of its values, and their bounds along its last axis."""
+
+    values: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
 
 
 def quantize(proto: onnx.ModelProto, tiles: np.ndarray, name: str) -> onnx.ModelProto:
@@ -17,74 +34,134 @@ def quantize(proto: onnx.ModelProto, tiles: np.ndarray, name: str) -> onnx.Model
     graph = proto.graph
     constants = {tensor.name: tensor for tensor in graph.initializer}
     producers = {output: node for node in graph.node for output in node.output}
-    convolutions = [
-        node
-        for node in graph.node
-        if node.op_type == "Conv"
-        and node.input[1] in constants
-        and constants[node.input[1]].dims[0] >= _LEAST_FILTERS
-        and not any(attribute.name == "group" and attribute.i > 1 for attribute in node.attribute)
-    ]
-    if not convolutions:
+    convolutions = {node.output[0]: node for node in graph.node if _is_wide_convolution(node, constants)}
+    linears = {node.output[0]: node for node in graph.node if _linear_weights(node, constants, producers) is not None}
+    if not (convolutions or linears):
         return proto
-    inputs = [node.input[0] for node in convolutions]
+    inputs = [node.input[0] for node in convolutions.values()]
     input_nodes = [producers[tensor_name] for tensor_name in inputs if tensor_name in producers]
-    pooled = [node.input[0] for node in input_nodes if node.op_type == "MaxPool"]
-    samples = _sample(proto, list(dict.fromkeys(inputs + pooled)), tiles, name)
+    rounded = dict.fromkeys(inputs + [node.input[0] for node in input_nodes if node.op_type == "MaxPool"])
+    seen = _observe(proto, list(rounded | dict.fromkeys(node.input[0] for node in linears.values())), tiles, name)
 
     nodes = []
     for node in graph.node:
-        if node in convolutions:
-            # Without VNNI, a CPU adds two products in 16 bits, which overflow if the input is centred on 128.
-            largest_int = 127 if samples[node.input[0]].min() >= 0 else 63
-            nodes.append(_round_weights(graph, node, numpy_helper.to_array(constants[node.input[1]]), largest_int))
-        node.input[:] = [
-            f"{tensor_name}.rounded" if tensor_name in samples else tensor_name for tensor_name in node.input
-        ]
+        if node.output[0] in convolutions:
+            is_centred = seen[node.input[0]].values.min() < 0
+            largest = _LARGEST_WEIGHT_IF_CENTRED if is_centred else _LARGEST_WEIGHT
+            nodes.append(_round_weights(graph, node, numpy_helper.to_array(constants[node.input[1]]), largest, 0))
+        elif node.output[0] in linears:
+            weights = _linear_weights(node, constants, producers)
+            assert weights is not None
+            nodes += _round_linear(graph, node, weights, seen[node.input[0]])
+        node.input[:] = [f"{tensor}.rounded" if tensor in rounded else tensor for tensor in node.input]
         nodes.append(node)
-        for output in samples.keys() & node.output:
-            scale_and_zero = _add_constants(graph, output, *_scale_and_zero_point(samples[output]))
-            nodes.append(helper.make_node("QuantizeLinear", [output, *scale_and_zero], [f"{output}.bytes"]))
-            nodes.append(
-                helper.make_node("DequantizeLinear", [f"{output}.bytes", *scale_and_zero], [f"{output}.rounded"])
-            )
-    used = {tensor_name for node in nodes for tensor_name in node.input}
+        for output in rounded.keys() & node.output:
+            nodes += _round_values(graph, output, *_scale_and_zero_point(seen[output].values))
+    nodes, used = _without_unused(nodes, graph)
     kept = [tensor for tensor in graph.initializer if tensor.name in used]
     graph.CopyFrom(helper.make_graph(nodes, graph.name, graph.input, graph.output, kept))
     return proto
 
 
-def _sample(proto: onnx.ModelProto, tensors: list[str], tiles: np.ndarray, name: str) -> dict[str, np.ndarray]:
-    """Run the graph on the tiles, and return a random sample of each named tensor's values."""
+def _is_wide_convolution(node: onnx.NodeProto, constants: dict[str, onnx.TensorProto]) -> bool:
+    return (
+        node.op_type == "Conv"
+        and node.input[1] in constants
+        and constants[node.input[1]].dims[0] >= _LEAST_FILTERS
+        and not any(attribute.name == "group" and attribute.i > 1 for attribute in node.attribute)
+    )
+
+
+def _linear_weights(
+    node: onnx.NodeProto, constants: dict[str, onnx.TensorProto], producers: dict[str, onnx.NodeProto]
+) -> np.ndarray | None:
+    """The inputs×outputs weights of a wide linear layer, or None for any other node."""
+    if node.op_type != "MatMul":
+        return None
+    source = producers.get(node.input[1])
+    is_transposed = source is not None and source.op_type == "Transpose"
+    tensor = constants.get(source.input[0] if source and is_transposed else node.input[1])
+    if tensor is None or len(tensor.dims) != 2 or min(tensor.dims) < _LEAST_FEATURES:
+        return None
+    return numpy_helper.to_array(tensor).T if is_transposed else numpy_helper.to_array(tensor)
+
+
+def _observe(proto: onnx.ModelProto, tensors: list[str], tiles: np.ndarray, name: str) -> dict[str, _Seen]:
     probe = onnx.ModelProto()
     probe.CopyFrom(proto)
     del probe.graph.output[:]
     probe.graph.output.extend(map(helper.make_empty_tensor_value_info, tensors))
-    engine = Engine(probe, name)
-    rng = np.random.default_rng(0)
-    samples = [[rng.choice(output.ravel(), _SAMPLED_VALUES) for output in engine(tile[None])] for tile in tiles]
-    return dict(zip(tensors, np.concatenate(samples, axis=1), strict=True))
+    engine, random = Engine(probe.SerializeToString(), name), np.random.default_rng(0)
+
+    def summary(values: np.ndarray) -> _Seen:
+        rows = values.reshape(-1, values.shape[-1])
+        return _Seen(random.choice(values.ravel(), _SAMPLED_VALUES), rows.min(axis=0), rows.max(axis=0))
+
+    by_tile = [[summary(output) for output in engine(tile[None])] for tile in tiles]
+    seen = {}
+    for tensor, parts in zip(tensors, zip(*by_tile, strict=True), strict=True):
+        values, lows, highs = zip(*parts, strict=True)
+        seen[tensor] = _Seen(np.concatenate(values), np.min(lows, axis=0), np.max(highs, axis=0))
+    return seen
 
 
-def _scale_and_zero_point(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scale_and_zero_point(values: np.ndarray) -> tuple[float, int]:
     """The scale and the zero point at which clipping and rounding together cost the least squared error."""
     zero = 0 if values.min() >= 0 else 128
     counts, edges = np.histogram(np.abs(values[values != 0]), 2048, (0, max(np.abs(values).max(), 1e-6)))
     limits = edges[-1] * _CLIPPINGS[:, None]
     errors = np.where(edges[1:] > limits, (edges[1:] - limits) ** 2, (limits / (255 - zero)) ** 2 / 12) @ counts
-    return np.array(_HEADROOM * limits[errors.argmin(), 0] / (255 - zero), np.float32), np.array(zero, np.uint8)
+    return _HEADROOM * limits[errors.argmin(), 0] / (255 - zero), zero
+
+
+def _round_linear(
+    graph: onnx.GraphProto, node: onnx.NodeProto, weights: np.ndarray, seen: _Seen
+) -> list[onnx.NodeProto]:
+    """Round a linear layer's input and weights.
+
+    A few of a transformer's channels dwarf the others. So each is first divided by a factor, which the weights take
+    on (SmoothQuant, Xiao et al. 2023).
+    """
+    largest_inputs = np.maximum(-seen.lows, seen.highs).clip(min=1e-4)
+    factors = largest_inputs**_SMOOTHING / np.abs(weights).max(axis=1).clip(min=1e-6) ** (1 - _SMOOTHING)
+    low, high = min((seen.lows / factors).min(), 0), max((seen.highs / factors).max(), 1e-6)
+    scale, smoothed = (high - low) / 255, f"{node.output[0]}.input"
+    inverses = _add_constants(graph, f"{smoothed}.factors", (1 / factors).astype(np.float32))
+    nodes = [helper.make_node("Mul", [node.input[0], *inverses], [smoothed])]
+    nodes += _round_values(graph, smoothed, scale, round(-low / scale))
+    node.input[0] = f"{smoothed}.rounded"
+    return [*nodes, _round_weights(graph, node, weights * factors[:, None], _LARGEST_WEIGHT_IF_CENTRED, 1)]
+
+
+def _round_values(graph: onnx.GraphProto, tensor: str, scale: float, zero: int) -> list[onnx.NodeProto]:
+    """The nodes that make `<tensor>.rounded`."""
+    scale_and_zero = _add_constants(graph, tensor, np.array(scale, np.float32), np.array(zero, np.uint8))
+    return [
+        helper.make_node("QuantizeLinear", [tensor, *scale_and_zero], [f"{tensor}.bytes"]),
+        helper.make_node("DequantizeLinear", [f"{tensor}.bytes", *scale_and_zero], [f"{tensor}.rounded"]),
+    ]
 
 
 def _round_weights(
-    graph: onnx.GraphProto, node: onnx.NodeProto, weights: np.ndarray, largest_int: int
+    graph: onnx.GraphProto, node: onnx.NodeProto, weights: np.ndarray, largest_int: int, axis: int
 ) -> onnx.NodeProto:
-    """Round a convolution's weights to int8, with a scale per filter. Shipped weights, stored so, lose nothing."""
-    largest = np.abs(weights).max(axis=(1, 2, 3))
+    """Round weights to int8, with a scale for each output along `axis`. Shipped filters, stored so, lose nothing."""
+    largest = np.abs(weights).max(axis=tuple(other for other in range(weights.ndim) if other != axis), keepdims=True)
     scales = np.where(largest > 0, largest / largest_int, 1).astype(np.float32)
-    rounded = (weights / scales[:, None, None, None]).round().astype(np.int8)
+    rounded = (weights / scales).round().astype(np.int8)
     node.input[1] = f"{node.output[0]}.weights"
-    stored = _add_constants(graph, node.input[1], rounded, scales, np.zeros_like(scales, np.int8))
-    return helper.make_node("DequantizeLinear", stored, [node.input[1]], axis=0)
+    stored = _add_constants(graph, node.input[1], rounded, scales.ravel(), np.zeros(scales.size, np.int8))
+    return helper.make_node("DequantizeLinear", stored, [node.input[1]], axis=axis)
+
+
+def _without_unused(nodes: Sequence[onnx.NodeProto], graph: onnx.GraphProto) -> tuple[list[onnx.NodeProto], set[str]]:
+    """The nodes that the outputs depend on, and the names of all that they read."""
+    kept, used = [], {output.name for output in graph.output}
+    for node in reversed(nodes):
+        if used.intersection(node.output):
+            kept.append(node)
+            used.update(node.input)
+    return kept[::-1], used
 
 
 def _add_constants(graph: onnx.GraphProto, prefix: str, *arrays: np.ndarray) -> list[str]:

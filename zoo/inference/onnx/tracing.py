@@ -18,6 +18,7 @@ from zoo.inference.interfaces import Traceable
 from zoo.inference.onnx import GraphError
 from zoo.inference.onnx.engine import Engine
 from zoo.inference.onnx.graph import INPUT, METADATA_KEY, OUTPUT, Graph, Metadata
+from zoo.inference.onnx.templates import Template
 from zoo.nn.blocks import to_pixels
 
 _OPSET = 18
@@ -58,8 +59,17 @@ def _bicubic_weights(before: int, after: int) -> Tensor:
     return weights / weights.sum(dim=1, keepdim=True)
 
 
-def trace(model: Traceable, name: str) -> Graph:
-    """Export a segmenter with its normalisation and its info, and check the graph against PyTorch at other sizes."""
+def trace_template(model: Traceable, name: str) -> Template:
+    proto = trace(model, name, folds_constants=False).coarse()
+    return Template.of(proto, model.state_dict().keys(), model.stride, len(model.info.classes))
+
+
+def trace(model: Traceable, name: str, folds_constants: bool = True) -> Graph:
+    """Export a segmenter with its normalisation and its info, and check the graph against PyTorch at other sizes.
+
+    Args:
+        folds_constants: If False, each weight stays as it is, under its own name.
+    """
     exportable = copy.deepcopy(model.exportable()).to("cpu", torch.float32).eval()
     example = torch.zeros(_TRACED_BATCH, len(model.info.bands), *_TRACED_SIZE)
     try:
@@ -72,6 +82,7 @@ def trace(model: Traceable, name: str) -> Graph:
                 input_names=[INPUT],
                 output_names=[OUTPUT, "coarse_logits"],
                 opset_version=_OPSET,
+                optimize=folds_constants,
                 verbose=False,
             )
     except torch.onnx.OnnxExporterError as error:
@@ -91,7 +102,7 @@ def trace(model: Traceable, name: str) -> Graph:
 
 @torch.inference_mode()
 def _check(proto: onnx.ModelProto, model: Traceable, name: str) -> None:
-    engine = Engine(proto, name)
+    engine = Engine(proto.SerializeToString(), name)
     generator = torch.Generator().manual_seed(0)
     for batch, height, width in _CHECKED_SHAPES:
         images = torch.rand(batch, len(model.info.bands), height, width, generator=generator)

@@ -8,7 +8,8 @@ import torch
 
 from zoo.core.info import NODATA, ModelInfo
 from zoo.data.loading.chips import Chips
-from zoo.inference.runtime import Runtime, TorchRuntime
+from zoo.inference.runtime import Runtime
+from zoo.inference.torch_runtime import TorchRuntime
 from zoo.metrics.boxes import as_boxes
 from zoo.metrics.class_sets import SetConfusion
 from zoo.metrics.confusion import ClassScores, Confusion, Scores, score
@@ -101,7 +102,7 @@ def _set_findings(confusion: SetConfusion, info: ModelInfo) -> Findings:
 def _map_chip(runtime: Runtime, chips: Chips, number: int) -> tuple[torch.Tensor, ...]:
     """A chip's C×h×w pixels, and its h×w predicted and true labels."""
     pixels, truth = chips.whole(number)
-    logits = runtime(pixels[None])
+    logits = torch.from_numpy(runtime(pixels[None].numpy()))
     logits = resize(logits, [side * runtime.stride for side in logits.shape[-2:]])
     return pixels, logits[0, :, : truth.shape[0], : truth.shape[1]].max(dim=0).indices, truth
 
