@@ -17,7 +17,7 @@ from zoo.inference import planning
 from zoo.inference.onnx import cache
 from zoo.inference.onnx.engine import Engine
 
-HEAVY = "{'torch', 'lightning', 'timm', 'matplotlib'}"
+HEAVY = "{'torch', 'lightning', 'timm', 'matplotlib', 'onnx'}"
 
 
 def read(path):
@@ -41,7 +41,7 @@ def test_a_shipped_template_gives_the_networks_logits(name, changes, tmp_path):
         torch.nn.init.normal_(model.pixel_path[-1].weight)
     stored = mapping.load_for_mapping(zoo.save(model, tmp_path) if changes else name)
     assert isinstance(stored, StoredModel)
-    (logits,) = Engine(stored.coarse().SerializeToString(), name)(images.numpy())
+    (logits,) = Engine(stored.coarse_graph(), name)(images.numpy())
     np.testing.assert_allclose(logits, model.coarse_logits(images), atol=2e-3)
 
 
@@ -69,7 +69,7 @@ def test_another_architecture_is_compiled_at_its_second_use(run, tmp_path):
             assert isinstance(opened, StoredModel) == is_stored
             mapping._compile_if_used_before(model, config)
     images = torch.rand(1, 3, 40, 50)
-    (logits,) = Engine(opened.coarse().SerializeToString(), "")(images.numpy())
+    (logits,) = Engine(opened.coarse_graph(), "")(images.numpy())
     np.testing.assert_allclose(logits, model.coarse_logits(images).detach(), atol=1e-3)
 
 

@@ -5,7 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import onnx
 import safetensors.numpy
 from safetensors import SafetensorError
 
@@ -27,7 +26,7 @@ class StoredModel:
         self._folder, self._weights, self._template = folder, weights, template
         self.name, self.info, self.stride = config.model, config.info, template.stride
 
-    def coarse(self) -> onnx.ModelProto:
+    def coarse_graph(self) -> bytes:
         return self._template.filled(dequantize(self._weights))
 
     def load_module(self) -> Mappable:
@@ -47,7 +46,7 @@ def open_stored(folder: Path) -> StoredModel | None:
         return None
     classes, bands = len(config.info.classes), len(config.info.bands)
     is_consistent = (config.arguments.get("num_classes"), config.arguments.get("in_channels")) == (classes, bands)
-    if not (is_consistent and template.fits({name: array.shape for name, array in weights.items()}, classes)):
+    if not (is_consistent and template.fits(weights, classes)):
         return None
     return StoredModel(folder, config, weights, template)
 
@@ -55,7 +54,7 @@ def open_stored(folder: Path) -> StoredModel | None:
 def shipped_template_file(config: Config) -> Path:
     """Shipped templates take any number of classes. Older configs lack the arguments that add a part."""
     arguments = {"pixel_width": 0, "detail_blocks": []} | config.arguments | {"num_classes": None}
-    return TEMPLATES / f"{config.model}-{digest(arguments)}.onnx.gz"
+    return TEMPLATES / f"{config.model}-{digest(arguments)}.gz"
 
 
 def cache_key(config: Config) -> object:

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 from zoo.core.info import ModelInfo
 
 if TYPE_CHECKING:
-    import onnx
     from torch import Tensor
 
 
@@ -38,8 +37,8 @@ class Stored(Mappable, Protocol):
 
     name: str
 
-    def coarse(self) -> "onnx.ModelProto":
-        """A graph whose only output is the coarse logits."""
+    def coarse_graph(self) -> bytes:
+        """An ONNX file whose only output is the coarse logits."""
 
     def load_module(self) -> Mappable: ...
 

@@ -9,8 +9,6 @@ from onnx import helper, numpy_helper
 
 from zoo.inference.onnx.engine import Engine
 
-METHOD = "int8-2"
-"""Names this way of quantising in the cache. Change it with anything here or in the calibration tiles."""
 _LEAST_FILTERS = 8  # a narrower convolution, or a grouped one, gains little and loses much
 _LEAST_FEATURES = 128
 _SAMPLED_VALUES = 50_000

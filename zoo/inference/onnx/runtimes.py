@@ -7,22 +7,25 @@ import sys
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import onnx
 
+from zoo.core.digests import file_digest
 from zoo.core.machine import thread_count
-from zoo.inference.interfaces import Mappable, Stored, Traceable
+from zoo.inference.interfaces import HasLogits, Mappable, Stored, Traceable
 from zoo.inference.onnx import GraphError
 from zoo.inference.onnx.cache import cached
-from zoo.inference.onnx.calibration import calibration_tiles
 from zoo.inference.onnx.engine import Engine
-from zoo.inference.onnx.graph import Graph
-from zoo.inference.onnx.quantizing import METHOD, quantize
 from zoo.inference.onnx.templates import Template
 from zoo.inference.runtime import Runtime
 
+if TYPE_CHECKING:
+    from zoo.inference.onnx.graph import Graph
+
 log = logging.getLogger(__name__)
+
+_QUANTIZERS_FILES = [Path(__file__).with_name(name) for name in ("quantizing.py", "calibration.py")]
 
 
 class GraphRuntime(Runtime):
@@ -45,16 +48,16 @@ class GraphRuntime(Runtime):
 class GraphRuntimes:
     """The OpenVINO runtimes of a `SemanticSegmenter`, a `Stored` model or a `Graph`, one for each precision."""
 
-    def __init__(self, model: Graph | Stored | Traceable, tta: bool) -> None:
+    def __init__(self, model: "Graph | Stored | Traceable", tta: bool) -> None:
         self._model, self._tta = model, tta
-        self._name = model.name if isinstance(model, Graph | Stored) else type(model).__name__
+        self._name = type(model).__name__ if isinstance(model, HasLogits) else model.name
         self._by_precision: dict[str, GraphRuntime] = {}
 
     def of(self, precision: str) -> GraphRuntime:
         if precision not in self._by_precision:
             graph = self._float_graph
             if precision == "int8":
-                key = METHOD, hashlib.sha256(graph).hexdigest(), self._model.info.bands
+                key = hashlib.sha256(graph).hexdigest(), self._model.info.bands, [*map(file_digest, _QUANTIZERS_FILES)]
                 graph = cached(key, self._quantized)
             floats = "auto" if precision == "int8" else precision
             self._by_precision[precision] = GraphRuntime(self._model, graph, self._name, floats, self._tta)
@@ -63,12 +66,19 @@ class GraphRuntimes:
     @cached_property
     def _float_graph(self) -> bytes:
         model = self._model
-        if isinstance(model, Graph | Stored):
+        if isinstance(model, Stored):
+            return model.coarse_graph()
+        if not isinstance(model, HasLogits):
             return model.coarse().SerializeToString()
         weights = {name: tensor.detach().cpu().float().numpy() for name, tensor in model.state_dict().items()}
-        return template_of(model).filled(weights).SerializeToString()
+        return template_of(model).filled(weights)
 
     def _quantized(self) -> bytes:
+        import onnx  # slow to import, and a cached graph has no use for it
+
+        from zoo.inference.onnx.calibration import calibration_tiles
+        from zoo.inference.onnx.quantizing import quantize
+
         proto = onnx.load_model_from_string(self._float_graph)
         return quantize(proto, calibration_tiles(self._model.info.bands), self._name).SerializeToString()
 

@@ -1,18 +1,27 @@
-"""Graphs without their weights. One template serves every model of an architecture, and filling it needs no torch."""
+"""Graphs without their weights. One template serves every model of an architecture.
 
+Filling one needs neither torch nor `onnx`, whose import takes longer than mapping a tile. Protobuf merges messages
+that follow each other, so each weight is appended to the graph's bytes as a model that holds nothing else.
+"""
+
+import json
 from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-import onnx
-from onnx import helper
 
-from zoo.inference.onnx import GraphError
+if TYPE_CHECKING:
+    import onnx
 
 _PREFIX = "model."  # that the tracer puts before each weight's name
+# From onnx.proto: the numbers of fields in a ModelProto, a GraphProto and a TensorProto, and of the type float32.
+_GRAPH, _INITIALIZER = 7, 5
+_DIMS, _DATA_TYPE, _NAME, _RAW_DATA = 1, 2, 8, 9
+_FLOAT = 1
 
 
 class Template:
-    """A graph from images to coarse logits, whose weights are named and empty.
+    """A graph from images to coarse logits. Its `content` is a line of JSON, and then the graph.
 
     Attributes:
         stride: Pixels per cell of the logits.
@@ -20,42 +29,57 @@ class Template:
 
     def __init__(self, content: bytes) -> None:
         self.content = content
-        self._proto = onnx.load_model_from_string(content)
-        facts = {entry.key: entry.value for entry in self._proto.metadata_props}
-        self.stride, self._classes = int(facts["stride"]), int(facts["classes"])
+        header, _, self._graph = content.partition(b"\n")
+        facts = json.loads(header)
+        self.stride: int = facts["stride"]
+        self._classes: int = facts["classes"]
+        self._shapes: dict[str, list[int]] = facts["weights"]
 
     @classmethod
-    def of(cls, proto: onnx.ModelProto, weight_names: Collection[str], stride: int, classes: int) -> "Template":
-        """Empty a graph that was traced with no folding of constants. `proto` is changed."""
-        for tensor in proto.graph.initializer:
-            if tensor.name.removeprefix(_PREFIX) in weight_names:
-                tensor.CopyFrom(onnx.TensorProto(name=tensor.name, dims=tensor.dims, data_type=tensor.data_type))
-                tensor.doc_string = "weight"
-        helper.set_model_props(proto, {"stride": str(stride), "classes": str(classes)})
-        return cls(proto.SerializeToString())
+    def of(cls, proto: "onnx.ModelProto", weight_names: Collection[str], stride: int, classes: int) -> "Template":
+        """Take the weights out of a graph that was traced with no folding of constants. `proto` is changed."""
+        shapes, tensors = {}, proto.graph.initializer
+        for index in reversed(range(len(tensors))):
+            name = tensors[index].name.removeprefix(_PREFIX)
+            if name in weight_names and tensors[index].data_type == _FLOAT:
+                shapes[name] = list(tensors[index].dims)
+                del tensors[index]
+        del proto.metadata_props[:]
+        header = json.dumps({"stride": stride, "classes": classes, "weights": shapes})
+        return cls(header.encode() + b"\n" + proto.SerializeToString())
 
-    def fits(self, shapes: Mapping[str, tuple[int, ...]], classes: int) -> bool:
-        """Whether weights of these shapes, for this many classes, fill it."""
-
-        def is_alike(traced: Collection[int], shape: tuple[int, ...] | None) -> bool:
-            if shape is None or len(shape) != len(traced):
+    def fits(self, weights: Mapping[str, np.ndarray], classes: int) -> bool:
+        """Whether these weights, of a model with this many classes, fill it."""
+        for name, traced in self._shapes.items():
+            if name not in weights or weights[name].ndim != len(traced):
                 return False
-            return all(
-                old == new or (old, new) == (self._classes, classes) for old, new in zip(traced, shape, strict=True)
-            )
+            sizes = zip(traced, weights[name].shape, strict=True)
+            if any(old != new and (old, new) != (self._classes, classes) for old, new in sizes):
+                return False
+        return True
 
-        return all(is_alike(tensor.dims, shapes.get(name)) for name, tensor in _weights(self._proto).items())
+    def filled(self, weights: Mapping[str, np.ndarray]) -> bytes:
+        """The bytes of an ONNX file."""
+        pieces: list[bytes | memoryview] = [self._graph]
+        for name in self._shapes:
+            values, label = np.asarray(weights[name], "<f4", order="C"), (_PREFIX + name).encode()
+            head = b"".join(_number_field(_DIMS, side) for side in values.shape) + _number_field(_DATA_TYPE, _FLOAT)
+            head += _bytes_field(_NAME, len(label)) + label + _bytes_field(_RAW_DATA, values.nbytes)
+            for field in (_INITIALIZER, _GRAPH):
+                head = _bytes_field(field, len(head) + values.nbytes) + head
+            pieces += [head, values.data]
+        return b"".join(pieces)
 
-    def filled(self, weights: Mapping[str, np.ndarray]) -> onnx.ModelProto:
-        proto = onnx.load_model_from_string(self.content)
-        for name, tensor in _weights(proto).items():
-            if name not in weights:
-                raise GraphError(f"The model has no {name}, which its graph needs.")
-            tensor.dims[:] = weights[name].shape
-            dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type).newbyteorder("<")
-            tensor.raw_data = weights[name].astype(dtype, copy=False).tobytes()
-        return proto
+
+def _number_field(field: int, number: int) -> bytes:
+    return _varint(field << 3) + _varint(number)
 
 
-def _weights(proto: onnx.ModelProto) -> dict[str, onnx.TensorProto]:
-    return {tensor.name.removeprefix(_PREFIX): tensor for tensor in proto.graph.initializer if tensor.doc_string}
+def _bytes_field(field: int, length: int) -> bytes:
+    """What goes before a field's `length` bytes."""
+    return _varint(field << 3 | 2) + _varint(length)
+
+
+def _varint(number: int) -> bytes:
+    """Seven bits to a byte, the lowest first. The top bit says that more follow."""
+    return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + _varint(number >> 7)
