@@ -1,7 +1,7 @@
 """Quantising a graph's convolutions and linear layers to 8 bits, calibrated on sample tiles."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
@@ -14,7 +14,7 @@ _LEAST_FEATURES = 128
 _SAMPLED_VALUES = 50_000
 _CLIPPINGS = np.linspace(0.3, 1, 29)
 _HEADROOM = 1.5  # for what real scenes hold and the tiles do not
-_SMOOTHING = 0.5
+_SMOOTHING = 0.6
 # Without VNNI, a CPU adds two products in 16 bits, which overflow if the input is centred on 128.
 _LARGEST_WEIGHT, _LARGEST_WEIGHT_IF_CENTRED = 127, 63
 
@@ -46,11 +46,12 @@ def quantize(proto: onnx.ModelProto, tiles: np.ndarray, name: str) -> onnx.Model
         if node.output[0] in convolutions:
             is_centred = seen[node.input[0]].values.min() < 0
             largest = _LARGEST_WEIGHT_IF_CENTRED if is_centred else _LARGEST_WEIGHT
-            nodes.append(_round_weights(graph, node, numpy_helper.to_array(constants[node.input[1]]), largest, 0))
+            nodes.append(_round_weights(graph, node, numpy_helper.to_array(constants[node.input[1]]), largest))
         elif node.output[0] in linears:
             weights = _linear_weights(node, constants, producers)
             assert weights is not None
-            nodes += _round_linear(graph, node, weights, seen[node.input[0]])
+            nodes += _linear_as_convolution(graph, node, weights, seen[node.input[0]])
+            continue
         node.input[:] = [f"{tensor}.rounded" if tensor in rounded else tensor for tensor in node.input]
         nodes.append(node)
         for output in rounded.keys() & node.output:
@@ -112,10 +113,10 @@ def _scale_and_zero_point(values: np.ndarray) -> tuple[float, int]:
     return _HEADROOM * limits[errors.argmin(), 0] / (255 - zero), zero
 
 
-def _round_linear(
-    graph: onnx.GraphProto, node: onnx.NodeProto, weights: np.ndarray, seen: _Seen
+def _linear_as_convolution(
+    graph: onnx.GraphProto, linear: onnx.NodeProto, weights: np.ndarray, seen: _Seen
 ) -> list[onnx.NodeProto]:
-    """Round a linear layer's input and weights.
+    """The nodes of a 1×1 convolution in int8 that replaces a linear layer. Without VNNI, only that form gains speed.
 
     A few of a transformer's channels dwarf the others. So each is first divided by a factor, which the weights take
     on (SmoothQuant, Xiao et al. 2023).
@@ -123,12 +124,29 @@ def _round_linear(
     largest_inputs = np.maximum(-seen.lows, seen.highs).clip(min=1e-4)
     factors = largest_inputs**_SMOOTHING / np.abs(weights).max(axis=1).clip(min=1e-6) ** (1 - _SMOOTHING)
     low, high = min((seen.lows / factors).min(), 0), max((seen.highs / factors).max(), 1e-6)
-    scale, smoothed = (high - low) / 255, f"{node.output[0]}.input"
-    inverses = _add_constants(graph, f"{smoothed}.factors", (1 / factors).astype(np.float32))
-    nodes = [helper.make_node("Mul", [node.input[0], *inverses], [smoothed])]
-    nodes += _round_values(graph, smoothed, scale, round(-low / scale))
-    node.input[0] = f"{smoothed}.rounded"
-    return [*nodes, _round_weights(graph, node, weights * factors[:, None], _LARGEST_WEIGHT_IF_CENTRED, 1)]
+    scale = (high - low) / 255
+    source, name = linear.input[0], linear.output[0]
+    inverses, as_row, last_side = _add_constants(
+        graph, name, (1 / factors).astype(np.float32), np.int64([1, 1, -1, len(weights)]), np.int64([weights.shape[1]])
+    )
+
+    def step(operation: str, inputs: list[str], output: str, **attributes: Any) -> onnx.NodeProto:
+        return helper.make_node(operation, inputs, [f"{name}.{output}"], **attributes)
+
+    convolution = step("Conv", [f"{name}.input", ""], "output")
+    filters = (weights.T * factors)[:, :, None, None]
+    return [
+        step("Mul", [source, inverses], "smoothed"),
+        *_round_values(graph, f"{name}.smoothed", scale, round(-low / scale)),
+        step("Reshape", [f"{name}.smoothed.rounded", as_row], "row"),
+        step("Transpose", [f"{name}.row"], "input", perm=[0, 3, 1, 2]),
+        _round_weights(graph, convolution, filters, _LARGEST_WEIGHT_IF_CENTRED),
+        convolution,
+        step("Transpose", [f"{name}.output"], "output_row", perm=[0, 2, 3, 1]),
+        step("Shape", [source], "first_sides", end=-1),
+        step("Concat", [f"{name}.first_sides", last_side], "shape", axis=0),
+        helper.make_node("Reshape", [f"{name}.output_row", f"{name}.shape"], [name]),
+    ]
 
 
 def _round_values(graph: onnx.GraphProto, tensor: str, scale: float, zero: int) -> list[onnx.NodeProto]:
@@ -141,15 +159,15 @@ def _round_values(graph: onnx.GraphProto, tensor: str, scale: float, zero: int) 
 
 
 def _round_weights(
-    graph: onnx.GraphProto, node: onnx.NodeProto, weights: np.ndarray, largest_int: int, axis: int
+    graph: onnx.GraphProto, node: onnx.NodeProto, weights: np.ndarray, largest_int: int
 ) -> onnx.NodeProto:
-    """Round weights to int8, with a scale for each output along `axis`. Shipped filters, stored so, lose nothing."""
-    largest = np.abs(weights).max(axis=tuple(other for other in range(weights.ndim) if other != axis), keepdims=True)
+    """Round a convolution's weights to int8, with a scale per filter. Shipped weights, stored so, lose nothing."""
+    largest = np.abs(weights).max(axis=(1, 2, 3))
     scales = np.where(largest > 0, largest / largest_int, 1).astype(np.float32)
-    rounded = (weights / scales).round().astype(np.int8)
+    rounded = (weights / scales[:, None, None, None]).round().astype(np.int8)
     node.input[1] = f"{node.output[0]}.weights"
-    stored = _add_constants(graph, node.input[1], rounded, scales.ravel(), np.zeros(scales.size, np.int8))
-    return helper.make_node("DequantizeLinear", stored, [node.input[1]], axis=axis)
+    stored = _add_constants(graph, node.input[1], rounded, scales, np.zeros_like(scales, np.int8))
+    return helper.make_node("DequantizeLinear", stored, [node.input[1]], axis=0)
 
 
 def _without_unused(nodes: Sequence[onnx.NodeProto], graph: onnx.GraphProto) -> tuple[list[onnx.NodeProto], set[str]]:
