@@ -1,9 +1,9 @@
-"""Speed, memory and accuracy of `zoo predict` on mosaics of the dlrsd test tiles.
+"""Speed, memory and accuracy of whole commands, start-up included, on mosaics of the dlrsd test tiles.
 
-    python benchmarks/large_scenes.py --data ucm [--model M] [--only speed borders memory accuracy extract]
+    python benchmarks/large_scenes.py --data ucm [--model M ...] [--only start speed folder extract memory borders]
 
-The baseline is a plain fp32 PyTorch loop over the same windows with the same weights. It gets the easier job:
-its pixels are in memory, and it neither blends nor writes. Run it on an idle machine.
+The peer is the bare fp32 forward pass of smp's U-Net with ResNet-50, on 512² tiles that do not overlap. As every tile
+takes it as long, it is timed on a few, before and after each command. Run it on an idle machine.
 """
 
 import argparse
@@ -11,12 +11,16 @@ import math
 import subprocess
 import sys
 import time
-from itertools import product
+from collections.abc import Callable
+from concurrent.futures import wait
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import rasterio
+import segmentation_models_pytorch as smp
 import torch
 from rasterio.windows import Window
 
@@ -24,10 +28,15 @@ import zoo
 from zoo.core.info import NODATA
 from zoo.data.datasets.pairs import Pair
 from zoo.data.imagery.rasters import windows
-from zoo.inference.tiling import Axis
+from zoo.data.imagery.scene import Scene
+from zoo.hub.mapping import load_for_mapping
+from zoo.inference.choosing import Runtimes, spread_tiles
+from zoo.inference.predictor import Options, Predictor
 from zoo.nn.devices import describe_device
 
-TILE, BATCH, RESOLUTION = 256, 4, 0.3
+PARTS = ("start", "speed", "folder", "extract", "memory", "borders")
+TILE, RESOLUTION = 256, 0.3
+PEER_TILE, PEER_TILES, NETWORK_TILES, FOLDER_TILES = 512, 6, 48, 1000
 BORDER = 8
 """Pixels on either side of a window's edge that count as its border."""
 SHIFT = 128
@@ -60,37 +69,63 @@ def write_mosaic(path: Path, tiles: list[tuple[np.ndarray, np.ndarray]], side: i
     return truth
 
 
-def window_starts(model: zoo.Segmenter, side: int) -> list[int]:
-    return [start * model.stride for start in Axis(side, 1, TILE, TILE // 8, model.stride).starts]
-
-
 @torch.inference_mode()
-def baseline_seconds(model: zoo.Segmenter, scene: Path) -> float:
-    with rasterio.open(scene) as file:
-        pixels = torch.from_numpy(file.read())
-    corners = list(product(window_starts(model, pixels.shape[1]), repeat=2))
+def peer_seconds_per_pixel() -> float:
+    network, tile = smp.Unet("resnet50", encoder_weights=None, classes=8).eval(), torch.rand(1, 3, PEER_TILE, PEER_TILE)
+    network(tile)
+    return timed(lambda: [network(tile) for _ in range(PEER_TILES)]) / (PEER_TILES * PEER_TILE**2)
+
+
+def timed(work: Callable[[], object]) -> float:
     start = time.perf_counter()
-    for first in range(0, len(corners), BATCH):
-        model(torch.stack([pixels[:, y : y + TILE, x : x + TILE] for y, x in corners[first : first + BATCH]]) / 255)
+    work()
     return time.perf_counter() - start
 
 
-def speed(model: zoo.Segmenter, tiles: list, folder: Path, side: int) -> None:
-    scene, small, output = folder / "scene.tif", folder / "small.tif", folder / "map.tif"
-    write_mosaic(small, tiles, 2048)
-    model.predict(small, output, overwrite=True)  # start-up: whatever is compiled once
-    write_mosaic(scene, tiles, side)
-    baseline = baseline_seconds(model, scene)
-    print(f"{side}² pixels. Baseline: {baseline:.1f} s")
-    for runtime in ("torch", "auto"):
-        start = time.perf_counter()
-        model.predict(scene, output, overwrite=True, runtime=runtime)
-        seconds = time.perf_counter() - start
-        print(f"--runtime {runtime}: {seconds:.1f} s, {baseline / seconds:.2f}×, {side**2 / seconds / 1e6:.2f} Mpx/s")
+def start_up(name: str, tiles: list, folder: Path) -> None:
+    write_mosaic(folder / "tile.tif", tiles, TILE)
+    words = ["predict", "tile.tif", "--model", name, "-o", "map.tif"]
+    importing = partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True)
+    ours, theirs = np.median([(measure(words, folder)[0], timed(importing)) for _ in range(3)], axis=0)
+    print(f"One tile: {ours:.2f} s, {ours / theirs:.2f}× the {theirs:.2f} s of `import torch`")
+
+
+def network_seconds(name: str, scene: Path) -> float:
+    """The time that the network alone takes for a scene's tiles, from a sample of them."""
+    predictor = Predictor(load_for_mapping(name), Options())
+    with predictor.opened(scene, quiet=True) as opened:
+        rows, columns = predictor.axes(opened)
+        sample = list(islice(spread_tiles(opened, rows, columns), NETWORK_TILES))
+    runtime = Runtimes(load_for_mapping(name), "auto", "cpu", "int8", tta=False).plain()
+    runtime(sample[0][None])
+    seconds = timed(lambda: wait([runtime.submit(tile[None]) for tile in sample]))
+    return seconds / len(sample) * len(rows.starts) * len(columns.starts)
+
+
+def speed(name: str, tiles: list, folder: Path, side: int) -> float:
+    """Return the seconds of `zoo predict`."""
+    words = ["predict", "scene.tif", "--model", name, "-o", "map.tif"]
+    write_mosaic(folder / "scene.tif", tiles, side)
+    network = network_seconds(name, folder / "scene.tif")  # this also quantises the model, once
+    before, (seconds, peak), after = peer_seconds_per_pixel(), measure(words, folder), peer_seconds_per_pixel()
+    peer = side**2 * (before + after) / 2
+    print(f"{side}² pixels: {seconds:.1f} s, {peer / seconds:.1f}× as fast as the peer's {peer:.0f} s; {peak:.2f} GiB")
+    print(f"The network alone, in int8: {network:.1f} s, {network / seconds:.0%} of that")
+    return seconds
+
+
+def many_tiles(name: str, tiles: list, folder: Path, scene_pixels_per_second: float) -> None:
+    (folder / "tiles").mkdir(exist_ok=True)
+    for number in range(FOLDER_TILES):
+        write_mosaic(folder / "tiles" / f"{number}.tif", [tiles[number % len(tiles)]], TILE)
+    seconds = measure(["predict", "tiles", "--model", name, "-o", f"maps-{Path(name).stem}/"], folder)[0]
+    share = FOLDER_TILES * TILE**2 / seconds / scene_pixels_per_second
+    print(f"{FOLDER_TILES:,} tiles: {seconds:.1f} s, {share:.0%} of the large scene's pixels a second")
 
 
 def at_borders(model: zoo.Segmenter, side: int) -> np.ndarray:
-    starts, near = window_starts(model, side), np.zeros(side, bool)
+    axis = Predictor(model, Options()).axes(Scene(np.zeros((side, side, 3), np.uint8), nodata="none"))[0]
+    starts, near = [start * model.stride for start in axis.starts], np.zeros(side, bool)
     for edge in (*starts[1:], *(start + TILE for start in starts[:-1])):
         near[edge - BORDER : edge + BORDER] = True
     return near[:, None] | near
@@ -126,51 +161,49 @@ def measure(words: list[str], folder: Path) -> tuple[float, float]:
     return time.perf_counter() - start, int(status.partition("VmHWM:")[2].split()[0]) / 2**20
 
 
-def extract(name: str, tiles: list, folder: Path, side: int) -> None:
-    predicting = ["predict", "scene.tif", "--model", name, "-o", "map.tif"]
-    extracting = ["extract", "building", "scene.tif", "--model", name, "-o", "buildings.gpkg"]
+def extract(name: str, tiles: list, folder: Path, side: int, mapping_seconds: float) -> None:
+    words = ["extract", "building", "scene.tif", "--model", name, "-o", "buildings.gpkg"]
     small = round(side / math.sqrt(10))
     write_mosaic(folder / "scene.tif", tiles, small)
-    measure(extracting, folder)  # start-up: whatever is compiled once
-    print(f"{small}² pixels: zoo extract peaks at {measure(extracting, folder)[1]:.2f} GiB")
+    print(f"{small}² pixels: zoo extract peaks at {measure(words, folder)[1]:.2f} GiB")  # and compiles its kernels
     write_mosaic(folder / "scene.tif", tiles, side)
-    (mapped, _), (extracted, peak) = measure(predicting, folder), measure(extracting, folder)
-    print(
-        f"{side}² pixels: {peak:.2f} GiB and {extracted:.0f} s, {extracted / mapped:.2f}× zoo predict's {mapped:.0f} s"
-    )
+    seconds, peak = measure(words, folder)
+    print(f"{side}² pixels: {peak:.2f} GiB and {seconds:.0f} s, {seconds / mapping_seconds:.2f}× zoo predict's time")
 
 
 def memory(name: str, tiles: list, folder: Path, side: int) -> None:
-    for own in (round(side / math.sqrt(10)), side):
-        write_mosaic(folder / "scene.tif", tiles, own)
-        words = ["predict", "scene.tif", "--model", name, "-o", "map.tif", "--polygons", "map.gpkg"]
-        print(f"{own}² pixels, with polygons: a peak of {measure(words, folder)[1]:.2f} GiB")
+    write_mosaic(folder / "scene.tif", tiles, side)
+    words = ["predict", "scene.tif", "--model", name, "-o", "map.tif", "--polygons", "map.gpkg"]
+    print(f"{side}² pixels, with polygons: a peak of {measure(words, folder)[1]:.2f} GiB")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True, help="the folder of UC Merced and DLRSD")
-    parser.add_argument("--model", default="scattnet_v2:dlrsd")
-    parser.add_argument("--only", nargs="+", default=["speed", "borders", "memory", "accuracy"])
+    parser.add_argument("--model", nargs="+", default=["world_fast", "world"])
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS[:3], help="borders needs DLRSD's classes")
     parser.add_argument("--side", type=int, default=8192, help="of the scene that is timed")
     parser.add_argument("--largest", type=int, default=20_000, help="the side at which memory is measured")
     args = parser.parse_args()
 
-    model, tiles = zoo.load(args.model), read_test_tiles(args.data)
-    print(f"{args.model}, {describe_device(torch.device('cpu'))}")
-    name = str(Path(args.model).resolve()) if Path(args.model).exists() else args.model
-    with TemporaryDirectory() as folder:
-        if "speed" in args.only:
-            speed(model, tiles, Path(folder), args.side)
-        if "borders" in args.only:
-            borders(model, tiles, Path(folder), args.side // 2)
-        if "memory" in args.only:
-            memory(name, tiles, Path(folder), args.largest)
-        if "extract" in args.only:
-            extract(name, tiles, Path(folder), args.side)
-    if "accuracy" in args.only:
-        for precision in ("fp32", "int8"):
-            print(f"Test mIoU in {precision}: {zoo.evaluate(model, args.data, precision=precision).miou:.2f}")
+    tiles, parts = read_test_tiles(args.data), set(args.only)
+    for model in args.model:
+        print(f"{model}, {describe_device(torch.device('cpu'))}")
+        name = str(Path(model).resolve()) if Path(model).exists() else model
+        with TemporaryDirectory() as temporary:
+            folder = Path(temporary)
+            if "start" in parts:
+                start_up(name, tiles, folder)
+            if parts & {"speed", "folder", "extract"}:
+                seconds = speed(name, tiles, folder, args.side)
+            if "folder" in parts:
+                many_tiles(name, tiles, folder, args.side**2 / seconds)
+            if "extract" in parts:
+                extract(name, tiles, folder, args.side, seconds)
+            if "memory" in parts:
+                memory(name, tiles, folder, args.largest)
+            if "borders" in parts:
+                borders(zoo.load(name), tiles, folder, args.side // 2)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--check", action="store_true", help="write nothing, and fail where a shipped score is off")
     parser.add_argument("--data", metavar="DIR", type=Path, help="for --check: a folder with one folder per dataset")
+    parser.add_argument("--skip", metavar="NAME:TAG", nargs="+", default=[], help="for --check: weights to leave out")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -31,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
     if not (records := read_records(folder)):
         raise ZooError(f"{folder}: holds no records. Write some with `zoo evaluate --record`.")
     if args.check:
-        _check(records, args.data)
+        _check(records, args.data, args.skip)
         return
     shown = tables.rankings(records) + claims.claim_tables(folder, records)
     texts = {
@@ -43,11 +44,11 @@ def run(args: argparse.Namespace) -> None:
     print(*texts, sep="\n")
 
 
-def _check(records: list["Record"], data: Path) -> None:
+def _check(records: list["Record"], data: Path, skipped: list[str]) -> None:
     from zoo.evaluation.board.checking import check
 
     statuses = []
-    for verdict in check(records, data):
+    for verdict in check(records, data, skipped):
         print(f"{verdict.status:8}{verdict.model:26}{verdict.benchmark:32}{verdict.remark}", flush=True)
         statuses.append(verdict.status)
     if "off" in statuses:

@@ -167,7 +167,9 @@ def load_interactive(args: argparse.Namespace) -> "InteractiveSegmenter":
 def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
     group = parser.add_argument_group("running the network")
     group.add_argument("--tile", metavar="N", type=int, help="window size in pixels (default: the model's)")
-    group.add_argument("--overlap", metavar="N", type=int, help="pixels that windows share (default: tile / 8)")
+    group.add_argument(
+        "--overlap", metavar="N", type=int, help="pixels that windows share (default: tile / 8, or / 16)"
+    )
     group.add_argument("--tta", action="store_true", help="average over eight flips and turns, in 8 times the time")
     group.add_argument("--crf", action="store_true", help="fit the map to the image's edges with a dense CRF")
     add_device(group)

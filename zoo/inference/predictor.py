@@ -31,6 +31,8 @@ from zoo.inference.tiling import Axis
 
 MOST_BYTES_IN_MEMORY = 4 * 2**30
 _LONG_WORK_PIXELS = 4096**2
+# In a scene this large, an overlap of an eighth repeats 31% of the work, and one of a sixteenth 14%.
+_LEAST_PIXELS_FOR_HALF_OVERLAP = 2048**2
 
 BlockSource = Callable[[Imagery], Iterator[Block]]
 
@@ -139,8 +141,12 @@ class Predictor:
 
     def axes(self, scene: Imagery) -> list[Axis]:
         """The layout of the tiles along the scene's rows and along its columns."""
-        sides = zip(scene.shape, zoom_for(scene, self.info, self.options), strict=True)
-        return [Axis(size, zoom, self._tile, self._overlap, self._stride) for size, zoom in sides]
+        zooms, overlap = zoom_for(scene, self.info, self.options), self._overlap
+        if self.options.overlap is None and math.prod((*scene.shape, *zooms)) >= _LEAST_PIXELS_FOR_HALF_OVERLAP:
+            overlap //= 2
+        return [
+            Axis(size, zoom, self._tile, overlap, self._stride) for size, zoom in zip(scene.shape, zooms, strict=True)
+        ]
 
     def blocks(self, scene: Imagery, part: tuple[int, int] = (0, 1)) -> Iterator[Block]:
         """Map an open scene block by block. With `part` = (i, n), map only the i-th of n strips."""

@@ -3,7 +3,7 @@
 import io
 import multiprocessing
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -37,10 +37,14 @@ def data_folder(root: Path, dataset: str) -> Path:
     return root / dataset if (root / dataset).is_dir() else root / _FOLDERS.get(dataset, dataset)
 
 
-def check(records: Sequence[Record], root: Path) -> Iterator[Verdict]:
+def check(records: Sequence[Record], root: Path, skipped: Collection[str] = ()) -> Iterator[Verdict]:
     shipped = sorted((record for record in records if record.shipped), key=lambda record: record.shipped)
     for model in sorted({*list_models(pretrained=True)} - {record.shipped for record in shipped}):
         yield Verdict(model, "", "off", "it has no record")
+    yield from (
+        Verdict(model, "", "skipped", "as asked") for model in sorted({r.shipped for r in shipped} & {*skipped})
+    )
+    shipped = [record for record in shipped if record.shipped not in skipped]
     for record, (status, remark) in zip(shipped, _judge_all(shipped, root), strict=True):
         yield Verdict(record.shipped, f"{record.benchmark.protocol} on {record.benchmark.dataset}", status, remark)
 
