@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -162,7 +162,7 @@ def compare_speed(args: argparse.Namespace) -> None:
     """Open each of some 512² images, and click once on its largest building. The methods take turns."""
     data = zoo.DataModule(args.data / "world" / "christchurch")
     openers: dict[str, Callable[[np.ndarray], Any]] = {
-        method: SamSession if method == "sam" else zoo.load(method).session for method in args.methods
+        method: SamSession if method == "sam" else cast(Any, zoo.load(method)).session for method in args.methods
     }
     seconds: dict[str, list[float]] = {method: [] for method in openers}
     for sample in data.samples["val"][: TIMED_IMAGES + 1]:

@@ -23,7 +23,7 @@ def test_a_fraction_picks_whole_images_by_the_seed(dataset):
 def test_unlabelled_crops_come_from_the_other_images_alone(dataset):
     module = zoo.DataModule(dataset, label_fraction=0.84, crop_size=96, epoch_size=8, augment={"flips": False})
     module.draws_unlabelled = True
-    (left_out,) = set("012345") - {sample.id for sample in module.samples["train"]}
+    (left_out,) = set("012345") - {sample.image.stem for sample in module.samples["train"]}
     batch = next(iter(module.train_dataloader()))
     expected = torch.from_numpy(patches(seed=int(left_out))[0]).permute(2, 0, 1).flatten(1) / 255
     for image, valid in zip(batch["unlabelled"], batch["unlabelled_valid"], strict=True):

@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from zoo.analysis.assessment.assessing import assess
-    from zoo.analysis.assessment.report import ESTIMATES_NOTE
+    from zoo.analysis.assessment.results import ESTIMATES_NOTE
 
     result = assess(args.map, args.reference, overwrite=args.overwrite, **given(args, _OPTIONS))
     if args.json:

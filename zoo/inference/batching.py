@@ -35,7 +35,7 @@ def submit(runtime: Runtime, tiles: Mapping[K, np.ndarray], batch_size: int) -> 
     by_shape = defaultdict(list)
     for key, pixels in tiles.items():
         by_shape[pixels.shape].append(key)
-    pending = {}
+    pending: dict[K, Pending] = {}
     for keys in by_shape.values():
         for first in range(0, len(keys), batch_size):
             batch = keys[first : first + batch_size]

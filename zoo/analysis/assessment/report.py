@@ -3,15 +3,11 @@
 from collections.abc import Mapping
 from html import escape
 
-from zoo.analysis.assessment.results import Assessment
+from zoo.analysis.assessment.results import ESTIMATES_NOTE, Assessment
 from zoo.plots.agreement import AgreementPicture
 from zoo.plots.pages import cells, class_table, page, shaded_cell
 from zoo.plots.pictures import image_tag
 
-ESTIMATES_NOTE = (
-    "Each class of the map weighs as much as its area here, and ± gives 95% intervals (Olofsson et al. 2014). They "
-    "hold only if the points lie at random within each class of the map."
-)
 _ACCURACY_NOTE = (
     "User's accuracy: how much of what the map calls a class is that class. Producer's accuracy: how much of a class "
     "the map finds."

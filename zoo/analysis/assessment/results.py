@@ -7,6 +7,11 @@ import numpy as np
 from zoo.core.units import area_unit
 from zoo.metrics.stratified import Estimate, stratified_estimates
 
+ESTIMATES_NOTE = (
+    "Each class of the map weighs as much as its area here, and ± gives 95% intervals (Olofsson et al. 2014). They "
+    "hold only if the points lie at random within each class of the map."
+)
+
 Rows = list[list[str]]
 
 

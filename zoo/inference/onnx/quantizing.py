@@ -127,7 +127,11 @@ def _linear_as_convolution(
     scale = (high - low) / 255
     source, name = linear.input[0], linear.output[0]
     inverses, as_row, last_side = _add_constants(
-        graph, name, (1 / factors).astype(np.float32), np.int64([1, 1, -1, len(weights)]), np.int64([weights.shape[1]])
+        graph,
+        name,
+        (1 / factors).astype(np.float32),
+        np.array([1, 1, -1, len(weights)], np.int64),
+        np.array(weights.shape[1:], np.int64),
     )
 
     def step(operation: str, inputs: list[str], output: str, **attributes: Any) -> onnx.NodeProto:
