@@ -11,7 +11,7 @@ start_from: agmsseg:mixed
 replace_encoder: scattnet_v2:world
 arguments: {detail_blocks: [3, 7], max_zoom: 3, takes_boxes: true, corrections: 3}
 seed: 0
-minutes: 90
+minutes: 80
 data:
   folders:
     ucm: {dataset: dlrsd, weight: 47}
