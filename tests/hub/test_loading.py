@@ -53,7 +53,7 @@ def folder(tmp_path):
     ("change", "message"),
     [
         ({"format": 99}, "format 99.*Upgrade"),
-        ({"model": "os.system"}, "no model named 'os.system'"),
+        ({"model": "os.system"}, "'os.system', and a saved model cannot import code"),
         ({"class_path": "os.system"}, "unknown key"),
         ({"arguments": {"encoder": "test_resnet"}}, "does not fit the weights"),
         ({"sha256": "0"}, "damaged"),

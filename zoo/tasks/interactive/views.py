@@ -14,6 +14,7 @@ REACHES = (0.5, 1, 2, 4, 8)
 """The sides of overviews, in units of `SIDE`. Those above 1 are downsampled by as much."""
 MARGIN = 16
 CLOSE_UP_SIDE = 160
+"""The side of a close-up in the network's pixels, in training and in use."""
 # A side up to this long is taken whole, since a window would save little.
 _WHOLE_SIDE = 768
 # A small image is enlarged, as the network's grid would be too coarse for its thin objects.

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from zoo.ops.components import components
 from zoo.tasks.interactive.simulation import Random, draw_objects
+from zoo.tasks.interactive.views import CLOSE_UP_SIDE
 
-VIEW_SIDE = 160
-"""The side of a close-up in the network's pixels, in training and in use."""
 _CLOSE_UPS = 0.6
 _CONTEXT, _OVERVIEW_ZOOM = (1.2, 2.0), (0.9, 1.6)
 _LEAST_AREA, _MAX_SHARE = 24, 0.7
@@ -35,12 +34,12 @@ def draw_view(
     bounds = np.array([[span.start, span.stop] for span in ndimage.find_objects(target.view(np.uint8))[0]])
     if random.random() < _CLOSE_UPS:
         extent = np.ptp(bounds, axis=1)
-        side = max(extent.max() * random.uniform(*_CONTEXT), VIEW_SIDE / max_zoom)
+        side = max(extent.max() * random.uniform(*_CONTEXT), CLOSE_UP_SIDE / max_zoom)
         centre = bounds.mean(axis=1) + (side - extent.max()) * random.uniform(-0.25, 0.25, 2)
         window = _square(centre, side, labels.shape)
         objects = [target[window]] * count
     else:
-        side = VIEW_SIDE / math.exp(random.uniform(*np.log(_OVERVIEW_ZOOM)))
+        side = CLOSE_UP_SIDE / math.exp(random.uniform(*np.log(_OVERVIEW_ZOOM)))
         window = _square(random.uniform(*bounds.T), side, labels.shape)
         objects = draw_objects(labels[window], count, random)
     if not (objects and objects[0].any()):
@@ -57,4 +56,4 @@ def _square(centre: np.ndarray, side: float, shape: tuple[int, ...]) -> tuple[sl
 
 
 def _resized(maps: Tensor, mode: str = "bicubic") -> Tensor:
-    return F.interpolate(maps[None].float(), (VIEW_SIDE, VIEW_SIDE), mode=mode, antialias=True)[0].clamp(0, 1)
+    return F.interpolate(maps[None].float(), (CLOSE_UP_SIDE, CLOSE_UP_SIDE), mode=mode, antialias=True)[0].clamp(0, 1)
