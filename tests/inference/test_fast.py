@@ -96,3 +96,16 @@ print(engine.Engine(stored.proto.SerializeToString(), "")(numpy.zeros((1, 3, 5, 
 """
     done = python("-c", script)
     assert done.stdout == "(1, 3, 5, 7)\n", done.stderr
+
+
+def test_a_signal_is_handled_after_engines_have_come_and_gone():
+    script = f"""
+import signal
+from pathlib import Path
+from zoo.inference.onnx.engine import Engine
+first, second = (Engine(Path({str(STORED / "graph_1.onnx")!r}).read_bytes(), "", "auto") for _ in range(2))
+del first, second
+signal.signal(signal.SIGINT, lambda *_: print("handled"))
+signal.raise_signal(signal.SIGINT)
+"""
+    assert python("-c", script).stdout == "handled\n"

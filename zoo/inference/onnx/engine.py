@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -26,6 +27,12 @@ def _import_openvino() -> ModuleType:
     return openvino
 
 
+@cache
+def _core() -> Any:
+    """One for the process. Each replaces the stack for signals, and if two end out of turn, Ctrl+C is a crash."""
+    return _import_openvino().Core()
+
+
 class Engine:
     """A graph that is compiled for its input, and that `threads` threads may call at once.
 
@@ -34,7 +41,7 @@ class Engine:
     """
 
     def __init__(self, graph: bytes, name: str, precision: str = "fp32", threads: int = 1) -> None:
-        self._core, self._name = _import_openvino().Core(), name
+        self._core, self._name = _core(), name
         if precision == "auto":
             precision = "bf16" if "BF16" in self._core.get_property("CPU", "OPTIMIZATION_CAPABILITIES") else "fp32"
         self._config = {
