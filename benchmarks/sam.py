@@ -2,6 +2,7 @@
 
     python benchmarks/sam.py --data DIR [--methods agmsseg sam] [--record]     # DIR holds ucm/ and world/
     python benchmarks/sam.py --data DIR --only speed
+    python benchmarks/sam.py --data DIR --methods agmsseg --no-clicks          # the leaderboard has those
 
 SAM is used as its authors advise: for a first click, the mask that it rates best of three; later, its last logits too.
 """
@@ -88,13 +89,13 @@ class SamSession:
 class Tally:
     """For each tile with objects: their number, the clicks that they needed, and their IoU from boxes, all summed."""
 
+    with_clicks: bool
     rows: list[np.ndarray] = field(default_factory=list)
 
     def add(self, session: Any, objects: list[np.ndarray]) -> None:
         if objects:
-            self.rows.append(
-                np.sum([[1, clicks_to_select(session, truth), box_iou(session, truth)] for truth in objects], 0)
-            )
+            clicks = sum(clicks_to_select(session, truth) for truth in objects) if self.with_clicks else np.nan
+            self.rows.append(np.array([len(objects), clicks, sum(box_iou(session, truth) for truth in objects)]))
 
 
 @dataclass
@@ -134,7 +135,7 @@ def compare_accuracy(method: str, dataset: str, args: argparse.Namespace) -> Non
     boxed_samples = {sample.id: sample for sample in boxed.samples[args.split]} if boxed else {}
     confusion = Confusion(len(boxed.classes) if boxed else 1)
     model: Any = None if method == "sam" else zoo.load(method)
-    samples, tally = data.samples[args.split], Tally()
+    samples, tally = data.samples[args.split], Tally(not args.no_clicks)
     for sample in progress(samples, desc=f"{method} on {dataset}", unit="image"):
         image, labels = read(sample, data.description)
         session = cache(partial(model.session if model else SamSession, image))
@@ -183,7 +184,9 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["agmsseg", "sam"], help="sam, or models that take boxes")
     parser.add_argument("--split", default="test")
     parser.add_argument("--only", nargs="+", default=["world_buildings", "dlrsd", "speed"])
-    parser.add_argument("--record", action="store_true", help="write SAM's rows of the leaderboard")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--no-clicks", action="store_true", help="score boxes alone")
+    either.add_argument("--record", action="store_true", help="write SAM's rows of the leaderboard")
     args = parser.parse_args()
     for dataset in (part for part in args.only if part != "speed"):
         for method in args.methods:

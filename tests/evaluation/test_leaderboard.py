@@ -117,9 +117,9 @@ def test_the_check_fails_where_a_record_is_off_or_nothing_is_scored(cli, record,
         checking, "run_trial", lambda model, folder, _, *others: run_trial(model, folder, None, *others)
     )
 
-    def check(status, data="data", **changes):
+    def check(status, *skip, data="data", **changes):
         record.model_copy(update={"shipped": "scattnet_v2:mine"} | changes).write(tmp_path / "results" / "a.json")
-        words = "--records", tmp_path / "results", "--data", tmp_path / data, "--check"
+        words = "--records", tmp_path / "results", "--data", tmp_path / data, "--check", *skip
         return "".join(cli("leaderboard", *words, status=status))
 
     assert check(0).split()[:2] == ["ok", "scattnet_v2:mine"]
@@ -128,6 +128,8 @@ def test_the_check_fails_where_a_record_is_off_or_nothing_is_scored(cli, record,
     assert "other ids or masks" in check(1, benchmark=record.benchmark.model_copy(update={"fingerprint": "0" * 16}))
     assert "no record" in check(1, shipped="")
     assert "nothing was scored" in check(1, data="results")
+    assert "as asked" in check(1, "--skip", f"scattnet_v2:mine@{record.benchmark.dataset}")
+    assert "as asked" not in check(0, "--skip", "scattnet_v2:mine@another")
 
 
 def test_a_claim_is_judged_beside_its_seeds(record, tmp_path):

@@ -2,6 +2,7 @@ import zoo
 from tests.support import patches, write_dataset, write_picture
 from zoo.data.loading.chips import CHIP
 from zoo.training.report import classes
+from zoo.training.start import _joined
 
 
 def test_no_sample_is_a_sliver_or_both_best_and_worst(run, tmp_path, monkeypatch):
@@ -19,3 +20,9 @@ def test_no_sample_is_a_sliver_or_both_best_and_worst(run, tmp_path, monkeypatch
     zoo.fit("finetune", data, tmp_path / "run", start_from=run, trainer={"max_steps": 1})
     assert [picture.shape for _, picture in shown] == [(CHIP, CHIP, 3)] * 2
     assert shown[0][0] != shown[1][0]
+
+
+def test_a_card_credits_each_earlier_dataset_once():
+    once = _joined("[a] One.", "[a, b] One. [c] Two. Earlier weights: Three.")
+    assert once == "[a] One. Earlier weights: [c] Two. Three."
+    assert _joined(once, "[d] Four. Earlier weights: Earlier weights: Three.") == f"{once} [d] Four."

@@ -19,7 +19,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--check", action="store_true", help="write nothing, and fail where a shipped score is off")
     parser.add_argument("--data", metavar="DIR", type=Path, help="for --check: a folder with one folder per dataset")
-    parser.add_argument("--skip", metavar="NAME:TAG", nargs="+", default=[], help="for --check: weights to leave out")
+    parser.add_argument(
+        "--skip", metavar="NAME:TAG[@DATASET]", nargs="+", default=[], help="for --check: what to leave out"
+    )
 
 
 def run(args: argparse.Namespace) -> None:

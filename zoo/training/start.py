@@ -178,9 +178,9 @@ def _model_class(plan: Recipe, origin: Config | None, name: str) -> type[ZooMode
 def _joined(current: str, earlier: str) -> str:
     """The dataset's text, then whatever the text of the weights which the run starts from adds to it."""
     # A text of several datasets has a piece for each, which begins with their names in brackets.
-    pieces = re.split(r"(?=Earlier weights: |\[[^\]]+\] )", earlier)
-    texts = [re.sub(r"^Earlier weights: |^\[[^\]]+\] ", "", piece).strip() for piece in pieces]
-    if all(text in current for text in texts):
+    pieces = [piece.strip() for piece in re.split(r"Earlier weights:|(?=\[[^\]]+\] )", earlier)]
+    added = [piece for piece in pieces if re.sub(r"^\[[^\]]+\] ", "", piece) not in current]
+    if not added:
         return current
-    added = "".join(piece for piece, text in zip(pieces, texts, strict=True) if not text or text not in current)
-    return f"{current} Earlier weights: {added.strip()}".strip()
+    marker = [] if "Earlier weights:" in current else ["Earlier weights:"]
+    return " ".join([current, *marker, *added]).strip()

@@ -39,14 +39,18 @@ def data_folder(root: Path, dataset: str) -> Path:
 
 def check(records: Sequence[Record], root: Path, skipped: Collection[str] = ()) -> Iterator[Verdict]:
     shipped = sorted((record for record in records if record.shipped), key=lambda record: record.shipped)
+    names = {name for record in shipped for name in _names(record)}
     for model in sorted({*list_models(pretrained=True)} - {record.shipped for record in shipped}):
         yield Verdict(model, "", "off", "it has no record")
-    yield from (
-        Verdict(model, "", "skipped", "as asked") for model in sorted({r.shipped for r in shipped} & {*skipped})
-    )
-    shipped = [record for record in shipped if record.shipped not in skipped]
+    yield from (Verdict(name, "", "skipped", "as asked") for name in skipped if name in names)
+    shipped = [record for record in shipped if not _names(record) & {*skipped}]
     for record, (status, remark) in zip(shipped, _judge_all(shipped, root), strict=True):
         yield Verdict(record.shipped, f"{record.benchmark.protocol} on {record.benchmark.dataset}", status, remark)
+
+
+def _names(record: Record) -> set[str]:
+    """What --skip may call a record."""
+    return {record.shipped, f"{record.shipped}@{record.benchmark.dataset}"}
 
 
 def _judge_all(records: Sequence[Record], root: Path) -> Iterator[tuple[str, str]]:

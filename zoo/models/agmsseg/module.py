@@ -16,7 +16,7 @@ from zoo.tasks.interactive.guidance import Guidance
 from zoo.tasks.interactive.module import InteractiveSegmenter
 
 
-@register("agmsseg", default_weights="mixed")
+@register("agmsseg", default_weights="anywhere")
 class AGMSSeg(InteractiveSegmenter):
     """Outlines one object from clicks and scribbles, with a dilated cascade on frozen hypercolumns.
 

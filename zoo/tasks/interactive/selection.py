@@ -124,12 +124,13 @@ class Selection:
             self._overview = Frame(self._model, self.scene, view)
         return self._overview
 
-    @staticmethod
-    def _answer(strokes: tuple[Stroke, ...], frame: Frame, last: _Answer | None, reach: float) -> _Answer:
+    def _answer(self, strokes: tuple[Stroke, ...], frame: Frame, last: _Answer | None, reach: float) -> _Answer:
         """Answer in `frame`, as a correction of `last` if that selected anything."""
         earlier, previous = frame.blank, None
         if last and last.mask.any():
             earlier = last.guidance if last.frame is frame else earlier
             previous = frame.carry(last.logits, last.frame)
         guidance, logits = frame.respond(strokes, earlier, previous)
+        if previous is None and self._model.max_zoom > 1:  # correcting its own first answer gains it a point of IoU
+            guidance, logits = frame.respond(strokes, earlier, logits)
         return _Answer(strokes, frame, guidance, logits, frame.mask(logits, strokes), reach)
