@@ -94,7 +94,7 @@ class Tally:
 
     def add(self, session: Any, objects: list[np.ndarray]) -> None:
         if objects:
-            clicks = sum(clicks_to_select(session, truth) for truth in objects) if self.with_clicks else np.nan
+            clicks = sum(clicks_to_select(session, truth) for truth in objects) if self.with_clicks else 0
             self.rows.append(np.array([len(objects), clicks, sum(box_iou(session, truth) for truth in objects)]))
 
 
@@ -149,7 +149,8 @@ def compare_accuracy(method: str, dataset: str, args: argparse.Namespace) -> Non
             confusion.update(torch.from_numpy(filled).long(), torch.from_numpy(truth))
 
     count, clicks, from_boxes = np.sum(tally.rows, axis=0)
-    print(f"{method}, {count:.0f} objects of {dataset}: NoC@85 {clicks / count:.2f}; box IoU {from_boxes / count:.1f}")
+    needed = "" if args.no_clicks else f"NoC@85 {clicks / count:.2f}; "
+    print(f"{method}, {count:.0f} objects of {dataset}: {needed}box IoU {from_boxes / count:.1f}")
     if boxed:
         print(f"{method}, dlrsd_objects: mIoU from boxes {score(confusion.counts, boxed.classes).miou:.1f}", flush=True)
     if args.record and not model:
