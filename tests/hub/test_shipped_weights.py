@@ -54,7 +54,8 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
     recipe = read_recipe(model.info.recipe, {})[1]
     is_general = recipe.data.resolution is not None
     empty = {"value_range", "scale_offset"} | (set() if recipe.start_from else {"started_from"})
-    empty |= set() if is_general else {"resolution_range", "limits"}
+    empty |= set() if is_general else {"resolution_range"}
+    empty |= set() if is_general or recipe.limits else {"limits"}
     empty |= set() if is_general or model.info.dataset in ("dlrsd", "dlrsd_objects") else {"resolution"}
     assert {key for key, value in model.info if not value and value != 0} == empty
     assert recipe.arguments.items() <= model.hparams.items()
