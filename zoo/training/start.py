@@ -182,5 +182,7 @@ def _joined(current: str, earlier: str) -> str:
     added = [piece for piece in pieces if re.sub(r"^\[[^\]]+\] ", "", piece) not in current]
     if not added:
         return current
+    if added == [piece for piece in pieces if piece]:
+        return f"{current} Earlier weights: {earlier}".strip()
     marker = [] if "Earlier weights:" in current else ["Earlier weights:"]
     return " ".join([current, *marker, *added]).strip()
