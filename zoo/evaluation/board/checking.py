@@ -42,7 +42,7 @@ def check(records: Sequence[Record], root: Path, skipped: Collection[str] = ()) 
     names = {name for record in shipped for name in _names(record)}
     for model in sorted({*list_models(pretrained=True)} - {record.shipped for record in shipped}):
         yield Verdict(model, "", "off", "it has no record")
-    yield from (Verdict(name, "", "skipped", "as asked") for name in skipped if name in names)
+    yield from (Verdict(name, "", "skipped", "as asked") for name in sorted(names & {*skipped}))
     shipped = [record for record in shipped if not _names(record) & {*skipped}]
     for record, (status, remark) in zip(shipped, _judge_all(shipped, root), strict=True):
         yield Verdict(record.shipped, f"{record.benchmark.protocol} on {record.benchmark.dataset}", status, remark)

@@ -41,9 +41,9 @@ class Engine:
     """
 
     def __init__(self, graph: bytes, name: str, precision: str = "fp32", threads: int = 1) -> None:
-        self._core, self._name = _core(), name
+        self._name = name
         if precision == "auto":
-            precision = "bf16" if "BF16" in self._core.get_property("CPU", "OPTIMIZATION_CAPABILITIES") else "fp32"
+            precision = "bf16" if "BF16" in _core().get_property("CPU", "OPTIMIZATION_CAPABILITIES") else "fp32"
         self._config = {
             "INFERENCE_PRECISION_HINT": _HINTS[precision],
             "NUM_STREAMS": threads,
@@ -73,6 +73,6 @@ class Engine:
         return outputs
 
     def _compile(self, shape: tuple[int, ...]) -> None:
-        model = self._core.read_model(self._content)
+        model = _core().read_model(self._content)
         model.reshape(list(shape))
-        self._compiled[shape] = self._core.compile_model(model, "CPU", self._config), []
+        self._compiled[shape] = _core().compile_model(model, "CPU", self._config), []
