@@ -263,6 +263,7 @@ def test_everything_says_that_no_background_is_labelled(start, cli, run, tmp_pat
     assert report.index("No background") < report.index("mIoU")
     assert "Best samples" not in report  # the one chip would be the worst too
     assert "</i>屋根 &emsp;" in report
+    assert "<p><b>1</b> " in report  # file names too are text, in the browser's fonts
     assert not page.act("rest", view=ALL)["advice"]
 
 

@@ -1,3 +1,5 @@
+import numpy as np
+
 import zoo
 from tests.support import patches, write_dataset, write_picture
 from zoo.data.loading.chips import CHIP
@@ -19,7 +21,7 @@ def test_no_sample_is_a_sliver_or_both_best_and_worst(run, tmp_path, monkeypatch
     monkeypatch.setattr(classes, "contact_sheet", contact_sheet)
     zoo.fit("finetune", data, tmp_path / "run", start_from=run, trainer={"max_steps": 1})
     assert [picture.shape for _, picture in shown] == [(CHIP, CHIP, 3)] * 2
-    assert shown[0][0] != shown[1][0]
+    assert not np.array_equal(shown[0][1], shown[1][1])
 
 
 def test_a_card_credits_each_earlier_dataset_once():

@@ -45,10 +45,12 @@ def findings(model: ZooModel, chips: Chips, numbers: list[int], device: str) -> 
     shown = min(_SAMPLES_SHOWN, len(ranked) // 2)
 
     def samples(chosen: list[int]) -> str:
-        panels = [panel for n in chosen for panel in _panels(runtime, chips, n, accuracies[n])]
-        # The browser has fonts for any script, and matplotlib may not.
+        numbered = list(enumerate(chosen, 1))
+        panels = [panel for place, n in numbered for panel in _panels(runtime, chips, n, str(place), accuracies[n])]
+        # Names stay out of the picture: the browser has fonts for any script, and matplotlib may not.
+        names = " &emsp; ".join(f"<b>{place}</b> {escape(chips.name(n))}" for place, n in numbered)
         sheet = contact_sheet(panels, 6, info.classes, info.colors, with_legend=False)
-        return image_tag(sheet, "Images, truth and predictions") + legend(info.classes, info.colors)
+        return image_tag(sheet, "Images, truth and predictions") + f"<p>{names}</p>" + legend(info.classes, info.colors)
 
     if chips.class_sets is None:
         scored = _class_findings(score(total.counts, info.classes, chips.description.unscored), info, bool(chips.boxes))
@@ -107,9 +109,9 @@ def _map_chip(runtime: Runtime, chips: Chips, number: int) -> tuple[torch.Tensor
     return pixels, logits[0, :, : truth.shape[0], : truth.shape[1]].max(dim=0).indices, truth
 
 
-def _panels(runtime: Runtime, chips: Chips, number: int, accuracy: float) -> Iterator[Panel]:
+def _panels(runtime: Runtime, chips: Chips, number: int, title: str, accuracy: float) -> Iterator[Panel]:
     pixels, predicted, truth = map(np.asarray, _map_chip(runtime, chips, number))
-    yield chips.name(number), as_picture(pixels, runtime.info.bands)
+    yield title, as_picture(pixels, runtime.info.bands)
     yield "boxes" if chips.boxes else "truth", truth
     yield f"prediction, {accuracy:.0f}% right", predicted
 
