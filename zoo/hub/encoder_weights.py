@@ -12,6 +12,7 @@ import timm
 from torch import Tensor
 
 from zoo.core.errors import ZooError, some
+from zoo.data.imagery.sensors import SENTINEL_2
 from zoo.hub.encoder_files import named_tensors
 from zoo.hub.transfer import rearrange_bands
 from zoo.nn.encoders import TimmEncoder
@@ -20,17 +21,13 @@ from zoo.tasks.base import ZooModel
 
 # ResNet-18 fills over half of a ResNet-34.
 _LEAST_SHARE = 0.75
-_SENTINEL_2 = (
-    *("coastal", "blue", "green", "red", "rededge1", "rededge2", "rededge3"),
-    *("nir", "nir08", "nir09", "cirrus", "swir16", "swir22"),
-)
 # A checkpoint does not name its bands. These are the field's conventions, by their number.
 _USUAL_BANDS = {
     3: ["red", "green", "blue"],
     4: ["red", "green", "blue", "nir"],
-    10: [band for band in _SENTINEL_2 if band not in ("coastal", "nir09", "cirrus")],
-    12: [band for band in _SENTINEL_2 if band != "cirrus"],
-    13: list(_SENTINEL_2),
+    10: [band for band in SENTINEL_2.values() if band not in ("coastal", "nir09", "cirrus")],
+    12: [band for band in SENTINEL_2.values() if band != "cirrus"],
+    13: list(SENTINEL_2.values()),
 }
 Tensors = dict[str, Tensor]
 

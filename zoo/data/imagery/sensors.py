@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from zoo.core.errors import ZooError
 
-_SENTINEL_2 = {
+SENTINEL_2 = {
     "B01": "coastal",
     "B02": "blue",
     "B03": "green",
@@ -24,7 +24,7 @@ _SENTINEL_2 = {
 # Landsat's bands, from number 1.
 _OLI = ("coastal", "blue", "green", "red", "nir", "swir16", "swir22", "pan", "cirrus", "lwir11", "lwir12")
 _THEMATIC_MAPPER = ("blue", "green", "red", "nir", "swir16", "lwir", "swir22", "pan")
-_WORDS = list(dict.fromkeys([*_SENTINEL_2.values(), "rededge", *_OLI]))
+_WORDS = list(dict.fromkeys([*SENTINEL_2.values(), "rededge", *_OLI]))
 _LANDSAT_LEVEL_2 = (2.75e-5, -0.2)
 
 _BAND_FILE = re.compile(
@@ -66,7 +66,7 @@ class BandFile(NamedTuple):
         if self.number is None:
             return self.band
         if not self.is_landsat:
-            return _SENTINEL_2.get(self.band, "")
+            return SENTINEL_2.get(self.band, "")
         names = _THEMATIC_MAPPER if re.match(r"L[TE]0?[457]", self.scene) else _OLI
         return dict(enumerate(names, 1)).get(self.number, "")
 
@@ -106,8 +106,8 @@ def scale_offset(band: BandFile, metadata: str, source: object) -> tuple[float, 
         keys = (f"REFLECTANCE_{kind}_BAND_{band.number}" for kind in ("MULT", "ADD"))
         is_level_1 = not re.search(r"_(sr|toa)_band", band.file)
         return (number(next(keys), 1), number(next(keys), 0)) if is_level_1 else (1, 0)
-    if not metadata or band.band not in _SENTINEL_2:
+    if not metadata or band.band not in SENTINEL_2:
         return 1, 0
     full = number(r"<(?:\w*BOA_)?QUANTIFICATION_VALUE[^>]*", 10_000) or 10_000
-    index = list(_SENTINEL_2).index(band.band)
+    index = list(SENTINEL_2).index(band.band)
     return 1 / full, number(rf"<(?:BOA|RADIO)_ADD_OFFSET\s+band_id=[\"']{index}[\"']", 0) / full
