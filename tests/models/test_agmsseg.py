@@ -13,9 +13,10 @@ from zoo.core.text import dump_yaml
 from zoo.metrics.clicks import iou
 from zoo.models.agmsseg.likeness import likeness_to_marks
 from zoo.models.agmsseg.module import soft_jaccard_loss
-from zoo.ops.boxes import Patch
+from zoo.ops.boxes import Patch, upright
 from zoo.tasks.interactive.guidance import Guidance
 from zoo.tasks.interactive.simulation import corrected, drawn_box, paper_marks
+from zoo.tasks.interactive.turning import BothWaysUp
 from zoo.tasks.interactive.zooming import draw_view
 
 
@@ -139,10 +140,12 @@ def test_the_papers_user_gives_clicks_alone_half_of_the_time():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_training_view_shows_its_object_where_its_mask_is(seed):
+@pytest.mark.parametrize("side", [160, 256])
+def test_a_training_view_shows_its_object_where_its_mask_is(seed, side):
     random, labels = np.random.default_rng(seed), np.full((96, 96), 255)
     labels[30:45, 60:85] = 1
-    view, (mask, _) = draw_view(torch.from_numpy(labels == 1).float()[None], labels, 2, 3, random)
+    view, (mask, _) = draw_view(torch.from_numpy(labels == 1).float()[None], labels, 2, 3, random, side)
+    assert mask.shape == (side, side)
     assert iou(mask > 0.5, view[0].numpy() > 0.5) > 95
     box = Patch(drawn_box(mask > 0.5, random), mask.shape)
     filled = np.zeros(mask.shape, bool)
@@ -150,13 +153,36 @@ def test_a_training_view_shows_its_object_where_its_mask_is(seed):
     assert iou(mask > 0.5, filled) > 65
 
 
+@pytest.mark.parametrize("shape", [(40, 64), (41, 63)])
+def test_both_ways_up_is_the_mean_of_two_separate_answers(shape):
+    model, image = zoo.load("agmsseg"), torch.rand(3, *shape)
+    marks, previous = np.zeros((math.ceil(shape[0] / 2), 32), np.int8), torch.randn(1, 1, math.ceil(shape[0] / 2), 32)
+    marks[5, 8], marks[15, 20] = 1, -1
+
+    def answer(responder, image, marks, box, previous):
+        guidance = Guidance.blank(image, 2).given(marks)._replace(box=upright(np.array([box], float))[0])
+        return responder.respond(responder.encode(image[None]), [guidance], previous)
+
+    even = F.pad(image, (0, shape[1] % 2, 0, shape[0] % 2), mode="replicate")
+    height = even.shape[1]
+    turned = even.flip(1, 2), np.flip(marks).copy(), [34, height - 25, 58, height - 4], previous.flip(2, 3)
+    original = image, marks, [6, 4, 30, 25], previous
+    expected = (answer(model, *original) + answer(model, *turned).flip(2, 3)) / 2
+    torch.testing.assert_close(answer(BothWaysUp(model), *original), expected, atol=1e-3, rtol=1e-3)
+
+
 def test_a_run_moves_trained_weights_onto_another_encoder_and_learns_boxes(dataset, tmp_path):
     same = {key: SMALL["agmsseg"][key] for key in ("encoder", "decoder_widths")}
     body = zoo.load("scattnet_v2", weights=None, output_stride=None, **same)
     settings = {"start_from": zoo.save(small_model("agmsseg"), tmp_path / "old"), "arguments.detail_blocks": []}
     settings |= {"data.folders": None, "data.crop_size": 64, "data.val_chips": 1, "trainer.max_steps": 2}
-    model = zoo.fit(
-        "agmsseg/anywhere", dataset, tmp_path / "run", replace_encoder=zoo.save(body, tmp_path / "body"), **settings
-    )
-    assert model.network.decoder.mix[0][0].weight.equal(body.network.decoder.mix[0][0].weight)
-    assert all(layer.weight.any() for layer in model.network.box_guides)
+    settings["replace_encoder"] = zoo.save(body, tmp_path / "body")
+    first = zoo.fit("agmsseg/anywhere_first", dataset, tmp_path / "first", **settings).network
+    assert first.decoder.mix[0][0].weight.equal(body.network.decoder.mix[0][0].weight)
+    assert all(layer.weight.any() for layer in first.box_guides)
+
+    settings |= {"start_from": tmp_path / "first", "replace_encoder": None, "arguments.wide_views": 1}
+    last = zoo.fit("agmsseg/anywhere", dataset, tmp_path / "last", **settings).network
+    assert not last.decoder.mix[0][0].weight.equal(first.decoder.mix[0][0].weight)
+    assert last.decoder.mix[0][1].running_mean.equal(first.decoder.mix[0][1].running_mean)
+    assert all(map(torch.equal, last.encoder.parameters(), first.encoder.parameters()))

@@ -25,8 +25,8 @@ class AGMSSeg(InteractiveSegmenter):
     Args:
         in_channels: Number of bands.
         encoder: "vgg19", as in the paper, or a timm architecture. It is never trained.
-        decoder_widths: Channels of a SCAttNet V2's top-down path, whose output joins the hypercolumn. It is never
-            trained either: a recipe's `pretrained_encoder` names the model to copy both from.
+        decoder_widths: Channels of a SCAttNet V2's top-down path, whose output joins the hypercolumn. A recipe's
+            `pretrained_encoder` names the model to copy both from.
         stride: Pixels per cell of the network's finest grid: 1, 2 or 4.
         widths: Channels on that grid, and on those of half and a quarter its size.
         skips: Join the hypercolumn on the coarser grids, give the finest a small stem in its place, and add shortcuts
@@ -41,6 +41,8 @@ class AGMSSeg(InteractiveSegmenter):
         detail_blocks: As in SCAttNet V2: the blocks of a vision transformer whose tokens join the finer maps.
         max_zoom: The most that a close-up enlarges a small object. With 1 there are no close-ups.
         takes_boxes: Whether a box is a prompt too. It needs `feedback`.
+        wide_views: With close-ups, the share of training steps that take 256² views, and fewer, in place of 160² ones.
+        trains_decoder: Whether the top-down path learns too. Its batch statistics stay fixed.
         **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
     """
 
@@ -67,14 +69,18 @@ class AGMSSeg(InteractiveSegmenter):
         detail_blocks: Sequence[int] = (),
         max_zoom: float = 1.0,
         takes_boxes: bool = False,
+        wide_views: float = 0.0,
+        trains_decoder: bool = False,
         **training_options: Any,
     ) -> None:
-        super().__init__(in_channels, objects, corrections, max_zoom, takes_boxes, **training_options)
+        super().__init__(in_channels, objects, corrections, max_zoom, takes_boxes, wide_views, **training_options)
         self.save_hyperparameters(ignore="loss")
         if stride not in (1, 2, 4) or len(widths) != 3 or not 1 <= objects <= 100 or not 0 <= corrections <= 100:
             raise ZooError("Give a stride of 1, 2 or 4, three widths, 1 to 100 objects, and 0 to 100 corrections.")
         if not 1 <= max_zoom <= 8 or (takes_boxes and not feedback):
             raise ZooError("Give a max_zoom from 1 to 8, and feedback with takes_boxes.")
+        if not 0 <= wide_views <= 1 or (wide_views and max_zoom == 1):
+            raise ZooError("Give wide_views from 0 to 1, and with it a max_zoom above 1.")
         if encoder == "vgg19" and in_channels != 3:
             raise ZooError(f"vgg19 takes 3 bands, not {in_channels}. Choose a timm encoder, such as resnet18.")
         backbone = VGG19Encoder() if encoder == "vgg19" else TimmEncoder(encoder, in_channels, None, detail_blocks)
@@ -93,11 +99,12 @@ class AGMSSeg(InteractiveSegmenter):
             attention,
             takes_boxes,
         )
-        self.network.frozen.requires_grad_(False)
+        fixed = self.network.encoder if trains_decoder else self.network.pretrained
+        fixed.requires_grad_(False)
 
     def train(self, mode: bool = True) -> "AGMSSeg":
         super().train(mode)
-        self.network.frozen.eval()
+        self.network.pretrained.eval()
         return self
 
     def encode(self, images: Tensor) -> Encoded:

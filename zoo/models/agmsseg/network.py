@@ -117,7 +117,7 @@ class AGMSSegNetwork(nn.Module):
         self.box_guides = nn.ModuleList(map(_box_guide, widths[: len(self.hypercolumns)])) if takes_boxes else None
 
     @property
-    def frozen(self) -> nn.Module:
+    def pretrained(self) -> nn.Module:
         return nn.ModuleList([self.encoder, self.decoder] if self.decoder else [self.encoder])
 
     def encode(self, padded: Tensor, images: Tensor) -> Encoded:

@@ -21,7 +21,7 @@ from zoo.supervision.base import Batch
 from zoo.tasks.base import ZooModel, take_mean
 from zoo.tasks.interactive.guidance import Guidance, coarsen
 from zoo.tasks.interactive.simulation import Random, corrected, draw_objects, drawn_box, paper_marks
-from zoo.tasks.interactive.zooming import draw_view
+from zoo.tasks.interactive.zooming import VIEW_SIDE, WIDE_SIDE, draw_view
 
 if TYPE_CHECKING:
     from zoo.data.imagery.nodata import Nodata
@@ -51,6 +51,7 @@ class InteractiveSegmenter(ZooModel, ABC):
         corrections: Further rounds of training on each object, with new marks where the last mask was wrong.
         max_zoom: The most that a close-up enlarges a small object. With 1 there are no close-ups.
         takes_boxes: Whether a box is a prompt too.
+        wide_views: With close-ups, the share of training steps that take 256² views, and fewer, in place of 160² ones.
         **training_options: Those of `ZooModel`.
     """
 
@@ -65,11 +66,12 @@ class InteractiveSegmenter(ZooModel, ABC):
         corrections: int = 0,
         max_zoom: float = 1,
         takes_boxes: bool = False,
+        wide_views: float = 0,
         **training_options: Any,
     ) -> None:
         super().__init__(2, in_channels, **training_options)
         self.info = self.info.replace(classes=["background", "object"], colors=["#DDDDDD", "#FF7A1A"])
-        self._objects, self._corrections = objects, corrections
+        self._objects, self._corrections, self._wide_views = objects, corrections, wide_views
         self.max_zoom, self.takes_boxes = max_zoom, takes_boxes
         self.mean_iou = MeanMetric()
 
@@ -170,10 +172,12 @@ class InteractiveSegmenter(ZooModel, ABC):
 
     def _draw_targets(self, batch: Batch, random: Random) -> tuple[Tensor, list[int], np.ndarray]:
         """Draw objects. Return the images or views that have any, each object's index in those, and N×H×W masks."""
+        side = WIDE_SIDE if self._wide_views and random.random() < self._wide_views else VIEW_SIDE
+        count = max(round(len(batch["image"]) * (VIEW_SIDE / side) ** 2), 1)  # so that all steps cost the same
         images, drawn = [], []
-        for image, labels in zip(batch["image"], batch["mask"].cpu().numpy(), strict=True):
+        for image, labels in zip(batch["image"][:count], batch["mask"][:count].cpu().numpy(), strict=True):
             if self.max_zoom > 1:
-                image, objects = draw_view(image, labels, self._objects, self.max_zoom, random)
+                image, objects = draw_view(image, labels, self._objects, self.max_zoom, random, side)
             else:
                 objects = draw_objects(labels, self._objects, random)
             images.append(image)

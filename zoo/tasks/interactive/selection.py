@@ -15,6 +15,7 @@ from zoo.tasks.interactive.frame import Frame
 from zoo.tasks.interactive.guidance import Guidance
 from zoo.tasks.interactive.responder import Responder
 from zoo.tasks.interactive.strokes import Stroke
+from zoo.tasks.interactive.turning import BothWaysUp
 from zoo.tasks.interactive.views import REACHES, View, close_up, overview
 
 # A close-up is worth encoding if it shows the object this much larger.
@@ -44,9 +45,12 @@ class Selection:
         self._model, self.scene = model, scene
         self._answers: list[_Answer] = []
         self._overview: Frame | None = None
-        self._least_reach = REACHES[0] if model.max_zoom > 1 else 1
-        if model.max_zoom == 1:
-            view = overview(scene, np.zeros((1, 2), int), self._least_reach, model.stride)
+        self._zooms_in = model.max_zoom > 1
+        # Where a close-up will draw the outline, the overview has only to find the object's extent.
+        self._overview_zoom = 1 if self._zooms_in else model.stride
+        self._least_reach: float = REACHES[0] if self._zooms_in else 1
+        if not self._zooms_in:
+            view = overview(scene, np.zeros((1, 2), int), self._least_reach, self._overview_zoom)
             if (view.window.height, view.window.width) == scene.shape:
                 self._overview = Frame(model, scene, view)
 
@@ -83,19 +87,20 @@ class Selection:
         strokes = (*last.strokes, stroke) if last else (stroke,)
         reach = last.reach if last else max(least_reach, self._least_reach)
         answer = None
-        if stroke.box is not None:  # it tells the object's size, so no overview is needed
-            answer = self._answer(strokes, Frame(self._model, self.scene, self._close_up(stroke.pixels)), None, reach)
+        if stroke.box is not None:  # it tells the object's size, so the overview's time goes into a second look
+            frame = Frame(BothWaysUp(self._model), self.scene, self._close_up(stroke.pixels))
+            answer = self._answer(strokes, frame, None, reach)
         elif last and last.frame.view.reach == 0 and last.frame.holds(stroke.pixels):
             answer = self._answer(strokes, last.frame, last, reach)
             answer = None if answer.frame.cuts(answer.mask) else answer
         answer = answer or self._answer_in_overview(strokes, last, reach)
-        if self._model.max_zoom > 1 and stroke.box is None:
+        if self._zooms_in and stroke.box is None:
             answer = self._zoomed_in(answer)
         self._answers.append(answer)
 
     def _answer_in_overview(self, strokes: tuple[Stroke, ...], last: _Answer | None, reach: float) -> _Answer:
         pixels = np.concatenate([stroke.pixels for stroke in strokes])
-        view = overview(self.scene, pixels, reach, self._model.stride)
+        view = overview(self.scene, pixels, reach, self._overview_zoom)
         frame = last.frame if last and last.frame.view.reach else self._overview
         if not (frame and frame.view.reach == view.reach and frame.holds(pixels)):
             frame = self._overview_frame(view)
@@ -103,7 +108,7 @@ class Selection:
         # Each mark halves the scale once at most, as a leaking mask would never stop.
         widest = min(2 * max(view.reach, 1), REACHES[-1])
         while answer.reach < widest and answer.frame.cuts(answer.mask):
-            view = overview(self.scene, pixels, 2 * answer.reach, self._model.stride)
+            view = overview(self.scene, pixels, 2 * answer.reach, self._overview_zoom)
             answer = self._answer(strokes, self._overview_frame(view), None, view.reach)
         return answer
 
@@ -131,6 +136,6 @@ class Selection:
             earlier = last.guidance if last.frame is frame else earlier
             previous = frame.carry(last.logits, last.frame)
         guidance, logits = frame.respond(strokes, earlier, previous)
-        if previous is None and self._model.max_zoom > 1:  # correcting its own first answer gains it a point of IoU
-            guidance, logits = frame.respond(strokes, earlier, logits)
+        if previous is None and self._zooms_in:  # correcting its own first answer gains it a point of IoU
+            guidance, logits = frame.respond(strokes, guidance, logits)
         return _Answer(strokes, frame, guidance, logits, frame.mask(logits, strokes), reach)
