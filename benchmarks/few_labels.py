@@ -27,7 +27,7 @@ def main() -> None:
     records = [str(args.output / f"{arm}-{args.split}.json") for arm in ARMS]
     for (arm, has_teacher), record in zip(ARMS.items(), records, strict=True):
         run = args.output / arm
-        settings: dict[str, Any] = {"data": {"dataset": "dubai", "label_fraction": 0.1}, "mean_teacher": has_teacher}
+        settings: dict[str, Any] = {"data.dataset": "dubai", "data.label_fraction": 0.1, "mean_teacher": has_teacher}
         resume = bool(seeds_of(run))
         zoo.fit("finetune", args.data, run, seeds=args.seeds, resume=resume, minutes=args.minutes, **settings)
         scoring = ["--model", str(run), "--data", args.data, "--dataset", "dubai", "--split", args.split]
