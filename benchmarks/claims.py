@@ -1,15 +1,15 @@
-"""Train the leaderboard's baselines, and the short runs that test the papers' claims, and record each.
+"""Train the leaderboard's unshipped rows, and the runs that test the papers' claims, and record each.
 
     OMP_NUM_THREADS=1 python benchmarks/claims.py --data DIR [--only baselines scattnet crfas agmsseg]
 
 DIR holds ucm/, gid/ and dubai/. A run that has a record is left out, and so is one that another process has begun:
-start one process for each core. The baselines go by the clock, so give each a core of its own.
+start one process for each core. A run that was stopped carries on from its checkpoint.
 """
 
 import argparse
+import csv
 from collections.abc import Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory, gettempdir
 from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
@@ -21,33 +21,48 @@ from zoo.evaluation.board.checking import data_folder
 from zoo.evaluation.board.recording import make_record
 from zoo.evaluation.board.records import RESULTS, record_file
 from zoo.evaluation.protocols import run_trial
+from zoo.training.folder import is_run
 
 SCATTNET = {"encoder": "resnet18.a1_in1k", "output_stride": None, "decoder_widths": [64, 96, 128, 192]}
+ATTENTIONS = {"both": (True, True), "no": (False, False), "channel": (True, False), "spatial": (False, True)}
 
 
 class Run(NamedTuple):
-    """`changes` replace whole sections of the recipe, and `settings` single keys."""
+    """`changes` replace whole sections of the recipe, and `settings` single keys.
 
-    name: str
+    `variant` is its name in the table of claims, and `row` that on the leaderboard. It has one or both.
+    """
+
+    variant: str | None
     recipe: str
     dataset: str
     changes: dict[str, Any]
     settings: dict[str, Any]
+    row: str | None = None
+
+    def records(self) -> dict[str, Path]:
+        paths = {}
+        if self.variant:
+            paths[self.variant] = RESULTS / "claims" / record_file(self.variant, f"seed {self.settings['seed']}")
+        if self.row:
+            paths[self.row] = RESULTS / record_file("segmentation", self.dataset, self.row)
+        return paths
 
 
 def baselines() -> Iterator[Run]:
     for name, architecture in {"U-Net": "unet", "FPN": "fpn", "DeepLabV3+": "deeplabv3plus"}.items():
-        yield Run(f"smp {name}, 20 minutes", "smp/baseline", "dlrsd", {}, {"arguments.architecture": architecture})
-    yield Run("SCAttNet V2, 20 minutes", "smp/baseline", "dlrsd", {"model": "scattnet_v2", "arguments": SCATTNET}, {})
+        settings = {"arguments.architecture": architecture}
+        yield Run(None, "smp/baseline", "dlrsd", {}, settings, row=f"smp {name}, 2,000 steps")
 
 
 def scattnet() -> Iterator[Run]:
+    """The whole network's first seed stands beside the baselines too."""
     for seed in range(3):
-        for name, (channel, spatial) in {"no": (0, 0), "channel": (1, 0), "spatial": (0, 1), "both": (1, 1)}.items():
-            arguments = SCATTNET | {"channel_attention": bool(channel), "spatial_attention": bool(spatial)}
+        for name, (channel, spatial) in ATTENTIONS.items():
+            arguments = SCATTNET | {"channel_attention": channel, "spatial_attention": spatial}
             changes = {"model": "scattnet_v2", "arguments": arguments}
-            settings = {"seed": seed, "trainer.max_steps": 500, "data.crop_size": 128}
-            yield Run(f"scattnet, {name} attention", "smp/baseline", "dlrsd", changes, settings)
+            row = "SCAttNet V2, 2,000 steps" if (name, seed) == ("both", 0) else None
+            yield Run(f"scattnet, {name} attention", "smp/baseline", "dlrsd", changes, {"seed": seed}, row)
 
 
 def crfas() -> Iterator[Run]:
@@ -76,33 +91,41 @@ def agmsseg() -> Iterator[Run]:
 STUDIES = {study.__name__: study for study in (baselines, scattnet, crfas, agmsseg)}
 
 
-def train_and_record(run: Run, data: Path, path: Path) -> None:
+def train_and_record(run: Run, data: Path, output: Path) -> None:
     content = read_yaml(shipped_recipes()[run.recipe]) | run.changes
-    folder = data_folder(data, run.dataset)
-    with TemporaryDirectory() as temporary:
-        recipe, output = Path(temporary, "recipe.yaml"), Path(temporary, "run")
-        recipe.write_text(dump_yaml(content), encoding="utf-8")
-        zoo.fit(recipe, data if "folders" in content["data"] else folder, output, **run.settings)
-        record = make_record([run_trial(output, folder, run.dataset, "test", False, {})], run.name)
-    record.model_copy(update={"recipe": f"{run.recipe}, by benchmarks/claims.py"}).write(path)
-    print(path.name, record.headline(), flush=True)
+    folder, recipe = data_folder(data, run.dataset), output.with_suffix(".yaml")
+    recipe.write_text(dump_yaml(content), encoding="utf-8")
+    zoo.fit(recipe, data if "folders" in content["data"] else folder, output, resume=is_run(output), **run.settings)
+    trial = run_trial(output, folder, run.dataset, "test", False, {})
+    for name, path in run.records().items():
+        record = make_record([trial], name)
+        record.model_copy(update={"recipe": f"{run.recipe}, by benchmarks/claims.py"}).write(path)
+    print(f"{output.name}: test {record.headline()}; validation mIoU by step {validation_curve(output)}", flush=True)
+
+
+def validation_curve(run: Path) -> dict[int, float]:
+    curve: dict[int, float] = {}
+    for log in sorted(run.glob("logs/*/metrics.csv")):
+        rows = csv.DictReader(log.read_text(encoding="utf-8").splitlines())
+        curve |= {int(row["step"]) + 1: round(float(row["val_miou"]), 1) for row in rows if row.get("val_miou")}
+    return curve
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("-o", "--output", type=Path, default=Path("runs/claims"), help="the folder of the runs")
     parser.add_argument("--only", nargs="+", choices=list(STUDIES), default=list(STUDIES))
     args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
     for study in args.only:
         for run in STUDIES[study]():
-            if study == "baselines":
-                path = RESULTS / record_file("segmentation", run.dataset, run.name)
-            else:
-                path = RESULTS / "claims" / record_file(run.name, f"seed {run.settings['seed']}")
+            paths = list(run.records().values())
+            output = args.output / paths[0].stem
             try:
-                with FileLock(Path(gettempdir(), f"zoo-{path.stem}.lock"), timeout=0):
-                    if not path.exists():
-                        train_and_record(run, args.data, path)
+                with FileLock(output.with_suffix(".lock"), timeout=0):
+                    if not all(path.exists() for path in paths):
+                        train_and_record(run, args.data, output)
             except Timeout:
                 continue
 
