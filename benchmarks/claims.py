@@ -96,10 +96,9 @@ def train_and_record(run: Run, data: Path, output: Path) -> None:
     folder, recipe = data_folder(data, run.dataset), output.with_suffix(".yaml")
     recipe.write_text(dump_yaml(content), encoding="utf-8")
     zoo.fit(recipe, data if "folders" in content["data"] else folder, output, resume=is_run(output), **run.settings)
-    trial = run_trial(output, folder, run.dataset, "test", False, {})
+    record = make_record([run_trial(output, folder, run.dataset, "test", False, {})], output.name)
     for name, path in run.records().items():
-        record = make_record([trial], name)
-        record.model_copy(update={"recipe": f"{run.recipe}, by benchmarks/claims.py"}).write(path)
+        record.model_copy(update={"name": name, "recipe": f"{run.recipe}, by benchmarks/claims.py"}).write(path)
     print(f"{output.name}: test {record.headline()}; validation mIoU by step {validation_curve(output)}", flush=True)
 
 

@@ -19,7 +19,7 @@ _LEAST_AREA, _MAX_SHARE = 24, 0.7
 
 
 def draw_view(
-    image: Tensor, labels: np.ndarray, count: int, max_zoom: float, random: Random, view_side: int = VIEW_SIDE
+    image: Tensor, labels: np.ndarray, count: int, max_zoom: float, random: Random, view_side: int
 ) -> tuple[Tensor, list[np.ndarray]]:
     """Draw a view of a C×H×W crop with H×W labels.
 
