@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 
 import zoo
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.metrics.captions import meteor, rouge_l, score_text
@@ -24,7 +24,7 @@ from zoo.utils.text import tokenize
 TIMED_TILES = 21
 
 
-def read(sample: Sample, description: Description) -> torch.Tensor:
+def read(sample: Sample, description: DatasetConfig) -> torch.Tensor:
     with Pair(sample, description) as pair:
         return torch.from_numpy(pair.read()[0])[None].contiguous(memory_format=torch.channels_last)
 

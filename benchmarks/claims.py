@@ -18,7 +18,7 @@ import zoo
 from zoo.evaluation.board.checking import data_folder
 from zoo.evaluation.board.recording import make_record
 from zoo.evaluation.board.records import RESULTS, record_file
-from zoo.evaluation.protocols import run_trial
+from zoo.evaluation.protocols import run_evaluation
 from zoo.training.folder import is_run
 from zoo.utils.files import shipped_recipes
 from zoo.utils.text import dump_yaml, read_yaml
@@ -96,7 +96,7 @@ def train_and_record(run: Run, data: Path, output: Path) -> None:
     folder, recipe = data_folder(data, run.dataset), output.with_suffix(".yaml")
     recipe.write_text(dump_yaml(content), encoding="utf-8")
     zoo.fit(recipe, data if "folders" in content["data"] else folder, output, resume=is_run(output), **run.settings)
-    record = make_record([run_trial(output, folder, run.dataset, "test", False, {})], output.name)
+    record = make_record([run_evaluation(output, folder, run.dataset, "test", False, {})], output.name)
     for name, path in run.records().items():
         record.model_copy(update={"name": name, "recipe": f"{run.recipe}, by benchmarks/claims.py"}).write(path)
     print(f"{output.name}: test {record.headline()}; validation mIoU by step {validation_curve(output)}", flush=True)

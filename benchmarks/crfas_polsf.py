@@ -12,7 +12,7 @@ from typing import Any
 import zoo
 from zoo.evaluation.board.recording import make_record
 from zoo.evaluation.board.records import RESULTS
-from zoo.evaluation.protocols import run_trial
+from zoo.evaluation.protocols import run_evaluation
 from zoo.metrics.confusion import Scores
 
 FOLDS = [f"polsf_fold{number}" for number in range(1, 5)]
@@ -34,7 +34,7 @@ def main() -> None:
         dataset: dict[str, Any] = {"data.dataset": fold}
         with TemporaryDirectory() as run:
             model = zoo.fit("crfas/polsf", args.data, run, arguments=switches, **dataset)
-        folds.append(run_trial(model, args.data, fold, "test", False, {}))
+        folds.append(run_evaluation(model, args.data, fold, "test", False, {}))
         show(fold, folds[-1].scores)
     record = make_record(folds, "CRFAS's generator alone" if args.alone else "CRFAS", "polsf")
     record.write(RESULTS / record.file_name)

@@ -16,7 +16,7 @@ from typing import Any
 import zoo
 from zoo.evaluation.board.recording import make_record
 from zoo.evaluation.board.records import RESULTS
-from zoo.evaluation.protocols import run_trial
+from zoo.evaluation.protocols import run_evaluation
 
 _SCHEDULE: dict[str, Any] = {"optimizer.schedule": "linear", "optimizer.warmup": 0.05}
 
@@ -41,7 +41,7 @@ def main() -> None:
         for minutes in budgets:
             with TemporaryDirectory() as run:
                 model = zoo.fit(recipe, args.data, run, minutes=minutes, **{"data.dataset": args.dataset} | settings)
-            trial = run_trial(model, args.data, args.dataset, args.split, False, {})
+            trial = run_evaluation(model, args.data, args.dataset, args.split, False, {})
             print(f"{name}, {minutes:g} min on {model.info.hardware}: {args.split} mIoU {trial.scores.miou:.1f}")
             if args.record:
                 record = make_record([trial], f"{name}, {minutes:g} minutes")

@@ -29,7 +29,7 @@ from zoo.data.datasets.pairs import Pair
 from zoo.geo.rasters import windows
 from zoo.geo.scene import Scene
 from zoo.hub.mapping import load_for_mapping
-from zoo.inference.predictor import Options, Predictor
+from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.inference.runtime import Runtimes, spread_tiles
 from zoo.nn.devices import describe_device
 from zoo.utils.info import NODATA
@@ -92,7 +92,7 @@ def start_up(name: str, tiles: list, folder: Path) -> None:
 
 def network_seconds(name: str, scene: Path) -> float:
     """The time that the network alone takes for a scene's tiles, from a sample of them."""
-    predictor = Predictor(load_for_mapping(name), Options())
+    predictor = Predictor(load_for_mapping(name), PredictOptions())
     with predictor.opened(scene, quiet=True) as opened:
         rows, columns = predictor.axes(opened)
         sample = list(islice(spread_tiles(opened, rows, columns), NETWORK_TILES))
@@ -124,7 +124,7 @@ def many_tiles(name: str, tiles: list, folder: Path, scene_pixels_per_second: fl
 
 
 def at_borders(model: zoo.Segmenter, side: int) -> np.ndarray:
-    axis = Predictor(model, Options()).axes(Scene(np.zeros((side, side, 3), np.uint8), nodata="none"))[0]
+    axis = Predictor(model, PredictOptions()).axes(Scene(np.zeros((side, side, 3), np.uint8), nodata="none"))[0]
     starts, near = [start * model.stride for start in axis.starts], np.zeros(side, bool)
     for edge in (*starts[1:], *(start + TILE for start in starts[:-1])):
         near[edge - BORDER : edge + BORDER] = True

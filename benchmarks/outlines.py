@@ -15,7 +15,7 @@ import shapely
 from buildingregulariser import regularize_geodataframe
 
 import zoo
-from zoo.analysis.extraction.extractor import Drawing
+from zoo.analysis.extraction.extractor import ExtractOptions
 from zoo.analysis.extraction.regularization import square
 from zoo.evaluation.objects import Site, found_shapes, sites_of
 from zoo.evaluation.segmentation import predictor_for
@@ -38,7 +38,7 @@ def plain_and_true(model: zoo.SemanticSegmenter, site: Site, root: Path) -> list
     """A site's split buildings, in the steps of their pixels, and its true ones, in metres."""
     predictor, plain, true = predictor_for(model, site.resolution, {}), list[shapely.Polygon](), list[shapely.Polygon]()
     for number, image in enumerate(site.images(root)):
-        (found,) = found_shapes(predictor, "building", image, [Drawing(shape="pixels")])
+        (found,) = found_shapes(predictor, "building", image, [ExtractOptions(shape="pixels")])
         for shapes, kept in ((found, plain), (site.truth(image), true)):
             kept.extend(shapely.transform(shapes, lambda xy, n=number: xy * site.resolution + [n * _APART, 0]))
     return [np.array(plain), np.array(true)]

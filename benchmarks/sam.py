@@ -26,7 +26,7 @@ from zoo.data.labels.boxes import boxes_of_mask
 from zoo.evaluation.board.checking import data_folder
 from zoo.evaluation.board.recording import make_record
 from zoo.evaluation.board.records import RESULTS
-from zoo.evaluation.protocols import Trial
+from zoo.evaluation.protocols import Evaluation
 from zoo.metrics.clicks import GOOD_IOU, MOST_CLICKS, corrective_clicks, iou, scored_objects
 from zoo.metrics.confusion import Confusion, score
 from zoo.ops.boxes import Boxes
@@ -154,7 +154,9 @@ def compare_accuracy(method: str, dataset: str, args: argparse.Namespace) -> Non
     if boxed:
         print(f"{method}, dlrsd_objects: mIoU from boxes {score(confusion.counts, boxed.classes).miou:.1f}", flush=True)
     if args.record and not model:
-        trial = Trial(SAM, None, "clicks", data.description, args.split, samples, {}, np.stack(tally.rows), MeanClicks)
+        trial = Evaluation(
+            SAM, None, "clicks", data.description, args.split, samples, {}, np.stack(tally.rows), MeanClicks
+        )
         parameters = sum(map(torch.numel, load_sam().parameters()))
         record = make_record([trial], SAM_TITLE).model_copy(update={"parameters": parameters})
         record.write(RESULTS / record.file_name)

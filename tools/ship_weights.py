@@ -13,7 +13,7 @@ import zoo
 from zoo.evaluation.board.checking import data_folder
 from zoo.evaluation.board.recording import make_record
 from zoo.evaluation.board.records import RESULTS
-from zoo.evaluation.protocols import run_trial
+from zoo.evaluation.protocols import run_evaluation
 from zoo.hub.catalog import SHIPPED
 from zoo.hub.config import read_config
 from zoo.hub.saving import write_config, write_model
@@ -39,7 +39,7 @@ def score(name: str, data: Path, dataset: str, split: str) -> dict[str, float]:
     """A test split's scores go into a record too."""
     scores = dict[str, float]()
     for captions in (False, True)[: 1 + zoo.load(name).describes]:
-        trial = run_trial(name, data_folder(data, dataset), dataset, split, captions, {})
+        trial = run_evaluation(name, data_folder(data, dataset), dataset, split, captions, {})
         found = trial.scores.headline()
         if split == "test":
             record = make_record([trial])

@@ -9,7 +9,7 @@ from tests.support import UTM, Flood, boxes, write_picture, write_raster
 from zoo.annotate.editor import Editor
 from zoo.annotate.project import Project
 from zoo.annotate.server import Server
-from zoo.inference.predictor import Options, Predictor
+from zoo.inference.predictor import PredictOptions, Predictor
 
 
 class Annotator(ExitStack):
@@ -19,7 +19,7 @@ class Annotator(ExitStack):
         super().__init__()
         names = dict.fromkeys([*classes, *(mapper.info.classes if mapper else ())], "")
         project = self.enter_context(Project(folder, sources, names))
-        editor = Editor(project, Flood(), mapper and Predictor(mapper, Options()), Options())
+        editor = Editor(project, Flood(), mapper and Predictor(mapper, PredictOptions()), PredictOptions())
         self.server = self.enter_context(Server(editor))
         threading.Thread(target=self.server.serve_forever, args=[0.01]).start()
         self.callback(self.server.shutdown)

@@ -7,7 +7,7 @@ from tests.data.test_control_points import PLACES
 from tests.support import UTM, Flood, boxes, read_labels, write_raster
 from zoo.annotate.editor import Editor, Request
 from zoo.annotate.project import Project
-from zoo.inference.predictor import Options
+from zoo.inference.predictor import PredictOptions
 
 IMAGE = boxes(200, 240)
 
@@ -30,7 +30,7 @@ def write_band_files(folder):
 def test_an_accepted_object_comes_back_on_its_pixels(tmp_path, write):
     write(tmp_path / "in")
     with Project(tmp_path / "out", [tmp_path / "in"], {"roof": ""}) as project:
-        editor = Editor(project, Flood(), None, Options())
+        editor = Editor(project, Flood(), None, PredictOptions())
         editor.act("mark", Request(points=[(30, 40)]))
         editor.act("accept", Request(value=1))
         share = editor.act("rest", Request(view=(0, 0, 240, 200)))["classes"][1]["share"]

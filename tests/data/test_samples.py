@@ -3,7 +3,7 @@ import pytest
 
 import zoo
 from tests.support import patches, write_picture
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.samples import Sample, find_samples, split_samples
 
 
@@ -14,7 +14,7 @@ def touch(root, *names):
 
 
 def pairs(root):
-    return {sample.image.name: sample.labels.name for sample in find_samples(root, Description())}
+    return {sample.image.name: sample.labels.name for sample in find_samples(root, DatasetConfig())}
 
 
 def test_files_pair_by_name_and_sidecars_are_skipped(tmp_path):
@@ -50,7 +50,7 @@ def test_what_cannot_be_paired_is_refused(tmp_path, names, message):
 @pytest.mark.parametrize("layout", ["{split}/{kind}/a.png", "{kind}/{split}/a.png"])
 def test_folders_name_the_splits(tmp_path, layout):
     touch(tmp_path, *(layout.format(split=s, kind=k) for s in ("train", "valid", "test") for k in ("images", "masks")))
-    splits = split_samples(find_samples(tmp_path, Description()), Description())
+    splits = split_samples(find_samples(tmp_path, DatasetConfig()), DatasetConfig())
     assert [[sample.id for sample in own] for own in splits.values()] == [["train/a"], ["valid/a"], ["test/a"]]
 
 
@@ -59,14 +59,14 @@ def test_regions_and_the_rest_cover_an_image_once(tmp_path):
     for _ in range(100):
         (a, b, c, d), rows = np.sort(random.choice(61, 4, replace=False)), np.sort(random.choice(41, (2, 2), False))
         boxes = np.array([(a, rows[0, 0], b, rows[0, 1]), (c, rows[1, 0], d, rows[1, 1])]).tolist()
-        description = Description(regions={"val": {"a": boxes[0]}, "test": {"a": boxes[1]}})
+        description = DatasetConfig(regions={"val": {"a": boxes[0]}, "test": {"a": boxes[1]}})
         covered = np.zeros((40, 60))
         for samples in split_samples([Sample("a", path, path)], description).values():
             for sample in samples:
                 covered[sample.region.toslices()] += 1
         assert (covered == 1).all()
     with pytest.raises(zoo.ZooError, match="not inside its 60×40"):
-        split_samples([Sample("a", path, path)], Description(regions={"val": {"a": [0, 0, 61, 9]}}))
+        split_samples([Sample("a", path, path)], DatasetConfig(regions={"val": {"a": [0, 0, 61, 9]}}))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from tests.support import ROOT, STORED, write_picture
 from zoo.evaluation.board import checking, recording
 from zoo.evaluation.board.claims import Arm, claim_tables, difference
 from zoo.evaluation.board.records import Interval, read_record
-from zoo.evaluation.protocols import run_trial
+from zoo.evaluation.protocols import run_evaluation
 from zoo.hub import catalog
 
 
@@ -24,7 +24,7 @@ def _time_briefly(monkeypatch):
 
 @pytest.fixture
 def record(run, dataset):
-    return recording.make_record([run_trial(run, dataset, None, "test", False, {})])
+    return recording.make_record([run_evaluation(run, dataset, None, "test", False, {})])
 
 
 def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tmp_path):
@@ -48,7 +48,7 @@ def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tm
 
 def test_the_fingerprint_follows_the_labels_and_not_the_files(run, dataset, tmp_path):
     def fingerprint(folder):
-        return recording.fingerprint([run_trial(run, folder, None, "test", False, {})])
+        return recording.fingerprint([run_evaluation(run, folder, None, "test", False, {})])
 
     copy = shutil.copytree(dataset, tmp_path / "copy")
     path = next((copy / "test" / "masks").iterdir())
@@ -113,7 +113,7 @@ def test_the_check_fails_where_a_record_is_off_or_nothing_is_scored(cli, record,
     shutil.copytree(dataset, tmp_path / "data" / record.benchmark.dataset)
     monkeypatch.setattr(catalog, "SHIPPED", tmp_path / "shipped")
     monkeypatch.setattr(
-        checking, "run_trial", lambda model, folder, _, *others: run_trial(model, folder, None, *others)
+        checking, "run_evaluation", lambda model, folder, _, *others: run_evaluation(model, folder, None, *others)
     )
 
     def check(status, *skip, data="data", **changes):

@@ -20,7 +20,7 @@ from tests.support import (
     write_raster,
 )
 from zoo.annotate.project import Project
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import find_samples
 from zoo.data.datasets.sources import label_sets
@@ -113,7 +113,7 @@ def test_maps_that_lack_a_class_are_refused_and_nameless_truth_goes_by_value(roo
 
 
 def test_background_is_what_no_other_class_stands_for():
-    description = Description(classes=["background", "green"], stands_for={"green": ["tree", "grass"]})
+    description = DatasetConfig(classes=["background", "green"], stands_for={"green": ["tree", "grass"]})
     assert ClassMatch(description, ["tree", "roof", "grass"]).lookup("a")[0, :3].tolist() == [1, 0, 1]
 
 

@@ -37,7 +37,7 @@ def test_a_large_scene_shows_progress_before_any_work(tmp_path, capsys):
         raise RuntimeError(capsys.readouterr().err)
         yield
 
-    mapper = predictor.Predictor(Brightest(), predictor.Options())
+    mapper = predictor.Predictor(Brightest(), predictor.PredictOptions())
     with pytest.raises(RuntimeError, match=r"a\.tif: +0%"):
         mapper.write(tmp_path / "a.tif", Outputs(), blocks)
 

@@ -13,7 +13,7 @@ import shapely
 from zoo.annotate.box_masks import mask_blocks
 from zoo.annotate.labels import Labels, Region
 from zoo.annotate.project import FIELD, link_image
-from zoo.data.datasets.description import FILE_NAME, SPLITS, UNLABELLED, Description, as_model_reads, read_description
+from zoo.data.datasets.description import FILE_NAME, SPLITS, UNLABELLED, DatasetConfig, as_model_reads, read_description
 from zoo.data.datasets.discovery import discover
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
@@ -108,7 +108,7 @@ def _joined(regions: list[Region]) -> list[Region]:
     return joined
 
 
-def _reading(description: Description, info: ModelInfo) -> Description:
+def _reading(description: DatasetConfig, info: ModelInfo) -> DatasetConfig:
     """Describe how to read the images for the model. Bands that the data lacks are chosen as in `zoo predict`."""
     if set(info.bands) <= set(description.bands):
         return as_model_reads(description, info)
@@ -125,7 +125,7 @@ def _file_names(samples: dict[str, Sample]) -> dict[str, str]:
     raise ZooError(f"{next(iter(samples.values())).image.parent}: holds names that differ only in case. Rename them.")
 
 
-def _description(old: Description, info: ModelInfo, names: dict[str, str], ids: dict[Any, set[str]]) -> Description:
+def _description(old: DatasetConfig, info: ModelInfo, names: dict[str, str], ids: dict[Any, set[str]]) -> DatasetConfig:
     """Describe the new dataset. Its labels are the polygons, not the masks, since the annotator edits those."""
     classes = zip(range(NODATA), info.classes, info.colors, strict=False)
     content = old.model_dump(include=_KEPT_KEYS & old.model_fields_set) | {
@@ -141,4 +141,4 @@ def _description(old: Description, info: ModelInfo, names: dict[str, str], ids: 
             split: {names[key]: box for key, box in boxes.items() if key in names}
             for split, boxes in old.regions.items()
         }
-    return Description.parse(content, old.name)
+    return DatasetConfig.parse(content, old.name)

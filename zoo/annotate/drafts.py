@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from zoo.annotate.labels import Labels, Region
 from zoo.annotate.tiles import ImageTiles
 from zoo.geo.scene import Scene
-from zoo.inference.predictor import Options
+from zoo.inference.predictor import PredictOptions
 from zoo.inference.scenes import open_for_model
 from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.selection import Selection
@@ -89,7 +89,7 @@ class Draft:
 
 
 class OpenImage:
-    def __init__(self, path: Path, model: InteractiveSegmenter, options: Options) -> None:
+    def __init__(self, path: Path, model: InteractiveSegmenter, options: PredictOptions) -> None:
         self.path, self._model = path, model
         self.scene = open_for_model(path, model.info, options.bands, options.value_range, options.nodata)
         self.tiles = ImageTiles(

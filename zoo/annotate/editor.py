@@ -19,7 +19,7 @@ from zoo.annotate.tiles import TILE, label_tile, top_level
 from zoo.geo.rasters import whole_window, window_box
 from zoo.geo.scene import Scene
 from zoo.geo.vectors.geometry import trace
-from zoo.inference.predictor import Options, Predictor
+from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.strokes import Mark
 from zoo.utils.errors import ZooError
@@ -74,7 +74,7 @@ class Editor:
     """Actions run one at a time. Tiles may be asked for from any thread."""
 
     def __init__(
-        self, project: Project, model: InteractiveSegmenter, predictor: Predictor | None, options: Options
+        self, project: Project, model: InteractiveSegmenter, predictor: Predictor | None, options: PredictOptions
     ) -> None:
         self.project, self.model, self._predictor, self.options = project, model, predictor, options
         self.names = {label.value or 0: label.name for label in project.classes}

@@ -13,7 +13,7 @@ import pyogrio
 import rasterio.shutil
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from zoo.data.datasets.description import BACKGROUND, FILE_NAME, UNLABELLED, Description, LabelClass, read_description
+from zoo.data.datasets.description import BACKGROUND, FILE_NAME, UNLABELLED, DatasetConfig, LabelClass, read_description
 from zoo.data.datasets.patterns import is_raster
 from zoo.geo.gdal import name_of
 from zoo.geo.rasters import open_raster
@@ -207,7 +207,7 @@ def _read_former_names(folder: Path) -> dict[str, int | None]:
     return _FormerNames.parse(read_yaml(path), path).names if path.is_file() else {}
 
 
-def _read_or_start(folder: Path) -> Description:
+def _read_or_start(folder: Path) -> DatasetConfig:
     if not (folder / FILE_NAME).exists():
         try:
             others = [path for path in folder.iterdir() if path.name[0] != "." and path.name != "images"]
@@ -215,7 +215,7 @@ def _read_or_start(folder: Path) -> Description:
             raise ZooError(f"{folder}: cannot hold a dataset ({first_line(error)}). Give a folder.") from error
         if not others:
             content = {"classes": [{"name": BACKGROUND, "value": 0}], "field": FIELD, "outside": UNLABELLED[0]}
-            return Description.parse(content, folder)
+            return DatasetConfig.parse(content, folder)
     else:
         description = read_description(folder, None)
         if description.field == FIELD and description.classes and description.classes[0].value == 0:

@@ -19,7 +19,7 @@ from zoo.geo.rasters import window_box
 from zoo.geo.scene import Scene
 from zoo.geo.vectors.geometry import trace
 from zoo.hub.loading import load
-from zoo.inference.predictor import Options
+from zoo.inference.predictor import PredictOptions
 from zoo.inference.scenes import open_for_model
 from zoo.tasks.base import ZooModel
 from zoo.utils.errors import ZooError
@@ -39,7 +39,7 @@ _SPECK = 48  # pixels
 class Suggester:
     """Loads its encoder at the first request, and keeps the features of the last view."""
 
-    def __init__(self, device: torch.device, options: Options) -> None:
+    def __init__(self, device: torch.device, options: PredictOptions) -> None:
         self._device, self._options = device, options
         self._last: tuple[object, ViewFeatures, np.ndarray] | None = None
 

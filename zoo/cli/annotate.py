@@ -41,11 +41,11 @@ def run(args: argparse.Namespace) -> None:
     from zoo.annotate.editor import Editor
     from zoo.annotate.project import Project
     from zoo.annotate.server import Server
-    from zoo.inference.predictor import Options, Predictor
+    from zoo.inference.predictor import PredictOptions, Predictor
 
     # The readers silence this one call by call, which does not hold across the server's threads.
     warnings.filterwarnings("ignore", "Dataset has no geotransform")
-    options = Options.parse(given(args, [*READ_OPTIONS, "device"]), "zoo annotate")
+    options = PredictOptions.parse(given(args, [*READ_OPTIONS, "device"]), "zoo annotate")
     model = load_interactive(args)
     predictor = Predictor(zoo.load(args.start_from), options) if args.start_from else None
     if args.rename and not predictor:

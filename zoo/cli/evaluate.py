@@ -14,7 +14,7 @@ from zoo.utils.text import table
 
 if TYPE_CHECKING:
     from zoo.evaluation.captions import CaptionScores
-    from zoo.evaluation.protocols import Trial
+    from zoo.evaluation.protocols import Evaluation
     from zoo.metrics.clicks import ClickScores
     from zoo.metrics.confusion import Scores
 
@@ -45,7 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from zoo.evaluation.board.recording import make_record, record_of_seeds, save_record, seed_folder, seeds_of
-    from zoo.evaluation.protocols import run_trial
+    from zoo.evaluation.protocols import run_evaluation
 
     if not args.record and (args.name or args.overwrite):
         raise ZooError("--name and --overwrite are for a record. Add --record, or leave them out.")
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
     seeds = seeds_of(args.model)
     models = [seed_folder(args.model, seed) for seed in seeds] or [args.model]
     trials = [
-        run_trial(model, args.data, dataset, args.split, args.captions, options, args.objects) for model in models
+        run_evaluation(model, args.data, dataset, args.split, args.captions, options, args.objects) for model in models
     ]
     if seeds:
         record = record_of_seeds(trials, seeds, args.name or Path(args.model).resolve().name)
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"record: {path}", file=sys.stderr if args.json else sys.stdout)
 
 
-def _print_trial(trial: "Trial", args: argparse.Namespace) -> None:
+def _print_trial(trial: "Evaluation", args: argparse.Namespace) -> None:
     scores = trial.scores
     if args.json:
         print(json.dumps({"model": args.model, "split": trial.split, **dataclasses.asdict(scores)}))

@@ -39,15 +39,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from zoo.analysis.class_map import is_class_map
-    from zoo.analysis.extraction.extractor import Drawing, Extractor, FeatureOutputs, trace_map
+    from zoo.analysis.extraction.extractor import ExtractOptions, Extractor, FeatureOutputs, trace_map
     from zoo.geo.sources import find_scenes
     from zoo.hub.mapping import load_for_mapping
     from zoo.inference.jobs import find_images, plan_jobs, reserved_jobs
     from zoo.inference.outputs import Stamp
-    from zoo.inference.predictor import Options, Predictor
+    from zoo.inference.predictor import PredictOptions, Predictor
 
-    options = Options.parse(given(args, MAPPING_OPTIONS), "zoo extract")
-    drawing = Drawing.parse(given(args, Drawing.model_fields), "zoo extract")
+    options = PredictOptions.parse(given(args, MAPPING_OPTIONS), "zoo extract")
+    drawing = ExtractOptions.parse(given(args, ExtractOptions.model_fields), "zoo extract")
     are_maps = not args.mosaic and all(map(is_class_map, find_scenes(args.images)))
 
     def stamp() -> Stamp:

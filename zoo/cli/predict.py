@@ -40,9 +40,9 @@ def run(args: argparse.Namespace) -> None:
     from zoo.hub.mapping import load_for_mapping
     from zoo.inference.jobs import find_images, plan_jobs
     from zoo.inference.outputs import Outputs, Stamp
-    from zoo.inference.predictor import Options, Predictor
+    from zoo.inference.predictor import PredictOptions, Predictor
 
-    options = Options.parse(given(args, MAPPING_OPTIONS), "zoo predict")
+    options = PredictOptions.parse(given(args, MAPPING_OPTIONS), "zoo predict")
     model = args.model
 
     def plan() -> list["Job"]:

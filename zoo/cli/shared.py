@@ -14,7 +14,7 @@ from zoo.utils.text import area_text, table
 if TYPE_CHECKING:
     from zoo.evaluation.board.records import Record
     from zoo.inference.jobs import Job, Writer
-    from zoo.inference.predictor import Options, Prediction, Predictor
+    from zoo.inference.predictor import Prediction, PredictOptions, Predictor
     from zoo.tasks.interactive.module import InteractiveSegmenter
 
 log = logging.getLogger(__name__)
@@ -222,7 +222,7 @@ def run_batch(
     prepare: Callable[[], tuple["Predictor", "Writer[T]"]],
     show: Callable[["Job", T], None],
     model: str,
-    options: "Options",
+    options: "PredictOptions",
 ) -> None:
     """Plan the jobs, prepare the model if any are left to do, and show each result. Failures are raised at the end."""
     from zoo.geo.gdal import name_of

@@ -13,7 +13,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from zoo.data.datasets.description import SPLITS, Description, LabelClass, LineWidth, Split, StandsFor, Stray
+from zoo.data.datasets.description import SPLITS, DatasetConfig, LabelClass, LineWidth, Split, StandsFor, Stray
 from zoo.data.datasets.samples import Sample, Samples, require_split
 from zoo.data.datasets.sources import Labeller, Source, SourceSettings
 from zoo.data.datasets.summary import missing_background, summarize, summarize_pseudo_labels
@@ -163,7 +163,7 @@ class DataModule(lightning.LightningDataModule):
         return {split: [sample for source in self.sources for sample in source.samples[split]] for split in SPLITS}
 
     @cached_property
-    def description(self) -> Description:
+    def description(self) -> DatasetConfig:
         """The data as the model sees it: several datasets are joined into one, in the model's classes."""
         parts = [source.description for source in self.sources]
         if not self.is_joined:
@@ -181,7 +181,7 @@ class DataModule(lightning.LightningDataModule):
         return bool(has_sets or settings.folders or settings.resolution or self.labeller)
 
     @property
-    def stored_description(self) -> Description:
+    def stored_description(self) -> DatasetConfig:
         """The description to save as `dataset.yaml`. A single dataset's keeps its own classes and file patterns."""
         return self.description if self.settings.folders else self.sources[0].description
 
@@ -218,7 +218,7 @@ class DataModule(lightning.LightningDataModule):
     def _read(self, source: Source, split: Split, problems: list[str] | None) -> Iterator[Part]:
         """A source's labelled images, and then those that only the teacher labels."""
 
-        def chips_of(samples: Sequence[Sample], description: Description) -> Chips:
+        def chips_of(samples: Sequence[Sample], description: DatasetConfig) -> Chips:
             return Chips(samples, description, self.settings.cache_mb, split, problems)
 
         is_taught = split == "train" and source.labeller is not None

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.inference.scenes import ReadOptions, zoom_for
@@ -15,7 +15,7 @@ from zoo.tasks.captioning import grammar
 from zoo.tasks.captioning.module import CaptioningSegmenter
 from zoo.tasks.captioning.results import TileCaption
 from zoo.tasks.captioning.rule import derive_caption, derive_regions
-from zoo.tasks.captioning.scenes import Options, tile_images
+from zoo.tasks.captioning.scenes import DescribeOptions, tile_images
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 from zoo.utils.text import tokenize
@@ -65,7 +65,7 @@ class CaptionScores:
 
 
 def count_captions(
-    model: CaptioningSegmenter, samples: Sequence[Sample], description: Description
+    model: CaptioningSegmenter, samples: Sequence[Sample], description: DatasetConfig
 ) -> tuple[np.ndarray, float | None]:
     """Return a row of counts for each image, and METEOR, which cannot be summed from counts.
 
@@ -73,7 +73,7 @@ def count_captions(
     """
     if set(description.class_names) != set(model.info.classes):
         raise ZooError(f"{description.name}: has other classes than the captions tell of. Name the right description.")
-    beams = Options().beams
+    beams = DescribeOptions().beams
     counts = np.zeros((len(samples), len(_COUNTS) + TEXT_COUNTS))
     written: dict[int, list[str]] = {}
     references = []

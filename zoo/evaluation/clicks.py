@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.geo.rasters import windows
@@ -20,7 +20,7 @@ from zoo.utils.progress import progress
 _LARGEST_TILE = 512
 
 
-def tiles_of(samples: Sequence[Sample], description: Description) -> Iterator[LabelledTile]:
+def tiles_of(samples: Sequence[Sample], description: DatasetConfig) -> Iterator[LabelledTile]:
     """Yield each image whole, or in parts if it is large."""
     for sample in progress(samples, desc="Clicking", unit="image"):
         with Pair(sample, description) as pair:

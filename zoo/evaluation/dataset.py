@@ -13,7 +13,7 @@ from zoo.data.datasets.description import (
     FILE_NAME,
     FOREGROUND,
     UNLABELLED,
-    Description,
+    DatasetConfig,
     LabelClass,
     read_description,
 )
@@ -54,7 +54,7 @@ class ClassMatch:
         unscored: The classes that the means leave out.
     """
 
-    def __init__(self, description: Description, model_classes: Sequence[str], subject: str = "the model") -> None:
+    def __init__(self, description: DatasetConfig, model_classes: Sequence[str], subject: str = "the model") -> None:
         self.classes, self.unscored = description.class_names, description.unscored
         self._model_classes = [spelt_as(name, self.classes) for name in model_classes]
         unmatched = [name for name in self.classes if name not in (*self._model_classes, description.outside)]
@@ -112,10 +112,10 @@ class ClassMatch:
         return lookup
 
 
-def _with_background_as_rest(description: Description, model_classes: Sequence[str]) -> Description:
+def _with_background_as_rest(description: DatasetConfig, model_classes: Sequence[str]) -> DatasetConfig:
     """Let the `outside` class stand for the model's classes that no other does."""
 
-    def standing_for(words: list[str]) -> Description:
+    def standing_for(words: list[str]) -> DatasetConfig:
         return description.updated(stands_for=description.stands_for | {description.outside: words})
 
     sets = dict(zip(description.class_names, label_sets(standing_for([]), model_classes, None), strict=True))
@@ -123,7 +123,9 @@ def _with_background_as_rest(description: Description, model_classes: Sequence[s
     return standing_for([name for index, name in enumerate(model_classes) if index not in taken])
 
 
-def starting_description(root: Path, dataset: PathLike | None, info: ModelInfo | None, run: Path | None) -> Description:
+def starting_description(
+    root: Path, dataset: PathLike | None, info: ModelInfo | None, run: Path | None
+) -> DatasetConfig:
     """The description named, or the folder's own; else as much of the training data's as fits the folder.
 
     Args:
@@ -154,7 +156,7 @@ def starting_description(root: Path, dataset: PathLike | None, info: ModelInfo |
     return description.without(*_CLASS_KEYS) if has_own_classes else description
 
 
-def _samples_if_any(root: Path, description: Description) -> list[Sample]:
+def _samples_if_any(root: Path, description: DatasetConfig) -> list[Sample]:
     with suppress(ZooError):
         return find_samples(root, description, warn_unpaired=False)
     return []
@@ -173,10 +175,12 @@ def _shipped_description(info: ModelInfo) -> Path | None:
     if info.dataset in shipped:
         return shipped[info.dataset]
     paths = [shipped[name] for name in info.dataset.split(", ") if name in shipped]
-    return next((path for path in paths if Description.parse(read_yaml(path), path).class_names == info.classes), None)
+    return next(
+        (path for path in paths if DatasetConfig.parse(read_yaml(path), path).class_names == info.classes), None
+    )
 
 
-def named_for_model(description: Description, info: ModelInfo) -> Description:
+def named_for_model(description: DatasetConfig, info: ModelInfo) -> DatasetConfig:
     """Name classes that are only numbers or colours: as the model's maps or its training masks have them.
 
     Where neither fits, the description is returned as it is.
@@ -186,7 +190,7 @@ def named_for_model(description: Description, info: ModelInfo) -> Description:
     pairs = enumerate(zip(info.classes, info.colors, strict=True))
     legends = [[LabelClass(name=name, value=value, color=color) for value, (name, color) in pairs]]
     if path := _shipped_description(info):
-        legends.append(Description.parse(read_yaml(path), path).classes)
+        legends.append(DatasetConfig.parse(read_yaml(path), path).classes)
     by_color = _readings(description, legends, "color")
     readings = by_color or _readings(description, legends, "value")
     if len(readings) > 1:
@@ -204,7 +208,7 @@ def named_for_model(description: Description, info: ModelInfo) -> Description:
     return description.updated(classes=[label | {"name": name} for label, name in zip(classes, names, strict=True)])
 
 
-def _readings(description: Description, legends: Sequence[Legend], key: str) -> set[tuple[str, ...]]:
+def _readings(description: DatasetConfig, legends: Sequence[Legend], key: str) -> set[tuple[str, ...]]:
     """The names that each legend gives the classes by their `key`, "value" or "color", if it knows them all."""
 
     def code(label: LabelClass) -> str:
@@ -225,7 +229,7 @@ def _readings(description: Description, legends: Sequence[Legend], key: str) -> 
     return readings
 
 
-def is_unsplit(description: Description, splits: Samples, info: ModelInfo | None) -> bool:
+def is_unsplit(description: DatasetConfig, splits: Samples, info: ModelInfo | None) -> bool:
     """Whether a dataset has no split of any kind, and is not the one that the model was trained on."""
     was_trained_on = info is not None and description.name in info.dataset.split(", ")
     has_split = any(map(description.says, ("splits", "regions"))) or splits["val"] or splits["test"]

@@ -10,9 +10,9 @@ import numpy as np
 import shapely
 from skimage.morphology import skeletonize
 
-from zoo.analysis.extraction.extractor import Drawing, Extractor, FeatureOutputs
+from zoo.analysis.extraction.extractor import ExtractOptions, Extractor, FeatureOutputs
 from zoo.analysis.extraction.roads import skeleton_lines
-from zoo.data.labels.formats import read_listing
+from zoo.data.labels.formats import read_annotations
 from zoo.evaluation.segmentation import predictor_for
 from zoo.geo.rasters import SUFFIXES, open_raster, whole_window
 from zoo.geo.vectors.geometry import trace
@@ -27,7 +27,7 @@ Thing = Literal["building", "vehicle", "road"]
 _NAMES = {"building": ("building", "buildings"), "vehicle": ("vehicle", "cars"), "road": ("road", "pavement")}
 _ROAD_DISTANCE = 3.0  # metres
 _COUNTS = 5  # for each site
-PLAIN = Drawing(shape="pixels", min_area=0, min_confidence=0, split=False)
+PLAIN = ExtractOptions(shape="pixels", min_area=0, min_confidence=0, split=False)
 
 
 class Site(NamedTuple):
@@ -51,7 +51,7 @@ class Site(NamedTuple):
         """In the image's pixels: the mask's 4-connected regions, or its skeleton's lines, or the boxes."""
         folder = image.parent.parent
         if self.thing == "vehicle":
-            entries = read_listing(folder / "boxes" / "vehicles.json", image).entries
+            entries = read_annotations(folder / "boxes" / "vehicles.json", image).entries
             return np.array([shapely.multipoints(entry.points).envelope for entry in entries], object)
         with open_raster(folder / "masks" / f"{image.stem}.png") as dataset:
             mask = dataset.read(1) == 1
@@ -144,7 +144,7 @@ def object_scores(counts: np.ndarray, sites: Sequence[Site]) -> ObjectScores:
 
 
 def found_shapes(
-    predictor: Predictor, class_name: str, image: Path, drawings: Sequence[Drawing]
+    predictor: Predictor, class_name: str, image: Path, drawings: Sequence[ExtractOptions]
 ) -> Iterator[np.ndarray]:
     """Map an image with no georeferencing once, and yield its features in each drawing, in pixels."""
     with predictor.opened(image, quiet=True) as scene:
@@ -154,8 +154,12 @@ def found_shapes(
             yield np.array(features.shapes, object)
 
 
-def _drawings(site: Site) -> list[Drawing]:
-    return {"building": [Drawing(), PLAIN], "vehicle": [Drawing()], "road": [Drawing(shape="lines")]}[site.thing]
+def _drawings(site: Site) -> list[ExtractOptions]:
+    return {
+        "building": [ExtractOptions(), PLAIN],
+        "vehicle": [ExtractOptions()],
+        "road": [ExtractOptions(shape="lines")],
+    }[site.thing]
 
 
 def _count(site: Site, true: np.ndarray, drawn: Iterator[np.ndarray]) -> list[float]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from rasterio.windows import Window
 
-from zoo.data.datasets.description import Description, LabelClass
+from zoo.data.datasets.description import DatasetConfig, LabelClass
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.patterns import is_raster
 from zoo.data.datasets.samples import Sample
@@ -48,7 +48,7 @@ class PredictedMasks:
         classes: With `unscored`, as for a `ClassMatch`.
     """
 
-    def __init__(self, folder: Path, samples: Sequence[Sample], description: Description) -> None:
+    def __init__(self, folder: Path, samples: Sequence[Sample], description: DatasetConfig) -> None:
         self._description = description
         files = [path for path in sorted(folder.rglob("*")) if is_raster(path)]
         by_id = {path.relative_to(folder).with_suffix("").as_posix(): path for path in files}
@@ -97,8 +97,8 @@ class PredictedMasks:
     def _reader(self, dataset: Dataset, path: Path, legend: _Legend) -> Callable[[Window], np.ndarray]:
         """A function that gives indices into the legend, or with none into the dataset's classes."""
         if legend:
-            return MaskReader(dataset, path, Description.parse({"classes": legend, "stray": "ignore"}, path))
-        plain = Description()
+            return MaskReader(dataset, path, DatasetConfig.parse({"classes": legend, "stray": "ignore"}, path))
+        plain = DatasetConfig()
         if is_color(dataset, plain):
             return MaskReader(dataset, path, self._description.model_copy(update={"mask_form": "plain"}))
         return lambda window: read_codes(dataset, path, window, plain).astype(np.int64)
@@ -117,7 +117,7 @@ class PredictedMasks:
         return np.broadcast_to(row, (NODATA + 1, NODATA + 1))
 
 
-def _names(legend: _Legend, description: Description) -> list[str]:
+def _names(legend: _Legend, description: DatasetConfig) -> list[str]:
     """A legend's names. If only one side has real names, and both have as many classes, they pair by value or place."""
     names, truth = [label.name for label in legend], description.class_names
     if is_nameless(names) == is_nameless(truth) or len(names) != len(truth):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from torch import Tensor, nn
 
-from zoo.data.datasets.description import FILE_NAME, Description, as_model_reads, read_description
+from zoo.data.datasets.description import FILE_NAME, DatasetConfig, as_model_reads, read_description
 from zoo.data.datasets.discovery import discover
 from zoo.data.datasets.samples import Sample, require_split
 from zoo.data.labels.captions import with_captions
@@ -29,7 +29,7 @@ from zoo.evaluation.segmentation import (
     place_scores,
 )
 from zoo.hub.mapping import load_module_or_graph
-from zoo.inference.predictor import Options
+from zoo.inference.predictor import PredictOptions
 from zoo.inference.scenes import AreaOptions
 from zoo.metrics.confusion import Scores
 from zoo.nn.blocks import crop_padding, mirror_to_multiple
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 
 _SIZE_MULTIPLE = 32
 _OPTIONS = {
-    "segmentation": Options.model_fields.keys() - AreaOptions.model_fields.keys(),
+    "segmentation": PredictOptions.model_fields.keys() - AreaOptions.model_fields.keys(),
     "clicks": {"crf", "device"},
     "captions": {"device"},
 }
@@ -102,11 +102,11 @@ def evaluate(
         For an interactive model, `.noc85`, `.iou_by_clicks`, `.marks_iou` and `.objects`. For captions,
         `.natural` and `.relations`. For objects, `.building_f1`, `.vehicle_f1`, `.road_completeness` and the like.
     """
-    return run_trial(model, data, dataset, split, captions, options, objects).scores
+    return run_evaluation(model, data, dataset, split, captions, options, objects).scores
 
 
 @dataclass(frozen=True)
-class Trial:
+class Evaluation:
     """The result of running a model on a split.
 
     Attributes:
@@ -118,7 +118,7 @@ class Trial:
     source: nn.Module | PathLike
     model: "Scored | None"
     protocol: Protocol
-    description: Description
+    description: DatasetConfig
     split: str
     samples: Sequence[Sample]
     options: dict[str, Any]
@@ -148,7 +148,7 @@ class Trial:
         return {"iou_by_clicks": np.round(scores.iou_by_clicks, 2).tolist()} if self.protocol == "clicks" else {}
 
 
-def run_trial(
+def run_evaluation(
     source: nn.Module | PathLike,
     data: PathLike,
     dataset: PathLike | None,
@@ -156,7 +156,7 @@ def run_trial(
     captions: bool,
     options: dict,
     objects: bool = False,
-) -> Trial:
+) -> Evaluation:
     """Run a model on a split. The arguments are those of `evaluate`."""
     root = Path(data)
     if objects:
@@ -191,7 +191,7 @@ def run_trial(
     splits = with_captions(root, description, splits) if captions else splits
     samples = require_split(root, splits, split, "Add one, or choose another with --split.")
     description = as_model_reads(description, model.info) if model else description
-    trial = partial(Trial, source, model, protocol, description, split, samples, options)
+    trial = partial(Evaluation, source, model, protocol, description, split, samples, options)
     if protocol == "segmentation":
         return trial(*_count_maps(source, model, samples, description, options))
     assert isinstance(model, ZooModel)
@@ -204,7 +204,7 @@ def run_trial(
     return trial(parts, partial(caption_scores, has_natural=bool(parts[:, -1].any()), meteor=meteor))
 
 
-def _objects_trial(source: nn.Module | PathLike, root: Path, split: str, options: dict) -> Trial:
+def _objects_trial(source: nn.Module | PathLike, root: Path, split: str, options: dict) -> Evaluation:
     from zoo.evaluation.objects import count_objects, object_scores, sites_of  # pyogrio loads a second GDAL
 
     check_keys(options, _OPTIONS["segmentation"], "evaluate")
@@ -215,14 +215,16 @@ def _objects_trial(source: nn.Module | PathLike, root: Path, split: str, options
     model, sites = source if isinstance(source, ZooModel) else load_module_or_graph(source), sites_of(split)
     parts, fingerprint = count_objects(model, root, sites, options)
     score = partial(object_scores, sites=sites)
-    return Trial(source, model, "objects", Description(name="world"), split, [], options, parts, score, fingerprint)
+    return Evaluation(
+        source, model, "objects", DatasetConfig(name="world"), split, [], options, parts, score, fingerprint
+    )
 
 
 def _count_maps(
     source: nn.Module | PathLike,
     model: "Scored | None",
     samples: Sequence[Sample],
-    description: Description,
+    description: DatasetConfig,
     options: dict,
 ) -> tuple[np.ndarray, Callable[[np.ndarray], Scores]]:
     """Return the counts by image, and the function that scores their sum."""

@@ -10,13 +10,13 @@ import torch
 from rasterio.windows import Window
 from scipy import ndimage
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.boxes import boxes_in
 from zoo.evaluation.dataset import ClassMatch
 from zoo.geo.rasters import inside, small_gdal_cache, widen, windows
-from zoo.inference.predictor import Options, Predictor
+from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.inference.runtime import Mappable
 from zoo.metrics.confusion import Scores, as_boxes, mean_of, score
 from zoo.utils.errors import ZooError, warn
@@ -37,10 +37,12 @@ def boundary_band(labels: np.ndarray) -> np.ndarray:
 
 
 def predictor_for(model: Mappable, resolution: float | None, options: dict[str, Any]) -> Predictor:
-    return Predictor(model, Options.parse({"precision": "fp32", "resolution": resolution, **options}, "evaluate"))
+    return Predictor(
+        model, PredictOptions.parse({"precision": "fp32", "resolution": resolution, **options}, "evaluate")
+    )
 
 
-def mapper_of(model: Mappable, description: Description, match: ClassMatch, options: dict[str, Any]) -> Mapper:
+def mapper_of(model: Mappable, description: DatasetConfig, match: ClassMatch, options: dict[str, Any]) -> Mapper:
     predictor = predictor_for(model, description.resolution, options)
 
     def mapper(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
@@ -51,7 +53,7 @@ def mapper_of(model: Mappable, description: Description, match: ClassMatch, opti
     return mapper
 
 
-def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: Description, size: int) -> np.ndarray:
+def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: DatasetConfig, size: int) -> np.ndarray:
     """Return N×2·size² counts: a confusion matrix of all pixels, then one of the pixels near boundaries.
 
     There is a row for each image or, if the images are few, for each block. `size` is the number of classes.
@@ -89,7 +91,7 @@ def map_scores(counts: np.ndarray, classes: Sequence[str], unscored: Sequence[st
     return score(whole, classes, unscored, edges)
 
 
-def place_mapper(model: Mappable, description: Description, options: dict[str, Any]) -> Mapper:
+def place_mapper(model: Mappable, description: DatasetConfig, options: dict[str, Any]) -> Mapper:
     """Maps each image at its place's pixel size, to 1 where the model finds that place's target and 0 elsewhere."""
     predictors, lookups = {}, {}
     for name, place in description.places.items():
@@ -110,7 +112,7 @@ def place_mapper(model: Mappable, description: Description, options: dict[str, A
     return mapper
 
 
-def count_places(mapper: Mapper, samples: Sequence[Sample], description: Description) -> np.ndarray:
+def count_places(mapper: Mapper, samples: Sequence[Sample], description: DatasetConfig) -> np.ndarray:
     """Return N×4P counts for P places: each image's confusion matrix is in the four columns of its place."""
     if stray := next((sample for sample in samples if place_of(sample) not in description.places), None):
         raise ZooError(f"{stray.image}: is in none of the places of {description.name}. Add its place, or skip it.")
@@ -124,7 +126,7 @@ def count_places(mapper: Mapper, samples: Sequence[Sample], description: Descrip
     return np.concatenate(rows)
 
 
-def place_scores(counts: np.ndarray, description: Description) -> Scores:
+def place_scores(counts: np.ndarray, description: DatasetConfig) -> Scores:
     """Score any sum of the rows of `count_places`. `classes` holds the scores of each place's target, by place."""
     matrices, names = torch.from_numpy(counts).view(-1, 2, 2), description.class_names
     places = {

@@ -4,11 +4,11 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from zoo.analysis.class_map import is_class_map
-from zoo.analysis.extraction.extractor import Drawing, Extractor, FeatureOutputs, trace_map
+from zoo.analysis.extraction.extractor import ExtractOptions, Extractor, FeatureOutputs, trace_map
 from zoo.analysis.extraction.features import Features
 from zoo.hub.catalog import DEFAULT_MODEL, model_files
 from zoo.hub.mapping import load_for_mapping
-from zoo.inference.predictor import Options, Predictor
+from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.inference.scenes import files_of, one_image
 from zoo.utils.files import PathLike, reserved
 from zoo.utils.settings import check_keys
@@ -39,9 +39,11 @@ def extract(
         preview: A picture of the features over the image.
         options: `shape`, `min_area`, `min_confidence`, `split`, and those of `predict` for reading and running.
     """
-    check_keys(options, [*Options.model_fields, *Drawing.model_fields], "extract")
-    drawing = Drawing.parse({key: options.pop(key) for key in Drawing.model_fields.keys() & options}, "extract")
-    settings, image = Options.parse(options, "extract"), one_image(image, mosaic, "extract")
+    check_keys(options, [*PredictOptions.model_fields, *ExtractOptions.model_fields], "extract")
+    drawing = ExtractOptions.parse(
+        {key: options.pop(key) for key in ExtractOptions.model_fields.keys() & options}, "extract"
+    )
+    settings, image = PredictOptions.parse(options, "extract"), one_image(image, mosaic, "extract")
     outputs = FeatureOutputs.parse({"polygons": output, "preview": preview, "overwrite": overwrite}, "extract")
     inputs = [*files_of([image], settings), *(model_files(model) if isinstance(model, str | os.PathLike) else [])]
     with reserved(outputs.files, inputs):

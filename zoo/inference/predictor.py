@@ -44,7 +44,7 @@ _LEAST_PIXELS_FOR_HALF_OVERLAP = 2048**2
 BlockSource = Callable[[Imagery], Iterator[Block]]
 
 
-class Options(AreaOptions):
+class PredictOptions(AreaOptions):
     """How to read a scene and run the network on it. `docs/predicting.md` explains each."""
 
     tile: int | None = Field(default=None, ge=MIN_TILE, le=MAX_TILE)
@@ -98,7 +98,7 @@ class Prediction:
 class Predictor:
     """A model, prepared once, and the options with which it maps scene after scene."""
 
-    def __init__(self, model: Mappable, options: Options) -> None:
+    def __init__(self, model: Mappable, options: PredictOptions) -> None:
         if getattr(model, "job", None) == "select":
             raise ZooError("This model selects objects, and maps no classes. Use `zoo select` or `zoo annotate`.")
         self.options, self.info = options, model.info
@@ -208,12 +208,12 @@ class Predictor:
 
 
 def predict(model: Mappable, image: Any, output: PathLike | None, **options: Any) -> Prediction:
-    """Map one image, or with `mosaic=True` several as one. Other `options` are fields of `Options` and `Outputs`."""
-    check_keys(options, [*Options.model_fields, *Outputs.model_fields, "mosaic"], "predict")
+    """Map one image, or with `mosaic=True` several as one. Other `options` are `PredictOptions` and `Outputs`."""
+    check_keys(options, [*PredictOptions.model_fields, *Outputs.model_fields, "mosaic"], "predict")
     image = one_image(image, options.pop("mosaic", False), "predict")
     output_options = {key: options.pop(key) for key in Outputs.model_fields.keys() & options}
     outputs = Outputs.parse({"output": output, **output_options}, "predict")
-    settings = Options.parse(options, "predict")
+    settings = PredictOptions.parse(options, "predict")
     with reserved(outputs.files, files_of([image], settings)):
         return Predictor(model, settings).predict(image, outputs)
 

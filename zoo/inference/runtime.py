@@ -133,7 +133,7 @@ def is_fully_exportable(model: object) -> bool:
 
 
 class Runtimes:
-    """The runtimes of one module, `Stored` model or `Graph`, each made on first use. The arguments are `Options`.
+    """The runtimes of one model, each made on first use. The arguments are `PredictOptions`.
 
     Attributes:
         folder_tiles: For a job of many images: yields tiles from all over it. Its small scenes then count as large.

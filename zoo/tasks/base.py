@@ -262,7 +262,7 @@ class ZooModel(lightning.LightningModule):
 
     def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
         if self.optimization.frozen_norms:
-            self.optimization.settle_norms(self, self.share_of_run(self.global_step))
+            self.optimization.freeze_batch_norm(self, self.training_progress(self.global_step))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["info"] = self.info.model_dump()
@@ -339,7 +339,7 @@ class ZooModel(lightning.LightningModule):
             return optimizer
 
         def lr_factor(step: int) -> float:
-            return self.optimization.lr_factor(self.share_of_run(step))
+            return self.optimization.lr_factor(self.training_progress(step))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lr_factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -351,7 +351,7 @@ class ZooModel(lightning.LightningModule):
         kept = {name: tensor for name, tensor in self.named_parameters() if not name.startswith(self.training_only)}
         return self.optimization.optimizer(kept, self.pretrainable, fused)
 
-    def share_of_run(self, step: int) -> float:
+    def training_progress(self, step: int) -> float:
         """How much of the run is over at this step, from 0 to 1: by its steps or its time, whichever is further."""
         if self.share_done is not None:
             return self.share_done

@@ -75,7 +75,7 @@ class Optimization(Settings):
             for parameter in block:
                 parameter.requires_grad_(False)
 
-    def settle_norms(self, model: nn.Module, share_done: float) -> None:
+    def freeze_batch_norm(self, model: nn.Module, share_done: float) -> None:
         """Average the batch statistics over many steps, and fix them once only `frozen_norms` of the run is left."""
         for norm in model.modules():
             if isinstance(norm, nn.BatchNorm2d):

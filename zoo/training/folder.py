@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from zoo.data.datamodule import DESCRIPTION_KEYS, DataModule
-from zoo.data.datasets.description import FILE_NAME, Description
+from zoo.data.datasets.description import FILE_NAME, DatasetConfig
 from zoo.data.datasets.samples import Sample
 from zoo.geo.sources import copy_suffix, source_files
 from zoo.hub.saving import MODEL_FILES, move_model
@@ -193,7 +193,7 @@ def _merge(source: Path, folder: Path) -> None:
     source.rmdir()
 
 
-def record(folder: Path, plan: Recipe, description: Description, hashes: SampleHashes) -> None:
+def record(folder: Path, plan: Recipe, description: DatasetConfig, hashes: SampleHashes) -> None:
     """Write what it takes to repeat the run. Loggers and callbacks that were given as objects are left out."""
     trainer = {key: value for key, value in plan.trainer.items() if _is_plain(value)}
     in_description = set() if plan.data.folders else set(DESCRIPTION_KEYS)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zoo.data.datamodule import DataModule
-from zoo.data.datasets.description import SPLITS, Description
+from zoo.data.datasets.description import SPLITS, DatasetConfig
 from zoo.geo.sources import dataset_files
 from zoo.inference.outputs import SUFFIXES
 from zoo.utils.errors import ZooError, ZooWarning
@@ -27,7 +27,7 @@ class Inspection(NamedTuple):
         files: The "contact sheet" and the "description", if they were written.
     """
 
-    description: Description
+    description: DatasetConfig
     summary: str
     doubts: list[str]
     problems: list[str]
@@ -67,7 +67,7 @@ def _is_description(path: Path) -> bool:
     if path.suffix.lower() not in (".yaml", ".yml"):
         return False
     try:
-        Description.parse(read_yaml(path), path)
+        DatasetConfig.parse(read_yaml(path), path)
     except ZooError:
         return False
     return True

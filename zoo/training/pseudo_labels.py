@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from pydantic import Field
 
-from zoo.data.datasets.description import Description, StandsFor, as_model_reads
+from zoo.data.datasets.description import DatasetConfig, StandsFor, as_model_reads
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.geo.rasters import open_dataset, small_gdal_cache
@@ -22,7 +22,7 @@ from zoo.hub.catalog import resolve
 from zoo.hub.config import read_config
 from zoo.hub.loading import load
 from zoo.inference.outputs import class_map
-from zoo.inference.predictor import Options, Predictor
+from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.inference.scenes import choose_zoom
 from zoo.utils.errors import ZooError, some, suggest, warn
 from zoo.utils.files import staged
@@ -82,16 +82,16 @@ class PseudoLabeller:
         self._config = read_config(Path(resolve(settings.model)))
         self._folder = Path(settings.folder or Path(torch.hub.get_dir(), "nadir-zoo-labels"))
         self._predictor: Predictor | None = None
-        self._options: Options | None = None
+        self._options: PredictOptions | None = None
         self.classes = self._config.info.classes
         self.stands_for, self.stands_for_in = settings.stands_for, settings.stands_for_in
         self._overruling = _Overruling(settings, self.classes, device) if settings.second_teacher else None
 
-    def label(self, samples: Sequence[Sample], description: Description) -> list[Path]:
+    def label(self, samples: Sequence[Sample], description: DatasetConfig) -> list[Path]:
         masks = self._teachers_masks(samples, description)
         return self._overruling.apply(masks, samples, description) if self._overruling else masks
 
-    def _teachers_masks(self, samples: Sequence[Sample], description: Description) -> list[Path]:
+    def _teachers_masks(self, samples: Sequence[Sample], description: DatasetConfig) -> list[Path]:
         description = as_model_reads(description, self._config.info)
         paths = [self._path(sample, description) for sample in samples]
         # In a random order, processes that share the folder share the work.
@@ -103,7 +103,7 @@ class PseudoLabeller:
         self._predictor = self._options = None
         return paths
 
-    def _path(self, sample: Sample, description: Description) -> Path:
+    def _path(self, sample: Sample, description: DatasetConfig) -> Path:
         """The mask's file, named by a hash of all that decides the mask, so that it is never stale."""
         info = self._config.info
         keys = {"band_numbers", "value_range", "scale_offset", "nodata", "resolution", "resize_images"}
@@ -111,7 +111,7 @@ class PseudoLabeller:
         teacher = (self._config.sha256, info.resolution, info.resolution_range, info.tile, self._settings.confidence)
         return self._folder / _file_name((teacher, description.model_dump(include=keys), sample.image.name, files))
 
-    def _write(self, sample: Sample, description: Description, path: Path) -> None:
+    def _write(self, sample: Sample, description: DatasetConfig, path: Path) -> None:
         with (
             small_gdal_cache(),
             Pair(replace(sample, region=None), description) as pair,
@@ -128,7 +128,9 @@ class PseudoLabeller:
         zoom = choose_zoom((resolution, resolution) if resolution else None, info, scene.name)[0]
         side = max(scene.shape) * zoom
         tile = math.ceil(side / math.ceil(side / (_TILE_SLACK * info.tile)))
-        options = Options(tile=max(tile, 32), overlap=0, resolution=resolution, runtime="torch", device=self._device)
+        options = PredictOptions(
+            tile=max(tile, 32), overlap=0, resolution=resolution, runtime="torch", device=self._device
+        )
         if self._predictor is None or options != self._options:
             self._predictor, self._options = Predictor(load(self._settings.model), options), options
         return self._predictor
@@ -149,7 +151,7 @@ class _Overruling:
             for name, first_name in second.classes.items()
         }
 
-    def apply(self, masks: list[Path], samples: Sequence[Sample], description: Description) -> list[Path]:
+    def apply(self, masks: list[Path], samples: Sequence[Sample], description: DatasetConfig) -> list[Path]:
         chosen = [sample for sample in samples if any(fnmatchcase(sample.id, glob) for glob in self._patterns)]
         labelled = zip(chosen, self._labeller.label(chosen, description), strict=True)
         second_masks = {sample.id: mask for sample, mask in labelled}

@@ -18,7 +18,7 @@ from zoo import registry
 from zoo.data.datasets.description import FILE_NAME
 from zoo.data.upgrade import upgrade_arguments
 from zoo.evaluation.board.recording import RECORD_FILE, SEEDS_FILE, Seeds, record_of_seeds, seed_folder, seeds_of
-from zoo.evaluation.protocols import run_trial
+from zoo.evaluation.protocols import run_evaluation
 from zoo.hub.catalog import resolve
 from zoo.hub.config import read_config
 from zoo.hub.loading import load, open_checkpoint
@@ -111,7 +111,7 @@ def fit_seeds(
     if not all(scores) or read_recipe(runs[0] / RECIPE_FILE, {})[1].data.folders:
         warn(f"{data}: has no one validation split to record. Use `zoo evaluate --model {folder} --record`.")
     else:
-        trials = [run_trial(run, data, run / FILE_NAME, "val", False, {}) for run in runs]
+        trials = [run_evaluation(run, data, run / FILE_NAME, "val", False, {}) for run in runs]
         record_of_seeds(trials, listed, folder.resolve().name).write(folder / RECORD_FILE)
     ranks = [main_score(score) if score else 0 for score in scores]
     return load(runs[ranks.index(max(ranks))])

@@ -121,7 +121,7 @@ class Averaging(lightning.Callback):
         self._teacher.to(student.device).load_state_dict(self._restored or student.state_dict())
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        has_started = self._student.share_of_run(trainer.global_step) >= self._settings.start
+        has_started = self._student.training_progress(trainer.global_step) >= self._settings.start
         self._supervision.weight = self._settings.weight if has_started else 0.0
 
     @torch.no_grad()

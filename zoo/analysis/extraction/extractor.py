@@ -34,7 +34,7 @@ _USUAL_PIXEL_SIZE = 0.3  # metres, to judge shapes by if neither the scene nor t
 _SPECK_PIXELS = 4
 
 
-class Drawing(Settings):
+class ExtractOptions(Settings):
     """How to draw a class's things. What is left out goes by the class's name."""
 
     shape: Shape | None = None
@@ -54,7 +54,7 @@ class FeatureOutputs(Outputs):
 class Extractor:
     """A predictor, and the class whose things it finds in scene after scene."""
 
-    def __init__(self, predictor: Predictor, class_name: str, drawing: Drawing) -> None:
+    def __init__(self, predictor: Predictor, class_name: str, drawing: ExtractOptions) -> None:
         self._predictor = predictor
         index = find_class(class_name, predictor.info.classes, "The model")
         self._writer = _FeatureWriter(predictor.info, index, drawing, predictor.options.resolution)
@@ -69,7 +69,9 @@ class Extractor:
         return self._writer.write(scene, blocks, outputs, lambda block: scene.read(block.window)[0])
 
 
-def trace_map(path: PathLike, class_name: str, drawing: Drawing, options: AreaOptions, outputs: Outputs) -> Features:
+def trace_map(
+    path: PathLike, class_name: str, drawing: ExtractOptions, options: AreaOptions, outputs: Outputs
+) -> Features:
     """As `Extractor.write`, for a finished map. It holds no probabilities, so its features have no confidence."""
     with open_map(path, resolution=options.resolution) as class_map:
         name, shape = class_map.name, class_map.shape
@@ -93,7 +95,7 @@ class _FeatureWriter:
 
     info: ModelInfo
     index: int
-    drawing: Drawing
+    drawing: ExtractOptions
     resolution: float | None
 
     def write(

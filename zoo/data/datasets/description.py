@@ -68,7 +68,7 @@ def usual_places(folder: str) -> list[str]:
     return [f"{{split}}/{folder}/{{name}}", f"{folder}/{{split}}/{{name}}", f"{folder}/{{name}}"]
 
 
-class Description(Settings):
+class DatasetConfig(Settings):
     """The contents of a `dataset.yaml`. `docs/datasets.md` explains each key."""
 
     format: int = 2
@@ -110,10 +110,10 @@ class Description(Settings):
         """Whether the key was given, as opposed to left for us to work out."""
         return key in self.model_fields_set
 
-    def updated(self, **changes: object) -> "Description":
+    def updated(self, **changes: object) -> "DatasetConfig":
         return self.parse(self.model_dump(exclude_unset=True) | changes, self.name)
 
-    def without(self, *keys: str) -> "Description":
+    def without(self, *keys: str) -> "DatasetConfig":
         """A copy that leaves these keys to be worked out."""
         return self.parse(self.model_dump(exclude_unset=True, exclude=set(keys)), self.name)
 
@@ -146,7 +146,7 @@ class Description(Settings):
         return value.model_copy(update={"lexicon": lexicon})
 
     @model_validator(mode="after")
-    def _check_classes(self) -> "Description":
+    def _check_classes(self) -> "DatasetConfig":
         colors = [label.color for label in self.classes if label.color]
         values = [label.value for label in self.classes if label.value is not None] or list(self.values)
         values += [value for label in self.classes if label.value is not None for value in label.other_values]
@@ -192,7 +192,7 @@ class Description(Settings):
         }
 
 
-def read_description(root: Path, dataset: PathLike | None, fallback: Path | None = None) -> Description:
+def read_description(root: Path, dataset: PathLike | None, fallback: Path | None = None) -> DatasetConfig:
     """Read the description named by `dataset`, else the folder's own, else `fallback`, else give only a name."""
     if not root.is_dir():
         raise ZooError(f"{root}: no such folder. Give the folder that holds the dataset.")
@@ -207,10 +207,10 @@ def read_description(root: Path, dataset: PathLike | None, fallback: Path | None
     content = {"name": root.resolve().name} | ({} if is_yolo_file else written)
     if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
         content = upgrade_description(earlier, fallback) | content  # what a run worked out about this dataset holds
-    return Description.parse(content, path)
+    return DatasetConfig.parse(content, path)
 
 
-def as_model_reads(description: Description, info: ModelInfo) -> Description:
+def as_model_reads(description: DatasetConfig, info: ModelInfo) -> DatasetConfig:
     """Adapt a description to read only the model's bands, with the model's scaling if the units agree."""
     if missing := [band for band in info.bands if band not in description.bands]:
         raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from zoo.data.datasets.description import Description, usual_places
+from zoo.data.datasets.description import DatasetConfig, usual_places
 from zoo.data.datasets.patterns import is_split_list, match_files, match_scenes, plain_name
 from zoo.data.labels.formats import LAYER_SUFFIXES, LISTING_SUFFIXES, is_listing, listed_images
 from zoo.data.labels.formats.csv_boxes import CSV_SUFFIXES
@@ -37,7 +37,7 @@ _YOLO_FOLDERS = ("{role}/{{folder}}/{{name}}", "{{folder}}/{role}/{{name}}")
 _COCO_EXTRAS = re.compile(r"(captions|person_keypoints|panoptic|stuff|image_info)_.*\.json")
 
 
-def with_layout(root: Path, description: Description) -> Description:
+def with_layout(root: Path, description: DatasetConfig) -> DatasetConfig:
     """Add the patterns of a tool's layout, if the description has none and the usual folders hold no labels."""
     if any(map(description.says, ("masks", "labels"))) or _masks_or_layers(root, description):
         return description
@@ -59,7 +59,7 @@ def with_layout(root: Path, description: Description) -> Description:
     return description
 
 
-def find_labels(root: Path, description: Description) -> tuple[Files, bool]:
+def find_labels(root: Path, description: DatasetConfig) -> tuple[Files, bool]:
     """The label files, and whether they are of a kind or in a place that may hold boxes."""
     labels = _masks_or_layers(root, description)
     are_listings = bool(labels) and is_listing(next(iter(labels.values())))
@@ -71,11 +71,11 @@ def find_labels(root: Path, description: Description) -> tuple[Files, bool]:
     return labels, are_listings
 
 
-def has_box_folder(root: Path, description: Description) -> bool:
+def has_box_folder(root: Path, description: DatasetConfig) -> bool:
     return bool(_find_boxes(root, description, loose=False))
 
 
-def find_images(root: Path, description: Description, labels: Files, loose: bool) -> Files:
+def find_images(root: Path, description: DatasetConfig, labels: Files, loose: bool) -> Files:
     """The images. With `loose`, also search the places where tools leave them."""
     patterns = description.images + (_OTHER_IMAGES if loose and not description.says("images") else [])
     label_files = set(labels.values())
@@ -95,14 +95,14 @@ def _any_labelled(images: Files, labels: Files) -> bool:
     return any(plain_name(key) in names or normal_name(path.stem) in stems for key, path in images.items())
 
 
-def _masks_or_layers(root: Path, description: Description) -> Files:
+def _masks_or_layers(root: Path, description: DatasetConfig) -> Files:
     patterns = [*description.masks, *description.labels]
     files = match_files(root, patterns, SUFFIXES | LAYER_SUFFIXES)
     are_archives = all(path.suffix.lower() == ".zip" for path in files.values())
     return {} if files and are_archives and match_files(root, patterns, {".txt", ".xml"}) else files
 
 
-def _find_boxes(root: Path, description: Description, loose: bool) -> Files:
+def _find_boxes(root: Path, description: DatasetConfig, loose: bool) -> Files:
     """Find the box files. With `loose`, also search the folders where detection tools leave them."""
     files = match_files(root, description.boxes, _NOT_TABLES | LAYER_SUFFIXES)
     files = files or match_files(root, description.boxes, CSV_SUFFIXES)

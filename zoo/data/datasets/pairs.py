@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import numpy as np
 from rasterio.windows import Window
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.boxes import boxes_in, boxes_of_mask, read_boxes
 from zoo.data.labels.classes import outside_label
@@ -34,7 +34,7 @@ class Pair(ExitStack):
         repairs: How many boxes were "clipped" and "dropped".
     """
 
-    def __init__(self, sample: Sample, description: Description, value_range: ValueRanges | None = None) -> None:
+    def __init__(self, sample: Sample, description: DatasetConfig, value_range: ValueRanges | None = None) -> None:
         super().__init__()
         self._labels: Callable[[Window], np.ndarray]
         self.boxes: Boxes | None = None
@@ -73,7 +73,7 @@ class Pair(ExitStack):
                 self.boxes = self.boxes and boxes_in(self.boxes, sample.region)
             self.push(opened.pop_all())
 
-    def _take_boxes(self, sample: Sample, description: Description) -> None:
+    def _take_boxes(self, sample: Sample, description: DatasetConfig) -> None:
         background, unlabelled = outside_label(description), None
         if background == NODATA:
             raise ZooError(f"{description.name}: boxes need a class for what lies outside them. Set `outside` to one.")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from rasterio.windows import Window, intersect
 
-from zoo.data.datasets.description import SPLITS, Description, Split
+from zoo.data.datasets.description import SPLITS, DatasetConfig, Split
 from zoo.data.datasets.layouts import Files, find_images, find_labels, with_layout
 from zoo.data.datasets.patterns import is_split_list, plain_name, split_named, split_of_id
 from zoo.data.labels.formats import is_layer, is_listing, listed_images
@@ -177,7 +177,7 @@ class Sample:
         return [path for _, path in self.named_files]
 
 
-def find_samples(root: Path, description: Description, warn_unpaired: bool = True) -> list[Sample]:
+def find_samples(root: Path, description: DatasetConfig, warn_unpaired: bool = True) -> list[Sample]:
     """Every image under `root` that has labels, in the order of their ids."""
     description = with_layout(root, description)
     labels, may_be_boxes = find_labels(root, description)
@@ -208,11 +208,11 @@ def find_samples(root: Path, description: Description, warn_unpaired: bool = Tru
     return samples
 
 
-def has_labels(root: Path, description: Description) -> bool:
+def has_labels(root: Path, description: DatasetConfig) -> bool:
     return bool(find_labels(root, with_layout(root, description))[0])
 
 
-def unlabelled_images(root: Path, description: Description) -> list[Sample]:
+def unlabelled_images(root: Path, description: DatasetConfig) -> list[Sample]:
     """The training images under `root` that have no labels."""
     labels = find_labels(root, with_layout(root, description))[0]
     paired = {sample.image for sample in find_samples(root, description, False)} if labels else set()
@@ -228,7 +228,7 @@ def unlabelled_images(root: Path, description: Description) -> list[Sample]:
     return samples
 
 
-def split_samples(samples: Sequence[Sample], description: Description) -> Samples:
+def split_samples(samples: Sequence[Sample], description: DatasetConfig) -> Samples:
     splits: Samples = {split: [] for split in SPLITS}
     split_of = _split_chooser(description)
     for sample in samples:
@@ -246,7 +246,7 @@ def require_split(root: Path, splits: Samples, split: str, advice: str) -> list[
     raise ZooError(f"{root}: has no {split!r} split (it has: {present}). {advice}")
 
 
-def _split_chooser(description: Description) -> Callable[[str], Split | None]:
+def _split_chooser(description: DatasetConfig) -> Callable[[str], Split | None]:
     """A function from id to split: by the listed ids, else by folder. The rest trains, unless `train` is listed."""
 
     def matcher(patterns: Sequence[str]) -> Callable[[str], bool]:
@@ -265,7 +265,7 @@ def _split_chooser(description: Description) -> Callable[[str], Split | None]:
     return choose
 
 
-def _parts(sample: Sample, split: Split, description: Description) -> Iterator[tuple[Split, Sample]]:
+def _parts(sample: Sample, split: Split, description: DatasetConfig) -> Iterator[tuple[Split, Sample]]:
     """The regions of an image that are held out, and what is left of it."""
     boxes = {name: by_id[sample.id] for name, by_id in description.regions.items() if sample.id in by_id}
     if not boxes:

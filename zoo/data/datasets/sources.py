@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, model_validator
 
-from zoo.data.datasets.description import SPLITS, Description, StandsFor, read_description
+from zoo.data.datasets.description import SPLITS, DatasetConfig, StandsFor, read_description
 from zoo.data.datasets.discovery import discover
 from zoo.data.datasets.discovery.imagery import find_imagery
 from zoo.data.datasets.samples import Sample, Samples, has_labels, unlabelled_images
@@ -55,7 +55,7 @@ class Labeller(Protocol):
     stands_for: StandsFor
     stands_for_in: dict[str, StandsFor]
 
-    def label(self, samples: Sequence[Sample], description: Description) -> list[Path]:
+    def label(self, samples: Sequence[Sample], description: DatasetConfig) -> list[Path]:
         """For each sample, a mask of its whole image, with 255 where the teacher is not sure."""
 
 
@@ -112,7 +112,7 @@ class Source:
                 if sample.id not in kept
             ]
 
-    def pseudo_labelled(self, samples: Sequence[Sample]) -> tuple[list[Sample], Description]:
+    def pseudo_labelled(self, samples: Sequence[Sample]) -> tuple[list[Sample], DatasetConfig]:
         """The samples with the teacher's masks for their labels, and a description that reads those."""
         assert self.labeller is not None
         masks = self.labeller.label(samples, self.description)
@@ -124,10 +124,10 @@ class Source:
         imagery = self.description.model_dump(include=keys)
         labels = {"classes": self.labeller.classes, "ignore": [NODATA]}
         sets = {"stands_for": self.labeller.stands_for, "stands_for_in": self.labeller.stands_for_in}
-        return taught, Description.parse(imagery | labels | sets, "pseudo_labels")
+        return taught, DatasetConfig.parse(imagery | labels | sets, "pseudo_labels")
 
 
-def set_words(description: Description, image_id: str | None = None) -> dict[str, list[str]]:
+def set_words(description: DatasetConfig, image_id: str | None = None) -> dict[str, list[str]]:
     """What each class of a dataset stands for in one of its images. By default that is the class of its own name."""
     words = {name: [name] for name in description.class_names} | description.stands_for
     for pattern, exceptions in description.stands_for_in.items():
@@ -136,7 +136,7 @@ def set_words(description: Description, image_id: str | None = None) -> dict[str
     return words
 
 
-def label_sets(description: Description, classes: Sequence[str], image_id: str | None) -> tuple[frozenset[int], ...]:
+def label_sets(description: DatasetConfig, classes: Sequence[str], image_id: str | None) -> tuple[frozenset[int], ...]:
     """For each class of a dataset, the indices of the model's `classes` that it stands for in one of its images."""
     words = set_words(description, image_id)
     return tuple(parse_set(words[name], classes, f"{description.name}: {name!r}") for name in description.class_names)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from zoo.data.datasets.description import BACKGROUND, Description, Split
+from zoo.data.datasets.description import BACKGROUND, DatasetConfig, Split
 from zoo.data.datasets.sources import Source
 from zoo.data.labels.boxes import describe_repairs
 from zoo.data.loading.chips import Chips
@@ -19,7 +19,7 @@ def summarize_pseudo_labels(source: Source) -> str:
     return f"{source.description.name}: the teacher labels {unlabelled} images, and fills in the labels of {labelled}."
 
 
-def summarize(description: Description, chips: Mapping[Split, Chips], notes: list[str]) -> str:
+def summarize(description: DatasetConfig, chips: Mapping[Split, Chips], notes: list[str]) -> str:
     """The imagery, each class's code and share in each split, and the notes on what was guessed."""
     totals = {split: chips[split].counts.sum(axis=0) for split in chips}
     images = [f"{len({sample.id for sample in chips[split].samples})} {split}" for split in chips]

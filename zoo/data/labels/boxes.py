@@ -7,7 +7,7 @@ import shapely
 from rasterio.windows import Window
 from scipy import ndimage
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.classes import class_indices, outside_label
 from zoo.data.labels.formats import is_listing
@@ -38,7 +38,7 @@ def boxes_of_mask(labels: np.ndarray, background: int) -> Boxes:
     return Boxes.of(rows[:, :4], rows[:, 4])
 
 
-def read_boxes(sample: Sample, scene: Scene, description: Description) -> tuple[Boxes, Counter[str]]:
+def read_boxes(sample: Sample, scene: Scene, description: DatasetConfig) -> tuple[Boxes, Counter[str]]:
     """Return a sample's boxes, with the label 255 for ignored ones, and counts of those "clipped" and "dropped"."""
     path = sample.labels
     if is_listing(path):
@@ -72,7 +72,7 @@ def describe_repairs(repairs: Counter[str]) -> str:
     return "".join(f"; {repairs[repair]:,} {text}" for repair, text in words.items() if repairs[repair])
 
 
-def _listed(sample: Sample, scene: Scene, description: Description) -> tuple[np.ndarray, np.ndarray]:
+def _listed(sample: Sample, scene: Scene, description: DatasetConfig) -> tuple[np.ndarray, np.ndarray]:
     entries, scale = listed_objects(sample, scene, description)
     shapes = np.array([shapely.multipoints(entry.points * scale) for entry in entries], object)
     names = ["" if entry.crowd else entry.name for entry in entries]

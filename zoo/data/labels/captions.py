@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.layouts import find_images
 from zoo.data.datasets.patterns import ImageIndex
 from zoo.data.datasets.samples import Sample, Samples, split_samples
@@ -17,7 +17,7 @@ from zoo.utils.errors import ZooError, first_line, some, warn
 from zoo.utils.text import read_json, tokenize
 
 
-def with_captions(root: Path, description: Description, splits: Samples) -> Samples:
+def with_captions(root: Path, description: DatasetConfig, splits: Samples) -> Samples:
     """Attach captions to the samples, and add the training images that have captions but no labels."""
     settings = description.captions
     path = next(iter(sorted(root.glob(settings.file))), None)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zoo.data.datasets.description import UNLABELLED, Description
+from zoo.data.datasets.description import UNLABELLED, DatasetConfig
 from zoo.utils.errors import ZooError, suggest
 from zoo.utils.info import NODATA
 from zoo.utils.names import index_of, name_key, spelt_as
@@ -14,7 +14,7 @@ from zoo.utils.names import index_of, name_key, spelt_as
 _NOT = "not "
 
 
-def outside_label(description: Description) -> int:
+def outside_label(description: DatasetConfig) -> int:
     if description.outside in UNLABELLED:
         return NODATA
     if description.outside not in description.class_names:
@@ -25,7 +25,7 @@ def outside_label(description: Description) -> int:
     return description.class_names.index(description.outside)
 
 
-def only_class(path: Path, description: Description, fields: Iterable[str]) -> int:
+def only_class(path: Path, description: DatasetConfig, fields: Iterable[str]) -> int:
     """The class index for shapes with no class field. The dataset must have just one foreground class."""
     inside = inside_labels(description)
     if len(inside) != 1:
@@ -33,7 +33,7 @@ def only_class(path: Path, description: Description, fields: Iterable[str]) -> i
     return inside[0]
 
 
-def class_indices(path: Path, texts: Sequence[str], description: Description, shapes: str, field: str) -> np.ndarray:
+def class_indices(path: Path, texts: Sequence[str], description: DatasetConfig, shapes: str, field: str) -> np.ndarray:
     """Map class names or values to indices, and "" to 255. `shapes` and `field` only word the error."""
     known = {name: index for index, name in enumerate(description.class_names)}
     values = {str(label.value): index for index, label in enumerate(description.classes) if label.value is not None}
@@ -54,11 +54,11 @@ def class_indices(path: Path, texts: Sequence[str], description: Description, sh
     return np.array([indices[text] for text in texts], np.uint8)
 
 
-def stray_label(description: Description) -> int:
+def stray_label(description: DatasetConfig) -> int:
     return outside_label(description) if description.stray == "outside" else NODATA
 
 
-def inside_labels(description: Description) -> list[int]:
+def inside_labels(description: DatasetConfig) -> list[int]:
     """The indices of all classes but the one for what lies outside the shapes."""
     return [index for index in range(len(description.classes)) if index != outside_label(description)]
 

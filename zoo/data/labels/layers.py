@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.labels.formats import LAYER_SUFFIXES, file_version, is_layer, read_tables
 from zoo.data.labels.formats.base import MAX_COORDINATE, Table
 from zoo.geo.georeference import Georeference
@@ -71,7 +71,7 @@ class Selection(NamedTuple):
     with_lines: bool
 
     @classmethod
-    def of(cls, files: NamedFiles, description: Description) -> "Selection":
+    def of(cls, files: NamedFiles, description: DatasetConfig) -> "Selection":
         return cls(files, description.layer, description.line_width != 0)
 
 

@@ -11,7 +11,7 @@ from rasterio.enums import ColorInterp
 from rasterio.windows import Window
 from scipy import ndimage
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.classes import class_indices, inside_labels, outside_label, stray_label
 from zoo.data.labels.legends import map_legend
@@ -34,7 +34,7 @@ _Reading = tuple[np.ndarray, dict[int, int], bool]
 _SAME_GRID_PIXELS = 0.05
 
 
-def read_codes(dataset: Dataset, path: Path, window: Window | None, description: Description) -> np.ndarray:
+def read_codes(dataset: Dataset, path: Path, window: Window | None, description: DatasetConfig) -> np.ndarray:
     """A window of a mask as h×w values, band indices, or colours packed as 0xRRGGBB. NaN reads as -1."""
     with reading(path):
         if is_one_hot(dataset, description):
@@ -50,7 +50,7 @@ def read_codes(dataset: Dataset, path: Path, window: Window | None, description:
     return np.where(alpha <= ndimage.maximum_filter(alpha, 3) / 2, BLANK, codes)  # a soft edge ends at half its height
 
 
-def _whole_numbers(stored: np.ndarray, dataset: Dataset, path: Path, description: Description) -> np.ndarray:
+def _whole_numbers(stored: np.ndarray, dataset: Dataset, path: Path, description: DatasetConfig) -> np.ndarray:
     values = np.where(np.isfinite(stored), stored, -1)
     values[stored == dataset.nodata] = nodata_code(dataset)
     fractions = values[np.abs(values - values.round()) > _ROUNDING_ERROR]
@@ -68,11 +68,11 @@ def _hot_bands(bands: np.ndarray, nodata: float | None, path: Path) -> np.ndarra
     return np.select([is_void, is_on.any(axis=0)], [-1, last], BLANK)
 
 
-def is_one_hot(dataset: Dataset, description: Description) -> bool:
+def is_one_hot(dataset: Dataset, description: DatasetConfig) -> bool:
     return description.mask_form == "one_hot" and dataset.count > 1
 
 
-def is_color(dataset: Dataset, description: Description) -> bool:
+def is_color(dataset: Dataset, description: DatasetConfig) -> bool:
     return dataset.count >= 3 and not is_one_hot(dataset, description)
 
 
@@ -96,7 +96,7 @@ def nodata_code(dataset: Dataset) -> int | None:
 class MaskReader:
     """Called with a window of an open mask, it returns uint8 h×w class indices, with 255 where they are ignored."""
 
-    def __init__(self, dataset: Dataset, path: Path, description: Description) -> None:
+    def __init__(self, dataset: Dataset, path: Path, description: DatasetConfig) -> None:
         self._dataset, self._path, self._description = dataset, path, description
         self._values, self._colors = meanings(description)
         self._palette = palette_of(dataset)
@@ -158,7 +158,7 @@ class MaskReader:
         return labels[run_indices].repeat(run_lengths)
 
 
-def _values_by_name(dataset: Dataset, path: Path, description: Description) -> dict[int, int]:
+def _values_by_name(dataset: Dataset, path: Path, description: DatasetConfig) -> dict[int, int]:
     """The class index of each value of a map that names its classes. Empty if the description renames them."""
     indices = {name: index for index, name in enumerate(description.class_names)}
     indices |= {spelt_as(str(code), list(indices)): NODATA for code in description.ignore}
@@ -172,7 +172,7 @@ def _values_by_name(dataset: Dataset, path: Path, description: Description) -> d
     return {value: index for value, index in meanings(description)[0].items() if value not in legend} | named
 
 
-def _band_classes(count: int, description: Description) -> dict[int, int]:
+def _band_classes(count: int, description: DatasetConfig) -> dict[int, int]:
     """The class index of each band of a one-hot mask, which may have no band for the `outside` class."""
     has_values = any(label.value is not None for label in description.classes)
     if not has_values and description.outside in description.class_names and count == len(description.classes) - 1:
@@ -180,7 +180,7 @@ def _band_classes(count: int, description: Description) -> dict[int, int]:
     return meanings(description)[0]
 
 
-def meanings(description: Description) -> tuple[dict[int, int], dict[int, int]]:
+def meanings(description: DatasetConfig) -> tuple[dict[int, int], dict[int, int]]:
     """The class index, or 255, of each value and of each packed colour that the description knows."""
     values = description.values | {code: NODATA for code in description.ignore if isinstance(code, int)}
     named = {label.color: index for index, label in enumerate(description.classes) if label.color}
@@ -271,7 +271,7 @@ class ClassMasks:
         datasets: The sample's `class_files`, open.
     """
 
-    def __init__(self, datasets: Sequence[Dataset], sample: Sample, scene: Scene, description: Description) -> None:
+    def __init__(self, datasets: Sequence[Dataset], sample: Sample, scene: Scene, description: DatasetConfig) -> None:
         self._image, self._outside = sample.image, outside_label(description)
         self._masks = []
         for dataset, (name, path) in zip(datasets, sample.class_files, strict=True):
@@ -294,7 +294,7 @@ class ClassMasks:
         return np.where(is_known, labels, np.uint8(NODATA))
 
 
-def _read_binary(dataset: Dataset, path: Path, description: Description, window: Window) -> np.ndarray:
+def _read_binary(dataset: Dataset, path: Path, description: DatasetConfig, window: Window) -> np.ndarray:
     """Uint8 h×w: 1 on the class, 0 off it, and 255 where the file has no data."""
     codes = read_codes(dataset, path, window, description)
     if description.mask_form == "transparent" and has_alpha(dataset):

@@ -9,10 +9,10 @@ from affine import Affine
 from rasterio import features
 from rasterio.windows import Window
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.classes import class_indices, only_class, outside_label
-from zoo.data.labels.formats import read_listing
+from zoo.data.labels.formats import read_annotations
 from zoo.data.labels.formats.base import Entry, polygon
 from zoo.data.labels.layers import Features, Selection, read_features, valid_parts
 from zoo.geo.georeference import Georeference
@@ -23,9 +23,9 @@ from zoo.utils.errors import ZooError, some, suggest, warn
 from zoo.utils.info import NODATA
 
 
-def listed_objects(sample: Sample, scene: Scene, description: Description) -> tuple[list[Entry], np.ndarray]:
+def listed_objects(sample: Sample, scene: Scene, description: DatasetConfig) -> tuple[list[Entry], np.ndarray]:
     """A sample's objects, and the (x, y) factors that take their coordinates to the scene's pixels."""
-    entries, stated, relative = read_listing(sample.labels, sample.image)
+    entries, stated, relative = read_annotations(sample.labels, sample.image)
     size = scene.shape[::-1]
     if stated and stated != size and not description.resize_images:
         raise ZooError(
@@ -47,7 +47,7 @@ class BurnedShapes:
         self,
         path: Path,
         scene: Scene,
-        description: Description,
+        description: DatasetConfig,
         contents: Features,
         labels: np.ndarray,
         place: Georeference,
@@ -106,7 +106,7 @@ class BurnedShapes:
         return shapes[order], self._labels[indices[order]]
 
 
-def burn_layers(sample: Sample, scene: Scene, description: Description) -> BurnedShapes:
+def burn_layers(sample: Sample, scene: Scene, description: DatasetConfig) -> BurnedShapes:
     """The labels of a sample that has GIS layers."""
     path, contents = sample.labels, read_features(Selection.of(sample.named_files, description))
     shapes = contents.parts.shapes
@@ -122,7 +122,7 @@ def burn_layers(sample: Sample, scene: Scene, description: Description) -> Burne
     return burned
 
 
-def burn_outlines(sample: Sample, scene: Scene, description: Description) -> BurnedShapes:
+def burn_outlines(sample: Sample, scene: Scene, description: DatasetConfig) -> BurnedShapes:
     """The labels of a sample that has outlines in its pixels. The box of an object with no outline is ignored."""
     entries, scale = listed_objects(sample, scene, description)
     labels = class_indices(sample.labels, [entry.name for entry in entries], description, "outline(s)", "class")
@@ -138,7 +138,7 @@ def burn_outlines(sample: Sample, scene: Scene, description: Description) -> Bur
     return burned
 
 
-def _labels(path: Path, contents: Features, description: Description) -> np.ndarray:
+def _labels(path: Path, contents: Features, description: DatasetConfig) -> np.ndarray:
     """Each shape's class index. One with no class is ignored."""
     count = len(contents.parts.shapes)
     if not count:
@@ -154,7 +154,7 @@ def _labels(path: Path, contents: Features, description: Description) -> np.ndar
     return labels
 
 
-def _line_widths(path: Path, shapes: np.ndarray, labels: np.ndarray, description: Description) -> np.ndarray:
+def _line_widths(path: Path, shapes: np.ndarray, labels: np.ndarray, description: DatasetConfig) -> np.ndarray:
     """The width of each line and point, and 0 for a polygon or for what is left out."""
     if not len(shapes) or shapes[-1].area:  # lines and points come last
         return np.zeros(len(shapes))
@@ -173,7 +173,7 @@ def _line_widths(path: Path, shapes: np.ndarray, labels: np.ndarray, description
     return np.nan_to_num(widths)
 
 
-def _pixel_size(scene: Scene, description: Description) -> np.ndarray:
+def _pixel_size(scene: Scene, description: DatasetConfig) -> np.ndarray:
     """A pixel's width and height in metres, or ones if they are unknown."""
     size = scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
     if not (size or description.resolution):

@@ -16,7 +16,7 @@ import torch
 from rasterio.windows import Window
 from torch import Tensor
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.boxes import boxes_in
@@ -105,7 +105,7 @@ class Chips:
     def __init__(
         self,
         samples: Sequence[Sample],
-        description: Description,
+        description: DatasetConfig,
         cache_mb: float,
         title: str,
         problems: list[str] | None = None,
@@ -267,5 +267,5 @@ def by_priority(counts: np.ndarray) -> list[int]:
     return list(dict.fromkeys([*richest.tolist(), *shuffled.tolist()]))
 
 
-def count_classes(labels: np.ndarray, description: Description) -> np.ndarray:
+def count_classes(labels: np.ndarray, description: DatasetConfig) -> np.ndarray:
     return np.bincount(labels.ravel(), minlength=NODATA)[: len(description.classes)].copy()

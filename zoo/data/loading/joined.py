@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from scipy import ndimage
 from torch import Tensor
 
-from zoo.data.datasets.description import BACKGROUND, Description, LabelClass
+from zoo.data.datasets.description import BACKGROUND, DatasetConfig, LabelClass
 from zoo.data.datasets.sources import Source, label_sets
 from zoo.data.labels.classes import ClassSets, unknown_words
 from zoo.data.loading.chips import Chips, by_priority
@@ -22,7 +22,7 @@ from zoo.utils.info import NODATA
 from zoo.utils.names import spelt_as
 
 
-def choose_classes(parts: Sequence[Description], starting: Sequence[LabelClass]) -> list[LabelClass]:
+def choose_classes(parts: Sequence[DatasetConfig], starting: Sequence[LabelClass]) -> list[LabelClass]:
     """The datasets' classes, merged by name; or the `starting` model's, if `stands_for` names other classes."""
     colors: dict[str, str] = {}
     for part in parts:
@@ -40,7 +40,7 @@ def choose_classes(parts: Sequence[Description], starting: Sequence[LabelClass])
     return [LabelClass(name=name, display=color, scored=name not in unscored) for name, color in colors.items()]
 
 
-def join_descriptions(parts: Sequence[Description], classes: Sequence[LabelClass]) -> Description:
+def join_descriptions(parts: Sequence[DatasetConfig], classes: Sequence[LabelClass]) -> DatasetConfig:
     """Describe the joint classes and imagery. Files are still found and read by each part's own description."""
     if other := next((part for part in parts if part.bands != parts[0].bands), None):
         raise ZooError(f"{other.name}: has other bands than {parts[0].name}. Give both descriptions the same `bands`.")
@@ -58,10 +58,10 @@ def join_descriptions(parts: Sequence[Description], classes: Sequence[LabelClass
     }:
         content["captions"] = {"lexicon": lexicon}
     name = ", ".join(part.name for part in parts)
-    return Description.parse({"name": name, "classes": classes, **content}, name)
+    return DatasetConfig.parse({"name": name, "classes": classes, **content}, name)
 
 
-def _attributed(parts: Sequence[Description], key: str) -> str:
+def _attributed(parts: Sequence[DatasetConfig], key: str) -> str:
     """Each distinct text once, after the names of the datasets that have it."""
     names: dict[str, list[str]] = {}
     for part in parts:
@@ -94,7 +94,9 @@ class JoinedChips(Chips):
         resolution: The least and greatest metres per pixel that the model takes. Other imagery is resampled.
     """
 
-    def __init__(self, parts: Sequence[Part], description: Description, resolution: tuple[float, float] | None) -> None:
+    def __init__(
+        self, parts: Sequence[Part], description: DatasetConfig, resolution: tuple[float, float] | None
+    ) -> None:
         self.description, self._resolution = description, resolution
         self.samples = [sample for part in parts for sample in part.chips.samples]
         self.shapes, self.chips, self.boxes, self.repairs = {}, [], {}, {}

@@ -13,7 +13,7 @@ import torch
 
 from zoo.evaluation.board.recording import fingerprint
 from zoo.evaluation.board.records import Record
-from zoo.evaluation.protocols import run_trial
+from zoo.evaluation.protocols import run_evaluation
 from zoo.hub.catalog import list_models, resolve
 from zoo.hub.config import read_config
 from zoo.utils.errors import ZooError
@@ -84,7 +84,7 @@ def _judge(record: Record, root: Path) -> tuple[str, str]:
             return "off", "the record is of other weights"
         captions, objects = benchmark.protocol == "captions", benchmark.protocol == "objects"
         options = dict(record.options)
-        trial = run_trial(record.shipped, folder, benchmark.dataset, benchmark.split, captions, options, objects)
+        trial = run_evaluation(record.shipped, folder, benchmark.dataset, benchmark.split, captions, options, objects)
     except ZooError as error:
         return "off", str(error)
     if fingerprint([trial]) != benchmark.fingerprint:

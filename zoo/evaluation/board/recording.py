@@ -15,7 +15,7 @@ from pydantic import Field, NonNegativeInt, field_validator
 
 from zoo.data.datasets.pairs import Pair
 from zoo.evaluation.board.records import Benchmark, Interval, Record, read_record
-from zoo.evaluation.protocols import PlainModule, Trial
+from zoo.evaluation.protocols import Evaluation, PlainModule
 from zoo.geo.rasters import windows
 from zoo.geo.sources import dataset_files
 from zoo.hub.catalog import SHIPPED, model_files, resolve
@@ -43,7 +43,7 @@ _SPEED_ONLY = ("device", "batch_size")
 SEEDS_FILE, RECORD_FILE = "seeds.yaml", "record.json"
 
 
-def make_record(trials: Sequence[Trial], name: str | None = None, dataset: str | None = None) -> Record:
+def make_record(trials: Sequence[Evaluation], name: str | None = None, dataset: str | None = None) -> Record:
     """Make the record of one trial, or of several folds together. The first fold supplies the model's details."""
     first = trials[0]
     parts = np.concatenate([trial.parts for trial in trials])
@@ -96,7 +96,7 @@ def bootstrap(parts: np.ndarray, summarise: Callable[[np.ndarray], dict[str, flo
     return intervals
 
 
-def fingerprint(trials: Sequence[Trial]) -> str:
+def fingerprint(trials: Sequence[Evaluation]) -> str:
     """Hash the ids and decoded labels. Pixels and file formats are left out, so any faithful copy hashes alike."""
     if trials[0].fingerprint:
         return trials[0].fingerprint
@@ -111,7 +111,7 @@ def fingerprint(trials: Sequence[Trial]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _facts(trial: Trial, source: str) -> dict[str, Any]:
+def _facts(trial: Evaluation, source: str) -> dict[str, Any]:
     model = trial.model
     if model is None or isinstance(model, PlainModule):
         return {}
@@ -131,7 +131,7 @@ def _facts(trial: Trial, source: str) -> dict[str, Any]:
     return facts
 
 
-def _throughput(model: "ZooModel | Graph", trial: Trial) -> float | None:
+def _throughput(model: "ZooModel | Graph", trial: Evaluation) -> float | None:
     """Tiles a second, as a ratio to the reference model's. The two take turns, so machine and load nearly cancel."""
     if any(trial.options.get(key) for key in ("tta", "crf")):
         return None
@@ -183,7 +183,7 @@ def seeds_of(folder: PathLike) -> list[int]:
     return Seeds.parse(read_yaml(path), path).seeds if path.is_file() else []
 
 
-def record_of_seeds(trials: Sequence[Trial], seeds: Sequence[int], name: str) -> Record:
+def record_of_seeds(trials: Sequence[Evaluation], seeds: Sequence[int], name: str) -> Record:
     """One record of the mean over a trial for each seed. Its intervals draw the same images for all seeds."""
 
     def summarise(counts: np.ndarray) -> dict[str, float]:

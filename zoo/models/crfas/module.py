@@ -197,7 +197,7 @@ class CRFAS(SemanticSegmenter):
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         batch = self.as_batch(batch)
-        share_done = self.share_of_run(self.global_step)
+        share_done = self.training_progress(self.global_step)
         if not self.trainer.lr_scheduler_configs:
             self._set_learning_rates(share_done)
         images = batch["image"]

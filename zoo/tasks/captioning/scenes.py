@@ -27,7 +27,7 @@ from zoo.utils.progress import progress
 _MIN_DATA = 0.05
 
 
-class Options(ReadOptions):
+class DescribeOptions(ReadOptions):
     beams: int = Field(default=8, ge=1, le=100)
 
 
@@ -43,7 +43,7 @@ class TileImage(NamedTuple):
 def describe(
     model: CaptioningSegmenter, image: PathLike | np.ndarray, style: str | None, **given: Any
 ) -> SceneCaptions:
-    options = Options.parse(given, "describe")
+    options = DescribeOptions.parse(given, "describe")
     if style not in (None, *STYLES):
         raise ZooError(f"There is no caption style {style!r}. {suggest(style, STYLES)}")
     style = style or model.caption_styles[0]

@@ -29,7 +29,7 @@ class BoxSupervision(Supervision):
         self._tap = self._tap or FeatureTap(model.network.encoder)
         logits = forward(batch["image"])
         # The stage follows from how much of the run is over, which a checkpoint holds.
-        is_dynamic = settings.masks == "dynamic" and model.share_of_run(model.global_step) >= settings.first_stage
+        is_dynamic = settings.masks == "dynamic" and model.training_progress(model.global_step) >= settings.first_stage
         model.log("stage", 2.0 if is_dynamic else 1.0)
         outputs = NetworkOutputs.by(model, batch["image"], self._tap.features, logits) if is_dynamic else None
         masks = training_masks(batch, boxes, outputs, settings, model.background)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.discovery.imagery import find_imagery
 from zoo.data.datasets.discovery.masks import find_mask_classes, find_mask_form
 from zoo.data.datasets.discovery.shapes import classes_named, find_listed_classes, find_polygon_classes, has_outlines
@@ -15,7 +15,7 @@ from zoo.data.labels.classes import inside_labels, outside_label
 from zoo.data.labels.formats import is_listing
 
 
-def find_reading(root: Path, samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
+def find_reading(root: Path, samples: Sequence[Sample], description: DatasetConfig, notes: list[str]) -> dict[str, Any]:
     """Infer `mask_form` or `outlines`."""
     first = samples[0]
     if first.has_mask:
@@ -30,7 +30,7 @@ def find_reading(root: Path, samples: Sequence[Sample], description: Description
     return {"outlines": (are_traced or not are_listed) and not are_in_box_folder}
 
 
-def find_classes(root: Path, samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
+def find_classes(root: Path, samples: Sequence[Sample], description: DatasetConfig, notes: list[str]) -> dict[str, Any]:
     """Infer `classes`, and the keys that go with them for this kind of labels."""
     first = samples[0]
     if is_listing(first.labels):
@@ -49,7 +49,7 @@ def find_classes(root: Path, samples: Sequence[Sample], description: Description
     return {}
 
 
-def _one_class_on_transparency(root: Path, samples: Sequence[Sample], description: Description) -> dict[str, Any]:
+def _one_class_on_transparency(root: Path, samples: Sequence[Sample], description: DatasetConfig) -> dict[str, Any]:
     """Give the one class that is not `outside` the colour that the objects have, if they have just one."""
     found = find_mask_classes(root, samples, description.updated(classes=[], stands_for={}, stands_for_in={}), [])
     if description.outside not in description.class_names or len(found["classes"]) != 2:
@@ -62,12 +62,12 @@ def _one_class_on_transparency(root: Path, samples: Sequence[Sample], descriptio
 class Discovery(NamedTuple):
     """A whole description, its samples by split, and notes for the user on each guess."""
 
-    description: Description
+    description: DatasetConfig
     samples: Samples
     notes: list[str]
 
 
-def discover(root: Path, description: Description, hold_out: bool = True, warn_unpaired: bool = True) -> Discovery:
+def discover(root: Path, description: DatasetConfig, hold_out: bool = True, warn_unpaired: bool = True) -> Discovery:
     """Complete a description from the files. With `hold_out`, data that has no split gets one for validation."""
     has_split = description.says("splits") or description.says("regions")
     description = with_layout(root, description)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zoo.data.datasets.description import Description
+from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.samples import Sample
 from zoo.geo.rasters import small_gdal_cache
 from zoo.geo.scaling import convert_ranges, estimate_ranges, in_same_units
@@ -36,7 +36,7 @@ class _Survey(NamedTuple):
         return set(self.dtypes) == {"uint8"}
 
 
-def find_imagery(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
+def find_imagery(samples: Sequence[Sample], description: DatasetConfig, notes: list[str]) -> dict[str, Any]:
     """Infer the imagery keys that the description lacks, from images spread over the dataset."""
     chosen = samples[:: math.ceil(len(samples) / _MOST_IMAGES)]
     inferred: dict[str, Any] = {}
@@ -63,7 +63,7 @@ def find_imagery(samples: Sequence[Sample], description: Description, notes: lis
     return inferred
 
 
-def _survey(sample: Sample, bands: list[str], description: Description) -> _Survey | None:
+def _survey(sample: Sample, bands: list[str], description: DatasetConfig) -> _Survey | None:
     # A file that fails here is reported, with all others like it, when the chips are read.
     with (
         suppress(ZooError),
@@ -81,7 +81,7 @@ def _survey(sample: Sample, bands: list[str], description: Description) -> _Surv
 
 
 def _scaling(
-    surveys: Sequence[_Survey], bands: list[str], description: Description, notes: list[str]
+    surveys: Sequence[_Survey], bands: list[str], description: DatasetConfig, notes: list[str]
 ) -> dict[str, Any]:
     """The `value_range`, and the `scale_offset` of the files that it is for."""
     if description.says("value_range"):

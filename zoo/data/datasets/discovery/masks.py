@@ -11,7 +11,7 @@ import numpy as np
 from rasterio.enums import ColorInterp
 from scipy import ndimage
 
-from zoo.data.datasets.description import BACKGROUND, FOREGROUND, UNLABELLED, Description, LabelClass, MaskForm
+from zoo.data.datasets.description import BACKGROUND, FOREGROUND, UNLABELLED, DatasetConfig, LabelClass, MaskForm
 from zoo.data.datasets.discovery.shapes import with_outside
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels import masks
@@ -48,7 +48,7 @@ class Census:
         has_blank: Whether a pixel is transparent, or on in no band.
     """
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: DatasetConfig) -> None:
         self._description = description
         self.pixels, self.solid = Counter[Code](), Counter[Code]()
         self.legend: dict[str, LabelClass] = {}
@@ -163,7 +163,7 @@ class _Codes(NamedTuple):
 
 
 def find_mask_classes(
-    root: Path, samples: Sequence[Sample], description: Description, notes: list[str]
+    root: Path, samples: Sequence[Sample], description: DatasetConfig, notes: list[str]
 ) -> dict[str, Any]:
     """Infer `classes`, ordered by value, and `ignore`. Other codes are stray, and are reported when read."""
     census, folder = _take_census(samples, description), samples[0].labels.parent
@@ -191,7 +191,7 @@ def find_mask_classes(
     return {"classes": entries, "ignore": ignore}
 
 
-def _take_census(samples: Sequence[Sample], description: Description) -> Census:
+def _take_census(samples: Sequence[Sample], description: DatasetConfig) -> Census:
     census, refusals = Census(description), []
     for path in progress(dict.fromkeys(sample.labels for sample in samples), desc="Finding classes", unit="mask"):
         try:
@@ -314,7 +314,7 @@ def _without_ignored(classes: Legend, ignore: list[int | str]) -> tuple[Legend, 
     return kept, list({name_key(str(code)): code for code in all_codes}.values())
 
 
-def _name_by_role(classes: Legend, has_blank: bool, description: Description, notes: list[str]) -> None:
+def _name_by_role(classes: Legend, has_blank: bool, description: DatasetConfig, notes: list[str]) -> None:
     """Rename the classes of a binary mask, or else say that 0 is taken for one."""
     starts_at_zero = bool(classes) and (classes[0].value == 0 or classes[0].name == "color_000000")
     names = []
@@ -354,7 +354,7 @@ def _markers(values: list[int], nodata: set[int | None]) -> list[int]:
     return markers
 
 
-def find_mask_form(samples: Sequence[Sample], description: Description) -> MaskForm:
+def find_mask_form(samples: Sequence[Sample], description: DatasetConfig) -> MaskForm:
     """Tell the form from masks spread over the dataset."""
     has_colors = any(label.color for label in description.classes)
     may_be_one_hot = not (has_colors or samples[0].class_files)

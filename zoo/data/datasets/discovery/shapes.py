@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from zoo.data.datasets.description import FOREGROUND, UNLABELLED, Description, LabelClass
+from zoo.data.datasets.description import FOREGROUND, UNLABELLED, DatasetConfig, LabelClass
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.classes import outside_label
-from zoo.data.labels.formats import read_listing
+from zoo.data.labels.formats import read_annotations
 from zoo.data.labels.formats.base import Entry
 from zoo.data.labels.formats.kml import NAME_FIELD
 from zoo.data.labels.layers import LAYER_FIELD, Features, Selection, read_features
@@ -35,11 +35,11 @@ def has_outlines(samples: Sequence[Sample]) -> bool:
     return any(entry.traced for entry in _entries(samples, "Looking for outlines"))
 
 
-def find_listed_classes(samples: Sequence[Sample], description: Description) -> dict[str, Any]:
+def find_listed_classes(samples: Sequence[Sample], description: DatasetConfig) -> dict[str, Any]:
     entries = _entries([] if description.classes else samples, "Finding classes")
     names = [entry.name for entry in entries if entry.name and not (entry.crowd and samples[0].boxed)]
     if not (names or description.classes):
-        read_listing(samples[0].labels, samples[0].image)
+        read_annotations(samples[0].labels, samples[0].image)
         raise ZooError(f"{samples[0].labels.parent}: holds no box with a class. Check that these are the right files.")
     return {"classes": classes_named(names, description)}
 
@@ -47,10 +47,10 @@ def find_listed_classes(samples: Sequence[Sample], description: Description) -> 
 def _entries(samples: Sequence[Sample], title: str) -> Iterator[Entry]:
     for sample in progress(samples, desc=title, unit="image"):
         with suppress(ZooError):  # it is reported, with all others like it, when the chips are read
-            yield from read_listing(sample.labels, sample.image).entries
+            yield from read_annotations(sample.labels, sample.image).entries
 
 
-def classes_named(texts: Iterable[str], description: Description) -> list[dict[str, Any]]:
+def classes_named(texts: Iterable[str], description: DatasetConfig) -> list[dict[str, Any]]:
     """The description's classes, or else one for each name, in its commonest spelling, after the `outside` class."""
     counts = Counter(map(normal_name, texts))
     spellings = {name_key(name): name for name in sorted(counts, key=lambda name: (counts[name], name))}
@@ -65,7 +65,7 @@ def classes_named(texts: Iterable[str], description: Description) -> list[dict[s
     return with_outside(classes, description)
 
 
-def with_outside(classes: list[dict[str, Any]], description: Description) -> list[dict[str, Any]]:
+def with_outside(classes: list[dict[str, Any]], description: DatasetConfig) -> list[dict[str, Any]]:
     """The classes, after the `outside` class if they lack it."""
     names = [label["name"] for label in classes]
     if description.outside in UNLABELLED or index_of(description.outside, names) is not None:
@@ -91,7 +91,7 @@ class OwnClasses:
         values = features.fields.get("value", [""] * len(names))
         self._pairs.update(zip(map(normal_name, names), values, strict=False))
 
-    def describe(self, samples: Sequence[Sample], description: Description) -> dict[str, Any]:
+    def describe(self, samples: Sequence[Sample], description: DatasetConfig) -> dict[str, Any]:
         """`classes`, and `outside` if the polygons leave nothing out. Nothing for polygons that are not ours."""
         if not (values := self._values()):
             return {}
@@ -131,7 +131,7 @@ class OwnClasses:
         return values
 
 
-def _has_gaps(samples: Sequence[Sample], description: Description) -> bool:
+def _has_gaps(samples: Sequence[Sample], description: DatasetConfig) -> bool:
     """Whether some ground lies outside the polygons, as it does once a user has deleted some."""
     outside = outside_label(description)
     for sample in samples[:: math.ceil(len(samples) / _MOST_IMAGES)]:
@@ -150,7 +150,7 @@ class _Census:
         layers: The layers whose shapes fill each field, among the files that have several layers.
     """
 
-    def __init__(self, samples: Sequence[Sample], description: Description) -> None:
+    def __init__(self, samples: Sequence[Sample], description: DatasetConfig) -> None:
         self.total = 0
         self.values = defaultdict[str, Counter[str]](Counter)
         self.layers = defaultdict[str, set[str]](set)
@@ -171,7 +171,7 @@ class _Census:
                 self.layers[field].update(features.fields[LAYER_FIELD][texts != ""])
 
 
-def find_polygon_classes(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
+def find_polygon_classes(samples: Sequence[Sample], description: DatasetConfig, notes: list[str]) -> dict[str, Any]:
     """Infer `field`, `outside` and `classes`, as far as the description lacks them."""
     field, inferred = description.field, dict[str, Any]()
     if description.classes and description.says("field"):
@@ -191,7 +191,7 @@ def find_polygon_classes(samples: Sequence[Sample], description: Description, no
     return {"outside": description.outside, "field": field} | inferred
 
 
-def _choose_field(census: _Census, description: Description, sample: Sample, notes: list[str]) -> str | None:
+def _choose_field(census: _Census, description: DatasetConfig, sample: Sample, notes: list[str]) -> str | None:
     values, total, layers = census.values, census.total, census.layers[LAYER_FIELD]
     filled = [
         field for field, counts in values.items() if counts.total() > _MOSTLY * total and len(counts) < MAX_CLASSES

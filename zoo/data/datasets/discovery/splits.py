@@ -14,7 +14,7 @@ import shapely
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from zoo.data.datasets.description import SPLITS, Box, Description, Split
+from zoo.data.datasets.description import SPLITS, Box, DatasetConfig, Split
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.patterns import ImageIndex, split_named, split_of_id
 from zoo.data.datasets.samples import Sample
@@ -57,7 +57,7 @@ class _Image(NamedTuple):
     landmarks: np.ndarray
 
 
-def find_split(samples: Sequence[Sample], description: Description, notes: list[str]) -> dict[str, Any]:
+def find_split(samples: Sequence[Sample], description: DatasetConfig, notes: list[str]) -> dict[str, Any]:
     """Choose validation data: `splits` and `skip` for many images, or `regions` for a few."""
     if len(samples) >= _LEAST_IMAGES and (split := _by_image(_survey(samples, description, 1), description, notes)):
         return split
@@ -73,7 +73,7 @@ def find_split(samples: Sequence[Sample], description: Description, notes: list[
     return {"regions": {"val": regions}}
 
 
-def _survey(samples: Sequence[Sample], description: Description, cells: int) -> list[_Image]:
+def _survey(samples: Sequence[Sample], description: DatasetConfig, cells: int) -> list[_Image]:
     images = []
     for sample in progress(samples, desc="Choosing a split", unit="image"):
         # A file that fails here is reported when the chips are read.
@@ -109,7 +109,7 @@ def _overlaps(images: list[_Image]) -> sparse.csr_matrix:
     return on_map + on_map.T + (holds @ holds.T >= _MIN_LANDMARKS)
 
 
-def _regions(images: list[_Image], description: Description) -> dict[str, Box]:
+def _regions(images: list[_Image], description: DatasetConfig) -> dict[str, Box]:
     """A strip of the largest of some images that overlap, and the same ground in the others."""
     main = max(images, key=lambda image: math.prod(image.shape))
     dates = [
@@ -164,7 +164,7 @@ def _strip(images: list[_Image]) -> Box | None:
     return min(strips)[1] if strips else None
 
 
-def _by_image(images: list[_Image], description: Description, notes: list[str]) -> dict[str, Any] | None:
+def _by_image(images: list[_Image], description: DatasetConfig, notes: list[str]) -> dict[str, Any] | None:
     if len(images) < _LEAST_IMAGES:
         return None
     ids, footprints = np.array([image.id for image in images]), np.array([image.footprint for image in images])
@@ -212,7 +212,7 @@ def _groups(names: list[str] | np.ndarray) -> Iterator[np.ndarray]:
 
 
 def find_listed_split(
-    root: Path, samples: Sequence[Sample], description: Description, notes: list[str]
+    root: Path, samples: Sequence[Sample], description: DatasetConfig, notes: list[str]
 ) -> dict[str, Any]:
     """`splits` and `skip`, as far as the lists say more than the folders do."""
     listed, source = _from_yolo(root, samples) or _from_lists(root, samples) or _from_file_names(samples)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from importlib import import_module
 from pathlib import Path, PurePosixPath
 
-from zoo.data.labels.formats.base import CollectionFormat, Format, ImageFormat, LayerFormat, Listing, Table
+from zoo.data.labels.formats.base import CollectionFormat, Format, ImageAnnotations, ImageFormat, LayerFormat, Table
 from zoo.utils.errors import ZooError
 from zoo.utils.text import normal_name, read_text
 
@@ -66,7 +66,7 @@ def read_tables(path: Path) -> list[Table]:
     return known.read(path)
 
 
-def read_listing(path: Path, image: Path) -> Listing:
+def read_annotations(path: Path, image: Path) -> ImageAnnotations:
     known = format_of(path)
     if isinstance(known, ImageFormat):
         return known.read(path)
@@ -79,7 +79,7 @@ def read_listing(path: Path, image: Path) -> Listing:
     return named[fitting[0]]
 
 
-def listed_images(path: Path) -> dict[str, dict[PurePosixPath, Listing]] | None:
+def listed_images(path: Path) -> dict[str, dict[PurePosixPath, ImageAnnotations]] | None:
     """For each stem, by its `normal_name`, the images that a file names. None if its format names none."""
     known = format_of(path) if path.suffix.lower() in _COLLECTION_SUFFIXES else None
     return _listed_images(known, path, file_version(path)) if isinstance(known, CollectionFormat) else None
@@ -88,8 +88,8 @@ def listed_images(path: Path) -> dict[str, dict[PurePosixPath, Listing]] | None:
 @lru_cache(maxsize=8)
 def _listed_images(
     known: CollectionFormat, path: Path, version: tuple[int, int]
-) -> dict[str, dict[PurePosixPath, Listing]]:
-    images: dict[str, dict[PurePosixPath, Listing]] = defaultdict(dict)
+) -> dict[str, dict[PurePosixPath, ImageAnnotations]]:
+    images: dict[str, dict[PurePosixPath, ImageAnnotations]] = defaultdict(dict)
     for file, listing in known.read(path).items():
         images[normal_name(file.stem)][file] = listing
     return dict(images)

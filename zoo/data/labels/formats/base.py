@@ -41,7 +41,7 @@ class Entry(NamedTuple):
     crowd: bool = False
 
 
-class Listing(NamedTuple):
+class ImageAnnotations(NamedTuple):
     """The objects that a file lists for one image.
 
     Attributes:
@@ -80,14 +80,14 @@ class Format:
 class ImageFormat(Format):
     """A file for each image, named after it."""
 
-    read: Callable[[Path], Listing]
+    read: Callable[[Path], ImageAnnotations]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CollectionFormat(Format):
     """A file that names the images that it labels."""
 
-    read: Callable[[Path], dict[PurePosixPath, Listing]]
+    read: Callable[[Path], dict[PurePosixPath, ImageAnnotations]]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from zoo.data.labels.formats import base
-from zoo.data.labels.formats.base import CollectionFormat, Entry, Listing, outline_of_runs
+from zoo.data.labels.formats.base import CollectionFormat, Entry, ImageAnnotations, outline_of_runs
 from zoo.utils.errors import ZooError
 from zoo.utils.text import read_json
 
@@ -18,15 +18,15 @@ def _recognises(text: str) -> bool:
     return bool(re.search(r'"images"\s*:\s*\[', text)) and '"FeatureCollection"' not in text
 
 
-def _read(path: Path) -> dict[PurePosixPath, Listing]:
+def _read(path: Path) -> dict[PurePosixPath, ImageAnnotations]:
     content = read_json(path)
-    listings: dict[PurePosixPath, Listing] = {}
+    listings: dict[PurePosixPath, ImageAnnotations] = {}
     with base.whole_file(path, "COCO"):
         names = by_id(path, content.get("categories", []), "name")
         files = {key: base.image_file(name) for key, name in by_id(path, content["images"], "file_name").items()}
         for image in content["images"]:
             size = base.stated_size(image.get("width"), image.get("height"), f"{path}: image {image['id']}")
-            listings.setdefault(files[as_id(image["id"])], Listing([], size))
+            listings.setdefault(files[as_id(image["id"])], ImageAnnotations([], size))
         for annotation in content.get("annotations", []):
             listing, category = listings[files[as_id(annotation["image_id"])]], as_id(annotation["category_id"])
             listing.entries.append(_entry(path, annotation, names.get(category) or category, listing.size))

@@ -5,7 +5,15 @@ import re
 from collections.abc import Collection
 from pathlib import Path, PurePosixPath
 
-from zoo.data.labels.formats.base import CollectionFormat, Entry, Listing, corners, image_file, numbers, stated_size
+from zoo.data.labels.formats.base import (
+    CollectionFormat,
+    Entry,
+    ImageAnnotations,
+    corners,
+    image_file,
+    numbers,
+    stated_size,
+)
 from zoo.geo.rasters import SUFFIXES
 from zoo.utils.errors import ZooError
 from zoo.utils.text import find_columns, read_rows
@@ -33,7 +41,7 @@ _RETINANET_TITLES = ["image", "xmin", "ymin", "xmax", "ymax", "class"]  # its to
 _MISSING = ("", "na", "n/a", "nan", "null", "none", "-")
 
 
-def _read(path: Path) -> dict[PurePosixPath, Listing]:
+def _read(path: Path) -> dict[PurePosixPath, ImageAnnotations]:
     rows = read_rows(path)
     first = next(iter(rows.values()), [])
     if len(first) == len(_RETINANET_TITLES) and image_file(first[0]).suffix.lower() in SUFFIXES:
@@ -42,7 +50,9 @@ def _read(path: Path) -> dict[PurePosixPath, Listing]:
     if not titles or "third corner" in titles:
         raise ZooError(f"{path}: has no columns of boxes. Head them image, xmin, ymin, xmax, ymax, label.")
     box, degrees = _box_columns(titles), _degrees(path, table, titles.get("angle", ""))
-    listings: dict[PurePosixPath, Listing] = {} if "image" in titles else {PurePosixPath(path.name): Listing([])}
+    listings: dict[PurePosixPath, ImageAnnotations] = (
+        {} if "image" in titles else {PurePosixPath(path.name): ImageAnnotations([])}
+    )
     for number, row in table.items():
         where = f"{path}: line {number}"
         if not (name := row.get("image", path.name)):
@@ -50,7 +60,7 @@ def _read(path: Path) -> dict[PurePosixPath, Listing]:
         file = image_file(name)
         if "image" in row and file.suffix.lower() not in SUFFIXES:
             file = PurePosixPath(f"{file}.tif")  # so that a dot in an id does not end its stem
-        listing = listings.setdefault(file, Listing([], _image_size(row, where)))
+        listing = listings.setdefault(file, ImageAnnotations([], _image_size(row, where)))
         if any(row[role].lower() not in _MISSING for role in box):  # an image with no objects has an empty row
             values = [_number(row[role], where) for role in box]
             points = corners(*_edges(box, *values), degrees=degrees.get(number, 0))

@@ -10,7 +10,7 @@ import shapely
 from shapely import affinity
 
 from zoo.data.labels.formats import base
-from zoo.data.labels.formats.base import CollectionFormat, Entry, Listing, outline_of_runs
+from zoo.data.labels.formats.base import CollectionFormat, Entry, ImageAnnotations, outline_of_runs
 from zoo.utils.errors import ZooError
 from zoo.utils.text import parse_xml, read_text
 
@@ -19,8 +19,8 @@ def _recognises(text: str) -> bool:
     return bool(re.search(r"<(\w+:)?annotations[\s>]", text) and re.search(r"<(\w+:)?image\s", text))
 
 
-def _read(path: Path) -> dict[PurePosixPath, Listing]:
-    listings: dict[PurePosixPath, Listing] = {}
+def _read(path: Path) -> dict[PurePosixPath, ImageAnnotations]:
+    listings: dict[PurePosixPath, ImageAnnotations] = {}
     with base.whole_file(path, "CVAT"):
         for image in parse_xml(read_text(path), path).iterfind("image"):
             file = base.image_file(image.attrib["name"])
@@ -30,7 +30,7 @@ def _read(path: Path) -> dict[PurePosixPath, Listing]:
             levels = base.numbers([shape.get("z_order") or 0 for shape in shapes], f"{path}: a z_order of {file}")
             if len(set(levels)) > 1:
                 entries = _visible_parts(entries, levels)
-            listings.setdefault(image.get("subset", "") / file, Listing([], size)).entries.extend(entries)
+            listings.setdefault(image.get("subset", "") / file, ImageAnnotations([], size)).entries.extend(entries)
     return listings
 
 

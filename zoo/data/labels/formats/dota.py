@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zoo.data.labels.formats.base import Entry, ImageFormat, Listing, numbers, polygon_entry
+from zoo.data.labels.formats.base import Entry, ImageAnnotations, ImageFormat, numbers, polygon_entry
 from zoo.data.labels.formats.yolo import is_yolo, split_lines
 from zoo.utils.errors import ZooError
 from zoo.utils.text import read_text
@@ -15,8 +15,10 @@ def _recognises(text: str) -> bool:
     return any(len(words) >= 9 and not is_yolo(words) for words in split_lines(text).values())
 
 
-def _read(path: Path) -> Listing:
-    return Listing([_entry(words, f"{path}: line {number}") for number, words in split_lines(read_text(path)).items()])
+def _read(path: Path) -> ImageAnnotations:
+    return ImageAnnotations(
+        [_entry(words, f"{path}: line {number}") for number, words in split_lines(read_text(path)).items()]
+    )
 
 
 def _entry(words: Sequence[str], where: str) -> Entry:

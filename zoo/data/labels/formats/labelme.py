@@ -13,7 +13,7 @@ from rasterio.windows import Window
 
 from zoo.data.datasets.description import BACKGROUND
 from zoo.data.labels.formats import base
-from zoo.data.labels.formats.base import Entry, ImageFormat, Listing
+from zoo.data.labels.formats.base import Entry, ImageAnnotations, ImageFormat
 from zoo.geo.vectors.geometry import trace
 from zoo.utils.errors import ZooError
 from zoo.utils.text import read_json
@@ -25,12 +25,12 @@ def _recognises(text: str) -> bool:
     return bool(re.search(r'"shapes"\s*:\s*\[', text)) and '"FeatureCollection"' not in text
 
 
-def _read(path: Path) -> Listing:
+def _read(path: Path) -> ImageAnnotations:
     content = read_json(path)
     with base.whole_file(path, "LabelMe"):
         entries = [_entry(shape, f"{path}: shape {number}") for number, shape in enumerate(content["shapes"], 1)]
         size = base.stated_size(content.get("imageWidth"), content.get("imageHeight"), f"{path}: the image's size")
-    return Listing(entries, size)
+    return ImageAnnotations(entries, size)
 
 
 def _entry(shape: dict[str, Any], where: str) -> Entry:

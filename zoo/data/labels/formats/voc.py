@@ -5,14 +5,22 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from zoo.data.labels.formats.base import UNKNOWN_ANGLE, Entry, ImageFormat, Listing, corners, numbers, stated_size
+from zoo.data.labels.formats.base import (
+    UNKNOWN_ANGLE,
+    Entry,
+    ImageAnnotations,
+    ImageFormat,
+    corners,
+    numbers,
+    stated_size,
+)
 from zoo.utils.errors import ZooError
 from zoo.utils.text import parse_xml, read_text
 
 _ROTATED = ("cx", "cy", "w", "h", "angle")
 
 
-def _read(path: Path) -> Listing:
+def _read(path: Path) -> ImageAnnotations:
     root = parse_xml(read_text(path), path)
     if root.tag != "annotation":
         raise ZooError(f"{path}: holds <{root.tag}>, and Pascal VOC has <annotation>. Export it as Pascal VOC.")
@@ -20,7 +28,9 @@ def _read(path: Path) -> Listing:
         Entry(element.findtext("name", "").strip(), _corners(element, f"{path}: the <bndbox> of object {number}"))
         for number, element in enumerate(root.iterfind("object"), 1)
     ]
-    return Listing(entries, stated_size(root.findtext("size/width"), root.findtext("size/height"), f"{path}: <size>"))
+    return ImageAnnotations(
+        entries, stated_size(root.findtext("size/width"), root.findtext("size/height"), f"{path}: <size>")
+    )
 
 
 def _corners(element: Element, where: str) -> np.ndarray:

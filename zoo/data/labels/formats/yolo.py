@@ -10,7 +10,7 @@ import numpy as np
 
 from zoo.data.datasets.description import SPLITS
 from zoo.data.datasets.patterns import split_named
-from zoo.data.labels.formats.base import UNKNOWN_ANGLE, Entry, ImageFormat, Listing, corners, polygon_entry
+from zoo.data.labels.formats.base import UNKNOWN_ANGLE, Entry, ImageAnnotations, ImageFormat, corners, polygon_entry
 from zoo.utils.errors import ZooError
 from zoo.utils.text import read_text, read_yaml
 
@@ -37,13 +37,13 @@ def is_yolo(words: Sequence[str]) -> bool:
         return False
 
 
-def _read(path: Path) -> Listing:
+def _read(path: Path) -> ImageAnnotations:
     settings, lines = _dataset_settings(path.parent.absolute()), split_lines(read_text(path))
     pairs = settings["names"].items() if isinstance(settings["names"], dict) else enumerate(settings["names"])
     names = {str(number): str(name) for number, name in pairs}
     is_pose = "kpt_shape" in settings
     entries = [_entry(words, names, is_pose, f"{path}: line {number}") for number, words in lines.items()]
-    return Listing(entries, relative=True)
+    return ImageAnnotations(entries, relative=True)
 
 
 def _entry(words: Sequence[str], names: dict[str, str], is_pose: bool, where: str) -> Entry:
