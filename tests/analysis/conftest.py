@@ -3,9 +3,12 @@ import pytest
 import rasterio
 import shapely
 from rasterio.features import rasterize
+from scipy import ndimage
 
 import zoo
 from tests.support import UTM, Brightest, write_raster
+from zoo.geo.geometry import trace
+from zoo.geo.rasters import whole_window
 
 
 @pytest.fixture
@@ -15,14 +18,21 @@ def extract(tmp_path, monkeypatch):
 
     def call(name, shapes, *, size=(200, 200), others=(), third="water", place=UTM, info=None, **options):
         model = Brightest(classes=[name, "tree", third], **info or {})
-        monkeypatch.setattr("zoo.hub.extracting.load_for_mapping", lambda *_: model)
         labels = np.ones(size, np.uint8)
-        if drawn := [(shape, 0) for shape in shapes] + [(shape, 2) for shape in others]:
+        drawn = [(shape, 0) for shape in shapes] + [(shape, 2) for shape in others]
+        if drawn:
             rasterize(drawn, out=labels)
         write_raster(tmp_path / "scene.tif", np.eye(3, dtype=np.uint8)[labels] * 200 + 20, **place)
-        return zoo.extract(name, "scene.tif", **options)
+        return zoo.extract(name, "scene.tif", model=model, **options)
 
     return call
+
+
+def blobs(seed, size=(150, 170)):
+    """Random polygons that follow pixel edges."""
+    noise = np.random.default_rng(seed).normal(size=size)
+    mask = ndimage.gaussian_filter(noise, 2 + seed % 3) > 0.005
+    return [shape for shape, _ in trace(mask.astype(np.uint8), mask, whole_window(size))]
 
 
 def in_pixels(features):

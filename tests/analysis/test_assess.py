@@ -16,17 +16,18 @@ from zoo import ZooError, ZooWarning
 
 CLASSES = ["building", "tree", "<b>water"]
 TRUTH = patches(96, 128)[1]
-_RANDOM = np.random.default_rng(0)
-MAPPED = np.where(_RANDOM.random(TRUTH.shape) < 0.25, _RANDOM.choice([0, 1, 1, 2], TRUTH.shape), TRUTH).astype(np.uint8)
+RNG = np.random.default_rng(0)
+MAPPED = np.where(RNG.random(TRUTH.shape) < 0.25, RNG.choice([0, 1, 1, 2], TRUTH.shape), TRUTH).astype(np.uint8)
 COUNTS = [[int(((true == TRUTH) & (mapped == MAPPED)).sum()) for mapped in range(3)] for true in range(3)]
+BUILDING_IOU = 100 * ((TRUTH == 0) & (MAPPED == 0)).sum() / ((TRUTH == 0) | (MAPPED == 0)).sum()
 SQUARES = [(x, y) for x in range(0, 128, 16) for y in range(0, 96, 16)]
 
 
 @pytest.fixture
 def land(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("zoo.analysis.class_map._WINDOW", 50)
-    monkeypatch.setattr("zoo.analysis.assessment.reference._MAX_READ", 5000)
+    monkeypatch.setattr("zoo.analysis.class_map.WINDOW_SIZE", 50)
+    monkeypatch.setattr("zoo.analysis.class_map.MAX_READ_PIXELS", 5000)
     return write_map(tmp_path / "map.tif", MAPPED, CLASSES)
 
 
@@ -102,14 +103,13 @@ def test_ground_beyond_a_mask_is_not_its_background(land, tmp_path):
 
 
 def test_a_tagged_background_on_either_side_is_not_passed_over(land, tmp_path):
-    mask, found = (
-        write_raster(tmp_path / f"{i}.tif", np.uint8(x == 0), nodata=0, **UTM) for i, x in enumerate([TRUTH, MAPPED])
-    )
+    mask = write_raster(tmp_path / "mask.tif", np.uint8(TRUTH == 0), nodata=0, **UTM)
+    found = write_raster(tmp_path / "found.tif", np.uint8(MAPPED == 0), nodata=0, **UTM)
     assert zoo.assess(land, mask, rename={"1": "building"}).classes["building"].iou is None
     with pytest.raises(ZooError, match="no miss would count"):
         zoo.assess(found, mask, outside="other")
     scores = zoo.assess(found, mask, classes=["rest", "roof"], rename={"1": "roof", "0": "rest"}).classes["roof"]
-    assert scores.iou == pytest.approx(100 * ((TRUTH | MAPPED) == 0).sum() / (TRUTH * MAPPED == 0).sum())
+    assert scores.iou == pytest.approx(BUILDING_IOU)
 
 
 def test_polygons_with_a_report(cli, land, tmp_path):
@@ -134,9 +134,7 @@ def test_footprints_alone(land, tmp_path):
     assert "--outside other" in found.headline()
     found = zoo.assess(land, path, rename={"roofs": "building"}, outside="other")
     assert list(found.classes) == ["building", "other"]
-    assert found.classes["building"].iou == pytest.approx(
-        100 * ((TRUTH | MAPPED) == 0).sum() / (TRUTH * MAPPED == 0).sum()
-    )
+    assert found.classes["building"].iou == pytest.approx(BUILDING_IOU)
 
 
 def test_a_class_that_the_map_lacks_is_refused_unless_renamed(land, tmp_path):

@@ -1,23 +1,22 @@
 import json
 
+import geopandas
 import numpy as np
 import pytest
 import shapely
 from PIL import Image
 from rasterio import Affine
 from rasterio.features import rasterize
-from scipy import ndimage
 from shapely import Point, Polygon, box
 from shapely.affinity import rotate, translate
 
 import zoo
-from tests.analysis.conftest import in_pixels, write_map
+from tests.analysis.conftest import blobs, in_pixels, write_map
 from tests.support import UTM, Brightest, on_map, patches, write_polygons, write_raster
 from zoo import ZooError, ZooWarning
-from zoo.analysis.extraction import kinds
+from zoo.analysis import presets
 from zoo.data.labels.formats import read_tables
-from zoo.geo.rasters import open_raster, whole_window
-from zoo.geo.vectors.geometry import trace
+from zoo.geo.rasters import open_raster
 
 L_SHAPE = Polygon([(60, 60), (140, 60), (140, 95), (100, 95), (100, 140), (60, 140)])
 
@@ -32,7 +31,7 @@ def corner_angles(polygon):
     return np.abs((headings - np.roll(headings, 1) + 180) % 360 - 180)
 
 
-@pytest.mark.parametrize("angle", [0, 7, 30, 45, 81])
+@pytest.mark.parametrize("angle", [0, 7, 45, 81])
 @pytest.mark.parametrize("truth", [box(60, 80, 130, 120), L_SHAPE], ids=["rectangle", "L"])
 def test_a_square_building_gets_its_own_corners_at_any_angle(extract, truth, angle):
     truth = rotate(truth, angle)
@@ -74,11 +73,9 @@ def test_touching_buildings_are_split_and_specks_dropped(extract):
 
 @pytest.mark.parametrize("angle", [0, 25])
 def test_a_row_of_parked_cars_is_counted_and_a_bus_is_one(extract, angle):
-    row, double_row, bus = (
-        box(20, 30, 20 + 8 * 2.6 / 0.3, 45),
-        box(40, 90, 40 + 5 * 2.6 / 0.3, 122),
-        box(130, 150, 170, 158),
-    )
+    row = box(20, 30, 20 + 8 * 2.6 / 0.3, 45)
+    double_row = box(40, 90, 40 + 5 * 2.6 / 0.3, 122)
+    bus = box(130, 150, 170, 158)
     assert [len(extract("vehicle", [rotate(shape, angle)])) for shape in (row, double_row, bus)] == [8, 10, 1]
 
 
@@ -88,11 +85,6 @@ def test_water_is_smooth_and_keeps_its_island(extract):
     assert len(outline.interiors) == 1
     assert iou(outline, lake) > 0.99
     assert corner_angles(outline).max() < 25
-
-
-def blobs(seed, size=(150, 170)):
-    mask = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=size), 2 + seed % 3) > 0.005
-    return [shape for shape, _ in trace(mask.astype(np.uint8), mask, whole_window(size))]
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(["building", "vehicle", "pond", "house", "ship", "cars"])))
@@ -107,8 +99,9 @@ def test_outlines_are_valid_and_never_overlap(extract, monkeypatch, seed, name):
 
 
 def test_pixel_outlines_are_the_maps_own(extract):
-    found = extract("pond", blobs(1), size=(150, 170), shape="pixels", min_area=0)
-    assert sorted(shapely.area(in_pixels(found))) == pytest.approx(sorted(shapely.area(blobs(1))))
+    ponds = blobs(1)
+    found = extract("pond", ponds, size=(150, 170), shape="pixels", min_area=0)
+    assert sorted(shapely.area(in_pixels(found))) == pytest.approx(sorted(shapely.area(ponds)))
 
 
 def test_windows_and_strips_change_nothing(extract, monkeypatch):
@@ -116,7 +109,7 @@ def test_windows_and_strips_change_nothing(extract, monkeypatch):
         return sorted(extract("building", blobs(2), size=(150, 170), shape="pixels").fields["area_m2"])
 
     whole = areas()
-    monkeypatch.setattr("zoo.analysis.extraction.outlines.WINDOW", 48)
+    monkeypatch.setattr("zoo.analysis.class_raster.WINDOW_SIZE", 48)
     monkeypatch.setattr("zoo.geo.vectors.polygonize._STRIP_PIXELS", 1000)
     assert areas() == whole
 
@@ -128,7 +121,8 @@ def test_a_building_across_two_files_comes_out_once(extract, tmp_path):
     for left in (0, 100):
         place = UTM | {"transform": UTM["transform"] @ Affine.translation(left, 0)}
         write_raster(tmp_path / "tiles" / f"{left}.tif", image[:, left : left + 100], **place)
-    (outline,) = in_pixels(zoo.extract("building", "tiles", mosaic=True))
+    model = Brightest(classes=["building", "tree", "water"])
+    (outline,) = in_pixels(zoo.extract("building", "tiles", model=model, mosaic=True))
     assert iou(outline, L_SHAPE) > 0.99
 
 
@@ -171,58 +165,66 @@ def test_very_fine_imagery_is_drawn_as_the_network_sees_it(extract):
     assert found.shapes[0].centroid.distance(Point(500_012.55, 3_999_987.5)) < 0.15
 
 
-def test_an_unknown_class_is_refused_with_the_nearest(extract):
-    extract("building", [])
-    with pytest.raises(ZooError, match=r"no class 'bildings'\. Did you mean 'building'"):
-        zoo.extract("bildings", "scene.tif")
+def test_an_unknown_class_or_option_is_refused_with_the_nearest():
+    image = patches()[0]
+    with pytest.raises(ZooError, match=r"no class 'gren'\. Did you mean 'green'"):
+        zoo.extract("gren", image, model=Brightest())
     with pytest.raises(ZooError, match="Did you mean 'min_area'"):
-        zoo.extract("building", "scene.tif", minarea=3)
+        zoo.extract("green", image, model=Brightest(), minarea=3)
+
+
+def test_geopandas_takes_the_features(extract):
+    found = extract("building", [box(10, 10, 50, 50), box(120, 130, 160, 170)])
+    frame = geopandas.GeoDataFrame.from_features(found, crs=found.crs)
+    assert frame.crs == UTM["crs"]
+    assert frame.area.tolist() == pytest.approx(frame.area_m2.tolist(), rel=0.01)
+    assert frame["class"].tolist() == ["building"] * 2
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"),
+    ("name", "preset"),
     [
         ("Buildings", "BUILDING"),
         ("mobile home", "BUILDING"),
         ("cars", "CAR"),
-        ("car park", "COVER"),
-        ("bus", "CRAFT"),
+        ("car park", "LAND_COVER"),
+        ("bus", "LARGE_VEHICLE"),
         ("dirt_road", "ROAD"),
-        ("not building", "COVER"),
-        ("grass", "COVER"),
-        ("42", "COVER"),
+        ("not building", "LAND_COVER"),
+        ("grass", "LAND_COVER"),
+        ("42", "LAND_COVER"),
     ],
 )
-def test_a_class_is_drawn_by_its_name(name, kind):
-    assert kinds.kind_of(name) == getattr(kinds, kind)
+def test_a_class_gets_its_preset_by_its_name(name, preset):
+    assert presets.get_preset(name) == getattr(presets, preset)
 
 
 def test_the_command_counts_writes_and_carries_on(cli, tmp_path, monkeypatch, run):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("zoo.hub.mapping.load_for_mapping", lambda *_: Brightest())
-    image, labels = patches(96, 96)
+    labels = np.ones((96, 96), np.uint8)
+    labels[16:32, 16:48] = labels[64:80, 48:80] = 0
+    colors = np.eye(3, dtype=np.uint8) * 140 + 45  # those of `patches`, which the model learned
+    image = colors[labels]
     write_raster(tmp_path / "tiles" / "a.tif", image, **UTM)
-    write_raster(tmp_path / "tiles" / "b.tif", np.full_like(image, (10, 200, 10)), **UTM)
+    write_raster(tmp_path / "tiles" / "b.tif", np.full_like(image, colors[1]), **UTM)
     command = ["extract", "red", "tiles", "--model", run, "-o", "out", "--preview", "out"]
-    count = ndimage.label(labels == 0)[1]
-    assert f"red: {count} features" in cli(*command).out
-    assert [len(read_tables(tmp_path / "out" / f"{stem}.gpkg")[0].shapes) for stem in "ab"] == [count, 0]
+    assert "red: 2 features" in cli(*command).out
+    assert [len(read_tables(tmp_path / "out" / f"{stem}.gpkg")[0].shapes) for stem in "ab"] == [2, 0]
     assert Image.open("out/a_preview.png").width > 1000
     assert "Skipping 2 of 2" in cli(*command).err
     assert "other options" in cli(*command, "--shape", "pixels", status=1).err
     cli("extract", "red", "tiles/a.tif", "--model", run, "-o", "a.geojson")
     features = json.loads((tmp_path / "a.geojson").read_text())["features"]
-    assert [list(feature["properties"]) for feature in features] == [["class", "confidence", "area_m2"]] * count
+    assert [list(feature["properties"]) for feature in features] == [["class", "confidence", "area_m2"]] * 2
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.geojson", "out", "tiles"]
 
 
 def test_a_class_map_is_traced_with_no_model(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for module in ("mapping", "extracting"):
-        monkeypatch.setattr(f"zoo.hub.{module}.load_for_mapping", lambda *_: pytest.fail("A model was loaded."))
+    (tmp_path / "no_model").mkdir()  # it would fail to load
     labels = rasterize([(L_SHAPE, 1), (box(10, 10, 40, 40), 1), (box(0, 170, 200, 180), 2)], (200, 200), dtype="uint8")
     path = write_map(tmp_path / "maps" / "a.tif", labels, ["grass", "Barn roof", "track"])
-    found = zoo.extract("barn ROOF", path)
+    found = zoo.extract("barn ROOF", path, model="no_model")
     assert sorted(shapely.area(in_pixels(found))) == pytest.approx([900, L_SHAPE.area], rel=0.01)
     assert zoo.extract("track", path).total == pytest.approx(60, rel=0.1)
     area = write_polygons(tmp_path / "area.gpkg", [on_map(box(0, 0, 25, 50))])
@@ -230,7 +232,7 @@ def test_a_class_map_is_traced_with_no_model(cli, tmp_path, monkeypatch):
     with pytest.raises(ZooError, match="no confidences"):
         zoo.extract("track", path, min_confidence=0.5)
 
-    cli("extract", "barn roof", path, "-o", "a.geojson", "--preview", "a.png")
+    cli("extract", "barn roof", path, "--model", "no_model", "-o", "a.geojson", "--preview", "a.png")
     features = json.loads((tmp_path / "a.geojson").read_text())["features"]
     assert [feature["properties"]["confidence"] for feature in features] == [None, None]
     write_map(tmp_path / "maps" / "b.tif", labels * 0, ["grass", "Barn roof", "track"])

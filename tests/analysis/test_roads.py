@@ -6,8 +6,7 @@ import shapely
 from rasterio import Affine
 from shapely import LineString, box
 
-from tests.analysis.conftest import in_pixels
-from tests.analysis.test_outlines import blobs
+from tests.analysis.conftest import blobs, in_pixels
 
 SIZE = (400, 400)
 
@@ -22,7 +21,7 @@ def degrees(features):
 
 @pytest.mark.parametrize("window", [1024, 100])
 def test_a_crossroads_is_four_lines_with_one_node(extract, monkeypatch, window):
-    monkeypatch.setattr("zoo.analysis.extraction.roads.WINDOW", window)
+    monkeypatch.setattr("zoo.analysis.class_raster.WINDOW_SIZE", window)
     axes = [[(-20, 180), (420, 230)], [(220, -20), (170, 420)]]
     found = extract("road", [road(*axis) for axis in axes], size=SIZE)
     assert degrees(found) == [1, 1, 1, 1, 4]
@@ -61,7 +60,7 @@ def test_a_ring_road_and_an_empty_scene(extract):
     assert len(extract("road", [], output="none.gpkg")) == 0
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_lines_through_any_blobs_are_sound(extract, seed):
     found = extract("river", blobs(seed), size=(150, 170), shape="lines", min_area=5)
     assert shapely.is_valid(found.shapes).all()

@@ -14,33 +14,33 @@ import zoo
 from tests.analysis.conftest import write_map
 from tests.support import UTM
 from zoo import ZooError, ZooWarning
-from zoo.analysis.assessment.results import Estimates
-from zoo.analysis.assessment.sample import allocate, draw_sample
+from zoo.analysis.accuracy import Estimates
 from zoo.analysis.class_map import open_map
+from zoo.analysis.samples import allocate_points, draw_sample
 from zoo.metrics.stratified import StratifiedSample
 
 STORED = Path(__file__).parents[1] / "stored" / "sample_1"
 CLASSES = ["grass", "tree", "shrub", "water"]
 SHARES = [0.62, 0.3, 0.07, 0.01]
-_RANDOM = np.random.default_rng(0)
+RNG = np.random.default_rng(0)
 
 
 def changed(labels, share):
-    return np.where(_RANDOM.random(labels.shape) < share, _RANDOM.choice(4, labels.shape, p=SHARES), labels).astype(
-        "u1"
-    )
+    is_changed = RNG.random(labels.shape) < share
+    return np.where(is_changed, RNG.choice(4, labels.shape, p=SHARES), labels).astype(np.uint8)
 
 
-MAPPED = _RANDOM.choice(4, (150, 200), p=SHARES).astype(np.uint8)
+MAPPED = RNG.choice(4, (150, 200), p=SHARES).astype(np.uint8)
 TRUTH = changed(MAPPED, np.array([0.2, 0.2, 0.4, 0.4])[MAPPED])
 SECOND = changed(TRUTH, 0.2)
+MERGED = np.uint8([0, 1, 0, 2])  # shrub counts as grass
 PIXEL = 0.09 / 0.9996**2
 
 
 def estimate(strata, pixels, true, mapped, mapped_areas):
     ones = np.ones(len(strata))
     sample = StratifiedSample(strata, np.array(pixels), ones, ones)
-    return Estimates.of(sample, true, mapped, {k: (str(k), area) for k, area in enumerate(mapped_areas)}, "px")
+    return Estimates.from_sample(sample, true, mapped, {k: (str(k), area) for k, area in enumerate(mapped_areas)}, "px")
 
 
 def test_the_worked_example_of_stehman_2014():
@@ -77,8 +77,11 @@ def test_the_limits_of_a_class_that_is_never_missed():
 
 @pytest.mark.parametrize(
     ("mapped", "truth"),
-    [(MAPPED, TRUTH), (np.uint8([0, 1, 0, 2])[MAPPED], np.uint8([0, 1, 0, 2])[TRUTH]), (SECOND, TRUTH)],
-    ids=["own", "merged", "second"],
+    [
+        pytest.param(MAPPED, TRUTH, id="own"),
+        pytest.param(MERGED[MAPPED], MERGED[TRUTH], id="merged", marks=pytest.mark.slow),
+        pytest.param(SECOND, TRUTH, id="second", marks=pytest.mark.slow),
+    ],
 )
 def test_the_intervals_cover_the_truth_of_rare_classes_too(tmp_path, mapped, truth):
     areas, true_areas, right = (np.bincount(labels.ravel()) for labels in (mapped, truth, truth[truth == mapped]))
@@ -102,7 +105,7 @@ def test_a_sample_is_shared_out_whole(seed):
     random = np.random.default_rng(seed)
     pixels = np.r_[(10 ** random.uniform(-1, 5, 6)).astype(int), 500]
     size = int(random.integers(14, min(pixels.sum(), 2000) + 1))
-    shares = allocate(pixels, size)
+    shares = allocate_points(pixels, size)
     assert shares.sum() == size
     assert (shares <= pixels).all()
     assert (shares >= np.minimum(pixels, 2)).all()
@@ -112,7 +115,7 @@ def test_a_sample_is_shared_out_whole(seed):
 def sample(tmp_path, monkeypatch):
     """A sample of map.tif, labelled from TRUTH."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("zoo.analysis.class_map._WINDOW", 128)
+    monkeypatch.setattr("zoo.analysis.class_map.WINDOW_SIZE", 128)
     zoo.assess(write_map(tmp_path / "map.tif", MAPPED, CLASSES), sample=300, output="drawn.gpkg")
     points = geopandas.read_file("drawn.gpkg")
     return points.assign(**{"class": np.array(CLASSES, object)[at(TRUTH, points)]})
@@ -148,7 +151,7 @@ def test_the_file_does_not_show_the_maps_answer(cli, sample):
 def test_merged_classes_keep_their_weights_and_lead_the_output(cli, sample):
     options = {"classes": ["low", "tree", "Low", "water"], "rename": {"grass": "low", "shrub": "low"}}
     found = assess(sample, **options)
-    true, mapped = (np.array([0, 1, 0, 2])[at(labels, sample)] for labels in (TRUTH, MAPPED))
+    true, mapped = (MERGED[at(labels, sample)] for labels in (TRUTH, MAPPED))
     areas = [figures.area.value for figures in found.estimates.classes.values()]
     assert areas == pytest.approx(np.bincount(true, weights(sample)), rel=1e-4)
     overall = 100 * np.average(true == mapped, weights=weights(sample))
@@ -211,9 +214,8 @@ def test_a_csv_sample_finds_a_map_in_another_crs(sample, tmp_path):
 def test_other_points_get_intervals_only_with_their_strata(sample, tmp_path):
     plain, second = sample.drop(columns="sample_key"), write_map(tmp_path / "second.tif", SECOND, CLASSES)
     assert assess(plain).estimates is None
-    found, expected = (
-        each.estimates.classes["water"] for each in (assess(plain, second, strata="map.tif"), assess(sample, second))
-    )
+    found = assess(plain, second, strata="map.tif").estimates.classes["water"]
+    expected = assess(sample, second).estimates.classes["water"]
     assert vars(found.area) == pytest.approx(vars(expected.area))
 
 
@@ -236,7 +238,9 @@ def test_a_sample_of_the_first_format(tmp_path, monkeypatch, suffix):
     monkeypatch.chdir(tmp_path)
     points = geopandas.read_file(STORED / f"sample{suffix}")
     points["class"] = np.where(points.point.astype(int) % 4, points.map_class, "water")
-    (points.to_csv if suffix == ".csv" else points.to_file)(name := f"labelled{suffix}")
+    name = f"labelled{suffix}"
+    save = points.to_csv if suffix == ".csv" else points.to_file
+    save(name)
     shares = (points["class"] == "water").groupby(points.map_class).mean()
     water = pytest.approx(shares[["shrub", "tree", "water"]] @ [120, 3240, 1440] * 4 / 0.9996**2, rel=1e-4)
     merged = {"classes": ["green", "green", "water"], "rename": {"shrub": "green", "tree": "green"}}

@@ -35,15 +35,14 @@ def land(tmp_path, monkeypatch):
 
 def brute_force(zone):
     rows, columns = np.indices(LABELS.shape)
-    shares = shapely.area(shapely.intersection(shapely.box(columns, rows, columns + 1, rows + 1), zone))
-    return [shares[value == LABELS].sum() * PIXEL for value in (0, 1, 2, 255)]
+    fractions = shapely.area(shapely.intersection(shapely.box(columns, rows, columns + 1, rows + 1), zone))
+    return [fractions[value == LABELS].sum() * PIXEL for value in (0, 1, 2, 255)]
 
 
 def test_the_whole_map_with_a_group(land):
     (row,) = zoo.stats(land, group={"sealed": ["Building", "road"]})
-    assert list(row) == [f"{name}_{unit}" for name in [*CLASSES, "sealed"] for unit in ("m2", "percent")] + [
-        "nodata_m2"
-    ]
+    class_columns = [f"{name}_{unit}" for name in [*CLASSES, "sealed"] for unit in ("m2", "percent")]
+    assert list(row) == [*class_columns, "nodata_m2"]
     assert row["tree_m2"] == pytest.approx((LABELS == 2).sum() * PIXEL, rel=1e-4)
     assert row["nodata_m2"] == pytest.approx((LABELS == 255).sum() * PIXEL, rel=1e-4)
     assert row["sealed_percent"] == pytest.approx(100 * (LABELS < 2).sum() / (LABELS < 255).sum(), abs=1e-3)
@@ -51,9 +50,9 @@ def test_the_whole_map_with_a_group(land):
 
 @pytest.mark.parametrize("crs", [UTM["crs"], "EPSG:4326", "EPSG:3857"])
 def test_zones_match_brute_force(land, tmp_path, monkeypatch, crs):
-    monkeypatch.setattr("zoo.analysis.class_map._WINDOW", 16)
-    random = np.random.default_rng(1)
-    zones = [shapely.make_valid(Polygon(random.uniform(-10, 50, (6, 2))), method="structure") for _ in range(10)]
+    monkeypatch.setattr("zoo.analysis.class_map.WINDOW_SIZE", 16)
+    rng = np.random.default_rng(1)
+    zones = [shapely.make_valid(Polygon(rng.uniform(-10, 50, (6, 2))), method="structure") for _ in range(10)]
     zones += [Point(7.4, 9.6).buffer(0.2), box(16, 0, 32, 16), Point(20, 15).buffer(12) - Point(21, 15).buffer(5)]
     zones += [box(100, 100, 110, 110), box(-50, -50, 90, 90)]
     placed = [shapely.geometry.shape(transform_geom(UTM["crs"], crs, on_map(zone))) for zone in zones]
@@ -78,10 +77,8 @@ def test_users_text_stays_text_and_no_column_is_lost(cli, land, tmp_path):
     names = ["=HYPERLINK(1)", "-2+3", 'Zürich, "Nord"\nOst']
     fields = {"name": names, "depth": [-2.5, math.nan, 3], "Tree_m2": [1, 2, 3], "@a": ["x"] * 3}
     write_polygons(tmp_path / "zones.gpkg", [on_map(box(0, 0, 20, 20))] * 3, **fields)
-    assert (
-        "impervious"
-        in cli("stats", land, "--zones", "zones.gpkg", "--group", "impervious=building,road", "-o", "a.csv").out
-    )
+    printed = cli("stats", land, "--zones", "zones.gpkg", "--group", "impervious=building,road", "-o", "a.csv")
+    assert "impervious" in printed.out
     with (tmp_path / "a.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
     assert list(rows[0])[:5] == ["name", "depth", "zone_Tree_m2", "'@a", "building_m2"]
@@ -103,11 +100,12 @@ def test_another_programs_map(tmp_path):
 
 
 def test_what_is_refused(land, tmp_path):
-    far, points = (write_polygons(tmp_path / f"{i}.gpkg", [s]) for i, s in enumerate([box(0, 0, 9, 9), Point(0, 0)]))
+    far = write_polygons(tmp_path / "far.gpkg", [box(0, 0, 9, 9)])
+    points = write_polygons(tmp_path / "points.gpkg", [Point(0, 0)])
     photo = write_raster(tmp_path / "photo.tif", np.zeros((4, 4, 3), np.uint8), **UTM)
     heights = write_raster(tmp_path / "heights.tif", np.full((4, 4), 0.5, np.float32), **UTM)
     for path, options, message in [
-        (land, {"zones": far}, "0.gpkg: has no zone on"),
+        (land, {"zones": far}, "far.gpkg: has no zone on"),
         (land, {"zones": points}, "holds no polygons"),
         (land, {"group": {"green": ["trees"]}}, "Did you mean 'tree'"),
         (land, {"group": {"tree": ["road"]}}, "another name"),
@@ -169,10 +167,8 @@ def test_zones_around_a_pole(tmp_path, crs, transform, shape):
 
 def test_a_map_of_the_earth_whose_corners_are_on_no_map(tmp_path):
     place = {"crs": "ESRI:54009", "transform": Affine(5e4, 0, -18.1e6, 0, -5e4, 9.1e6)}
-    path, pacific = (
-        write_map(tmp_path / "map.tif", np.zeros((364, 724), np.uint8), ["sea"], **place),
-        box(150, 0, 220, 30),
-    )
+    path = write_map(tmp_path / "map.tif", np.zeros((364, 724), np.uint8), ["sea"], **place)
+    pacific = box(150, 0, 220, 30)
     (row,) = zoo.stats(path, zones=write_polygons(tmp_path / "zones.gpkg", [pacific], "EPSG:4326"))
     assert (row["sea_m2"], row["outside_m2"]) == (pytest.approx(geodesic_area(pacific), rel=1e-3), 0)
 

@@ -1,1 +1,1 @@
-"""From maps to answers: objects, lines, the areas in zones, and accuracy."""
+"""Analysis of class maps: extraction of vector features, zonal statistics and accuracy assessment."""

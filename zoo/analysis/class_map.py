@@ -1,4 +1,4 @@
-"""Reading a finished map, ours or another program's, by class name."""
+"""Reading a finished class map, ours or another program's, by class name."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,43 +6,43 @@ from contextlib import contextmanager
 
 import numpy as np
 import shapely
-from affine import Affine
-from rasterio.features import geometry_mask
 from rasterio.windows import Window
 
-from zoo.analysis.ground import Ground
+from zoo.analysis.ground import GroundScale
 from zoo.data.labels.legends import map_legend
-from zoo.geo.gdal import image_path, name_of, reading
+from zoo.geo.gdal import Dataset, image_path, name_of, reading
 from zoo.geo.georeference import Georeference
-from zoo.geo.rasters import Dataset, open_raster, small_gdal_cache, window_box, windows
+from zoo.geo.rasters import area_mask, open_raster, small_gdal_cache, window_box, windows
 from zoo.utils.errors import ZooError
 from zoo.utils.files import PathLike
 from zoo.utils.info import NODATA, default_color
 from zoo.utils.names import name_key
 from zoo.utils.progress import progress
 
-_WINDOW = 1024
+WINDOW_SIZE = 1024
+MAX_READ_PIXELS = 4096**2
 
 ClassNames = Sequence[str] | Mapping[int, str]
-"""The names of a map's values: from 0 up, or by value. A value is no data if it gets none, whatever its tag."""
+"""The names of a map's values: from 0 up, or by value. A value with no name is no data, and a named one never is."""
 
 
 @contextmanager
 def open_map(
     path: PathLike, classes: ClassNames | None = None, resolution: float | None = None
 ) -> Iterator["ClassMap"]:
+    """Open a class map. `classes` and `resolution`, in metres per pixel, override what the file says."""
     with small_gdal_cache(), open_raster(path) as dataset:
         yield ClassMap(dataset, path, classes, resolution)
 
 
 def is_class_map(image: object) -> bool:
-    """Whether this is a raster that names its classes, as our maps do."""
+    """Return whether this is the path of a raster that names its classes, as our maps do."""
     if not isinstance(image, str | os.PathLike):
         return False
     try:
         with open_raster(image) as dataset:
             return dataset.count <= 2 and bool(map_legend(dataset, image_path(image)))
-    except ZooError:  # it is reported when it is opened as imagery
+    except ZooError:  # it is reported when the file is opened as imagery
         return False
 
 
@@ -51,12 +51,15 @@ class ClassMap:
 
     Attributes:
         classes: The names that were given, or those in the file, or else `class_<value>` for each value that it holds.
-        names: The name of each value.
-        is_nameless: Whether the names are made up.
+        colors: One `#rrggbb` for each class.
+        names: The class name of each value.
+        is_nameless: Whether the names are made from the values.
     """
 
     def __init__(self, dataset: Dataset, path: PathLike, classes: ClassNames | None, resolution: float | None) -> None:
-        self._dataset, self.path, self.name = dataset, path, name_of(image_path(path))
+        self._dataset = dataset
+        self.path = path
+        self.name = name_of(image_path(path))
         self.shape: tuple[int, int] = dataset.shape
         self.nodata: float | None = dataset.nodata
         if dataset.count > 2 or dataset.dtypes[0].startswith("complex"):
@@ -65,69 +68,104 @@ class ClassMap:
                 "of class values, as `zoo predict` writes."
             )
         self.georeference = Georeference.of(dataset)
-        self.ground = Ground(self.georeference, self.shape, resolution)
+        self.ground = GroundScale(self.georeference, self.shape, resolution)
+
         legend = map_legend(dataset, image_path(path))
         given = dict(classes) if isinstance(classes, Mapping) else dict(enumerate(classes or []))
-        self.names: dict[int, str] = given or {label.value: label.name for label in legend if label.value is not None}
-        self.is_nameless, self._leaves_out = not self.names, bool(given)
-        self._is_masked = self.nodata not in given
+        self._ignores_unnamed = bool(given)
+        self._uses_mask = self.nodata not in given
+        names = given or {label.value: label.name for label in legend if label.value is not None}
+        self.is_nameless = not names
         if self.is_nameless:
-            self.names = {value: f"class_{value}" for value in self._find_values()}
-        spellings: dict[str, str] = {}
-        self.names = {value: spellings.setdefault(name_key(name), name) for value, name in self.names.items()}
-        self.classes = list(spellings.values())
+            names = {value: f"class_{value}" for value in self._unique_values()}
+
+        first_spellings: dict[str, str] = {}
+        for name in names.values():
+            first_spellings.setdefault(name_key(name), name)
+        self.classes = list(first_spellings.values())
+        self.names: dict[int, str] = {value: first_spellings[name_key(name)] for value, name in names.items()}
         if len(self.classes) > NODATA:
             raise ZooError(f"{self.name}: has {len(self.classes)} classes, and the limit is {NODATA}. Merge some.")
-        shown = {label.name: label.display for label in legend}
-        self.colors = [shown.get(name) or default_color(index) for index, name in enumerate(self.classes)]
-        self._values = np.array(sorted(self.names))
-        self._indices = np.array([self.classes.index(self.names[value]) for value in self._values], np.uint8)
+        legend_colors = {label.name: label.display for label in legend}
+        self.colors = [legend_colors.get(name) or default_color(index) for index, name in enumerate(self.classes)]
+        self._sorted_values = np.array(sorted(self.names))
+        self._class_indices = np.array([self.classes.index(self.names[v]) for v in self._sorted_values], np.uint8)
 
-    def windows(self, doing: str) -> Iterable[Window]:
-        """Windows that cover the map, with a progress bar."""
-        return progress(list(windows(*self.shape, _WINDOW)), desc=doing, unit="window")
+    def blocks(self, description: str) -> Iterable[Window]:
+        """Return windows that tile the map, with a progress bar."""
+        return progress(list(windows(*self.shape, WINDOW_SIZE)), desc=description, unit="window")
 
     def read(self, window: Window, area: shapely.Geometry | None = None) -> np.ndarray:
-        """Uint8 h×w indices into `classes`, with 255 for no data, and beyond any `area` in (column, row)."""
+        """Return uint8 h×w indices into `classes`, with 255 for no data and outside an `area` in (column, row)."""
         if not self.classes or (area and not area.intersects(window_box(window))):
             return np.full((window.height, window.width), NODATA, np.uint8)
-        values, has_data = self._read_values(window)
+        values, valid = self._read_values(window)
         if area:
-            has_data &= geometry_mask([area], values.shape, Affine.translation(*window.flatten()[:2]), invert=True)
-        if values.dtype == np.uint8:  # a table is several times faster
-            places = np.searchsorted(self._values, np.arange(256)).clip(max=len(self._values) - 1)[values]
-        else:
-            places = np.searchsorted(self._values, values).clip(max=len(self._values) - 1)
-        is_named = self._values[places] == values
-        if not self._leaves_out and (stray := values[has_data & ~is_named & (values != NODATA)]).size:
-            raise ZooError(f"{self.name}: holds the value {stray[0]}, and has no name for it. Give --classes.")
-        return np.where(has_data & is_named, self._indices[places], np.uint8(NODATA))
+            valid &= area_mask(area, window)
+        # For 8 bits, a lookup table is several times faster.
+        positions = self._search(np.arange(256))[values] if values.dtype == np.uint8 else self._search(values)
+        is_named = self._sorted_values[positions] == values
+        if not self._ignores_unnamed:
+            unnamed = values[valid & ~is_named & (values != NODATA)]
+            if unnamed.size:
+                raise ZooError(f"{self.name}: holds the value {unnamed[0]}, and has no name for it. Give --classes.")
+        return np.where(valid & is_named, self._class_indices[positions], np.uint8(NODATA))
 
-    def areas(self) -> np.ndarray:
-        """The area of each class, with that of no data at index 255."""
+    def read_points(self, points: np.ndarray, lookup: np.ndarray | None = None) -> np.ndarray:
+        """Return the uint8 class indices at N×2 (column, row) points, with 255 beyond the map.
+
+        Args:
+            lookup: 256 values that replace the indices on the map, that of no data included.
+        """
+        classes = np.full(len(points), NODATA, np.uint8)
+        is_on_map = ((points >= 0) & (points < self.shape[::-1])).all(axis=1)
+        if not is_on_map.any():
+            return classes
+        pixels = points[is_on_map].astype(int)
+        start = pixels.min(axis=0)
+        size = pixels.max(axis=0) + 1 - start
+        if size.prod() > MAX_READ_PIXELS:
+            axis = size.argmax()
+            in_first_half = points[:, axis] < start[axis] + size[axis] // 2
+            for half in (in_first_half, ~in_first_half):
+                classes[half] = self.read_points(points[half], lookup)
+            return classes
+        columns, rows = (pixels - start).T
+        indices = self.read(Window(*start.tolist(), *size.tolist()))[rows, columns]
+        classes[is_on_map] = indices if lookup is None else lookup[indices]
+        return classes
+
+    def class_areas(self) -> np.ndarray:
+        """Return 256 areas: one for each class, and that of no data at index 255."""
         areas = np.zeros(NODATA + 1)
-        for window in self.windows("Measuring"):
-            areas += np.bincount(self.read(window).ravel(), self.ground.window_areas(window).ravel(), len(areas))
+        for window in self.blocks("Measuring"):
+            pixel_areas = self.ground.pixel_areas(window)
+            areas += np.bincount(self.read(window).ravel(), pixel_areas.ravel(), minlength=len(areas))
         return areas
 
-    def counts(self) -> np.ndarray:
-        """The pixels of each class, in a row for each of the `windows`."""
-        counts = [np.bincount(self.read(window).ravel(), minlength=NODATA) for window in self.windows("Counting")]
+    def block_counts(self) -> np.ndarray:
+        """Return the number of pixels of each class, in a row for each of the `blocks`."""
+        counts = [np.bincount(self.read(window).ravel(), minlength=NODATA) for window in self.blocks("Counting")]
         return np.array([row[: len(self.classes)] for row in counts])
+
+    def _search(self, values: np.ndarray) -> np.ndarray:
+        """Return each value's position among the named ones. That of an unnamed value is arbitrary."""
+        return np.searchsorted(self._sorted_values, values).clip(max=len(self._sorted_values) - 1)
 
     def _read_values(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         with reading(self.name):
-            values = self._dataset.read(1, window=window, masked=self._is_masked)
-        return np.asarray(values), ~np.ma.getmaskarray(values) & np.isfinite(np.asarray(values))
+            masked = self._dataset.read(1, window=window, masked=self._uses_mask)
+        values = np.asarray(masked)
+        return values, ~np.ma.getmaskarray(masked) & np.isfinite(values)
 
-    def _find_values(self) -> list[int]:
-        found = np.empty(0)
-        for window in self.windows("Finding the classes"):
-            values, has_data = self._read_values(window)
-            found = np.union1d(found, np.unique(values[has_data]))
-            if len(found) > NODATA or (found % 1).any():
+    def _unique_values(self) -> list[int]:
+        unique = np.empty(0)
+        for window in self.blocks("Finding the classes"):
+            values, valid = self._read_values(window)
+            unique = np.union1d(unique, np.unique(values[valid]))
+            if len(unique) > NODATA or (unique % 1).any():
                 raise ZooError(
                     f"{self.name}: holds fractions or over {NODATA} values, so it is no class map. Give a map of "
                     "class values, as `zoo predict` writes."
                 )
-        return [int(value) for value in found]
+        return [int(value) for value in unique]

@@ -1,4 +1,4 @@
-"""How much of a map, or of each zone on it, each class covers."""
+"""Zonal statistics: the area of each class in a map, or in each zone on it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,77 +13,19 @@ from rasterio.windows import Window
 from zoo.analysis.class_map import ClassMap, ClassNames, open_map
 from zoo.data.labels.formats.base import Table
 from zoo.data.labels.layers import read_polygons
+from zoo.geo.geometry import Grid, cut
 from zoo.geo.georeference import Georeference
-from zoo.geo.rasters import inside, whole_window, window_around, window_box
+from zoo.geo.rasters import whole_window, window_box
 from zoo.geo.sources import image_files
-from zoo.geo.vectors.geometry import cut
-from zoo.geo.vectors.projection import Grid
-from zoo.geo.vectors.writing import SUFFIXES, Layer, write_table
-from zoo.ops.coverage import coverage
+from zoo.geo.vector_io import TABLE_SUFFIXES, LayerSpec, write_table
+from zoo.ops.compiling import kernel
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.files import Output, PathLike, reserved
 from zoo.utils.info import NODATA
 from zoo.utils.names import find_class, index_of
 
 Groups = Mapping[str, Sequence[str]]
-_RESERVED_FIELDS = ("fid", "geom")  # by GeoPackage
-
-
-def zone_areas(class_map: ClassMap, zones: np.ndarray) -> np.ndarray:
-    """N×(K+1) areas, the last of no data, for N valid polygons in the map's (column, row). They may overlap."""
-    count = len(class_map.classes)
-    areas, tree = np.zeros((len(zones), count + 1)), shapely.STRtree(zones)
-    for window in class_map.windows("Measuring zones"):
-        box = window_box(window)
-        if not len(touching := tree.query(box, "intersects")):
-            continue
-        labels, pixel_areas = class_map.read(window), class_map.ground.window_areas(window)
-        labels[labels == NODATA] = count
-        for index, part in zip(touching, cut(zones[touching], box), strict=True):
-            if part.is_empty or not (around := window_around(np.reshape(part.bounds, (2, 2)), 0, class_map.shape)):
-                continue
-            around = around.intersection(window)
-            cells = inside(around, window)
-            weights = _cover(part, around) * pixel_areas[cells]
-            areas[index] += np.bincount(labels[cells].ravel(), weights.ravel(), count + 1)
-    return areas
-
-
-def _cover(polygon: shapely.Geometry, window: Window) -> np.ndarray:
-    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(polygon)))
-    points, owners = shapely.get_coordinates(rings, return_index=True)
-    points -= [window.col_off, window.row_off]
-    return coverage(np.hstack([points[:-1], points[1:]])[np.diff(owners) == 0], window.height, window.width)
-
-
-class Cover(NamedTuple):
-    """What N zones hold, in square metres or else in pixels.
-
-    Attributes:
-        attributes: The zones' own fields.
-        areas: N areas for each class, and then for each group.
-        mapped: N areas with data, of which the shares are.
-        outside: N areas that lie beyond the map. None for a whole map.
-    """
-
-    attributes: dict[str, list[Any]]
-    areas: dict[str, np.ndarray]
-    mapped: np.ndarray
-    nodata: np.ndarray
-    outside: np.ndarray | None
-    in_metres: bool
-
-    def columns(self) -> dict[str, list[Any]]:
-        unit = "m2" if self.in_metres else "px"
-        figures: list[tuple[str, np.ndarray]] = []
-        for name, areas in self.areas.items():
-            percents = np.divide(100 * areas, self.mapped, out=np.full(len(areas), math.nan), where=self.mapped > 0)
-            figures += [(f"{name}_{unit}", areas), (f"{name}_percent", percents)]
-        figures.append((f"nodata_{unit}", self.nodata))
-        figures += [] if self.outside is None else [(f"outside_{unit}", self.outside)]
-        taken = set(_RESERVED_FIELDS)
-        columns = {_unused(name, taken, "map_"): values.round(4).tolist() for name, values in figures}
-        return {_unused(name, taken, "zone_"): values for name, values in self.attributes.items()} | columns
+RESERVED_FIELDS = ("fid", "geom")  # by GeoPackage
 
 
 def stats(
@@ -97,7 +39,7 @@ def stats(
     resolution: float | None = None,
     overwrite: bool = False,
 ) -> list[dict[str, Any]]:
-    """The area and the share of each class, for the whole map or for each zone.
+    """Measure the area and the percentage of each class, for a whole map or for each zone.
 
     Args:
         class_map: A raster of class values, such as `predict` writes.
@@ -110,9 +52,61 @@ def stats(
     Returns:
         A row for each zone: its own attributes, `<class>_m2` and `<class>_percent` (0..100 of the area with data, or
         NaN if there is none) for each class and group, `nodata_m2`, and `outside_m2` for what lies beyond the map.
+
+    Example:
+        >>> (row,) = zoo.stats("cover.tif")
+        >>> tree_area = row["tree_m2"]
+        >>> rows = zoo.stats("cover.tif", zones="district.geojson", group={"green": ["tree", "low vegetation"]})
+        >>> greenest = max(rows, key=lambda row: row["green_m2"])
     """
     columns = measure(class_map, output, zones, group or {}, layer, classes, resolution, overwrite).columns()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+class ZonalStats(NamedTuple):
+    """The areas in N zones, in square metres or else in pixels.
+
+    Attributes:
+        attributes: The zones' own fields.
+        areas: N areas for each class, and then for each group.
+        mapped: N areas that have data. The percentages are of these.
+        nodata: N areas that lie on the map and have no data.
+        outside: N areas that lie beyond the map. None for a whole map.
+    """
+
+    attributes: dict[str, list[Any]]
+    areas: dict[str, np.ndarray]
+    mapped: np.ndarray
+    nodata: np.ndarray
+    outside: np.ndarray | None
+    in_metres: bool
+
+    def columns(self) -> dict[str, list[Any]]:
+        """Return the output table. Where names clash, the zones' own attributes give way."""
+        unit = "m2" if self.in_metres else "px"
+        figures: dict[str, np.ndarray] = {}
+        taken = set(RESERVED_FIELDS)
+
+        def add(name: str, values: np.ndarray) -> None:
+            figures[_claim_column(name, taken, "map_")] = values
+
+        for name, areas in self.areas.items():
+            percents = np.divide(100 * areas, self.mapped, out=np.full(len(areas), math.nan), where=self.mapped > 0)
+            add(f"{name}_{unit}", areas)
+            add(f"{name}_percent", percents)
+        add(f"nodata_{unit}", self.nodata)
+        if self.outside is not None:
+            add(f"outside_{unit}", self.outside)
+        attributes = {_claim_column(name, taken, "zone_"): values for name, values in self.attributes.items()}
+        return attributes | {name: values.round(4).tolist() for name, values in figures.items()}
+
+
+def _claim_column(name: str, taken: set[str], prefix: str) -> str:
+    """Prefix a column's name until it is free, and add it to `taken`. A GIS ignores the case of names."""
+    while name.casefold() in taken or name == "OGC_FID":  # GDAL would take that for the id
+        name = prefix + name
+    taken.add(name.casefold())
+    return name
 
 
 def measure(
@@ -124,61 +118,147 @@ def measure(
     classes: ClassNames | None,
     resolution: float | None,
     overwrite: bool,
-) -> Cover:
-    outputs = [Output(Path(output), "table", SUFFIXES, overwrite)] if output else []
-    inputs = [*image_files([path]), *([Path(zones)] if zones else [])]
+) -> ZonalStats:
+    """Do the work of `stats`, and return its figures as arrays."""
+    outputs = [Output(Path(output), "table", TABLE_SUFFIXES, overwrite)] if output else []
+    inputs = list(image_files([path]))
+    if zones:
+        inputs.append(Path(zones))
     with reserved(outputs, inputs), open_map(path, classes, resolution) as class_map:
-        members = _members(groups, class_map)
+        members = _group_members(groups, class_map)
         if not class_map.ground.in_metres:
             warn(f"{class_map.name}: has no pixel size, so areas are in pixels. For metres, give --resolution.")
-        place, box = class_map.georeference, window_box(whole_window(class_map.shape))
+
+        georeference = class_map.georeference
         if zones is None:
             attributes, outside = {}, None
-            areas = class_map.areas()[None, [*range(len(class_map.classes)), NODATA]]
-            shapes = place.shapes_to_map(np.array([box.segmentize(max(class_map.shape) / 16)]))
+            totals = class_map.class_areas()
+            areas = np.array([[*totals[: len(class_map.classes)], totals[NODATA]]])
+            extent = window_box(whole_window(class_map.shape)).segmentize(max(class_map.shape) / 16)
+            shapes = georeference.shapes_to_map(np.array([extent]))
         else:
             table = read_polygons(Path(zones), layer)
             attributes, shapes = table.fields, table.shapes
             areas, outside = _measure_zones(class_map, table, zones)
-            place = Georeference(table.crs or place.crs, Affine.identity(), {})
-        sums = {name: areas[:, indices].sum(axis=1) for name, indices in members.items()}
-        cover = Cover(attributes, sums, areas[:, :-1].sum(axis=1), areas[:, -1], outside, class_map.ground.in_metres)
+            georeference = Georeference(table.crs or georeference.crs, Affine.identity(), {})
+
+        result = ZonalStats(
+            attributes,
+            areas={name: areas[:, indices].sum(axis=1) for name, indices in members.items()},
+            mapped=areas[:, :-1].sum(axis=1),
+            nodata=areas[:, -1],
+            outside=outside,
+            in_metres=class_map.ground.in_metres,
+        )
         if output:
-            write_table(Path(output), cover.columns(), shapes, place, Layer("zones", "Unknown"))
-    return cover
+            write_table(Path(output), result.columns(), shapes, georeference, LayerSpec("zones", "Unknown"))
+    return result
 
 
-def _members(groups: Groups, class_map: ClassMap) -> dict[str, list[int]]:
-    """The indices of the classes to sum, for each class and each group."""
+def _group_members(groups: Groups, class_map: ClassMap) -> dict[str, list[int]]:
+    """Return the indices of the classes to sum, for each class and each group."""
     members = {name: [index] for index, name in enumerate(class_map.classes)}
     for group, names in groups.items():
         if index_of(group, list(members)) is not None:
             raise ZooError(f"{class_map.name}: has a class {group!r} already. Give the group another name.")
-        names = [names] if isinstance(names, str) else names
+        if isinstance(names, str):
+            names = [names]
         members[group] = sorted({find_class(name, class_map.classes, f"{class_map.name}:") for name in names})
     return members
 
 
 def _measure_zones(class_map: ClassMap, zones: Table, path: PathLike) -> tuple[np.ndarray, np.ndarray]:
-    """N×(K+1) areas on the map, and N areas beyond it."""
-    place, window = class_map.georeference.for_shapes(zones.shapes, zones.crs), whole_window(class_map.shape)
-    grid = Grid(place, window, zones.crs)
-    placed = grid.to_pixels(zones.shapes)
-    if not shapely.intersects(placed, window_box(window)).any():
+    """Return the `zone_areas` of a layer's N zones, and their N areas beyond the map."""
+    window = whole_window(class_map.shape)
+    georeference = class_map.georeference.for_shapes(zones.shapes, zones.crs)
+    projector = Grid(georeference, window, zones.crs)
+    in_pixels = projector.to_pixels(zones.shapes)
+    if not shapely.intersects(in_pixels, window_box(window)).any():
         advice = "Check both files' CRS, and that the map is georeferenced."
         raise ZooError(f"{path}: has no zone on {class_map.name}. {advice}")
-    if flat := shapely.is_empty(zones.shapes).sum():
-        warn(f"{path}: {flat} of {len(placed)} shapes have no area, so their rows are empty.")
-    areas, outside = zone_areas(class_map, placed), np.zeros(len(placed))
-    leaves = ~(shapely.covers(grid.surroundings, zones.shapes) & shapely.covers(window_box(window, 1e-3), placed))
-    whole = class_map.ground.whole_areas(zones.shapes[leaves], zones.crs, place)
-    outside[leaves] = (whole - areas[leaves].sum(axis=1)).clip(min=0)
+    empty_count = shapely.is_empty(zones.shapes).sum()
+    if empty_count:
+        warn(f"{path}: {empty_count} of {len(in_pixels)} shapes have no area, so their rows are empty.")
+    areas = zone_areas(class_map, in_pixels)
+
+    was_clipped = ~shapely.covers(projector.surroundings, zones.shapes)
+    leaves_map = was_clipped | ~shapely.covers(window_box(window, 1e-3), in_pixels)
+    whole_areas = class_map.ground.map_areas(zones.shapes[leaves_map], zones.crs, georeference)
+    outside = np.zeros(len(in_pixels))
+    outside[leaves_map] = (whole_areas - areas[leaves_map].sum(axis=1)).clip(min=0)
     return areas, outside
 
 
-def _unused(name: str, taken: set[str], prefix: str) -> str:
-    """A column's name, with a prefix if it is taken. A GIS does not tell names apart by their case."""
-    while name.casefold() in taken or name == "OGC_FID":  # GDAL would take that for the id
-        name = prefix + name
-    taken.add(name.casefold())
-    return name
+def zone_areas(class_map: ClassMap, zones: np.ndarray) -> np.ndarray:
+    """Return the N×(K+1) areas of the K classes and of no data, in N valid polygons in the map's (column, row).
+
+    A pixel counts for exactly the fraction of it that a zone covers. Zones may overlap.
+    """
+    count = len(class_map.classes)
+    areas = np.zeros((len(zones), count + 1))
+    tree = shapely.STRtree(zones)
+    for window in class_map.blocks("Measuring zones"):
+        box = window_box(window)
+        indices = tree.query(box, "intersects")
+        if not len(indices):
+            continue
+        labels = class_map.read(window)
+        labels[labels == NODATA] = count
+        pixel_areas = class_map.ground.pixel_areas(window)
+        for index, edges in zip(indices, _polygon_edges(cut(zones[indices], box), window), strict=True):
+            if not len(edges):
+                continue
+            # The rings are closed, so the edges' first points are all of the vertices.
+            left, top = np.floor(edges[:, :2].min(axis=0)).clip(min=0).astype(int)
+            right, bottom = np.ceil(edges[:, :2].max(axis=0)).astype(int)
+            bounds = np.s_[top:bottom, left:right]
+            weights = _coverage(edges - [left, top, left, top], *labels[bounds].shape) * pixel_areas[bounds]
+            areas[index] += np.bincount(labels[bounds].ravel(), weights.ravel(), minlength=count + 1)
+    return areas
+
+
+def _polygon_edges(polygons: np.ndarray, window: Window) -> list[np.ndarray]:
+    """Return each polygon's N×4 edges (x0, y0, x1, y1) from a window's corner. Holes run against shells."""
+    parts, polygon_of_part = shapely.get_parts(shapely.orient_polygons(polygons), return_index=True)
+    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
+    points, ring_of_point = shapely.get_coordinates(rings, return_index=True)
+    points -= [window.col_off, window.row_off]
+    is_edge = np.diff(ring_of_point) == 0
+    edges = np.hstack([points[:-1], points[1:]])[is_edge]
+    polygon_of_edge = polygon_of_part[part_of_ring[ring_of_point[1:][is_edge]]]
+    return np.split(edges, np.searchsorted(polygon_of_edge, np.arange(1, len(polygons))))
+
+
+@kernel
+def _coverage(edges: np.ndarray, height: int, width: int) -> np.ndarray:
+    """Return the h×w fraction of each pixel that a polygon covers, given its N×4 edges in 0..w and 0..h.
+
+    Each piece of an edge adds its signed height to everything on its right, as in a font rasterizer.
+    """
+    increments = np.zeros((height, width + 2))
+    for x0, y0, x1, y1 in edges:
+        if y0 == y1:
+            continue
+        sign = np.sign(y1 - y0)
+        slope = (x1 - x0) / (y1 - y0)
+        y_min, y_max = min(y0, y1), max(y0, y1)
+        for row in range(max(int(y_min), 0), min(math.ceil(y_max), height)):
+            top, bottom = max(y_min, row), min(y_max, row + 1)
+            x_top = min(max(x0 + slope * (top - y0), 0.0), width)
+            x_bottom = min(max(x0 + slope * (bottom - y0), 0.0), width)
+            left, right = min(x_top, x_bottom), max(x_top, x_bottom)
+            for column in range(int(left), max(math.ceil(right), int(left) + 1)):
+                start, stop = max(left, column), min(right, column + 1)
+                fraction = (stop - start) / (right - left) if right > left else 1.0
+                rise = sign * (bottom - top) * fraction
+                uncovered = (start + stop) / 2 - column
+                increments[row, column] += rise * (1 - uncovered)
+                increments[row, column + 1] += rise * uncovered
+
+    fractions = np.empty((height, width))
+    for row in range(height):
+        total = 0.0
+        for column in range(width):
+            total += increments[row, column]
+            fractions[row, column] = abs(total) if abs(total) > 1e-10 else 0.0
+    return fractions

@@ -1,1 +1,1 @@
-"""Rasters and vectors through GDAL: bands, scaling, georeferencing and mosaics. Nothing here imports torch."""
+"""Raster and vector I/O through GDAL: bands, scaling, georeferencing and mosaics. Nothing here imports torch."""

@@ -1,6 +1,6 @@
-"""Calling GDAL: its paths and URLs, and one clear error for each way in which it fails.
+"""GDAL's paths, URLs, configuration and errors.
 
-URLs and `/vsi` paths travel as `Path`s. A `Path` drops repeated slashes, which `address_of` puts back.
+URLs and `/vsi` paths are passed around as `Path`s. A `Path` drops repeated slashes, which `gdal_address` restores.
 """
 
 import logging
@@ -20,7 +20,10 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from zoo.utils.errors import ZooError, first_line, without_secrets
 from zoo.utils.files import PathLike
 
-_SCHEMES = {
+Dataset = Any
+"""A rasterio dataset; rasterio has no type hints."""
+
+VSI_PREFIXES = {
     "http": "/vsicurl/http://",
     "https": "/vsicurl/https://",
     "ftp": "/vsicurl/ftp://",
@@ -28,14 +31,15 @@ _SCHEMES = {
     "gs": "/vsigs/",
     "az": "/vsiaz/",
 }
-_URL = re.compile(rf"({'|'.join(_SCHEMES)}):/+(.+)", re.IGNORECASE)
-_REMOTE = re.compile(rf"\b({'|'.join(_SCHEMES)}):/|/vsi(curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)", re.IGNORECASE)
-_VARIABLE = re.compile(r'(netcdf|hdf5|zarr):(?:"([^"]+)"|([^":]+)):(.+)', re.IGNORECASE)
-_ARCHIVE = re.compile(r"(/vsi(?:zip|tar|gzip|7z|rar)/)(.+)")
-Dataset = Any
-"""A rasterio dataset; rasterio has no type hints."""
+SCHEMES = "|".join(VSI_PREFIXES)
+URL_PATTERN = re.compile(rf"(?P<scheme>{SCHEMES}):/+(?P<rest>.+)", re.IGNORECASE)
+REMOTE_PATTERN = re.compile(rf"\b({SCHEMES}):/|/vsi(curl|s3|gs|az|adls|oss|swift|hdfs|webhdfs)", re.IGNORECASE)
+SUBDATASET_PATTERN = re.compile(
+    r'(?P<driver>netcdf|hdf5|zarr):(?:"(?P<quoted>[^"]+)"|(?P<bare>[^":]+)):(?P<variable>.+)', re.IGNORECASE
+)
+ARCHIVE_PATTERN = re.compile(r"(?P<prefix>/vsi(?:zip|tar|gzip|7z|rar)/)(?P<member>.+)")
 
-_OPTIONS = {
+READ_OPTIONS = {
     # By default a truncated JPEG reads as grey, and a truncated PNG as whatever the buffer held.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,
@@ -43,7 +47,7 @@ _OPTIONS = {
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": False,
 }
 # By default GDAL waits for ever on a silent server, gives up on a busy one, and remembers a failure until it exits.
-_HTTP_OPTIONS = {
+HTTP_OPTIONS = {
     "GDAL_HTTP_CONNECTTIMEOUT": "20",
     "GDAL_HTTP_LOW_SPEED_TIME": "30",
     "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
@@ -55,92 +59,105 @@ _HTTP_OPTIONS = {
 
 
 def image_path(image: PathLike) -> Path:
-    """The `Path` that stands for a file or an address. It may hold secrets, so show it by `name_of`."""
+    """Convert a file name, URL or GDAL address to a `Path`. It may hold secrets, which `display_name` hides."""
     text = os.fspath(image)
     if os.path.lexists(text):
         return Path(text)
-    if member := re.fullmatch(r"(zip|tar)://(.+)!/?(.+)", text):  # as rasterio spells it
-        return Path(f"/vsi{member[1]}/{member[2]}/{member[3]}")
-    if variable := _VARIABLE.fullmatch(text):
-        file = variable[2] or variable[3]
-        return Path(f'{variable[1]}:"{file if is_remote(file) else Path(file).absolute()}":{variable[4]}')
+    if match := re.fullmatch(r"(zip|tar)://(.+)!/?(.+)", text):  # rasterio's spelling
+        kind, archive, member = match.groups()
+        return Path(f"/vsi{kind}/{archive}/{member}")
+    if match := SUBDATASET_PATTERN.fullmatch(text):
+        file = match["quoted"] or match["bare"]
+        if not is_remote(file):
+            file = Path(file).absolute()
+        return Path(f'{match["driver"]}:"{file}":{match["variable"]}')
     if is_remote(text) and "?" in text:
-        # Escaped, the dots and slashes of a signature do not count as parts of the path.
+        # Once escaped, the dots and slashes of a signature do not count as parts of the path.
         url, _, query = text.partition("?")
-        return Path(f"{url}?{query.replace('.', '%2E').replace('/', '%2F')}")
+        query = query.replace(".", "%2E").replace("/", "%2F")
+        return Path(f"{url}?{query}")
     return Path(text)
 
 
 def address_of(path: Path) -> str | None:
-    """The name by which GDAL opens `path`, or None if it names a local file."""
-    text = path.as_posix()
+    """Return the string by which GDAL opens a URL, `/vsi` path or subdataset, or None for a local path."""
     if os.path.lexists(path):
         return None
-    if url := _URL.fullmatch(text):
-        return _SCHEMES[url[1].lower()] + url[2]
-    if not (text.startswith("/vsi") or _VARIABLE.fullmatch(text)):
+    text = path.as_posix()
+    if match := URL_PATTERN.fullmatch(text):
+        return VSI_PREFIXES[match["scheme"].lower()] + match["rest"]
+    if not (text.startswith("/vsi") or SUBDATASET_PATTERN.fullmatch(text)):
         return None
     text = re.sub(r"\b(https?|ftp):/+", r"\1://", text)
     if text.upper().startswith("HDF5:"):
         return re.sub(r'":/+', '"://', text)
-    if archive := _ARCHIVE.fullmatch(text):
-        is_relative = archive[2].startswith("{") or _file_above(Path(archive[2]))
-        return text if is_relative else f"{archive[1]}/{archive[2]}"
+    if match := ARCHIVE_PATTERN.fullmatch(text):
+        member = match["member"]
+        is_absolute = not member.startswith("{") and _enclosing_file(Path(member)) is None
+        if is_absolute:
+            return f"{match['prefix']}/{member}"
     return text
 
 
 def is_remote(name: object) -> bool:
-    return bool(_REMOTE.search(str(name).replace("\\", "/")))
+    """Return whether a name refers to a file on a server."""
+    return bool(REMOTE_PATTERN.search(str(name).replace("\\", "/")))
 
 
 def name_of(path: Path) -> str:
-    """An image's name, for messages and for naming its outputs. A URL loses its query and its password."""
+    """Return an image's name for messages and output files. A URL loses its query and its password."""
     address = address_of(path) or str(path)
-    if option := re.match(r"/vsicurl\?(?:.*&)?url=([^&]+)", address):
-        address = unquote(option[1])
-    return without_secrets(address).removeprefix("/vsicurl/") if is_remote(address) else address
+    if match := re.match(r"/vsicurl\?(?:.*&)?url=([^&]+)", address):
+        address = unquote(match[1])
+    if is_remote(address):
+        return without_secrets(address).removeprefix("/vsicurl/")
+    return address
 
 
-def file_behind(address: str) -> Path | None:
-    """The local archive or container that an address points into, if there is one."""
-    if variable := _VARIABLE.fullmatch(address):
-        return _file_above(Path(variable[2] or variable[3]))
-    if archive := _ARCHIVE.fullmatch(address):
-        return file_behind(archive[2]) or _file_above(Path(re.sub(r"[{}]", "", archive[2])))
+def container_file(address: str) -> Path | None:
+    """Return the local archive, NetCDF or HDF5 file that an address points into, if there is one."""
+    if match := SUBDATASET_PATTERN.fullmatch(address):
+        return _enclosing_file(Path(match["quoted"] or match["bare"]))
+    if match := ARCHIVE_PATTERN.fullmatch(address):
+        without_braces = re.sub(r"[{}]", "", match["member"])
+        return container_file(match["member"]) or _enclosing_file(Path(without_braces))
     return None
 
 
-def _file_above(path: Path) -> Path | None:
-    return next((file for file in (path, *path.parents) if os.path.isfile(file)), None)  # noqa: PTH113 (never raises)
+def _enclosing_file(path: Path) -> Path | None:
+    for candidate in (path, *path.parents):
+        if os.path.isfile(candidate):  # noqa: PTH113 (unlike Path.is_file, it never raises)
+            return candidate
+    return None
 
 
-def _hide_secrets(record: logging.LogRecord) -> bool:
-    record.msg, record.args = without_secrets(record.getMessage()), None
-    return True
-
-
-# rasterio logs GDAL's messages here, and they quote whole URLs.
-for _logger in ("rasterio._env", "rasterio._err"):
-    logging.getLogger(_logger).addFilter(_hide_secrets)
+def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Dataset:
+    """Call `rasterio.open`, without its warning for an image that has no georeferencing."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(path, mode, **profile)
 
 
 @contextmanager
 def reading(name: object) -> Iterator[None]:
-    """Turn GDAL's failures inside the block into an error that names the file."""
+    """Set GDAL's read options for the block, and turn its failures into a `ZooError` that names the file."""
     # A local VRT may have remote sources, so the HTTP options always apply.
-    options = _HTTP_OPTIONS | ({"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"} if is_remote(name) else {})
+    defaults = dict(HTTP_OPTIONS)
+    if is_remote(name):
+        defaults["GDAL_DISABLE_READDIR_ON_OPEN"] = "TRUE"
+    options = {key: value for key, value in defaults.items() if key not in os.environ}
     try:
-        with rasterio.Env(**_OPTIONS, **{key: value for key, value in options.items() if key not in os.environ}):
+        with rasterio.Env(**READ_OPTIONS, **options):
             yield
     except (RasterioError, CPLE_BaseError, OSError) as error:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
         # Not chained, since a traceback would show GDAL's message with its secrets.
-        raise ZooError(f"{name}: {_explain(first_line(cause), is_remote(name))}") from None
+        raise ZooError(f"{name}: {_explain_failure(first_line(cause), is_remote(name))}") from None
 
 
-def _explain(reason: str, is_url: bool) -> str:
+def _explain_failure(reason: str, is_url: bool) -> str:
     if is_url and re.search(r"code: 4(?!08|29)|not recognized|Range", reason):
         return f"cannot be fetched ({reason}). Check the address and your access, or download the file."
     if is_url or re.search("CURL|HTTP", reason):
@@ -152,8 +169,12 @@ def _explain(reason: str, is_url: bool) -> str:
     return f"cannot be read as an image ({reason}). If it is one, it is truncated or damaged: copy or export it again."
 
 
-def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Dataset:
-    """`rasterio.open`, without the warning for a picture that has no georeferencing."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(path, mode, **profile)
+def _redact_log_record(record: logging.LogRecord) -> bool:
+    record.msg = without_secrets(record.getMessage())
+    record.args = None
+    return True
+
+
+# rasterio logs GDAL's messages here, and they quote whole URLs.
+logging.getLogger("rasterio._env").addFilter(_redact_log_record)
+logging.getLogger("rasterio._err").addFilter(_redact_log_record)

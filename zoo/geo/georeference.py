@@ -1,4 +1,7 @@
-"""Where a raster lies, by a transform, control points or RPCs, and how large its pixels are on the ground."""
+"""Georeferencing by an affine transform, ground control points (GCPs) or rational polynomial coefficients (RPCs).
+
+Points are N×2 arrays: (column, row) in pixels, and (x, y) on the map.
+"""
 
 import math
 import warnings
@@ -21,243 +24,286 @@ from rasterio.windows import Window
 
 from zoo.geo.gdal import Dataset
 
-_EQUATORIAL_RADIUS = 6_378_137.0
-_ECCENTRICITY_SQUARED = 0.00669438
-# Under a warp, a straight edge of this many pixels bends by far less than one.
-_LONGEST_EDGE = 16
-_CLOSE_PIXELS = 1e-5
-_MOST_STEPS = 20
-ControlPoints = tuple[list[GroundControlPoint], CRS | None]
-
-
-@dataclass(frozen=True)
-class Warp:
-    """GDAL's polynomial through control points, or a scene's RPCs.
-
-    Attributes:
-        fit: The affine transform from (column, row) to (x, y) that comes nearest.
-        longitude: One within the scene, if x is a longitude.
-        height: For RPCs, that of the ground, in metres above the ellipsoid.
-    """
-
-    model: Sequence[GroundControlPoint] | RPC
-    fit: Affine
-    longitude: float | None
-    height: float = 0
-
-    @classmethod
-    def of_control_points(cls, points: Sequence[GroundControlPoint], crs: CRS | None) -> "Warp":
-        xs = np.array([point.x for point in points])
-        if not (crs and crs.is_geographic):
-            return cls(points, from_gcps(points), None)
-        if (np.abs(xs) > 90).all() and np.ptp(xs) > 180:  # on both sides of the antimeridian
-            xs %= 360
-            points = [GroundControlPoint(point.row, point.col, x, point.y) for point, x in zip(points, xs, strict=True)]
-        return cls(points, from_gcps(points), float(xs.min() + xs.max()) / 2)
-
-    @classmethod
-    def of_rpcs(cls, rpcs: RPC) -> "Warp | None":
-        """At the scene's mean height. None if the coefficients place nothing."""
-        grid = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T
-        places = grid * [rpcs.long_scale, rpcs.lat_scale] + [rpcs.long_off, rpcs.lat_off]
-        try:
-            pixels = cls(rpcs, Affine.identity(), rpcs.long_off, rpcs.height_off).to_pixels(places)
-        except (CPLE_BaseError, ValueError):
-            return None
-        if not np.isfinite(pixels).all() or np.linalg.matrix_rank(pixels - pixels[0]) < 2:
-            return None
-        points = [GroundControlPoint(row, column, x, y) for (column, row), (x, y) in zip(pixels, places, strict=True)]
-        return cls(rpcs, from_gcps(points), rpcs.long_off, rpcs.height_off)
-
-    def is_affine(self) -> bool:
-        """Whether `fit` meets all the control points, or they are too few for anything better."""
-        pixels = np.array([[point.col, point.row, 1] for point in self.model])
-        if self.fit.is_degenerate or self.fit.is_identity or np.linalg.matrix_rank(pixels) < 3:
-            return True
-        places = np.array([[point.x, point.y, 1] for point in self.model])
-        if np.abs(places @ np.reshape(tuple(~self.fit), (3, 3)).T - pixels).max() < 1e-3:
-            return True
-        try:
-            return not np.isfinite(self.to_pixels(places[:, :2])).all()
-        except (CPLE_BaseError, ValueError):  # as when they lie on two lines
-            return True
-
-    @ensure_env
-    def to_pixels(self, points: np.ndarray) -> np.ndarray:
-        """N×2 (x, y) → (column, row)."""
-        if not len(points):
-            return points
-        xs, ys = np.array(points, float).T
-        if self.longitude is not None:
-            xs -= 360 * np.round((xs - self.longitude) / 360)
-        kind = RPCTransformer if isinstance(self.model, RPC) else GCPTransformer
-        with warnings.catch_warnings(), kind(self.model) as transformer:
-            warnings.simplefilter("ignore", TransformWarning)
-            rows, columns = transformer.rowcol(xs, ys, np.full_like(xs, self.height), op=np.positive)
-        return np.column_stack([columns, rows])
-
-    def to_map(self, pixels: np.ndarray, nearly: np.ndarray) -> np.ndarray:
-        """N×2 (column, row) → (x, y), by Newton's method from places that are `nearly` right.
-
-        GDAL warps a raster by `to_pixels` alone, and its own mapping the other way is only close to the inverse.
-        """
-        points = nearly.copy()
-        nudges = np.array([[self.fit.a, self.fit.d], [self.fit.b, self.fit.e]])  # about a pixel across, and down
-        for _ in range(_MOST_STEPS):
-            found = self.to_pixels(points)
-            errors = pixels - found
-            if not (np.abs(errors) > _CLOSE_PIXELS).any():
-                break
-            (a, c), (b, d) = ((self.to_pixels(points + nudge) - found).T for nudge in nudges)
-            with np.errstate(all="ignore"):
-                steps = np.column_stack([d * errors[:, 0] - b * errors[:, 1], a * errors[:, 1] - c * errors[:, 0]])
-                points += np.nan_to_num(steps / (a * d - b * c)[:, None], posinf=0, neginf=0) @ nudges
-        # Far outside the control points the polynomial folds over, and has no inverse.
-        return np.where((np.abs(errors) < 0.01).all(axis=1, keepdims=True), points, nearly)
+EQUATORIAL_RADIUS = 6_378_137.0
+ECCENTRICITY_SQUARED = 0.00669438
+MAX_WARPED_EDGE = 16  # pixels: under a warp, a straight edge this long bends by far less than one
+NEWTON_TOLERANCE = 1e-5  # pixels
+MAX_NEWTON_STEPS = 20
+MAX_CHECKED_VERTICES = 10_000
 
 
 @dataclass(frozen=True)
 class Georeference:
-    """A raster's place on the Earth.
+    """The mapping between a raster's pixels and map coordinates.
 
     Attributes:
-        crs: Its coordinate system, if it has one.
-        transform: From (column, row) to (x, y). For control points and RPCs, their best affine fit.
+        crs: The coordinate reference system, if there is one.
+        transform: From (column, row) to (x, y). For GCPs and RPCs, their best affine fit.
         profile: The arguments of `rasterio.open` that give another raster the same georeferencing.
-        warp: The exact mapping, if `transform` only comes near it.
+        warp: The exact mapping, if `transform` only approximates it.
     """
 
     crs: CRS | None
     transform: Affine
     profile: dict[str, Any]
-    warp: Warp | None = None
+    warp: "Warp | None" = None
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Georeference":
-        return cls._of_tags(dataset.crs, dataset.transform, dataset.gcps, dataset.rpcs)
-
-    @classmethod
-    def _of_tags(cls, crs: CRS | None, transform: Affine, gcps: ControlPoints, rpcs: RPC | None) -> "Georeference":
-        points, points_crs = gcps
-        profile = {"rpcs": rpcs} if rpcs else {}
-        if transform.is_identity:
-            if points:
-                warp = Warp.of_control_points(points, points_crs)
-                profile |= {"gcps": points, "crs": points_crs or CRS()}
-                return cls(points_crs, warp.fit, profile, None if warp.is_affine() else warp)
-            if rpcs and (by_rpcs := Warp.of_rpcs(rpcs)):
-                return cls(CRS.from_epsg(4326), by_rpcs.fit, profile | {"crs": crs}, by_rpcs)
-            return cls(None, transform, profile | {"crs": crs})
-        return cls(crs, transform, profile | {"crs": crs, "transform": transform})
-
-    def of_window(self, window: Window) -> "Georeference":
-        """The georeferencing of a raster that is cut out of this one."""
-        left, top = window.col_off, window.row_off
-        points = [
-            GroundControlPoint(point.row - top, point.col - left, point.x, point.y, point.z)
-            for point in self.profile.get("gcps", [])
-        ]
-        if rpcs := self.profile.get("rpcs"):
-            rpcs = RPC(**rpcs.to_dict() | {"line_off": rpcs.line_off - top, "samp_off": rpcs.samp_off - left})
-        if points or self.warp:
-            return self._of_tags(self.profile["crs"], Affine.identity(), (points, self.crs), rpcs)
-        return self._of_tags(self.crs, self.window_transform(window), ([], None), rpcs)
+        """Read a dataset's georeferencing. A transform takes precedence over GCPs, and GCPs over RPCs."""
+        gcps, gcp_crs = dataset.gcps
+        return cls._from_tags(dataset.crs, dataset.transform, gcps, gcp_crs, dataset.rpcs)
 
     @classmethod
     def of_pixels(cls) -> "Georeference":
+        """Return the georeferencing of a plain picture, whose map coordinates are its pixel coordinates."""
         return cls(None, Affine.identity(), {})
 
+    @classmethod
+    def _from_tags(
+        cls, crs: CRS | None, transform: Affine, gcps: list[GroundControlPoint], gcp_crs: CRS | None, rpcs: RPC | None
+    ) -> "Georeference":
+        profile = {"rpcs": rpcs} if rpcs else {}
+        if not transform.is_identity:
+            return cls(crs, transform, profile | {"crs": crs, "transform": transform})
+        if gcps:
+            gcp_warp = Warp.from_control_points(gcps, gcp_crs)
+            profile |= {"gcps": gcps, "crs": gcp_crs or CRS()}
+            return cls(gcp_crs, gcp_warp.affine, profile, None if gcp_warp.is_affine() else gcp_warp)
+        profile["crs"] = crs
+        rpc_warp = Warp.from_rpcs(rpcs) if rpcs else None
+        if rpc_warp:
+            return cls(CRS.from_epsg(4326), rpc_warp.affine, profile, rpc_warp)
+        return cls(None, transform, profile)
+
+    def of_window(self, window: Window) -> "Georeference":
+        """Return the georeferencing of a window that is cropped from this raster."""
+        left, top = window.col_off, window.row_off
+        gcps = [
+            GroundControlPoint(point.row - top, point.col - left, point.x, point.y, point.z)
+            for point in self.profile.get("gcps", [])
+        ]
+        rpcs = self.profile.get("rpcs")
+        if rpcs:
+            offsets = {"line_off": rpcs.line_off - top, "samp_off": rpcs.samp_off - left}
+            rpcs = RPC(**rpcs.to_dict() | offsets)
+        if gcps or self.warp:
+            return self._from_tags(self.profile["crs"], Affine.identity(), gcps, self.crs, rpcs)
+        return self._from_tags(self.crs, self.window_transform(window), [], None, rpcs)
+
     @property
-    def matrix(self) -> np.ndarray:
-        """`transform` as a 3×3 matrix."""
-        return np.reshape(tuple(self.transform), (3, 3))
+    def uses_rpcs(self) -> bool:
+        return self.warp is not None and isinstance(self.warp.model, RPC)
 
     def to_map(self, points: np.ndarray) -> np.ndarray:
-        """N×2 (column, row) → (x, y)."""
-        nearly = points @ self.matrix[:2, :2].T + self.matrix[:2, 2]
-        return self.warp.to_map(points, nearly) if self.warp else nearly
+        """Convert N×2 (column, row) to (x, y)."""
+        matrix = affine_matrix(self.transform)
+        affine_points = points @ matrix[:2, :2].T + matrix[:2, 2]
+        return self.warp.to_map(points, affine_points) if self.warp else affine_points
 
     def to_pixels(self, points: np.ndarray) -> np.ndarray:
-        """N×2 (x, y) → (column, row)."""
+        """Convert N×2 (x, y) to (column, row)."""
         if self.warp:
             return self.warp.to_pixels(points)
-        return (points - self.matrix[:2, 2]) @ np.linalg.inv(self.matrix[:2, :2]).T
+        matrix = affine_matrix(self.transform)
+        return (points - matrix[:2, 2]) @ np.linalg.inv(matrix[:2, :2]).T
 
     def to_pixels_of(self, other: "Georeference", points: np.ndarray) -> np.ndarray:
-        """N×2 (column, row) of this raster → those of another."""
+        """Convert N×2 (column, row) of this raster to those of another."""
         return other.to_pixels(reproject_points(self.to_map(points), self.crs, other.crs))
 
     def shapes_to_map(self, shapes: Any) -> Any:
-        """A shapely geometry in pixels, or an array of them, in `crs`. Under a warp, its long edges bend."""
-        return shapely.transform(shapely.segmentize(shapes, _LONGEST_EDGE) if self.warp else shapes, self.to_map)
+        """Convert a shapely geometry, or an array of them, from pixels to `crs`. Under a warp, long edges bend."""
+        if self.warp:
+            shapes = shapely.segmentize(shapes, MAX_WARPED_EDGE)
+        return shapely.transform(shapes, self.to_map)
 
     def for_shapes(self, shapes: np.ndarray, crs: CRS | str | None) -> "Georeference":
-        """The georeferencing by which to read these shapes, which are in `crs`.
+        """Return the georeferencing under which these shapes, which are in `crs`, were drawn on the raster.
 
-        It is this one, unless they were traced in pixels, by the affine fit of control points, or by RPCs at height 0.
-        On a picture with no georeferencing, they may count y upwards from its top, as QGIS does.
+        That is this one, except in two cases where programs disagree. On a plain picture, y may count upwards, as in
+        QGIS. With GCPs or RPCs, shapes may be in pixels, or placed by the affine fit, or by the RPCs at height 0.
         """
-        points = shapely.get_coordinates(shapes) if self.warp or self.transform.is_identity else np.empty((0, 2))
+        if not (self.warp or self.transform.is_identity):
+            return self
+        points = shapely.get_coordinates(shapes)
         if not len(points):
             return self
-        if not self.warp:
-            is_upwards = np.mean((points[:, 0] >= 0) & (points[:, 1] < -1)) > 0.4 and points[:, 1].max() <= 1
-            return replace(self, transform=Affine.scale(1, -1)) if is_upwards else self
-        others = [replace(self, warp=None)]
-        if "gcps" not in self.profile:
-            if not crs or (CRS.from_user_input(crs).is_geographic and (np.abs(points) > [360, 90]).any()):
-                return self.of_pixels()
-            others = [self.of_pixels(), replace(self, warp=replace(self.warp, height=0))]
-        # Outlines that we traced have their corners on those of pixels.
-        for place in (self, *others):
-            pixels = place.to_pixels(reproject_points(points[:10_000], crs, place.crs))
-            if (np.abs(pixels - pixels.round()) <= (0 if place.transform.is_identity else 0.01)).all(
-                axis=1
-            ).mean() > 0.5:
-                return place
+        if self.warp is None:
+            return replace(self, transform=Affine.scale(1, -1)) if _counts_y_upwards(points) else self
+
+        if not self.uses_rpcs:
+            alternatives = [replace(self, warp=None)]
+        elif not crs or (CRS.from_user_input(crs).is_geographic and (np.abs(points) > [360, 90]).any()):
+            return self.of_pixels()
+        else:
+            alternatives = [self.of_pixels(), replace(self, warp=replace(self.warp, height=0))]
+        for candidate in (self, *alternatives):
+            if candidate._follows_pixel_corners(points[:MAX_CHECKED_VERTICES], crs):
+                return candidate
         return self
 
+    def _follows_pixel_corners(self, points: np.ndarray, crs: CRS | str | None) -> bool:
+        """Return whether most points lie on the corners of pixels, as the vertices of a traced mask do."""
+        pixels = self.to_pixels(reproject_points(points, crs, self.crs))
+        tolerance = 0 if self.transform.is_identity else 0.01
+        is_on_corner = (np.abs(pixels - pixels.round()) <= tolerance).all(axis=1)
+        return bool(is_on_corner.mean() > 0.5)
+
     def window_transform(self, window: Window) -> Affine:
-        """From a window's own (column, row) to (x, y). Under a warp, the best affine fit within the window."""
-        if self.warp:
-            pixels = np.mgrid[0:1:5j, 0:1:5j].reshape(2, -1).T * [window.width, window.height]
-            places = self.to_map(pixels + np.array([window.col_off, window.row_off]))
-            return Affine(*np.linalg.lstsq(np.c_[pixels, np.ones(len(pixels))], places, rcond=None)[0].T.ravel())
-        shifted = self.matrix @ [[1, 0, window.col_off], [0, 1, window.row_off], [0, 0, 1]]
-        return Affine(*shifted[:2].ravel())
+        """Return the transform from a window's own (column, row) to (x, y). Under a warp, it is a local fit."""
+        if self.warp is None:
+            shift = [[1, 0, window.col_off], [0, 1, window.row_off], [0, 0, 1]]
+            return matrix_affine(affine_matrix(self.transform) @ shift)
+        pixels = np.mgrid[0:1:5j, 0:1:5j].reshape(2, -1).T * [window.width, window.height]
+        points = self.to_map(pixels + np.array([window.col_off, window.row_off]))
+        homogeneous = np.column_stack([pixels, np.ones(len(pixels))])
+        solution = np.linalg.lstsq(homogeneous, points, rcond=None)[0]
+        return matrix_affine(solution.T)
 
     def outline(self, window: Window, crs: CRS | str | None = None) -> np.ndarray:
-        """N×2 (x, y) points around a window, in `crs` or else the raster's own."""
-        steps = np.linspace(0, 1, 8, endpoint=False)
-        across = np.concatenate([steps, np.ones(8), 1 - steps, np.zeros(8)])
-        pixels = [window.col_off + across * window.width, window.row_off + np.roll(across, 8) * window.height]
-        return reproject_points(self.to_map(np.column_stack(pixels)), self.crs, crs)
+        """Return 32×2 (x, y) points around a window, in `crs` or else the raster's own."""
+        return reproject_points(self.to_map(window_outline(window)), self.crs, crs)
 
     def pixel_size(self, column: float, row: float) -> tuple[float, float] | None:
-        """Height and width of the pixel at this place, in metres on the ground; None if there is no telling.
+        """Return the height and width of the pixel at this position in metres on the ground, or None if unknown.
 
         Map units will not do: a Web Mercator metre is half a metre of ground at 60° north.
         """
-        if (axes := self.ground_axes(column, row)) is None:
+        axes = self.ground_axes(column, row)
+        if axes is None:
             return None
         width, height = np.hypot(*axes)
         return float(height), float(width)
 
     def ground_axes(self, column: float, row: float) -> np.ndarray | None:
-        """The 2×2 matrix from a step in (column, row) at this place to metres (east, north), if there is one."""
+        """Return the 2×2 matrix from a step in (column, row) at this position to metres (east, north), or None."""
         if not self.crs:
             return None
         xs, ys = self.to_map(np.array([[column, row], [column + 1, row], [column, row + 1]], float)).T
         try:
-            east, north = _to_ground(*transform_points(self.crs, "EPSG:4326", xs, ys))
+            longitudes, latitudes = transform_points(self.crs, "EPSG:4326", xs, ys)
         except (CRSError, CPLE_BaseError):
             return None  # with no tie to the Earth, a "metre" may be Web Mercator's
-        axes = np.array([east[1:], north[1:]])
+        if not np.isfinite(latitudes).all():
+            return None
+        axes = _local_metres(longitudes, latitudes)[:, 1:]
         return axes if 0 < np.hypot(*axes).prod() < math.inf else None
 
 
+@dataclass(frozen=True)
+class Warp:
+    """A mapping that is not affine: GDAL's polynomial through GCPs, or RPCs.
+
+    Attributes:
+        affine: The best affine fit, from (column, row) to (x, y).
+        longitude: A longitude within the scene if x is a longitude, and else None.
+        height: For RPCs, the height of the ground in metres above the ellipsoid.
+    """
+
+    model: Sequence[GroundControlPoint] | RPC
+    affine: Affine
+    longitude: float | None
+    height: float = 0
+
+    @classmethod
+    def from_control_points(cls, gcps: Sequence[GroundControlPoint], crs: CRS | None) -> "Warp":
+        if not (crs and crs.is_geographic):
+            return cls(gcps, from_gcps(gcps), None)
+        xs = np.array([point.x for point in gcps])
+        crosses_antimeridian = (np.abs(xs) > 90).all() and np.ptp(xs) > 180
+        if crosses_antimeridian:
+            xs %= 360
+            gcps = [GroundControlPoint(point.row, point.col, x, point.y) for point, x in zip(gcps, xs, strict=True)]
+        return cls(gcps, from_gcps(gcps), float(xs.min() + xs.max()) / 2)
+
+    @classmethod
+    def from_rpcs(cls, rpcs: RPC) -> "Warp | None":
+        """Return the warp at the scene's mean height, or None if the coefficients are degenerate."""
+        warp = cls(rpcs, Affine.identity(), rpcs.long_off, rpcs.height_off)
+        mesh = np.mgrid[-1:1:5j, -1:1:5j].reshape(2, -1).T
+        points = mesh * [rpcs.long_scale, rpcs.lat_scale] + [rpcs.long_off, rpcs.lat_off]
+        try:
+            pixels = warp.to_pixels(points)
+        except (CPLE_BaseError, ValueError):
+            return None
+        if not np.isfinite(pixels).all() or np.linalg.matrix_rank(pixels - pixels[0]) < 2:
+            return None
+        gcps = [GroundControlPoint(row, column, x, y) for (column, row), (x, y) in zip(pixels, points, strict=True)]
+        return replace(warp, affine=from_gcps(gcps))
+
+    def is_affine(self) -> bool:
+        """Return whether `affine` meets all the GCPs, or they are too few for a polynomial."""
+        pixels = np.array([[point.col, point.row, 1] for point in self.model])
+        if self.affine.is_degenerate or self.affine.is_identity or np.linalg.matrix_rank(pixels) < 3:
+            return True
+        points = np.array([[point.x, point.y, 1] for point in self.model])
+        residuals = points @ affine_matrix(~self.affine).T - pixels
+        if np.abs(residuals).max() < 1e-3:
+            return True
+        try:
+            return not np.isfinite(self.to_pixels(points[:, :2])).all()
+        except (CPLE_BaseError, ValueError):  # as when they lie on two lines
+            return True
+
+    @ensure_env
+    def to_pixels(self, points: np.ndarray) -> np.ndarray:
+        """Convert N×2 (x, y) to (column, row)."""
+        if not len(points):
+            return points
+        xs, ys = np.array(points, float).T
+        if self.longitude is not None:
+            xs -= 360 * np.round((xs - self.longitude) / 360)
+        transformer_class = RPCTransformer if isinstance(self.model, RPC) else GCPTransformer
+        with warnings.catch_warnings(), transformer_class(self.model) as transformer:
+            warnings.simplefilter("ignore", TransformWarning)
+            rows, columns = transformer.rowcol(xs, ys, np.full_like(xs, self.height), op=np.positive)
+        return np.column_stack([columns, rows])
+
+    def to_map(self, pixels: np.ndarray, initial: np.ndarray) -> np.ndarray:
+        """Convert N×2 (column, row) to (x, y) by Newton's method, starting from the `initial` estimates.
+
+        GDAL warps a raster by `to_pixels` alone, and its own mapping the other way only approximates the inverse.
+        """
+        points = initial.copy()
+        basis = np.array([[self.affine.a, self.affine.d], [self.affine.b, self.affine.e]])  # a pixel across, and down
+        for _ in range(MAX_NEWTON_STEPS):
+            current = self.to_pixels(points)
+            errors = pixels - current
+            if not (np.abs(errors) > NEWTON_TOLERANCE).any():
+                break
+            # The Jacobian is [[a, b], [c, d]]. Cramer's rule, unlike np.linalg.solve, survives a singular one.
+            a, c = (self.to_pixels(points + basis[0]) - current).T
+            b, d = (self.to_pixels(points + basis[1]) - current).T
+            with np.errstate(all="ignore"):
+                steps = np.column_stack([d * errors[:, 0] - b * errors[:, 1], a * errors[:, 1] - c * errors[:, 0]])
+                steps /= (a * d - b * c)[:, None]
+                points += np.nan_to_num(steps, posinf=0, neginf=0) @ basis
+        # Far outside the GCPs the polynomial folds over, and has no inverse.
+        has_converged = (np.abs(errors) < 0.01).all(axis=1, keepdims=True)
+        return np.where(has_converged, points, initial)
+
+
+def affine_matrix(transform: Affine) -> np.ndarray:
+    """Return a transform as a 3×3 matrix."""
+    return np.reshape(tuple(transform), (3, 3))
+
+
+def matrix_affine(matrix: np.ndarray) -> Affine:
+    """Return the transform of a 2×3 or 3×3 matrix."""
+    return Affine(*matrix[:2].ravel())
+
+
+def window_outline(window: Window) -> np.ndarray:
+    """Return 32×2 (column, row) points around a window, clockwise from its top left corner."""
+    steps = np.linspace(0, 1, 8, endpoint=False)
+    across = np.concatenate([steps, np.ones(8), 1 - steps, np.zeros(8)])
+    down = np.roll(across, 8)
+    return np.column_stack([window.col_off + across * window.width, window.row_off + down * window.height])
+
+
 def reproject_points(points: np.ndarray, source: CRS | str | None, target: CRS | str | None) -> np.ndarray:
-    """N×2 (x, y) points in another system. NaN if they have no place there; unchanged if either is unknown."""
+    """Reproject N×2 (x, y) points. They become NaN if that fails, and stay as they are if either CRS is None."""
     if not (source and target and len(points)) or source == target:
         return points
     try:
@@ -266,13 +312,17 @@ def reproject_points(points: np.ndarray, source: CRS | str | None, target: CRS |
         return np.full_like(points, np.nan)
 
 
-def _to_ground(longitudes: list[float], latitudes: list[float]) -> tuple[np.ndarray, np.ndarray]:
-    """Metres east and north of the first of some points that lie close together, on WGS 84."""
-    if not np.isfinite(latitudes).all():
-        raise CRSError("outside the projection")
+def _counts_y_upwards(points: np.ndarray) -> bool:
+    x, y = points.T
+    return bool(np.mean((x >= 0) & (y < -1)) > 0.4 and y.max() <= 1)
+
+
+def _local_metres(longitudes: list[float], latitudes: list[float]) -> np.ndarray:
+    """Return 2×N metres east and north of the first of some nearby points on WGS 84, without importing pyproj."""
     latitude = math.radians(latitudes[0])
-    flattening = 1 - _ECCENTRICITY_SQUARED * math.sin(latitude) ** 2
-    parallel_radius = _EQUATORIAL_RADIUS / math.sqrt(flattening) * math.cos(latitude)
-    meridian_radius = _EQUATORIAL_RADIUS * (1 - _ECCENTRICITY_SQUARED) / flattening**1.5
+    factor = 1 - ECCENTRICITY_SQUARED * math.sin(latitude) ** 2
+    parallel_radius = EQUATORIAL_RADIUS / math.sqrt(factor) * math.cos(latitude)
+    meridian_radius = EQUATORIAL_RADIUS * (1 - ECCENTRICITY_SQUARED) / factor**1.5
     east = (np.subtract(longitudes, longitudes[0]) + 180) % 360 - 180
-    return np.radians(east) * parallel_radius, np.radians(np.subtract(latitudes, latitudes[0])) * meridian_radius
+    north = np.subtract(latitudes, latitudes[0])
+    return np.array([np.radians(east) * parallel_radius, np.radians(north) * meridian_radius])

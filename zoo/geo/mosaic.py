@@ -1,7 +1,7 @@
-"""Adjacent or overlapping files, read as one scene."""
+"""Mosaics: adjacent or overlapping files, read as one scene."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,91 +14,29 @@ from rasterio.enums import Resampling
 from rasterio.windows import Window
 
 from zoo.geo.gdal import name_of
-from zoo.geo.georeference import Georeference
-from zoo.geo.imagery import Imagery
-from zoo.geo.rasters import MOST_PIXELS, MOST_SIDE, inside, moved, open_raster, whole_window, window_around, window_box
-from zoo.geo.scaling import OTHER_UNITS, describe_ranges
-from zoo.geo.scene import Scene
+from zoo.geo.georeference import Georeference, affine_matrix, matrix_affine, window_outline
+from zoo.geo.rasters import (
+    MAX_PIXELS,
+    MAX_SIDE,
+    inside,
+    open_raster,
+    relative_window,
+    whole_window,
+    window_around,
+    window_box,
+)
+from zoo.geo.scaling import MAX_UNIT_RATIO, describe_ranges, width_ratio
+from zoo.geo.scene import Imagery, Scene
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 
-# Files lie on one grid if their pixels' corners are no further apart than this share of a pixel.
-ALIGNED = 0.02
-# Empty ground takes time too, so a mosaic that is larger than this must be covered to some share.
-_MOST_SPARSE_PIXELS, _LEAST_COVER = 50_000**2, 0.01
-_MOST_OPEN = 128
-_WARP_MARGIN = 2
-_OTHER_UNITS_AND_TYPE = 4
-
-
-class Header(NamedTuple):
-    path: Path
-    shape: tuple[int, int]
-    georeference: Georeference
-
-    @classmethod
-    def of(cls, path: Path) -> "Header":
-        with open_raster(path) as dataset:
-            return cls(path, dataset.shape, Georeference.of(dataset))
-
-    def footprint(self, grid: Georeference) -> shapely.Polygon:
-        """The file's outline in the pixels of another grid."""
-        points = grid.to_pixels(self.georeference.outline(whole_window(self.shape), grid.crs))
-        if not np.isfinite(points).all():
-            raise ZooError(f"{name_of(self.path)}: has no place in the other files' CRS. Map it by itself.")
-        return shapely.Polygon(points)
-
-
-def read_headers(paths: Sequence[Path]) -> list[Header]:
-    """Read each file's header, and refuse one that cannot be placed beside the others."""
-    headers = [Header.of(path) for path in progress(paths, desc="Placing the files", unit="file")]
-    has_crs = any(header.georeference.crs for header in headers)
-    for path, _, place in headers:
-        if place.transform.is_identity or place.transform.is_degenerate or (has_crs and not place.crs):
-            raise ZooError(
-                f"{name_of(path)}: has no georeferencing or no CRS, so it has no place in a mosaic. Georeference it, "
-                "or map it without --mosaic."
-            )
-        if place.warp:
-            raise ZooError(
-                f"{name_of(path)}: is placed by control points or RPCs, which a mosaic does not take. Rectify it with "
-                "gdalwarp, or map it without --mosaic."
-            )
-    return headers
-
-
-def common_grid(headers: Sequence[Header]) -> tuple[Georeference, tuple[int, int]]:
-    """The grid that most of the files have, or of those the finest, and its height and width to hold them all."""
-
-    def kind(header: Header) -> tuple[str, ...]:
-        place = header.georeference
-        return str(place.crs), *(f"{number:.5g}" for number in place.matrix[:2, :2].ravel())
-
-    def coarseness(header: Header) -> float:
-        size = header.georeference.pixel_size(header.shape[1] / 2, header.shape[0] / 2)
-        return round(math.prod(size), 4) if size else abs(header.georeference.transform.determinant)
-
-    counts, examples = Counter(map(kind, headers)), {kind(header): header for header in reversed(headers)}
-    chosen = min(counts, key=lambda kind: (-counts[kind], coarseness(examples[kind])))
-    grid = examples[chosen].georeference
-    bounds = shapely.total_bounds([header.footprint(grid) for header in headers])
-    left, top = np.floor(bounds[:2] + ALIGNED).astype(int).tolist()
-    right, bottom = np.ceil(bounds[2:] - ALIGNED).astype(int).tolist()
-    transform = grid.window_transform(Window(left, top, 1, 1))
-    return Georeference(grid.crs, transform, {"crs": grid.crs, "transform": transform}), (bottom - top, right - left)
-
-
-def check_extent(headers: Sequence[Header], footprints: Sequence[shapely.Polygon], shape: tuple[int, int]) -> None:
-    """Refuse a mosaic that is nearly all gaps, and name the file that lies furthest out."""
-    pixels = math.prod(shape)
-    is_sparse = pixels > _MOST_SPARSE_PIXELS and shapely.area(footprints).sum() < _LEAST_COVER * pixels
-    if is_sparse or pixels > MOST_PIXELS or max(shape) > MOST_SIDE:
-        centres = shapely.get_coordinates(shapely.centroid(footprints))
-        furthest = headers[np.hypot(*(centres - np.median(centres, axis=0)).T).argmax()]
-        raise ZooError(
-            f"{name_of(furthest.path)}: lies so far from the other files that their mosaic would be "
-            f"{shape[1]:,}×{shape[0]:,} pixels. Check its georeferencing, or map each place by itself."
-        )
+ALIGNMENT_TOLERANCE = 0.02  # pixels: files whose pixel corners are this close lie on one grid
+# Gaps take time too, so the files of a mosaic that is larger than this must cover a fraction of it.
+MAX_SPARSE_PIXELS = 50_000**2
+MIN_COVERAGE = 0.01
+MAX_OPEN_FILES = 128
+WARP_MARGIN = 2  # pixels
+MAX_UNIT_RATIO_ACROSS_DTYPES = 4
 
 
 class MosaicFiles(NamedTuple):
@@ -111,11 +49,33 @@ class MosaicFiles(NamedTuple):
         return f"The mosaic of {len(self.paths):,} file(s)"
 
 
+class Header(NamedTuple):
+    """A raster's path, height and width, and georeferencing."""
+
+    path: Path
+    shape: tuple[int, int]
+    georeference: Georeference
+
+    @classmethod
+    def of(cls, path: Path) -> "Header":
+        with open_raster(path) as dataset:
+            return cls(path, dataset.shape, Georeference.of(dataset))
+
+    def footprint(self, grid: Georeference) -> shapely.Polygon:
+        """Return the raster's outline in the pixels of another grid."""
+        points = grid.to_pixels(self.georeference.outline(whole_window(self.shape), grid.crs))
+        if not np.isfinite(points).all():
+            raise ZooError(f"{name_of(self.path)}: has no place in the other files' CRS. Map it by itself.")
+        return shapely.Polygon(points)
+
+
 class Part(NamedTuple):
-    """The `region` of a file that is in a mosaic.
+    """One file's part in a mosaic.
 
     Attributes:
-        window: Where the region lies in the mosaic, if it is on the same grid. None if it must be warped.
+        region: The window of the file that is used.
+        window: Where that region lies in the mosaic, if the file is on the same grid. None if it must be warped.
+        footprint: The file's outline in the mosaic's pixels.
     """
 
     path: Path
@@ -124,32 +84,109 @@ class Part(NamedTuple):
     footprint: shapely.Polygon
 
 
+def read_headers(paths: Sequence[Path]) -> list[Header]:
+    """Read each file's header, and refuse a file that cannot be placed beside the others."""
+    headers = [Header.of(path) for path in progress(paths, desc="Placing the files", unit="file")]
+    needs_crs = any(header.georeference.crs for header in headers)
+    for path, _, georeference in headers:
+        transform = georeference.transform
+        if transform.is_identity or transform.is_degenerate or (needs_crs and not georeference.crs):
+            raise ZooError(
+                f"{name_of(path)}: has no georeferencing or no CRS, so it has no place in a mosaic. Georeference it, "
+                "or map it without --mosaic."
+            )
+        if georeference.warp:
+            raise ZooError(
+                f"{name_of(path)}: is placed by control points or RPCs, which a mosaic does not take. Rectify it with "
+                "gdalwarp, or map it without --mosaic."
+            )
+    return headers
+
+
+def common_grid(headers: Sequence[Header]) -> tuple[Georeference, tuple[int, int]]:
+    """Return the georeferencing and shape of a mosaic that holds all the files.
+
+    It has the CRS, pixel size and rotation that most files have. Of equally common ones, the finest wins.
+    """
+    groups = defaultdict(list)
+    for header in headers:
+        georeference = header.georeference
+        pixel_axes = affine_matrix(georeference.transform)[:2, :2].ravel()
+        key = (str(georeference.crs), *(f"{number:.5g}" for number in pixel_axes))
+        groups[key].append(header)
+    best = min(groups.values(), key=lambda group: (-len(group), _pixel_area(group[0])))
+    grid = best[0].georeference
+
+    bounds = shapely.total_bounds([header.footprint(grid) for header in headers])
+    left, top = np.floor(bounds[:2] + ALIGNMENT_TOLERANCE).astype(int).tolist()
+    right, bottom = np.ceil(bounds[2:] - ALIGNMENT_TOLERANCE).astype(int).tolist()
+    transform = grid.window_transform(Window(left, top, 1, 1))
+    profile = {"crs": grid.crs, "transform": transform}
+    return Georeference(grid.crs, transform, profile), (bottom - top, right - left)
+
+
+def _pixel_area(header: Header) -> float:
+    """Return the area of a file's pixels in m², or else in map units."""
+    height, width = header.shape
+    size = header.georeference.pixel_size(width / 2, height / 2)
+    if size is None:
+        return abs(header.georeference.transform.determinant)
+    return round(math.prod(size), 4)
+
+
 def place_parts(headers: Sequence[Header], grid: Georeference, shape: tuple[int, int]) -> list[Part]:
-    """The parts of those files that reach into a mosaic of this grid, height and width."""
-    whole = whole_window(shape)
-    footprints = {index: header.footprint(grid) for index, header in enumerate(headers)}
-    footprints = {index: outline for index, outline in footprints.items() if outline.intersects(window_box(whole))}
-    if footprints:
-        check_extent([headers[index] for index in footprints], list(footprints.values()), shape)
+    """Return the parts of those files that overlap a mosaic with this georeferencing and shape."""
+    extent = window_box(whole_window(shape))
+    overlapping, footprints = [], []
+    for header in headers:
+        footprint = header.footprint(grid)
+        if footprint.intersects(extent):
+            overlapping.append(header)
+            footprints.append(footprint)
+    if overlapping:
+        _check_extent(overlapping, footprints, shape)
+
     parts = []
-    for index, footprint in footprints.items():
-        path, file_shape, place = headers[index]
-        outline = Georeference.of_pixels().outline(whole_window(file_shape))
-        shifts = np.array(footprint.exterior.coords)[: len(outline)] - outline
-        left, top = shifts[0].round().astype(int).tolist()
-        if np.abs(shifts - [left, top]).max() < ALIGNED:
-            if window := window_around(np.array([[left, top], [left + file_shape[1], top + file_shape[0]]]), 0, shape):
-                region = Window(window.col_off - left, window.row_off - top, window.width, window.height)
-                parts.append(Part(path, region, window, footprint))
+    for header, footprint in zip(overlapping, footprints, strict=True):
+        file_window = _aligned_window(header, footprint)
+        if file_window:
+            window = window_around(shapely.get_coordinates(window_box(file_window)), 0, shape)
+            if window:
+                parts.append(Part(header.path, relative_window(window, file_window), window, footprint))
         else:
-            needed = shapely.get_coordinates(footprint.intersection(window_box(whole)))
-            if region := window_around(grid.to_pixels_of(place, needed), _WARP_MARGIN, file_shape):
-                parts.append(Part(path, region, None, footprint))
+            needed = shapely.get_coordinates(footprint.intersection(extent))
+            region = window_around(grid.to_pixels_of(header.georeference, needed), WARP_MARGIN, header.shape)
+            if region:
+                parts.append(Part(header.path, region, None, footprint))
     return parts
 
 
+def _aligned_window(header: Header, footprint: shapely.Polygon) -> Window | None:
+    """Return a whole file's window in the mosaic, or None if their pixels are not aligned."""
+    outline = window_outline(whole_window(header.shape))
+    shifts = shapely.get_coordinates(footprint)[: len(outline)] - outline
+    left, top = shifts[0].round().astype(int).tolist()
+    if np.abs(shifts - [left, top]).max() >= ALIGNMENT_TOLERANCE:
+        return None
+    height, width = header.shape
+    return Window(left, top, width, height)
+
+
+def _check_extent(headers: Sequence[Header], footprints: Sequence[shapely.Polygon], shape: tuple[int, int]) -> None:
+    """Refuse a mosaic that is too large or nearly all gaps, and name the file that lies furthest out."""
+    pixels = math.prod(shape)
+    is_sparse = pixels > MAX_SPARSE_PIXELS and shapely.area(footprints).sum() < MIN_COVERAGE * pixels
+    if is_sparse or pixels > MAX_PIXELS or max(shape) > MAX_SIDE:
+        centres = shapely.get_coordinates(shapely.centroid(footprints))
+        distances = np.linalg.norm(centres - np.median(centres, axis=0), axis=1)
+        raise ZooError(
+            f"{name_of(headers[distances.argmax()].path)}: lies so far from the other files that their mosaic would be "
+            f"{shape[1]:,}×{shape[0]:,} pixels. Check its georeferencing, or map each place by itself."
+        )
+
+
 class Mosaic(Imagery):
-    """Each file is read by its own rules for bands and no data. Where several have data, the last lies on top.
+    """Several files as one scene. Each has its own bands and no data. Where several have data, the last is on top.
 
     Args:
         open_part: Opens a part's region as a scene.
@@ -164,91 +201,104 @@ class Mosaic(Imagery):
         band_names: list[str],
         open_part: Callable[[Part], Scene],
     ) -> None:
-        self.name, self.georeference, self.shape, self.band_names = name, georeference, shape, band_names
-        self._parts, self._open_part = parts, open_part
+        self.name = name
+        self.georeference = georeference
+        self.shape = shape
+        self.band_names = band_names
+        self._parts = parts
+        self._open_part = open_part
         self._tree = shapely.STRtree([part.footprint for part in parts])
-        self._open: dict[int, Scene] = {}  # the last used comes last
+        self._scenes: dict[int, Scene] = {}  # the open ones by part, least recently used first
         self._check_units()
 
     def _check_units(self) -> None:
-        """Refuse files of over 8 bits that cannot share one scaling, since some would be read as black or white."""
+        """Refuse files of over 8 bits that cannot share one range, since some would be read as black or white."""
         files = []
         for part in progress(self._parts, desc="Checking the files", unit="file"):
             with self._open_part(part) as scene:
-                if scene.dtype != "uint8" and not scene.is_range_given and scene.sample().size:
-                    own_range = scene.own_range()
-                    exposure = np.median(np.diff(own_range) / np.diff(scene.value_range))
-                    files.append((exposure, scene.dtype, f"{scene.name} ({scene.dtype}, {describe_ranges(own_range)})"))
+                if scene.dtype == "uint8" or scene.is_range_given or not scene.sample().size:
+                    continue
+                own_range = scene.estimate_range()
+                label = f"{scene.name} ({scene.dtype}, {describe_ranges(own_range)})"
+                files.append((width_ratio(own_range, scene.value_range), scene.dtype, label))
+        if not files:
+            return
         files.sort()
-        for exposure, dtype, name in files:
-            usual_exposure, usual_dtype, usual = files[len(files) // 2]
+        median_exposure, median_dtype, median_label = files[len(files) // 2]
+        for exposure, dtype, label in files:
             # A tile of water is much darker than the rest, but it has their type.
-            limit = OTHER_UNITS if dtype == usual_dtype else _OTHER_UNITS_AND_TYPE
-            if not 1 / limit < exposure / usual_exposure < limit:
+            limit = MAX_UNIT_RATIO if dtype == median_dtype else MAX_UNIT_RATIO_ACROSS_DTYPES
+            if not 1 / limit < exposure / median_exposure < limit:
                 raise ZooError(
-                    f"{name} is in other units than {usual}. Convert it with gdal_translate -scale, or map the files "
-                    "without --mosaic. If their units are the same, give --value-range."
+                    f"{label} is in other units than {median_label}. Convert it with gdal_translate -scale, or map the "
+                    "files without --mosaic. If their units are the same, give --value-range."
                 )
 
     def read(self, window: Window, step: int = 1, average: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        pixels, valid = self.blank(window, step)
-        for part, scene in self._under(window):
+        pixels, valid = self._empty(window, step)
+        for part, scene in self._overlapping(window):
             if part.window and step == 1:
-                shared = window.intersection(part.window)
-                rows, columns = inside(shared, window)
-                part_pixels, part_valid = scene.read(moved(shared, part.window, -1))
+                overlap = window.intersection(part.window)
+                rows, columns = inside(overlap, window)
+                part_pixels, part_valid = scene.read(relative_window(overlap, part.window))
             else:
                 rows = columns = slice(None)
-                part_pixels, part_valid = self._warped(scene, window, valid.shape)
+                part_pixels, part_valid = self._read_warped(scene, window, valid.shape)
             np.copyto(pixels[:, rows, columns], part_pixels, where=part_valid)
             valid[rows, columns] |= part_valid
         return pixels, valid
 
     def valid(self, window: Window) -> np.ndarray:
         valid = np.zeros((window.height, window.width), bool)
-        for part, scene in self._under(window):
+        for part, scene in self._overlapping(window):
             if part.window:
-                shared = window.intersection(part.window)
-                valid[inside(shared, window)] |= scene.valid(moved(shared, part.window, -1))
+                overlap = window.intersection(part.window)
+                valid[inside(overlap, window)] |= scene.valid(relative_window(overlap, part.window))
             else:
-                valid |= self._warped(scene, window, valid.shape)[1]
+                valid |= self._read_warped(scene, window, valid.shape)[1]
         return valid
 
-    def _under(self, window: Window) -> Iterator[tuple[Part, Scene]]:
-        for index in sorted(self._tree.query(window_box(window, -0.25), "intersects").tolist()):
+    def _overlapping(self, window: Window) -> Iterator[tuple[Part, Scene]]:
+        """Yield each part that overlaps a window, from bottom to top, with its open scene."""
+        indices = self._tree.query(window_box(window, -0.25), "intersects")
+        for index in sorted(indices.tolist()):
             part = self._parts[index]
-            self._open[index] = scene = self._open.pop(index, None) or self._open_part(part)
-            if len(self._open) > _MOST_OPEN:
-                self._open.pop(next(iter(self._open))).close()
+            scene = self._scenes.pop(index) if index in self._scenes else self._open_part(part)
+            self._scenes[index] = scene
+            if len(self._scenes) > MAX_OPEN_FILES:
+                oldest = next(iter(self._scenes))
+                self._scenes.pop(oldest).close()
             yield part, scene
 
-    def _warped(self, scene: Scene, window: Window, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """A part's pixels and mask within a window of the mosaic, resampled to this height and width."""
-        grid, place = self.georeference, scene.georeference
+    def _read_warped(self, scene: Scene, window: Window, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Resample a part to a window of the mosaic, at this height and width. Returns what `read` does."""
+        outline = self.georeference.to_pixels_of(scene.georeference, window_outline(window))
+        downsampling = math.sqrt(shapely.Polygon(outline).area / math.prod(shape))
+        source = window_around(outline, math.ceil(WARP_MARGIN * max(downsampling, 1)), scene.shape)
         warped = np.zeros((len(self.band_names) + 1, *shape), np.float32)
-        outline = grid.to_pixels_of(place, Georeference.of_pixels().outline(window))
-        shrinking = math.sqrt(shapely.Polygon(outline).area / math.prod(shape))
-        if source := window_around(outline, math.ceil(_WARP_MARGIN * max(shrinking, 1)), scene.shape):
-            pixels, valid = scene.read(source, max(int(shrinking / 2), 1), average=True)
-            crs = grid.crs or "EPSG:3857"  # files with no CRS share one
-            # The mask is warped as a band, and tells what share of each new pixel came from data.
+        if source:
+            pixels, valid = scene.read(source, step=max(int(downsampling / 2), 1), average=True)
+            crs = self.georeference.crs or "EPSG:3857"  # GDAL needs one, and any serves for files that have none
+            # The mask is warped as a band, and tells what fraction of each new pixel came from data.
             warp.reproject(
                 np.concatenate([pixels, valid[None]]),
                 warped,
-                src_transform=_resized(place, source, valid.shape),
-                src_crs=place.crs or crs,
-                dst_transform=_resized(grid, window, shape),
+                src_transform=_resampled_transform(scene.georeference, source, valid.shape),
+                src_crs=scene.georeference.crs or crs,
+                dst_transform=_resampled_transform(self.georeference, window, shape),
                 dst_crs=crs,
                 resampling=Resampling.bilinear,
             )
-        return warped[:-1] / warped[-1].clip(min=0.5), warped[-1] > 0.5
+        weights = warped[-1]
+        return warped[:-1] / weights.clip(min=0.5), weights > 0.5
 
     def close(self) -> None:
-        while self._open:
-            self._open.popitem()[1].close()
+        for scene in self._scenes.values():
+            scene.close()
+        self._scenes.clear()
 
 
-def _resized(place: Georeference, window: Window, shape: tuple[int, ...]) -> Affine:
-    """The transform of a window that is read at another height and width."""
-    matrix = np.reshape(tuple(place.window_transform(window)), (3, 3))
-    return Affine(*(matrix * [window.width / shape[1], window.height / shape[0], 1])[:2].ravel())
+def _resampled_transform(georeference: Georeference, window: Window, shape: tuple[int, ...]) -> Affine:
+    """Return the transform of a window that is read at another height and width."""
+    matrix = affine_matrix(georeference.window_transform(window))
+    return matrix_affine(matrix * [window.width / shape[1], window.height / shape[0], 1])

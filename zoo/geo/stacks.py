@@ -1,7 +1,7 @@
-"""Scenes that come as one file or variable per band, stacked into one raster.
+"""Band stacks: products with one file per band, and NetCDF or HDF5 files with one variable per band, as one VRT.
 
-Such a scene has no file of its own, so `<folder>/<name>.bands` stands for it: for the files in `<folder>` that are
-called `<name>_B02.tif` and so on, or else for those in the folder `<folder>/<name>`.
+A set of band files has no path of its own, so `<folder>/<name>.bands` stands for it: for the files in `<folder>` that
+are called `<name>_B02.tif` and so on, or else for those in the folder `<folder>/<name>`.
 """
 
 import math
@@ -11,8 +11,8 @@ import tarfile
 import warnings
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,123 +26,205 @@ from rasterio.errors import RasterioIOError
 from rasterio.io import MemoryFile
 
 from zoo.geo.gdal import Dataset, open_dataset, reading
-from zoo.geo.sensors import METADATA_FILE, BandFile, parse_band_file, parse_metadata, scale_offset
+from zoo.geo.georeference import affine_matrix
+from zoo.geo.sensors import (
+    COMMON_NAME_TAG,
+    METADATA_FILE_PATTERN,
+    BandFile,
+    Metadata,
+    parse_band_file,
+    reflectance_scaling,
+)
 from zoo.utils.errors import ZooError, first_line, some
 from zoo.utils.info import RGB, UNTAGGED
 
-COMMON_NAME = "COMMON_NAME"
-"""The tag that holds a band's name in STAC's words, such as "swir16", where its sensor is known."""
-CONTAINER_SUFFIXES = frozenset({".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf"})
-_DRIVERS = ("netCDF", "HDF5", "HDF4", "Zarr")
-_COORDINATES = re.compile(r"(nav_)?(lat|lon|latitude|longitude|x|y)|.*_(bnds|bounds)", re.IGNORECASE)
 BAND_FILES_SUFFIX = ".bands"
-_MOST_METADATA_BYTES = 2**22
+CONTAINER_SUFFIXES = frozenset({".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf"})
+CONTAINER_DRIVERS = ("netCDF", "HDF5", "HDF4", "Zarr")
+COORDINATE_PATTERN = re.compile(r"(nav_)?(lat|lon|latitude|longitude|x|y)|.*_(bnds|bounds)", re.IGNORECASE)
+MAX_METADATA_BYTES = 2**22
+
+Rect = tuple[float, float, float, float]
+"""Left, top, width and height, in pixels."""
 
 
-class Layer(NamedTuple):
-    """A band of a stack. `scale_offset` and `nodata` serve where the raster at `address` has no such tags."""
+class Product(NamedTuple):
+    """A scene that has one file per band.
 
-    address: str
-    description: str = ""
-    common_name: str = ""
-    scale_offset: tuple[float, float] = UNTAGGED
-    nodata: float | None = None
+    Attributes:
+        bands: The band files, in the sensor's order.
+        files: The local files that hold the scene, its metadata included.
+        metadata_file: The name of the metadata file, or "". `metadata` is its content.
+    """
+
+    bands: list[BandFile]
+    files: list[Path]
+    metadata_file: str = ""
+    metadata: bytes = b""
+
+    def open(self, name: str) -> Dataset:
+        """Open the bands as one dataset. `name` is for messages."""
+        metadata = Metadata.parse(self.metadata_file, self.metadata) if self.metadata_file else None
+        sources = []
+        for band in self.bands:
+            is_unnamed = band.band.startswith("band") and not band.is_landsat
+            description = "" if is_unnamed else band.band
+            scale_offset = reflectance_scaling(band, metadata)
+            # Sentinel-2's and Landsat's files are 0 outside the swath, and not all say so.
+            nodata = 0 if band.is_landsat or scale_offset != UNTAGGED else None
+            sources.append(BandSource(band.file, description, band.common_name, scale_offset, nodata))
+        return open_stack(sources, name)
 
 
-def open_stack(layers: Sequence[Layer], name: str) -> Dataset:
-    with ExitStack() as opened:
-        sources = [opened.enter_context(open_dataset(layer.address)) for layer in layers]
-        finest = max(sources, key=lambda source: source.width * source.height)
-        root = _empty_vrt(finest)
-        for number, (layer, source) in enumerate(zip(layers, sources, strict=True), 1):
-            place = place_on(source, finest)
-            if place is None or source.count != 1:
-                fault = f"has {source.count} bands" if place else f"does not cover the ground of {finest.name}"
-                raise ZooError(
-                    f"{name}: {source.name} {fault}, so they make no one scene. "
-                    "Move it away, or stack the bands with gdalbuildvrt -separate."
-                )
-            _add_band(root, number, layer, source, place)
-    return open_dataset(tostring(root, encoding="unicode"))
-
-
-def place_on(source: Dataset, grid: Dataset) -> tuple[float, float, float, float] | None:
-    """Left, top, width and height of `source` in the pixels of `grid`; None if they show different ground."""
-    whole = (0.0, 0.0, float(grid.width), float(grid.height))
-    pixel = max(grid.width / source.width, source.width / grid.width)
-    if source.transform.is_identity or grid.transform.is_identity:
-        return whole if abs(source.height * grid.width / source.width - grid.height) <= pixel else None
-    if source.crs != grid.crs or grid.transform.is_degenerate:
+def find_product(path: Path) -> Product | None:
+    """Return the product that a `.bands` path, a folder, an archive or a metadata file stands for, if there is one."""
+    path = Path(os.path.abspath(path))  # noqa: PTH100 (a link keeps its own name and neighbours)
+    if path.suffix == BAND_FILES_SUFFIX and not path.exists():
+        bands = _list_band_files(path.parent).get(path.stem)
+        if bands:
+            return _product_from_files(bands)
+        path = path.with_suffix("")
+    if path.is_dir():
+        return _product_in_folder(path)
+    if not path.is_file():
         return None
-    source_matrix, grid_matrix = (np.reshape(tuple(dataset.transform), (3, 3)) for dataset in (source, grid))
-    corners = np.linalg.solve(grid_matrix, source_matrix @ [[0, source.width], [0, source.height], [1, 1]])
-    box = corners[:2].T.ravel().round(6)
-    # Landsat's 15 m band begins a quarter of a 30 m pixel inside the others.
-    if np.abs(box - whole).max() > pixel:
-        return None
-    left, top, right, bottom = box.tolist()
-    return left, top, right - left, bottom - top
+    if match := METADATA_FILE_PATTERN.fullmatch(path.name):
+        scene = match["scene"]
+        return find_product(path.with_name(scene + BAND_FILES_SUFFIX) if scene else path.parent)
+    return _product_in_archive(path) if is_archive(path) else None
 
 
-def _empty_vrt(source: Dataset) -> Element:
-    """A VRT with the size and georeferencing of `source`, and no bands."""
-    with MemoryFile(ext=".vrt") as file:
-        rasterio.shutil.copy(source, file.name, driver="VRT")
-        root = fromstring(file.read())
-    root[:] = [part for part in root if part.tag in ("SRS", "GeoTransform", "GCPList") or part.get("domain") == "RPC"]
-    return root
+def is_archive(path: Path) -> bool:
+    return path.name.lower().endswith((".zip", ".tar", ".tgz", ".tar.gz"))
 
 
-def _add_band(root: Element, number: int, layer: Layer, source: Dataset, place: Sequence[float]) -> None:
-    band = SubElement(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[source.dtypes[0]]], band=str(number))
-    tagged = source.scales[0], source.offsets[0]
-    scale, offset = layer.scale_offset if tagged == UNTAGGED else tagged
-    nodata = layer.nodata if source.nodata is None else source.nodata
-    properties = {"Description": layer.description, "NoDataValue": nodata, "Scale": scale, "Offset": offset}
-    for key, value in properties.items():
-        if value is not None:
-            SubElement(band, key).text = str(value)
-    if layer.common_name:
-        SubElement(SubElement(band, "Metadata"), "MDI", key=COMMON_NAME).text = layer.common_name
-    link = SubElement(band, "SimpleSource")
-    SubElement(link, "SourceFilename", relativeToVRT="0").text = layer.address
-    SubElement(link, "SourceBand").text = "1"
-    for key, box in {"SrcRect": (0, 0, source.width, source.height), "DstRect": place}.items():
-        SubElement(link, key, dict(zip(("xOff", "yOff", "xSize", "ySize"), map(str, box), strict=True)))
+def group_band_files(files: Iterable[str]) -> dict[str, list[BandFile]]:
+    """Group paths with forward slashes by scene name. Bands are in order, each from the file with the finest pixels."""
+    parsed = [band for band in map(parse_band_file, files) if band]
+    groups: dict[str, dict[str, BandFile]] = defaultdict(dict)
+    for band in sorted(parsed, key=lambda band: (band.metres, band.file)):
+        groups[band.scene].setdefault(band.band, band)
+    scenes = {name: sorted(bands.values(), key=lambda band: band.sort_key) for name, bands in groups.items()}
+    return {name: bands for name, bands in scenes.items() if len(bands) > 1 and _are_bands_of_one_scene(bands)}
 
 
-def open_variables(container: Dataset, name: str) -> Dataset:
-    """The one image in a container, or its variables of one band each as the bands of one."""
+def _are_bands_of_one_scene(bands: list[BandFile]) -> bool:
+    """Tell bands from tiles that are named for the cells of a grid, and from pictures such as `roof_red.jpg`."""
+    try:
+        with reading(bands[0].file), open_dataset(bands[0].file) as first, open_dataset(bands[1].file) as second:
+            if first.count != 1 or second.count != 1:
+                return False
+            if not (first.transform.is_identity or second.transform.is_identity):
+                shift = math.dist(first.bounds[:2], second.bounds[:2])
+                return shift < min(first.width * first.res[0], first.height * first.res[1]) / 4
+    except ZooError:
+        return True  # the error is reported when the scene is opened
+    return set(RGB) <= {band.common_name for band in bands} or {2, 3, 4} <= {band.number for band in bands}
+
+
+def _list_band_files(folder: Path) -> dict[str, list[BandFile]]:
+    try:
+        status = folder.stat()
+        return _list_band_files_cached(folder, (status.st_mtime_ns, status.st_size))
+    except OSError:
+        return {}
+
+
+@lru_cache(32)  # a dataset opens each of a folder's thousands of scenes many times
+def _list_band_files_cached(folder: Path, version: object) -> dict[str, list[BandFile]]:
+    return group_band_files(path.as_posix() for path in folder.iterdir())
+
+
+def _product_in_folder(folder: Path) -> Product | None:
+    granules = sorted(folder.glob("GRANULE/*/IMG_DATA/**/*.*"))
+    scenes = group_band_files(map(Path.as_posix, granules)) if granules else _list_band_files(folder)
+    if "" in scenes:
+        return _product_from_files(scenes[""])
+    if len(scenes) == 1:
+        return _product_from_files(*scenes.values())
+    return None
+
+
+def _product_from_files(bands: list[BandFile]) -> Product:
+    files = [Path(band.file) for band in bands]
+    folder = files[0].parent
+    if bands[0].is_landsat:
+        candidates = [folder / f"{bands[0].scene}_MTL.{suffix}" for suffix in ("xml", "json", "txt")]
+    else:
+        roots = [folder, *(parent.parent for parent in folder.parents if parent.name == "GRANULE")]
+        candidates = [root / f"MTD_MSIL{level}.xml" for root in roots for level in ("2A", "1C")]
+    for path in candidates:
+        if path.is_file():
+            with reading(path), path.open("rb") as file:
+                return Product(bands, [*files, path], str(path), file.read(MAX_METADATA_BYTES))
+    return Product(bands, files)
+
+
+def _product_in_archive(path: Path) -> Product:
+    try:
+        if path.suffix.lower() == ".zip":
+            with zipfile.ZipFile(path) as zip_file:
+                return _product_from_members(path, "/vsizip", zip_file.namelist(), zip_file.open)
+        with tarfile.open(path) as tar_file:
+            names = [member.name for member in tar_file if member.isfile()]
+            return _product_from_members(path, "/vsitar", names, tar_file.extractfile)
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, tarfile.TarError) as error:
+        raise ZooError(f"{path}: cannot be unpacked ({first_line(error)}). Download it again.") from error
+
+
+def _product_from_members(archive: Path, prefix: str, names: list[str], open_member: Callable[[str], Any]) -> Product:
+    root = f"{prefix}/{archive.as_posix()}"
+    scenes = group_band_files(f"{root}/{name.removeprefix('./')}" for name in names)
+    if len(scenes) != 1:
+        contents = f"several scenes ({some(list(scenes))})" if scenes else "no scene of band files"
+        raise ZooError(f"{archive}: holds {contents}. Unpack it, or name an image in it, as in {root}/a.tif.")
+    (bands,) = scenes.values()
+    for name in names:
+        if METADATA_FILE_PATTERN.fullmatch(name.rpartition("/")[2]):
+            with open_member(name) as file:
+                return Product(bands, [archive], f"{archive}/{name}", file.read(MAX_METADATA_BYTES))
+    return Product(bands, [archive])
+
+
+def open_container(container: Dataset, name: str) -> Dataset:
+    """Open the one image in a NetCDF or HDF5 file, or stack its variables of one band each. `name` is for messages."""
     # GDAL picks its driver by the suffix, and only the NetCDF one knows where CF's variables lie and which way up.
     if container.driver == "HDF5" and container.tags().get("Conventions", "").startswith("CF"):
-        with suppress(RasterioIOError), open_dataset(f'NETCDF:"{container.name}"') as as_netcdf:
-            return open_dataset(as_netcdf.name) if as_netcdf.count else open_variables(as_netcdf, name)
-    listed = [value for key, value in container.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
-    addresses = [address for address in listed if not _COORDINATES.fullmatch(_variable(address))]
-    if not addresses or container.driver not in _DRIVERS:
+        try:
+            with open_dataset(f'NETCDF:"{container.name}"') as netcdf:
+                return open_dataset(netcdf.name) if netcdf.count else open_container(netcdf, name)
+        except RasterioIOError:
+            pass  # the HDF5 driver may still read it
+
+    subdatasets = [value for key, value in container.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
+    addresses = [address for address in subdatasets if not COORDINATE_PATTERN.fullmatch(_variable_name(address))]
+    if not addresses or container.driver not in CONTAINER_DRIVERS:
         raise ZooError(f"{name}: holds several images or none. Extract one with gdal_translate.")
     sizes = {}
     for address in addresses:
         with open_dataset(address) as variable:
-            sizes[address] = variable.count, *variable.shape
-    # Tables and axes are listed as rasters too, and have another shape than the imagery.
+            sizes[address] = (variable.count, variable.height, variable.width)
+
+    # Tables and axes are listed as rasters too, but have another aspect ratio than the imagery.
     _, height, width = max(sizes.values(), key=math.prod)
-    images = [
-        address for address, size in sizes.items() if math.isclose(size[1] / size[2], height / width, rel_tol=0.05)
-    ]
+    images = [address for address, (_, h, w) in sizes.items() if math.isclose(h / w, height / width, rel_tol=0.05)]
     if len(images) == 1:
         return open_dataset(images[0])
     if any(sizes[address][0] > 1 for address in images):
         raise ZooError(
-            f"{name}: holds several images: {some([_variable(address) for address in images])}. "
+            f"{name}: holds several images: {some([_variable_name(address) for address in images])}. "
             f"Name one, as in '{images[0]}'."
         )
     # GDAL writes bands that have no name as Band1, Band2 and so on.
-    layers = [Layer(address, re.sub(r"^Band\d+$", "", _variable(address))) for address in images]
-    return open_stack(layers, name)
+    sources = [BandSource(address, re.sub(r"^Band\d+$", "", _variable_name(address))) for address in images]
+    return open_stack(sources, name)
 
 
-def check_complete(path: Path) -> None:
+def _variable_name(address: str) -> str:
+    return re.split(r"[:/]", address)[-1].strip('"')
+
+
+def check_netcdf_complete(path: Path) -> None:
     """Refuse a truncated file in NetCDF's classic formats, whose missing part GDAL would read as zeros."""
     with path.open("rb") as file:
         if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
@@ -156,120 +238,78 @@ def check_complete(path: Path) -> None:
             raise ZooError(f"{path}: is truncated: part of its variables is missing. Copy it again.") from None
 
 
-def _variable(address: str) -> str:
-    return re.split(r"[:/]", address)[-1].strip('"')
+class BandSource(NamedTuple):
+    """One band of a stack. `scale_offset` and `nodata` apply where the raster at `address` has no such tags."""
+
+    address: str
+    description: str = ""
+    common_name: str = ""
+    scale_offset: tuple[float, float] = UNTAGGED
+    nodata: float | None = None
 
 
-class Product(NamedTuple):
-    """A scene's band files in the sensor's order, the local `files` that hold it, and its metadata's name and bytes."""
-
-    bands: list[BandFile]
-    files: list[Path]
-    metadata_file: str = ""
-    metadata: bytes = b""
-
-    def open(self, name: str) -> Dataset:
-        layers = []
-        values = parse_metadata(self.metadata_file, self.metadata) if self.metadata_file else None
-        for band in self.bands:
-            description = "" if band.band.startswith("band") and not band.is_landsat else band.band
-            scaling = scale_offset(band, values, self.metadata_file)
-            # Sentinel-2's and Landsat's files are 0 outside the swath, and not all say so.
-            nodata = 0 if band.is_landsat or scaling != UNTAGGED else None
-            layers.append(Layer(band.file, description, band.common_name, scaling, nodata))
-        return open_stack(layers, name)
+def open_stack(sources: Sequence[BandSource], name: str) -> Dataset:
+    """Open rasters of one band each as one VRT, on the finest of their grids. `name` is for messages."""
+    advice = "so they make no one scene. Move it away, or stack the bands with gdalbuildvrt -separate."
+    with ExitStack() as stack:
+        datasets = [stack.enter_context(open_dataset(source.address)) for source in sources]
+        finest = max(datasets, key=lambda dataset: dataset.width * dataset.height)
+        vrt = _empty_vrt(finest)
+        for number, (source, dataset) in enumerate(zip(sources, datasets, strict=True), 1):
+            rect = _rect_on_grid(dataset, finest)
+            if rect is None:
+                raise ZooError(f"{name}: {dataset.name} does not cover the ground of {finest.name}, {advice}")
+            if dataset.count != 1:
+                raise ZooError(f"{name}: {dataset.name} has {dataset.count} bands, {advice}")
+            vrt.append(_vrt_band(number, source, dataset, rect))
+    return open_dataset(tostring(vrt, encoding="unicode"))
 
 
-def is_archive(path: Path) -> bool:
-    return path.name.lower().endswith((".zip", ".tar", ".tgz", ".tar.gz"))
+def _rect_on_grid(dataset: Dataset, grid: Dataset) -> Rect | None:
+    """Return where a dataset lies in the pixels of `grid`, or None if they do not cover the same ground."""
+    whole = (0.0, 0.0, float(grid.width), float(grid.height))
+    # Landsat's 15 m band begins a quarter of a 30 m pixel inside the others.
+    tolerance = max(grid.width / dataset.width, dataset.width / grid.width)
+    if dataset.transform.is_identity or grid.transform.is_identity:
+        scaled_height = dataset.height * grid.width / dataset.width
+        return whole if abs(scaled_height - grid.height) <= tolerance else None
+    if dataset.crs != grid.crs or grid.transform.is_degenerate:
+        return None
+    corners = affine_matrix(dataset.transform) @ [[0, dataset.width], [0, dataset.height], [1, 1]]
+    corners = np.linalg.solve(affine_matrix(grid.transform), corners)
+    bounds = corners[:2].T.ravel().round(6)
+    if np.abs(bounds - whole).max() > tolerance:
+        return None
+    left, top, right, bottom = bounds.tolist()
+    return left, top, right - left, bottom - top
 
 
-def product_at(path: Path) -> Product | None:
-    """The scene that a `.bands` path, a folder, an archive or a metadata file stands for, if there is just one."""
-    path = Path(os.path.abspath(path))  # noqa: PTH100 (a link keeps its own name and neighbours)
-    if path.suffix == BAND_FILES_SUFFIX and not path.exists():
-        if bands := _scenes_in(path.parent).get(path.stem):
-            return _on_disk(bands)
-        path = path.with_suffix("")
-    if path.is_dir():
-        granules = sorted(path.glob("GRANULE/*/IMG_DATA/**/*.*"))
-        scenes = group_band_files(map(Path.as_posix, granules)) if granules else _scenes_in(path)
-        if "" in scenes:
-            return _on_disk(scenes[""])
-        return _on_disk(*scenes.values()) if len(scenes) == 1 else None
-    if (metadata := METADATA_FILE.fullmatch(path.name)) and path.is_file():
-        return product_at(path.with_name(metadata["scene"] + BAND_FILES_SUFFIX) if metadata["scene"] else path.parent)
-    return _in_archive(path) if is_archive(path) and path.is_file() else None
+def _empty_vrt(dataset: Dataset) -> Element:
+    """Return a VRT with the size and georeferencing of a dataset, and no bands."""
+    with MemoryFile(ext=".vrt") as file:
+        rasterio.shutil.copy(dataset, file.name, driver="VRT")
+        vrt = fromstring(file.read())
+    vrt[:] = [child for child in vrt if child.tag in ("SRS", "GeoTransform", "GCPList") or child.get("domain") == "RPC"]
+    return vrt
 
 
-def group_band_files(files: Iterable[str]) -> dict[str, list[BandFile]]:
-    """Scene name → its bands in order, each from its finest file. `files` have forward slashes."""
-    groups: dict[str, dict[str, BandFile]] = defaultdict(dict)
-    parsed = filter(None, map(parse_band_file, files))
-    for band in sorted(parsed, key=lambda band: (band.metres, band.file)):
-        groups[band.scene].setdefault(band.band, band)
-    scenes = {name: sorted(bands.values(), key=lambda band: band.order) for name, bands in groups.items()}
-    return {name: bands for name, bands in scenes.items() if len(bands) > 1 and _are_bands(bands)}
+def _vrt_band(number: int, source: BandSource, dataset: Dataset, rect: Rect) -> Element:
+    band = Element("VRTRasterBand", dataType=typename_fwd[dtype_rev[dataset.dtypes[0]]], band=str(number))
+    own_tags = (dataset.scales[0], dataset.offsets[0])
+    scale, offset = source.scale_offset if own_tags == UNTAGGED else own_tags
+    nodata = source.nodata if dataset.nodata is None else dataset.nodata
+    properties = {"Description": source.description, "NoDataValue": nodata, "Scale": scale, "Offset": offset}
+    for tag, value in properties.items():
+        if value is not None:
+            SubElement(band, tag).text = str(value)
+    if source.common_name:
+        metadata = SubElement(band, "Metadata")
+        SubElement(metadata, "MDI", key=COMMON_NAME_TAG).text = source.common_name
 
-
-def _are_bands(bands: list[BandFile]) -> bool:
-    """Tell bands from tiles that are named for the cells of a grid, and from pictures such as `roof_red.jpg`."""
-    try:
-        with reading(bands[0].file), open_dataset(bands[0].file) as first, open_dataset(bands[1].file) as second:
-            if first.count != 1 or second.count != 1:
-                return False
-            if not (first.transform.is_identity or second.transform.is_identity):
-                shift = math.dist(first.bounds[:2], second.bounds[:2])
-                return shift < min(first.width * first.res[0], first.height * first.res[1]) / 4
-    except ZooError:
-        return True  # it is reported when the scene is opened
-    return set(RGB) <= {band.common_name for band in bands} or {2, 3, 4} <= {band.number for band in bands}
-
-
-def _scenes_in(folder: Path) -> dict[str, list[BandFile]]:
-    try:
-        status = folder.stat()
-        return _listed(folder, (status.st_mtime_ns, status.st_size))
-    except OSError:
-        return {}
-
-
-@lru_cache(32)
-def _listed(folder: Path, version: object) -> dict[str, list[BandFile]]:
-    """Listed once, since a dataset opens each of a folder's thousands of scenes many times."""
-    return group_band_files(path.as_posix() for path in folder.iterdir())
-
-
-def _on_disk(bands: list[BandFile]) -> Product:
-    files = [Path(band.file) for band in bands]
-    folder, scene = files[0].parent, bands[0].scene
-    if bands[0].is_landsat:
-        candidates = [folder / f"{scene}_MTL.{suffix}" for suffix in ("xml", "json", "txt")]
-    else:
-        roots = [folder, *(parent.parent for parent in folder.parents if parent.name == "GRANULE")]
-        candidates = [root / f"MTD_MSIL{level}.xml" for root in roots for level in ("2A", "1C")]
-    for path in filter(Path.is_file, candidates):
-        with reading(path), path.open("rb") as file:
-            return Product(bands, [*files, path], str(path), file.read(_MOST_METADATA_BYTES))
-    return Product(bands, files)
-
-
-def _in_archive(path: Path) -> Product:
-    is_zip = path.suffix.lower() == ".zip"
-    root = f"/vsi{'zip' if is_zip else 'tar'}/{path.as_posix()}"
-    try:
-        archive: Any = zipfile.ZipFile(path) if is_zip else tarfile.open(path)  # noqa: SIM115
-        with archive:
-            names = archive.namelist() if is_zip else [member.name for member in archive if member.isfile()]
-            scenes = group_band_files(f"{root}/{name.removeprefix('./')}" for name in names)
-            if len(scenes) != 1:
-                found = f"several scenes ({some(list(scenes))})" if scenes else "no scene of band files"
-                raise ZooError(f"{path}: holds {found}. Unpack it, or name an image in it, as in {root}/a.tif.")
-            (bands,) = scenes.values()
-            for name in names:
-                if METADATA_FILE.fullmatch(name.rpartition("/")[2]):
-                    with archive.open(name) if is_zip else archive.extractfile(name) as file:
-                        return Product(bands, [path], f"{path}/{name}", file.read(_MOST_METADATA_BYTES))
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, tarfile.TarError) as error:
-        raise ZooError(f"{path}: cannot be unpacked ({first_line(error)}). Download it again.") from error
-    return Product(bands, [path])
+    link = SubElement(band, "SimpleSource")
+    SubElement(link, "SourceFilename", relativeToVRT="0").text = source.address
+    SubElement(link, "SourceBand").text = "1"
+    SubElement(link, "SrcRect", xOff="0", yOff="0", xSize=str(dataset.width), ySize=str(dataset.height))
+    left, top, width, height = map(str, rect)
+    SubElement(link, "DstRect", xOff=left, yOff=top, xSize=width, ySize=height)
+    return band

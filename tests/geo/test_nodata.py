@@ -6,7 +6,6 @@ from rasterio.windows import Window
 
 from tests.support import UTM, Brightest, patches, write_picture, write_raster
 from zoo import ZooWarning
-from zoo.geo import nodata as nodata_module
 from zoo.geo.rasters import windows
 from zoo.geo.scene import Scene
 
@@ -72,9 +71,9 @@ def test_a_collar_that_jpeg_has_blurred(tmp_path):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_any_window_in_any_order_sees_the_same_collar(tmp_path, seed, monkeypatch):
-    monkeypatch.setattr(nodata_module, "_STRIP", 16)
-    random = np.random.default_rng(seed)
-    angle, reach = random.uniform(0, np.pi), random.uniform(25, 45, 2)
+    monkeypatch.setattr("zoo.geo.nodata.STRIP_SIZE", 16)
+    rng = np.random.default_rng(seed)
+    angle, reach = rng.uniform(0, np.pi), rng.uniform(25, 45, 2)
     along = (ROWS - 60) * np.cos(angle) + (COLUMNS - 75) * np.sin(angle)
     across = (ROWS - 60) * np.sin(angle) - (COLUMNS - 75) * np.cos(angle)
     collar = (np.abs(along) > reach[0]) | (np.abs(across) > reach[1])
@@ -82,7 +81,7 @@ def test_any_window_in_any_order_sees_the_same_collar(tmp_path, seed, monkeypatc
     image[55:65, 70:80] = 0
     path = write_raster(tmp_path / "a.tif", image, tiled=bool(seed % 2), blockxsize=16, blockysize=16)
     with Scene(path, nodata="auto") as scene:
-        for window in random.permutation(list(windows(*scene.shape, 37))):
+        for window in rng.permutation(list(windows(*scene.shape, 37))):
             assert np.array_equal(scene.valid(window), ~collar[window.toslices()])
         scene.restrict(Window(30, 30, 90, 60))
         assert np.array_equal(scene.read(step=15)[1], ~collar[37:90:15, 37:120:15])

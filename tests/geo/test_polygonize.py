@@ -6,8 +6,8 @@ from rasterio import features
 from zoo.geo.vectors.polygonize import polygonize
 
 
-def noise(seed, shares):
-    return np.random.default_rng(seed).choice(np.uint8([0, 7, 255]), (41, 53), p=shares)
+def noise(seed, fractions):
+    return np.random.default_rng(seed).choice(np.uint8([0, 7, 255]), (41, 53), p=fractions)
 
 
 def traced(labels, weights=None):
@@ -18,10 +18,10 @@ def traced(labels, weights=None):
 
 
 @pytest.mark.parametrize("rows", [1, 7, 100])
-@pytest.mark.parametrize("shares", [(0.7, 0.3, 0), (0.4, 0.3, 0.3), (0.65, 0, 0.35), (1, 0, 0), (0, 0, 1)])
-def test_the_polygons_are_gdals_however_the_strips_fall(monkeypatch, rows, shares):
+@pytest.mark.parametrize("fractions", [(0.7, 0.3, 0), (0.4, 0.3, 0.3), (0.65, 0, 0.35), (1, 0, 0), (0, 0, 1)])
+def test_the_polygons_are_gdals_however_the_strips_fall(monkeypatch, rows, fractions):
     monkeypatch.setattr("zoo.geo.vectors.polygonize._STRIP_PIXELS", 53 * rows)
-    labels, weights = noise(rows, shares), np.random.default_rng(0).integers(0, 255, (41, 53))
+    labels, weights = noise(rows, fractions), np.random.default_rng(0).integers(0, 255, (41, 53))
     batches = traced(labels, weights)
     found = [row for batch in batches for row in zip(batch.polygons, batch.values, batch.weights, strict=True)]
     expected = [(shapely.geometry.shape(shape), value) for shape, value in features.shapes(labels, labels != 255)]

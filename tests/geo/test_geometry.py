@@ -1,4 +1,4 @@
-"""Shapes onto a grid, against the other way round: each pixel's centre, taken into the shapes' CRS by GDAL."""
+"""Reprojection of shapes onto a grid, checked the other way round: GDAL takes each pixel's centre to their CRS."""
 
 import numpy as np
 import pytest
@@ -73,17 +73,19 @@ PAIRS = {
 
 @pytest.mark.parametrize("pair", PAIRS)
 def test_random_polygons_cover_the_pixels_whose_centres_they_hold(pair):
-    (place, crs), random, shares = PAIRS[pair], np.random.default_rng(0), []
+    place, crs = PAIRS[pair]
+    rng = np.random.default_rng(0)
+    coverages = []
     for reach in (0.5, 1, 3, 1000):
-        corners = in_crs(place, random.uniform(0, SIDE, (6, 2)), crs)
+        corners = in_crs(place, rng.uniform(0, SIDE, (6, 2)), crs)
         size = np.median(np.abs(corners - corners[0]), axis=0)
-        offsets = (random.uniform(-1, 1, (3, 2)) * size * reach).clip(-1e6, 1e6)
+        offsets = (rng.uniform(-1, 1, (3, 2)) * size * reach).clip(-1e6, 1e6)
         points = corners[0] + np.vstack([offsets, -offsets[:1]])  # one edge passes through the raster
         if crs == "EPSG:4326":
             points = points.clip([-360, -90], [360, 90])
         shape = shapely.make_valid(shapely.Polygon(points), method="structure")
-        shares.append(assert_placed(shape, crs, place))
-    assert any(0 < share < 1 for share in shares)
+        coverages.append(assert_placed(shape, crs, place))
+    assert any(0 < coverage < 1 for coverage in coverages)
 
 
 @pytest.mark.parametrize("pair", PAIRS)
@@ -114,16 +116,15 @@ def test_on_a_map_of_the_whole_earth(west, crs, shape):
 
 
 def test_lines_and_points_across_180():
-    line, near, far = (
-        shapely.LineString([(-180.5, -17), (-179, -17)]),
-        shapely.Point(-179.99, -17),
-        shapely.Point(0, 17),
-    )
+    line = shapely.LineString([(-180.5, -17), (-179, -17)])
+    near = shapely.Point(-179.99, -17)
+    far = shapely.Point(0, 17)
     placed = to_pixels(np.array([line, near, far]), CRS.from_epsg(4326), PAIRS["degrees past 180"][0], (SIDE, SIDE))
     raster = box(0, 0, SIDE, SIDE)
     assert (placed[0] & raster).equals(shapely.LineString([(0, 32), (64, 32)]))
     assert placed[1].equals(shapely.Point(42, 32))
-    assert not placed[2].is_empty and not placed[2].intersects(raster)
+    assert not placed[2].is_empty
+    assert not placed[2].intersects(raster)
 
 
 @pytest.mark.parametrize("pair", ["long edges", "degrees past 180", "UTM across 180", "the North Pole"])
@@ -135,6 +136,7 @@ def test_labels_and_areas_lie_where_a_gis_shows_them(tmp_path, pair):
         tmp_path / "images/a.tif", np.full((SIDE, SIDE, 3), 99, np.uint8), crs=place.crs, transform=place.transform
     )
     write_polygons(tmp_path / "labels/a.gpkg", [north, earth], "EPSG:4326", label=["north", "earth"])
+    (tmp_path / "dataset.yaml").write_text("regions: {val: {}}\n")  # choosing a split takes long at the pole
     expected = holds(north, "EPSG:4326", place).reshape(SIDE, SIDE)
     assert 0 < expected.mean() < 1
     assert np.array_equal(read_labels(tmp_path)[1]["a"], 1 + expected)

@@ -10,7 +10,8 @@ from rasterio import Affine
 
 from tests.support import UTM, Brightest, patches, write_picture, write_raster
 from zoo import ZooError, ZooWarning
-from zoo.geo.rasters import open_dataset, open_raster
+from zoo.geo.gdal import open_dataset
+from zoo.geo.rasters import open_raster
 from zoo.geo.scene import Scene
 from zoo.geo.sources import copy_suffix, find_scenes, source_files
 from zoo.inference.scenes import open_for_model
@@ -161,14 +162,16 @@ def test_an_offset_that_nothing_tells_is_asked_for(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "numbers", "scale", "offset"),
+    ("name", "numbers", "scale", "offset", "suffix"),
     [
-        ("LC09_L2SP_041036_20240511_20240512_02_T1_SR_B{}.TIF", (4, 3, 2), 2.75e-5, -0.2),
-        ("LT05_L2SP_041036_19990511_20200907_02_T1_SR_B{}.TIF", (3, 2, 1), 2.75e-5, -0.2),
-        ("LC08_L1TP_041036_20240511_20240512_02_T1_B{}.TIF", (4, 3, 2), 4e-5, -0.2),  # over the sine of 30°
+        ("LC09_L2SP_041036_20240511_20240512_02_T1_SR_B{}.TIF", (4, 3, 2), 2.75e-5, -0.2, "xml"),
+        ("LT05_L2SP_041036_19990511_20200907_02_T1_SR_B{}.TIF", (3, 2, 1), 2.75e-5, -0.2, "txt"),
+        # Level 1 takes its scaling from the metadata, over the sine of 30°.
+        ("LC08_L1TP_041036_20240511_20240512_02_T1_B{}.TIF", (4, 3, 2), 4e-5, -0.2, "txt"),
+        ("LC08_L1TP_041036_20240511_20240512_02_T1_B{}.TIF", (4, 3, 2), 4e-5, -0.2, "xml"),
+        ("LC08_L1TP_041036_20240511_20240512_02_T1_B{}.TIF", (4, 3, 2), 4e-5, -0.2, "json"),
     ],
 )
-@pytest.mark.parametrize("suffix", ["txt", "xml", "json"])
 @pytest.mark.filterwarnings("error::zoo.ZooWarning")
 def test_each_landsat_has_its_own_band_numbers(tmp_path, name, numbers, scale, offset, suffix):
     folder, product = tmp_path / "scene", name[:40]
@@ -206,6 +209,20 @@ def test_band_files_that_make_no_scene_are_refused(tmp_path):
     for folder, message in [("no red", "blue, green, nir, and no red"), ("cut", "a_B08.tif does not cover the ground")]:
         with pytest.raises(ZooError, match=message):
             Scene(*find_scenes([tmp_path / folder]))
+
+
+def test_an_archive_that_holds_no_one_scene_is_refused(tmp_path):
+    for scene in ("a", "b"):
+        write_loose(tmp_path / "two", scene + "_{}.tif", REFLECTANCE, 0)
+    write_raster(tmp_path / "none" / "a.tif", IMAGE)
+    (tmp_path / "damaged.zip").write_bytes(b"PK")
+    for archive, message in [
+        (shutil.make_archive(tmp_path / "two", "tar", tmp_path / "two"), r"two\.tar: holds several scenes"),
+        (shutil.make_archive(tmp_path / "none", "zip", tmp_path / "none"), r"none\.zip: holds no scene.*/vsizip/"),
+        (tmp_path / "damaged.zip", r"damaged\.zip: cannot be unpacked"),
+    ]:
+        with pytest.raises(ZooError, match=message):
+            Scene(archive)
 
 
 def test_netcdf_variables_are_bands_and_one_can_be_named(tmp_path):

@@ -25,7 +25,7 @@ IMAGE, LABELS = patches(512, 512)
 pytestmark = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="the server is forked")
 
 
-class Ranges(BaseHTTPRequestHandler):
+class RangeHandler(BaseHTTPRequestHandler):
     """Serves one file as `scene.tif`. As `broken.tif`, its second half is missing.
 
     As `download` it needs a token, and as `busy.tif` it is unavailable for ten seconds from the first request.
@@ -35,9 +35,12 @@ class Ranges(BaseHTTPRequestHandler):
         content, name = self.server.content, self.path.partition("?")[0].lstrip("/")
         asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
         start, stop = (int(asked[1]), min(int(asked[2]) + 1, len(content))) if asked else (0, len(content))
-        if name == "busy.tif" and time.monotonic() < vars(self.server).setdefault("back_at", time.monotonic() + 10):
-            self.send_error(503)
-            return
+        if name == "busy.tif":
+            if not hasattr(self.server, "back_at"):
+                self.server.back_at = time.monotonic() + 10
+            if time.monotonic() < self.server.back_at:
+                self.send_error(503)
+                return
         is_served = name in ("scene.tif", "broken.tif", "busy.tif") or self.path == "/download?token=secret"
         if not is_served or (name == "broken.tif" and asked and stop > len(content) / 2):
             self.send_error(404)
@@ -69,7 +72,7 @@ def serving(server):
 
 @pytest.fixture(scope="module")
 def url(tmp_path_factory):
-    with HTTPServer(("127.0.0.1", 0), Ranges) as server, pytest.MonkeyPatch.context() as patch:
+    with HTTPServer(("127.0.0.1", 0), RangeHandler) as server, pytest.MonkeyPatch.context() as patch:
         patch.setenv("no_proxy", "*")
         path = write_raster(tmp_path_factory.mktemp("served") / "a.tif", IMAGE, tiled=True, **UTM)
         server.content = path.read_bytes()
@@ -111,7 +114,7 @@ def test_secrets_are_in_no_output_name_or_message(url, spell, cli, run, tmp_path
     good, bad = (spell(f"{url}/{name}?token=secret") for name in ("download", "missing"))
     printed = cli("predict", good, bad, "--model", run, "-o", tmp_path / "maps", "--polygons", tmp_path, status=1)
     assert f"{url}/missing: cannot be fetched" in printed.err
-    assert "=secret" not in printed.out + printed.err and ":secret" not in printed.out + printed.err
+    assert not re.search("[:=]secret", printed.out + printed.err)
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
     assert {path.name.partition(".")[0] for path in files} == {"download"}
     assert not any(b"secret" in path.read_bytes() for path in files)
@@ -122,7 +125,7 @@ def test_secrets_are_in_no_output_name_or_message(url, spell, cli, run, tmp_path
 def test_secrets_of_a_reference_or_of_zones_are_in_no_report_or_message(url, cli, tmp_path):
     class_map = tmp_path / "map.tif"
     Brightest().predict(f"{url}/scene.tif", class_map)
-    with HTTPServer(("127.0.0.1", 0), Ranges) as server:
+    with HTTPServer(("127.0.0.1", 0), RangeHandler) as server:
         server.content = class_map.read_bytes()
         address = f"http://me:secret@127.0.0.1:{server.server_port}/scene.tif?token=secret"
         with serving(server):
@@ -134,18 +137,20 @@ def test_secrets_of_a_reference_or_of_zones_are_in_no_report_or_message(url, cli
         assert not re.search("[:=]secret", text)
 
 
+@pytest.mark.slow  # it waits for 15 seconds
 def test_a_server_that_is_busy_for_ten_seconds_is_waited_for(url):
     assert np.array_equal(Brightest().predict(f"{url}/busy.tif").labels, LABELS)
 
 
 def test_a_server_that_stays_away_is_retried_and_named_and_works_once_it_is_back(url, monkeypatch, caplog):
     monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.01")
-    with HTTPServer(("127.0.0.1", 0), Ranges, bind_and_activate=False) as server:
+    with HTTPServer(("127.0.0.1", 0), RangeHandler, bind_and_activate=False) as server:
         server.server_bind()
         address = f"http://me:secret@127.0.0.1:{server.server_port}/scene.tif?token=secret"
         with pytest.raises(ZooError, match=r"scene\.tif: cannot be fetched.*stayed away"):
             Scene(address)
-        assert "Retrying" in caplog.text and "secret" not in caplog.text
+        assert "Retrying" in caplog.text
+        assert "secret" not in caplog.text
         server.content = urlopen(f"{url}/scene.tif").read()
         server.server_activate()
         with serving(server), Scene(address) as scene:
@@ -161,4 +166,5 @@ def test_a_server_that_stays_away_is_retried_and_named_and_works_once_it_is_back
     ],
 )
 def test_an_address_survives_being_a_path(text, address):
-    assert address_of(image_path(text)) == address_of(Path(text)) == address
+    assert address_of(image_path(text)) == address
+    assert address_of(Path(text)) == address

@@ -1,0 +1,140 @@
+"""The temporary raster from which features are extracted: labels and one class's probability, on a working grid.
+
+There are three coordinate systems: the scene's pixels, the grid's cells, and ground coordinates. Shapes are built in
+ground coordinates, which are metres on a local plane, so that right angles are true ones.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from rasterio.windows import Window
+from scipy.special import softmax
+
+from zoo.geo.gdal import Dataset, open_dataset
+from zoo.geo.rasters import windows
+from zoo.inference.blending import BLOCK, Block
+from zoo.ops.upsampling import upsample
+from zoo.utils.progress import progress
+
+WINDOW_SIZE = 1024
+MIN_MARGIN, MAX_MARGIN = 16, 256  # cells
+
+
+@dataclass(frozen=True)
+class CellGrid:
+    """A scene's grid, subsampled so that each cell is `step` × `step` pixels.
+
+    Attributes:
+        pixel_axes: The 2×2 matrix from the scene's (column, row) to ground coordinates.
+    """
+
+    scene_shape: tuple[int, int]
+    step: int
+    pixel_axes: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        height, width = self.scene_shape
+        return math.ceil(height / self.step), math.ceil(width / self.step)
+
+    @property
+    def axes(self) -> np.ndarray:
+        """The 2×2 matrix from the cells' (column, row) to ground coordinates."""
+        return self.pixel_axes * self.step
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """The height and width of a cell, in metres."""
+        return np.hypot(*self.axes)[::-1]
+
+    @property
+    def cell_size(self) -> float:
+        """The side of a square with the area of a cell, in metres."""
+        return math.sqrt(abs(np.linalg.det(self.axes)))
+
+    @property
+    def extent(self) -> shapely.Polygon:
+        """The scene's outline, in ground coordinates."""
+        height, width = self.scene_shape
+        return self.cells_to_ground(shapely.box(0, 0, width / self.step, height / self.step))
+
+    def margin(self, metres: float) -> int:
+        """Return how many cells to read around a window for this much context."""
+        return int(np.clip(metres / self.spacing.min(), MIN_MARGIN, MAX_MARGIN))
+
+    def blocks(self, description: str) -> Iterable[Window]:
+        """Return windows that tile the grid, with a progress bar."""
+        return progress(list(windows(*self.shape, WINDOW_SIZE)), desc=description, unit="window")
+
+    def cells_to_ground(self, shapes: Any) -> Any:
+        return shapely.transform(shapes, lambda points: points @ self.axes.T)
+
+    def ground_to_pixels(self, shapes: Any) -> Any:
+        inverse = np.linalg.inv(self.pixel_axes)
+        return shapely.transform(shapes, lambda points: (points @ inverse.T).round(6))
+
+    def subsample(self, window: Window) -> tuple[Window, np.ndarray, np.ndarray]:
+        """Return the cells that start in a window of the scene, and that window's rows and columns at their centres."""
+        cell_ranges, centres = [], []
+        for start, stop in window.toranges():
+            first, last = math.ceil(start / self.step), math.ceil(stop / self.step)
+            pixels = np.arange(first, last) * self.step + self.step // 2
+            cell_ranges.append((first, last))
+            centres.append(np.minimum(pixels, stop - 1) - start)
+        rows, columns = centres
+        return Window.from_slices(*cell_ranges), rows, columns
+
+    def create_raster(self, path: Path, bands: int) -> Dataset:
+        """Open a uint8 GeoTIFF on this grid for writing."""
+        height, width = self.shape
+        layout = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band", "bigtiff": "if_safer"}
+        size = {"height": height, "width": width, "count": bands, "dtype": "uint8"}
+        return open_dataset(path.absolute(), "w", driver="GTiff", compress="packbits", **size, **layout)
+
+
+def write_class_raster(path: Path, blocks: Iterable[Block], grid: CellGrid, class_index: int) -> None:
+    """Write the labels, and one class's probability in 0..255 wherever it wins. With no logits, that is 255."""
+    with grid.create_raster(path, bands=2) as dataset:
+        for block in blocks:
+            window, rows, columns = grid.subsample(block.window)
+            labels = block.labels[np.ix_(rows, columns)]
+            mask = labels == class_index
+            levels = mask * np.uint8(255)
+            if block.coarse is not None and mask.any():
+                # The softmax of the coarse logits costs a small part of that of every pixel.
+                coarse = np.ascontiguousarray(softmax(block.coarse.cells, axis=2)[..., [class_index]])
+                probability = upsample(coarse, block.coarse.rows[rows], block.coarse.columns[columns])[..., 0]
+                levels[mask] = (probability[mask] * 255).round()
+            if labels.size:
+                dataset.write(np.stack([labels, levels]), window=window)
+
+
+@dataclass(frozen=True)
+class ClassRaster:
+    """An open `dataset` that `write_class_raster` wrote for `classes[class_index]`."""
+
+    dataset: Dataset
+    grid: CellGrid
+    classes: list[str]
+    class_index: int
+
+    def read_labels(self, window: Window) -> np.ndarray:
+        """Return the uint8 h×w indices into `classes`, with 255 for no data."""
+        return self.dataset.read(1, window=window)
+
+    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """Return the class's bool h×w mask, and its uint8 h×w probability in 0..255."""
+        return self.read_labels(window) == self.class_index, self.dataset.read(2, window=window)
+
+
+class FeatureBatch(NamedTuple):
+    """N shapes in ground coordinates, the class's mean probability in each, and for lines their widths in metres."""
+
+    shapes: np.ndarray
+    confidences: np.ndarray
+    widths: np.ndarray | None = None

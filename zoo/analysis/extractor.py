@@ -1,0 +1,291 @@
+"""Extraction of one class as vector features, from a scene that a model maps or from a finished class map."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+from pydantic import Field
+from rasterio.crs import CRS
+
+from zoo.analysis.class_map import ClassMap, open_map
+from zoo.analysis.class_raster import CellGrid, ClassRaster, FeatureBatch, write_class_raster
+from zoo.analysis.ground import GroundScale
+from zoo.analysis.outlines import extract_outlines
+from zoo.analysis.presets import ROAD, Preset, Shape, get_preset
+from zoo.analysis.roads import extract_centre_lines
+from zoo.data.labels.formats import read_tables
+from zoo.data.labels.formats.base import Table
+from zoo.geo.gdal import open_dataset
+from zoo.geo.scene import Imagery
+from zoo.geo.vector_io import Batches, LayerSpec, write_batches
+from zoo.inference.blending import Block
+from zoo.inference.outputs import STAMP_TAG, Outputs, as_os_errors
+from zoo.inference.predictor import BlockSource, Predictor, with_progress
+from zoo.inference.scenes import AreaOptions, Image, area_in_pixels, no_overlap
+from zoo.utils.errors import ZooError, warn
+from zoo.utils.files import PathLike, scratch, staged_together, writing
+from zoo.utils.info import NODATA, RGB, ModelInfo, to_rgb
+from zoo.utils.names import find_class
+from zoo.utils.settings import Settings
+from zoo.utils.text import area_text, length_text
+
+if TYPE_CHECKING:
+    from zoo.viz.overlays import FeaturePicture
+
+DEFAULT_PIXEL_SIZE = 0.3  # metres, to judge shapes by if neither the scene nor the model gives any
+MIN_FEATURE_CELLS = 4
+
+BackgroundReader = Callable[[Block], np.ndarray]
+"""Returns the C×h×w pixels in 0..1 that the preview shows behind a block's features."""
+
+
+class ExtractOptions(Settings):
+    """Options for turning one class's mask into vector features. Unset options take that class's defaults."""
+
+    shape: Shape | None = None
+    min_area: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    min_confidence: float | None = Field(default=None, ge=0, le=1)
+    split: bool | None = None
+
+
+class FeatureOutputs(Outputs):
+    """The output files of an extraction. The features go to `polygons`."""
+
+    @property
+    def needs_logits(self) -> bool:
+        return True
+
+
+class Features:
+    """The vector features of one class in one scene. Those that were written to a file are read back on first use.
+
+    Attributes:
+        name: The class.
+        count: The number of features.
+        total: The sum of their areas or, for lines, of their lengths: in metres, or in pixels if not `in_metres`.
+
+    Example:
+        >>> buildings = zoo.extract("building", "scene.tif")
+        >>> large = [shape for shape, area in zip(buildings.shapes, buildings.fields["area_m2"]) if area > 200]
+        >>> frame = geopandas.GeoDataFrame.from_features(buildings, crs=buildings.crs)
+    """
+
+    def __init__(self, name: str, are_lines: bool, in_metres: bool, path: Path) -> None:
+        self.name = name
+        self.in_metres = in_metres
+        self.count = 0
+        self.total = 0.0
+        self._are_lines = are_lines
+        self._path = path
+
+    @cached_property
+    def _table(self) -> Table:
+        tables = read_tables(self._path)
+        return tables[0] if tables else Table(self.name, np.empty(0, object), {}, None)
+
+    @property
+    def shapes(self) -> list[shapely.Geometry]:
+        """Polygons or lines, as (x, y) in `crs`. With no georeferencing, they are in (column, row)."""
+        return list(self._table.shapes)
+
+    @property
+    def fields(self) -> dict[str, list[Any]]:
+        """For each shape its `class`, `confidence` in 0..1, and `area_m2`, or `length_m` and `width_m`."""
+        return self._table.fields
+
+    @property
+    def crs(self) -> CRS | None:
+        """The scene's CRS, or WGS 84 if the features were written as GeoJSON."""
+        return self._table.crs
+
+    @property
+    def __geo_interface__(self) -> dict[str, Any]:
+        features = []
+        for index, shape in enumerate(self.shapes):
+            properties = {field: values[index] for field, values in self.fields.items()}
+            features.append({"type": "Feature", "geometry": shape.__geo_interface__, "properties": properties})
+        return {"type": "FeatureCollection", "features": features}
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __repr__(self) -> str:
+        noun = "line" if self._are_lines else "feature"
+        plural = "" if self.count == 1 else "s"
+        format_total = length_text if self._are_lines else area_text
+        return f"{self.name}: {self.count:,} {noun}{plural}, {format_total(self.total, self.in_metres)} in all"
+
+
+class Extractor:
+    """Extracts one class from scene after scene, with a predictor."""
+
+    def __init__(self, predictor: Predictor, class_name: str, options: ExtractOptions) -> None:
+        self._predictor = predictor
+        self._class_index = find_class(class_name, predictor.info.classes, "The model")
+        self._options = options
+
+    def write(self, image: Image, outputs: Outputs, source: BlockSource | None = None) -> Features:
+        """Map an image and write validated `outputs`. With no file for the features, the result holds them."""
+        map_blocks = source or self._predictor.blocks
+        with self._predictor.opened(image) as scene:
+            return self.write_scene(scene, with_progress(map_blocks(scene), scene), outputs)
+
+    def write_scene(self, scene: Imagery, blocks: Iterable[Block], outputs: Outputs) -> Features:
+        """Do as `write`, for an open scene and its mapped blocks."""
+        predictor = self._predictor
+        writer = FeatureWriter(scene, predictor.info, self._class_index, self._options, predictor.options.resolution)
+        return writer.write(blocks, outputs, lambda block: scene.read(block.window)[0])
+
+
+def trace_map(
+    path: PathLike, class_name: str, options: ExtractOptions, read_options: AreaOptions, outputs: Outputs
+) -> Features:
+    """Do as `Extractor.write`, for a class map. It holds no probabilities, so its features have no confidence."""
+    with open_map(path, resolution=read_options.resolution) as class_map:
+        name = class_map.name
+        if options.min_confidence:
+            raise ZooError(f"{name}: is a class map, with no confidences. For --min-confidence, give its image.")
+        area = None
+        if read_options.area:
+            area = area_in_pixels(read_options.area, read_options.layer, class_map.georeference, class_map.shape)
+            if area.is_empty:
+                raise no_overlap(read_options.area, name)
+        info = ModelInfo(classes=class_map.classes, colors=class_map.colors, bands=list(RGB))
+        class_index = find_class(class_name, info.classes, name)
+        writer = FeatureWriter(class_map, info, class_index, options, read_options.resolution)
+        blocks = (Block(window, class_map.read(window, area), None) for window in class_map.blocks("Reading"))
+        dimmed = np.transpose([to_rgb(color) for color in info.colors]) / 512  # so that outlines stand out
+        return writer.write(blocks, outputs, lambda block: dimmed.take(block.labels, axis=1, mode="clip"))
+
+
+class FeatureWriter:
+    """Turns one scene's mapped blocks into the features of `info.classes[class_index]`, and writes them.
+
+    Args:
+        resolution: Metres per pixel, which overrides the scene's own.
+    """
+
+    def __init__(
+        self,
+        scene: Imagery | ClassMap,
+        info: ModelInfo,
+        class_index: int,
+        options: ExtractOptions,
+        resolution: float | None,
+    ) -> None:
+        self._scene = scene
+        self._info = info
+        self._class_index = class_index
+        self._class_name = info.classes[class_index]
+        self._ground = GroundScale(scene.georeference, scene.shape, resolution)
+        if not self._ground.in_metres:
+            warn(f"{scene.name}: has no pixel size, so sizes are in pixels. For metres, give --resolution.")
+        self._grid = self._choose_grid(options)
+        self._preset = self._resolve_preset(options)
+        self._preview: FeaturePicture | None = None
+
+    def _choose_grid(self, options: ExtractOptions) -> CellGrid:
+        """Subsample imagery that is much finer than the network sees it, such as a drone's: its map shows no more."""
+        model_sizes = self._info.pixel_sizes
+        if not self._ground.in_metres:
+            pixel_size = model_sizes[1] if model_sizes else DEFAULT_PIXEL_SIZE
+            return CellGrid(self._scene.shape, 1, np.eye(2) * pixel_size)
+        step = 1
+        if model_sizes and options.shape != "pixels":
+            octaves = math.floor(math.log2(model_sizes[0] / self._ground.pixel_side))
+            step = 2 ** max(octaves, 0)
+        return CellGrid(self._scene.shape, step, self._ground.axes)
+
+    def _resolve_preset(self, options: ExtractOptions) -> Preset:
+        """Return the class's preset, with the options that are set in place of its own."""
+        preset = ROAD if options.shape == "lines" else get_preset(self._class_name)
+        cell_area = self._grid.cell_size**2
+        overrides = options.model_dump(exclude_none=True)
+        if options.min_area is None:
+            overrides["min_area"] = max(preset.min_area, MIN_FEATURE_CELLS * cell_area)
+        elif not self._ground.in_metres:  # the user gave it in pixels
+            overrides["min_area"] = options.min_area * cell_area
+        return preset._replace(**overrides)
+
+    def write(self, blocks: Iterable[Block], outputs: Outputs, read_background: BackgroundReader) -> Features:
+        """Stream the blocks through extraction into the output files."""
+        if outputs.preview:
+            from zoo.viz.overlays import FeaturePicture  # matplotlib is slow to import
+            from zoo.viz.pictures import save_figure
+
+            self._preview = FeaturePicture(self._scene.shape, self._info)
+        are_lines = self._preset.shape == "lines"
+        tags = {STAMP_TAG: outputs.stamp} if outputs.stamp else {}
+        layer = LayerSpec("features", "LineString" if are_lines else "Polygon", tags)
+
+        with _temporary_folder(list(outputs.paths.values())) as folder, staged_together(outputs.paths) as paths:
+            path = paths.get("polygons", folder / "features.gpkg")
+            features = Features(self._class_name, are_lines, self._ground.in_metres, outputs.polygons or path)
+            batches = self._extract(self._watch_blocks(blocks, read_background), folder)
+            write_batches(path, self._georeference_batches(batches, features), self._scene.georeference, layer)
+            if self._preview:
+                save_figure(self._preview.figure(repr(features)), paths["preview"], outputs.stamp)
+            if not outputs.polygons:
+                _ = features.shapes  # read them while the temporary file is there
+        return features
+
+    def _watch_blocks(self, blocks: Iterable[Block], read_background: BackgroundReader) -> Iterator[Block]:
+        """Pass the blocks on, adding each to the preview, and warn if none has data."""
+        has_data = False
+        for block in blocks:
+            has_data = has_data or bool((block.labels != NODATA).any())
+            if self._preview:
+                self._preview.thumbnail.add(block.window, read_background(block), block.labels, block.logits)
+            yield block
+        if not has_data:
+            warn(f"{self._scene.name}: has no data in any pixel, so nothing was found. Check its nodata and mask.")
+
+    def _extract(self, blocks: Iterable[Block], folder: Path) -> Iterator[FeatureBatch]:
+        path = (folder / "mapped.tif").absolute()
+        with as_os_errors():
+            write_class_raster(path, blocks, self._grid, self._class_index)
+            with open_dataset(path) as dataset:
+                raster = ClassRaster(dataset, self._grid, self._info.classes, self._class_index)
+                if self._preset.shape == "lines":
+                    yield extract_centre_lines(raster, self._preset)
+                else:
+                    yield from extract_outlines(raster, self._preset, folder)
+
+    def _georeference_batches(self, batches: Iterable[FeatureBatch], features: Features) -> Batches:
+        """Yield each batch in map coordinates with its fields, and add it to the preview and the `features`' totals."""
+        ground = self._ground
+        for batch in batches:
+            shapes = self._grid.ground_to_pixels(batch.shapes)
+            fields = {"class": np.full(len(shapes), self._class_name, object), "confidence": batch.confidences.round(3)}
+            if isinstance(self._scene, ClassMap):
+                fields["confidence"] = np.full(len(shapes), np.nan)
+            if batch.widths is None:
+                sizes = ground.areas(shapes)
+                fields[f"area_{ground.area_unit}"] = sizes.round(2)
+            else:
+                sizes = ground.lengths(shapes)
+                widths = batch.widths if ground.in_metres else batch.widths / self._grid.cell_size
+                fields[f"length_{ground.length_unit}"] = sizes.round(2)
+                fields[f"width_{ground.length_unit}"] = widths.round(1)
+            features.count += len(shapes)
+            features.total += float(sizes.sum())
+            if self._preview:
+                self._preview.add_shapes(shapes)
+            yield self._scene.georeference.shapes_to_map(shapes), fields
+
+
+@contextmanager
+def _temporary_folder(outputs: list[Path]) -> Iterator[Path]:
+    """Create a temporary folder: beside the first output if there is one, as the system's may be small."""
+    if outputs:
+        with scratch(outputs[0].parent, outputs[0]) as folder:
+            yield folder
+    else:
+        with writing("The temporary folder"), tempfile.TemporaryDirectory() as name:
+            yield Path(name)
