@@ -8,14 +8,20 @@ import torch
 import torch.nn.functional as F
 
 import zoo
+from tests.models.support import make_batch
 from tests.support import SMALL, patches, small_model
 from zoo.metrics.clicks import iou
 from zoo.models.agmsseg.module import soft_jaccard_loss
-from zoo.models.agmsseg.network import likeness_to_marks
-from zoo.ops.boxes import Patch, upright
+from zoo.models.agmsseg.network import similarity_to_marks
+from zoo.ops.boxes import Patch
 from zoo.tasks.interactive.guidance import Guidance
-from zoo.tasks.interactive.selection import BothWaysUp
-from zoo.tasks.interactive.simulation import corrected, draw_view, drawn_box, paper_marks
+from zoo.tasks.interactive.simulation import (
+    add_corrections,
+    paper_marks,
+    sample_view,
+    simulate_box,
+    simulate_first_marks,
+)
 from zoo.utils.text import dump_yaml
 
 
@@ -28,15 +34,18 @@ def test_reducing_each_level_first_equals_the_papers_full_tensor():
     assert stack.shape[1] == 1479
     layers = [*network.hypercolumns[0], network.guide]
     expected = F.conv2d(stack, torch.cat([layer.weight for layer in layers], dim=1), layers[0].bias)
-    torch.testing.assert_close(model.encode(images).shares[0] + network.guide(guidance), expected, atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        model.encode(images).hypercolumns[0] + network.guide(guidance), expected, atol=1e-4, rtol=0
+    )
 
 
 def test_guidance_is_the_same_mark_by_mark_as_at_once():
-    random, blank = np.random.default_rng(0), Guidance.blank(torch.rand(3, 20, 24), 1)
+    rng = np.random.default_rng(0)
+    blank = Guidance.from_image(torch.rand(3, 20, 24), 1)
     guidance, marks = blank, np.zeros((20, 24), np.int8)
-    for _ in range(40):  # so few places that marks change sign and vanish
+    for _ in range(40):  # so short_run places that marks change sign and vanish
         marks = marks.copy()
-        marks[tuple(6 * random.integers(3, size=2))] = random.integers(-1, 2)
+        marks[tuple(6 * rng.integers(3, size=2))] = rng.integers(-1, 2)
         guidance = guidance.given(marks)
         np.testing.assert_allclose(guidance.maps(), blank.given(marks).maps(), atol=1e-6)
         assert 0 <= guidance.maps().min() <= guidance.maps().max() <= 1
@@ -44,10 +53,14 @@ def test_guidance_is_the_same_mark_by_mark_as_at_once():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_simulated_marks_never_lie(seed):
-    random, target, mask = np.random.default_rng(seed), patches(seed=seed)[1] == 0, patches(seed=9)[1] == 0
-    for marks in (paper_marks(target, random), corrected(np.zeros(target.shape, np.int8), target, mask, 3, random)):
+    rng = np.random.default_rng(seed)
+    target = patches(seed=seed)[1] == 0
+    predicted = patches(seed=9)[1] == 0
+    corrections = add_corrections(np.zeros(target.shape, np.int8), target, predicted, 3, rng)
+    for marks in (paper_marks(target, rng), corrections):
         assert marks.any()
-        assert (target[marks != 0] == (marks[marks != 0] > 0)).all()
+        assert target[marks > 0].all()
+        assert not target[marks < 0].any()
 
 
 def test_votes_are_those_of_a_plain_loop():
@@ -56,7 +69,7 @@ def test_votes_are_those_of_a_plain_loop():
     for channel, cells in marks.items():
         for row, column in cells:
             guidance[0, channel, 2 * row, 2 * column + 1] = 1
-    found = likeness_to_marks(embedding, guidance)[0] / 2
+    found = similarity_to_marks(embedding, guidance)[0] / 2
     for here in np.ndindex(5, 7):
         for kind, cells in enumerate(marks.values()):
             cosines = [float(embedding[0][(..., *here)] @ embedding[0][(..., *cell)]) for cell in cells]
@@ -67,11 +80,17 @@ def test_votes_are_those_of_a_plain_loop():
             assert found[3 + kind][here] == pytest.approx(math.exp(max(votes)), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_frozen_layers_come_from_the_named_model(dataset, tmp_path):
-    same = {key: SMALL["agmsseg"][key] for key in ("encoder", "decoder_widths")}
-    source = zoo.load("scattnet_v2", weights=None, output_stride=None, **same)
-    few = {"data.folders": None, "data.crop_size": 64, "data.val_chips": 1, "trainer": {"max_steps": 2, "devices": 1}}
-    settings = few | {"pretrained_encoder": str(zoo.save(source, tmp_path / "source"))}
+    shared_layers = {key: SMALL["agmsseg"][key] for key in ("encoder", "decoder_widths")}
+    source = zoo.load("scattnet_v2", weights=None, output_stride=None, **shared_layers)
+    short_run = {
+        "data.folders": None,
+        "data.crop_size": 64,
+        "data.val_chips": 1,
+        "trainer": {"max_steps": 2, "devices": 1},
+    }
+    settings = short_run | {"pretrained_encoder": str(zoo.save(source, tmp_path / "source"))}
     model = zoo.fit("agmsseg/mixed", dataset, tmp_path / "run", arguments=SMALL["agmsseg"], **settings)
     copied = [key for key in source.state_dict() if key.startswith(("network.encoder", "network.decoder"))]
     assert all(model.state_dict()[key].equal(source.state_dict()[key]) for key in copied)
@@ -85,14 +104,19 @@ def test_the_jaccard_loss_of_hard_masks_is_one_less_the_iou():
 
 
 def test_training_reaches_every_parameter_but_the_frozen_ones():
-    model, (image, labels) = small_model("agmsseg").train(), patches()
+    model = small_model("agmsseg").train()
     model.log = lambda *_, **__: None
-    batch = {"image": torch.from_numpy(image).permute(2, 0, 1)[None] / 255, "mask": torch.from_numpy(labels)[None]}
+    batch = make_batch(count=1, size=64)
     model.training_step(batch, 0).backward()
+
     frozen = ("network.encoder", "network.decoder")
-    assert all((p.grad is None) == key.startswith(frozen) for key, p in model.named_parameters())
+    without_gradient = {key for key, parameter in model.named_parameters() if parameter.grad is None}
+    assert without_gradient == {key for key, _ in model.named_parameters() if key.startswith(frozen)}
     assert not any(layer.training for key, layer in model.named_modules() if key.startswith(frozen))
-    assert model.training_step(batch | {"mask": torch.full((1, 64, 64), 255)}, 0) == 0
+
+    no_objects = model.training_step(batch | {"mask": torch.full((1, 64, 64), 255)}, 0)
+    assert no_objects == 0
+    assert no_objects.requires_grad  # or DDP would wait for ever
 
 
 def test_it_learns_and_is_scored_by_clicks(dataset, tmp_path, cli):
@@ -108,11 +132,13 @@ def test_it_learns_and_is_scored_by_clicks(dataset, tmp_path, cli):
     assert "NoC@85" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     scores = json.loads(cli("evaluate", "--model", tmp_path / "run", "--data", dataset, "--json").out)
     untrained = zoo.evaluate(small_model("agmsseg"), dataset)
-    assert (scores["objects"], len(scores["iou_by_clicks"])) == (4, 20)
+    assert scores["objects"] == 4
+    assert len(scores["iou_by_clicks"]) == 20
     assert scores["marks_iou"] > max(70, untrained.marks_iou + 20)
     assert "NoC@85" in cli("evaluate", "--model", tmp_path / "run", "--data", dataset, "--crf").out
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_runs(dataset, tmp_path):
     settings = {"pretrained_encoder": False, "data.crop_size": 32, "data.val_chips": 1, "trainer.max_steps": 2}
     trained = zoo.fit("agmsseg/paper", dataset, tmp_path, **settings)
@@ -132,47 +158,32 @@ def test_it_does_not_pass_for_a_model_of_classes(dataset, tmp_path):
 
 
 def test_the_papers_user_gives_clicks_alone_half_of_the_time():
-    model, random, target = small_model("agmsseg", corrections=0), np.random.default_rng(0), np.zeros((64, 64), bool)
+    rng = np.random.default_rng(0)
+    target = np.zeros((64, 64), bool)
     target[10:50, 20:30] = True
-    counts = [np.count_nonzero(model._first_marks(target, random)) for _ in range(40)]
+    counts = [np.count_nonzero(simulate_first_marks(target, rng, 2, single_clicks=False)) for _ in range(40)]
     assert 10 < sum(count <= 20 for count in counts) < 30  # it has up to 20 clicks
 
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("side", [160, 256])
 def test_a_training_view_shows_its_object_where_its_mask_is(seed, side):
-    random, labels = np.random.default_rng(seed), np.full((96, 96), 255)
+    rng = np.random.default_rng(seed)
+    labels = np.full((96, 96), 255)
     labels[30:45, 60:85] = 1
-    view, (mask, _) = draw_view(torch.from_numpy(labels == 1).float()[None], labels, 2, 3, random, side)
+    view, (mask, _) = sample_view(torch.from_numpy(labels == 1).float()[None], labels, 2, 3, rng, side)
     assert mask.shape == (side, side)
     assert iou(mask > 0.5, view[0].numpy() > 0.5) > 95
-    box = Patch(drawn_box(mask > 0.5, random), mask.shape)
+    box = Patch(simulate_box(mask > 0.5, rng), mask.shape)
     filled = np.zeros(mask.shape, bool)
     filled[box.slices] = box.inside
     assert iou(mask > 0.5, filled) > 65
 
 
-@pytest.mark.parametrize("shape", [(40, 64), (41, 63)])
-def test_both_ways_up_is_the_mean_of_two_separate_answers(shape):
-    model, image = zoo.load("agmsseg"), torch.rand(3, *shape)
-    marks, previous = np.zeros((math.ceil(shape[0] / 2), 32), np.int8), torch.randn(1, 1, math.ceil(shape[0] / 2), 32)
-    marks[5, 8], marks[15, 20] = 1, -1
-
-    def answer(responder, image, marks, box, previous):
-        guidance = Guidance.blank(image, 2).given(marks)._replace(box=upright(np.array([box], float))[0])
-        return responder.respond(responder.encode(image[None]), [guidance], previous)
-
-    even = F.pad(image, (0, shape[1] % 2, 0, shape[0] % 2), mode="replicate")
-    height = even.shape[1]
-    turned = even.flip(1, 2), np.flip(marks).copy(), [34, height - 25, 58, height - 4], previous.flip(2, 3)
-    original = image, marks, [6, 4, 30, 25], previous
-    expected = (answer(model, *original) + answer(model, *turned).flip(2, 3)) / 2
-    torch.testing.assert_close(answer(BothWaysUp(model), *original), expected, atol=1e-3, rtol=1e-3)
-
-
+@pytest.mark.slow
 def test_a_run_moves_trained_weights_onto_another_encoder_and_learns_boxes(dataset, tmp_path):
-    same = {key: SMALL["agmsseg"][key] for key in ("encoder", "decoder_widths")}
-    body = zoo.load("scattnet_v2", weights=None, output_stride=None, **same)
+    shared_layers = {key: SMALL["agmsseg"][key] for key in ("encoder", "decoder_widths")}
+    body = zoo.load("scattnet_v2", weights=None, output_stride=None, **shared_layers)
     settings = {"start_from": zoo.save(small_model("agmsseg"), tmp_path / "old"), "arguments.detail_blocks": []}
     settings |= {"data.folders": None, "data.crop_size": 64, "data.val_chips": 1, "trainer.max_steps": 2}
     settings["replace_encoder"] = zoo.save(body, tmp_path / "body")

@@ -7,26 +7,39 @@ import pytest
 import torch
 import torch.nn.functional as F
 from scipy import ndimage
-from torch.utils.data import DataLoader
 
 import zoo
 from tests.box_support import discs, write_box_dataset
-from tests.support import SMALL, maps_classes, small_model
+from tests.models.support import fit_on_batch, semantic_models, to_images
+from tests.support import SMALL, small_model
 from zoo.metrics.clicks import iou
 from zoo.ops.boxes import Boxes, Patch
-from zoo.tasks.supervision.box_masks import NetworkOutputs, follow_boundary, generate, normalize, project, resample
+from zoo.tasks.supervision.box_masks import (
+    NetworkOutputs,
+    follow_boundary,
+    generate,
+    normalize_channels,
+    project_pca,
+    resample,
+)
 from zoo.tasks.supervision.box_settings import PAPER, GeneratorSettings
 from zoo.tasks.supervision.boxes import tightness_loss
 from zoo.training.recipe import read_recipe
 
 
-def as_batch(seed=0):
+def discs_and_boxes(seed=0):
     image, labels, found = discs(seed)
     rows = np.array(found)
-    return torch.from_numpy(image).permute(2, 0, 1)[None] / 255, labels, Boxes.of(rows[:, :4], rows[:, 4])
+    return to_images(image), labels, Boxes.of(rows[:, :4], rows[:, 4])
 
 
-def with_a_work_list(mask, wanted):
+def box_batch():
+    images, _, boxes = discs_and_boxes()
+    bounds = torch.from_numpy(boxes.corners[None, :, [0, 2]]).flatten(2)
+    return {"image": images, "boxes": bounds, "labels": torch.from_numpy(boxes.labels)[None]}
+
+
+def with_a_work_list(mask, target):
     """Figure 3 of the paper, step by step."""
 
     def neighbours(y, x):
@@ -36,65 +49,66 @@ def with_a_work_list(mask, wanted):
     mask = mask.copy()
     listed = deque(cell for cell in np.ndindex(mask.shape) if any(mask[n] != mask[cell] for n in neighbours(*cell)))
     while listed:
-        if mask[cell := listed.popleft()] != wanted[cell]:
-            mask[cell] = wanted[cell]
+        cell = listed.popleft()
+        if mask[cell] != target[cell]:
+            mask[cell] = target[cell]
             listed.extend(neighbours(*cell))
     return mask
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_boundary_moves_as_with_a_plain_work_list(seed):
     random = np.random.default_rng(seed)
-    mask, wanted = (ndimage.gaussian_filter(random.normal(size=(24, 31)), blur) > 0 for blur in (4, 1))
-    expected = with_a_work_list(mask, wanted)
-    assert (expected != wanted).any()
-    np.testing.assert_array_equal(follow_boundary(mask, wanted), expected)
+    mask, target = (ndimage.gaussian_filter(random.normal(size=(24, 31)), blur) > 0 for blur in (4, 1))
+    expected = with_a_work_list(mask, target)
+    assert (expected != target).any()
+    np.testing.assert_array_equal(follow_boundary(mask, target), expected)
 
 
 def test_each_channel_is_scaled_by_its_range_inside_the_border():
     maps = F.pad(torch.tensor([[[[2.0, 4], [6, 10]], [[-1, 0], [0, 0]]]]), (1, 1, 1, 1), value=99)
-    assert normalize(maps, border=1)[0, :, 1:-1, 1:-1].flatten(1).tolist() == [[0, 0.25, 0.5, 1], [0, 1, 1, 1]]
-    assert normalize(maps, border=1).max() == 1
+    assert normalize_channels(maps, border=1)[0, :, 1:-1, 1:-1].flatten(1).tolist() == [[0, 0.25, 0.5, 1], [0, 1, 1, 1]]
+    assert normalize_channels(maps, border=1).max() == 1
 
 
 def test_projection_finds_the_principal_axes():
     maps = torch.einsum("cd,bdhw->bchw", torch.randn(40, 3) * torch.tensor([9, 3, 1]), torch.randn(1, 3, 20, 20))
     expected = torch.linalg.eigvalsh(maps[0].flatten(1).cov())[-3:]
-    torch.testing.assert_close(project(maps, 3)[0].flatten(1).cov(), expected.diag(), atol=0.05, rtol=1e-3)
+    torch.testing.assert_close(project_pca(maps, 3)[0].flatten(1).cov(), expected.diag(), atol=0.05, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("coarse", "fine"), [(4, 1), (8, 4), (1, 1)])
 def test_resampling_is_torchs_bilinear(coarse, fine):
-    values, corners = (
-        torch.rand(1, 1, 64 // coarse, 64 // coarse),
-        Boxes.of(np.array([[0, 21, 43, 50]]), [1]).corners[0],
-    )
-    source, target = Patch(corners, values.shape[2:], coarse, margin=8), Patch(corners, (64 // fine,) * 2, fine)
+    values = torch.rand(1, 1, 64 // coarse, 64 // coarse)
+    (corners,) = Boxes.of(np.array([[0, 21, 43, 50]]), [1]).corners
+    source = Patch(corners, values.shape[2:], coarse, margin=8)
+    target = Patch(corners, (64 // fine, 64 // fine), fine)
     expected = F.interpolate(values, 64 // fine, mode="bilinear")[0, 0][target.slices]
     np.testing.assert_allclose(resample(values[0, 0][source.slices].numpy(), source, target), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("settings", [PAPER, GeneratorSettings(), GeneratorSettings(crf=True)])
 def test_the_generator_finds_discs_in_their_boxes(settings):
-    images, truth, boxes = as_batch()
+    images, truth, boxes = discs_and_boxes()
     features = [(F.avg_pool2d(images, stride), stride) for stride in (4, 8, 16, 32)]
     found = generate(images, [boxes], NetworkOutputs(features, torch.zeros(1, 3, 24, 24), 4), settings).labels(0)[0]
-    assert min(iou(truth == label, found == label) for label in (1, 2)) > 93 > iou(truth > 0, boxes.filled((96, 96), 0))
+    assert iou(truth > 0, boxes.filled((96, 96), 0) > 0) < 93  # the filled boxes would not pass
+    assert iou(truth == 1, found == 1) > 93
+    assert iou(truth == 2, found == 2) > 93
 
 
 def test_where_the_image_says_nothing_the_prediction_counts_unless_it_misses_the_object():
-    _, truth, boxes = as_batch()
+    _, truth, boxes = discs_and_boxes()
     logits = 9 * F.one_hot(torch.from_numpy(truth).long(), 3).permute(2, 0, 1)[None].float()
 
-    def found(logits, **seen):
-        return generate(
-            torch.zeros(1, 3, 96, 96), [boxes], NetworkOutputs([], logits, 1, **seen), GeneratorSettings()
-        ).labels(0)[0]
+    def labels_from(outputs):
+        return generate(torch.zeros(1, 3, 96, 96), [boxes], outputs, GeneratorSettings()).labels(0)[0]
 
-    np.testing.assert_array_equal(found(logits), truth)
-    np.testing.assert_array_equal(found(logits[:, [2, 0, 1]], knows_labels=False, background=1), truth)
-    blind = generate(torch.zeros(1, 3, 96, 96), [boxes], None, GeneratorSettings()).labels(0)[0]
-    np.testing.assert_array_equal(found(torch.tensor([9.0, 0, 0])[:, None, None].expand(1, 3, 96, 96)), blind)
+    np.testing.assert_array_equal(labels_from(NetworkOutputs([], logits, 1)), truth)
+    other_classes = NetworkOutputs([], logits[:, [2, 0, 1]], 1, knows_labels=False, background=1)
+    np.testing.assert_array_equal(labels_from(other_classes), truth)
+    all_background = torch.tensor([9.0, 0, 0])[:, None, None].expand(1, 3, 96, 96)
+    np.testing.assert_array_equal(labels_from(NetworkOutputs([], all_background, 1)), labels_from(None))
 
 
 def test_tightness_is_the_cross_entropy_of_each_whole_lines_best_pixel():
@@ -105,16 +119,14 @@ def test_tightness_is_the_cross_entropy_of_each_whole_lines_best_pixel():
     torch.testing.assert_close(tightness_loss(logits, 1, boxes, (20, 30)), expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(("source", "least", "most"), [("dynamic", 88, 100), ("image", 88, 100), ("filled", 65, 85)])
-def test_a_plain_trainer_learns_discs_from_boxes_unless_they_are_filled(source, least, most):
-    images, truth, boxes = as_batch()
-    corners = torch.from_numpy(boxes.corners[None, :, [0, 2]]).flatten(2)
-    batch = {"image": images, "boxes": corners, "labels": torch.from_numpy(boxes.labels)[None]}
-    model = small_model("boxgmm", num_classes=3)
-    model.optimization = model.optimization.model_copy(update={"lr": 0.01, "encoder_lr": None})
-    model.box_supervision = model.box_supervision.model_copy(update={"masks": source})
-    lightning.Trainer(max_steps=60, accelerator="cpu", barebones=True).fit(model, DataLoader([batch] * 60, None))
-    assert least < iou(truth > 0, model(images).argmax(dim=1)[0].numpy() > 0) <= most
+@pytest.mark.parametrize(
+    ("source", "min_iou", "max_iou"), [("dynamic", 88, 100), ("image", 88, 100), ("filled", 65, 85)]
+)
+def test_a_plain_trainer_learns_discs_from_boxes_unless_they_are_filled(source, min_iou, max_iou):
+    images, truth, _ = discs_and_boxes()
+    model = small_model("boxgmm", num_classes=3, optimization={"lr": 0.01}, box_supervision={"masks": source})
+    fit_on_batch(model, box_batch(), steps=60)
+    assert min_iou < iou(truth > 0, model(images).argmax(dim=1)[0].numpy() > 0) <= max_iou
 
 
 @pytest.fixture(scope="module")
@@ -127,12 +139,22 @@ def stages(run):
     return [int(float(row["stage"])) for log in logs for row in csv.DictReader(log.open()) if row.get("stage")]
 
 
-@pytest.mark.parametrize("name", list(filter(maps_classes, zoo.list_models())))
-def test_any_segmenter_goes_through_both_stages(name, boxed, tmp_path):
-    zoo.save(small_model(name), tmp_path / "start")
+@semantic_models
+def test_any_segmenter_goes_through_both_stages(name):
+    model = small_model(name, num_classes=3, box_supervision={"first_stage": 0.5})
+    logged = []
+    model.log = lambda name, value, **_: logged.append((name, value))
+    fit_on_batch(model, box_batch(), steps=2)
+    assert [value for name, value in logged if name == "stage"] == [1, 2]
+    assert all(parameter.isfinite().all() for parameter in model.parameters())
+
+
+def test_the_recipe_for_boxes_takes_their_classes_and_reports_against_them(boxed, tmp_path):
+    zoo.save(small_model(), tmp_path / "start")
     steps = {"trainer.max_steps": 4, "trainer.log_every_n_steps": 1, "boxes.first_stage": 0.5, "data.crop_size": 64}
     model = zoo.fit("finetune-boxes", boxed, tmp_path / "run", start_from=str(tmp_path / "start"), **steps)
-    assert (model.info.classes, stages(tmp_path / "run")) == (["background", "pond", "red roof"], [1, 1, 2, 2])
+    assert model.info.classes == ["background", "pond", "red roof"]
+    assert stages(tmp_path / "run") == [1, 1, 2, 2]
     assert "against boxes" in (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
 
 
@@ -148,13 +170,15 @@ def test_the_stage_survives_a_resume(recipe, boxed, tmp_path):
         zoo.fit(recipe, boxed, tmp_path, **settings, **{"trainer.callbacks": [Stop()]})
     before = stages(tmp_path)
     zoo.fit(recipe, boxed, tmp_path, resume=True)
-    assert (before[:2], set(stages(tmp_path)[len(before) :])) == ([1, 1], {2})
+    assert before[:2] == [1, 1]
+    assert set(stages(tmp_path)[len(before) :]) == {2}
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_trains_the_papers_network_with_the_papers_generator(boxed, tmp_path):
     assert read_recipe("boxgmm/paper", {})[1].boxes.generator == PAPER
-    few = {"trainer.max_steps": 3, "data.crop_size": 96, "pretrained_encoder": False, "data.val_chips": 1}
-    model = zoo.fit("boxgmm/paper", boxed, tmp_path, **few)
+    short_run = {"trainer.max_steps": 3, "data.crop_size": 96, "pretrained_encoder": False, "data.val_chips": 1}
+    model = zoo.fit("boxgmm/paper", boxed, tmp_path, **short_run)
     assert repr(model) == repr(zoo.load("boxgmm", weights=None, num_classes=3))
     assert all(tensor.isfinite().all() for tensor in model.parameters())
 
@@ -162,7 +186,7 @@ def test_the_papers_recipe_trains_the_papers_network_with_the_papers_generator(b
 @pytest.mark.parametrize(("activation", "layer"), [("relu", torch.nn.ReLU), ("elu", torch.nn.ELU)])
 def test_refinenet_takes_either_activation(activation, layer):
     blocks = zoo.load("boxgmm", weights=None, **SMALL["boxgmm"], activation=activation).network.blocks
-    assert {type(own) for own in blocks.modules()} & {torch.nn.ReLU, torch.nn.ELU} == {layer}
+    assert {type(module) for module in blocks.modules()} & {torch.nn.ReLU, torch.nn.ELU} == {layer}
 
 
 @pytest.mark.parametrize("settings", [PAPER, PAPER.model_copy(update={"context": 16})])

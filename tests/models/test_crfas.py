@@ -1,13 +1,14 @@
+import signal
+
 import lightning
 import pytest
 import safetensors.torch
 import torch
 import torch.nn.functional as F
-from torch.utils.data import DataLoader
 
 import zoo
+from tests.models.support import fit_on_batch
 from tests.support import SMALL, python, small_model
-from tests.training.test_interruptions import Watch, state
 from zoo.utils.text import dump_yaml
 
 
@@ -30,25 +31,26 @@ def batch():
     return {"image": torch.rand(2, 3, 64, 64), "mask": masks}
 
 
-def take_a_step(model, data, **options):
-    trainer = lightning.Trainer(max_steps=1, accelerator="cpu", barebones=True, **options)
-    trainer.fit(model, DataLoader([data], batch_size=None))
-    return trainer
-
-
-def steps_taken(folder):
-    return [max(int(own["step"]) for own in each["state"].values()) for each in state(folder)["optimizer_states"]]
+def steps_taken(run):
+    """Return how many steps the generator's and the discriminator's optimiser have taken."""
+    checkpoint = torch.load(run / "checkpoints" / "last.ckpt", weights_only=True)
+    return [
+        max(int(state["step"]) for state in optimizer["state"].values()) for optimizer in checkpoint["optimizer_states"]
+    ]
 
 
 def test_a_step_follows_equations_6_and_7_in_turn():
     model, by_hand = (small_model("crfas", adversarial_weight=0.7, l1_weight=0.4) for _ in range(2))
-    for each in (model, by_hand):
-        each.configure_model()
+    model.configure_model()
+    by_hand.configure_model()
     by_hand.train().load_state_dict(model.state_dict())
-    take_a_step(model, data := batch())
+    data = batch()
+    fit_on_batch(model, data)
 
     images, masks, discriminator = data["image"], data["mask"], by_hand.discriminator
-    labelled, logits, condition = (masks != 255)[:, None], by_hand(images), (images - model.mean) / model.std
+    labelled = (masks != 255)[:, None]
+    logits = by_hand(images)
+    condition = (images - model.mean) / model.std
     truth = F.one_hot(masks.clamp(max=4)).permute(0, 3, 1, 2) * labelled.float()
     generated = logits.softmax(dim=1) * labelled
     real, fake = (discriminator(condition, maps).sigmoid() for maps in (truth, generated.detach()))
@@ -68,28 +70,37 @@ def test_a_step_follows_equations_6_and_7_in_turn():
 @pytest.mark.parametrize("adversarial", [True, False])
 def test_each_part_can_be_switched_off(crf, adversarial):
     model, data = small_model("crfas", crf=crf, adversarial=adversarial), batch()
-    assert len(take_a_step(model, data).optimizers) == 1 + adversarial
-    assert torch.equal(model.eval()(data["image"]), model.unary(data["image"])) != crf
+    trainer = fit_on_batch(model, data)
+    assert len(trainer.optimizers) == (2 if adversarial else 1)
+    is_refined = not torch.equal(model.eval()(data["image"]), model.unary(data["image"]))
+    assert is_refined is crf
 
 
 def test_trains_in_mixed_precision():
     model = small_model("crfas")
-    take_a_step(model, batch(), precision="bf16-mixed")
+    fit_on_batch(model, batch(), precision="bf16-mixed")
     assert model.crf.kernel_weights.grad.abs().min() > 0
 
 
 def test_limits_schedule_and_resume_count_one_step_per_batch(recipe, dataset, tmp_path):
-    folder, before, after, rates = tmp_path / "run", Watch(7), Watch(), []
+    steps, rates = [], []
 
-    class Rates(lightning.Callback):
+    class InterruptOnce(lightning.Callback):
+        def on_train_batch_start(self, trainer, *_):
+            steps.append(trainer.global_step)
+            if trainer.global_step == 7:
+                signal.raise_signal(signal.SIGINT)
+
         def on_train_batch_end(self, trainer, *_):
             rates.append([optimizer.param_groups[0]["lr"] for optimizer in trainer.optimizers])
 
+    folder = tmp_path / "run"
     with pytest.raises(KeyboardInterrupt):
-        zoo.fit(recipe, dataset, folder, trainer={"callbacks": [before, Rates()]})
-    zoo.fit(recipe, dataset, folder, resume=True, trainer={"callbacks": [after, Rates()]})
-    assert [*before.rates, *after.rates] == list(range(12))
-    torch.testing.assert_close(torch.tensor(rates), (1 - torch.arange(12) / 12).outer(torch.tensor([0.01, 2e-4])))
+        zoo.fit(recipe, dataset, folder, trainer={"callbacks": [InterruptOnce()]})
+    zoo.fit(recipe, dataset, folder, resume=True, trainer={"callbacks": [InterruptOnce()]})
+    assert steps == list(range(12))
+    linear_decay = 1 - torch.arange(12) / 12
+    torch.testing.assert_close(torch.tensor(rates), linear_decay.outer(torch.tensor([0.01, 2e-4])))
     assert steps_taken(folder) == [12, 9]
 
 
@@ -105,10 +116,12 @@ def test_a_saved_model_has_no_discriminator_and_fine_tuning_makes_one(recipe, da
 def test_a_crf_can_join_or_leave_trained_weights(tmp_path):
     model, images = small_model("crfas", crf=False), torch.rand(1, 3, 32, 32)
     joined = zoo.load(zoo.save(model, tmp_path / "without"), crf=True)
-    assert joined.crf and torch.equal(joined.unary(images), model(images))
+    assert joined.crf is not None
+    assert torch.equal(joined.unary(images), model(images))
     assert torch.equal(zoo.load(zoo.save(joined, tmp_path / "with"), crf=False)(images), model(images))
 
 
+@pytest.mark.slow
 def test_two_processes_keep_both_networks_alike(recipe, dataset, tmp_path):
     script = tmp_path / "train.py"
     script.write_text(f"""
@@ -116,7 +129,7 @@ import lightning, torch, zoo
 
 class Keep(lightning.Callback):
     def on_train_end(self, trainer, model):
-        torch.save([each.data for each in model.parameters()], {str(tmp_path)!r} + f"/{{trainer.global_rank}}.pt")
+        torch.save([tensor.data for tensor in model.parameters()], {str(tmp_path)!r} + f"/{{trainer.global_rank}}.pt")
 
 zoo.fit({str(recipe)!r}, {str(dataset)!r}, {str(tmp_path / "run")!r}, trainer={{"devices": 2, "callbacks": Keep()}})
 """)

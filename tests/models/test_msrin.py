@@ -8,9 +8,9 @@ import pytest
 import shapely
 import torch
 from PIL import Image
-from torch.utils.data import DataLoader
 
 import zoo
+from tests.models.support import fit_on_batch, to_images
 from tests.support import SMALL, UTM, on_map, patches, small_model, write_picture, write_raster
 from zoo.metrics import captions as metrics
 from zoo.utils.text import dump_yaml
@@ -49,7 +49,7 @@ def trained(tmp_path_factory, captioned):
     recipe = {
         "model": "msrin",
         "arguments": SMALL["msrin"],
-        "data": {"captions": True, "batch_size": 6, "crop_size": 64, "epoch_size": 900},
+        "data": {"captions": True, "batch_size": 6, "crop_size": 64, "epoch_size": 600},
         "optimizer": {"lr": 0.01, "schedule": "linear"},
         "trainer": {"max_epochs": 1},
     }
@@ -61,12 +61,15 @@ def trained(tmp_path_factory, captioned):
 def test_both_styles_name_the_objects_and_find_them(trained):
     model, (image, labels) = zoo.load(trained), scene(2, seed=99)
     natural, relations = model.describe(image), model.describe(image, "relations")
-    assert (natural.caption, relations.caption) == ("a house in a lawn", "grass surround red_roof")
-    assert [(own.noun, own.label) for own in natural.objects] == [("house", "red roof"), ("lawn", "grass")]
+    assert natural.caption == "a house in a lawn"
+    assert relations.caption == "grass surround red_roof"
+    assert [(named.noun, named.label) for named in natural.objects] == [("house", "red roof"), ("lawn", "grass")]
     assert [(a.label, relation, b.label) for a, relation, b in relations.triples] == [("grass", "surround", "red roof")]
-    for own in (*natural.objects, *relations.objects):
-        assert (own.mask == (labels == CLASSES.index(own.label))).mean() > 0.97
-        assert (own.attention.shape, own.attention.sum()) == ((4, 4), pytest.approx(1))
+    for named in (*natural.objects, *relations.objects):
+        true_mask = labels == CLASSES.index(named.label)
+        assert np.mean(named.mask == true_mask) > 0.97
+        assert named.attention.shape == (4, 4)
+        assert named.attention.sum() == pytest.approx(1)
     assert model.describe(scene(0)[0], "relations").caption == "grass"
 
 
@@ -74,7 +77,10 @@ def test_a_noun_with_no_object_gets_no_mask(trained):
     model = zoo.load(trained)
     model.captioner.noun_scores.bias.data[1] = 100
     pond = model.describe(scene(2)[0], "relations").objects[0]
-    assert (pond.label, pond.found, pond.mask.any(), pond.outline.is_empty) == ("pond", False, False, True)
+    assert pond.label == "pond"
+    assert not pond.found
+    assert not pond.mask.any()
+    assert pond.outline.is_empty
     assert pond.in_tile(corrected=False).any()
 
 
@@ -83,9 +89,8 @@ def test_a_large_scene_goes_tile_by_tile_into_json_polygons_and_a_picture(traine
     model.info = model.info.replace(tile=64)
     path = write_raster(tmp_path / "a.tif", np.hstack([scene(0)[0], 0 * image, image]), nodata=0, **UTM)
     files = "--preview", tmp_path / "a.png", "--polygons", tmp_path / "a.gpkg"
-    found = json.loads(
-        cli("describe", path, "--model", zoo.save(model, tmp_path / "m"), "--style", "relations", "--json", *files).out
-    )
+    saved = zoo.save(model, tmp_path / "m")
+    found = json.loads(cli("describe", path, "--model", saved, "--style", "relations", "--json", *files).out)
     assert found["tiles"] == [
         {"window": [0, 0, 64, 64], "caption": "grass"},
         {"window": [128, 0, 192, 64], "caption": "grass surround pond"},
@@ -94,12 +99,8 @@ def test_a_large_scene_goes_tile_by_tile_into_json_polygons_and_a_picture(traine
     assert shapely.geometry.shape(found["objects"][2]["geometry"]).centroid.x == pytest.approx(-117, abs=1e-3)
     _, _, shapes, (nouns, *_) = pyogrio.raw.read(tmp_path / "a.gpkg")
     top, left = np.argwhere(labels)[0] + [0, 128]
-    assert (
-        shapely.from_wkb(shapes[nouns == "pond"][0]).hausdorff_distance(
-            on_map(shapely.box(left, top, left + 16, top + 16))
-        )
-        < 1
-    )
+    true_pond = on_map(shapely.box(left, top, left + 16, top + 16))
+    assert shapely.from_wkb(shapes[nouns == "pond"][0]).hausdorff_distance(true_pond) < 1
     assert Image.open(tmp_path / "a.png").width > 600
     assert "x 128, y 0: a pond in a lawn" in cli("describe", path, "--model", tmp_path / "m").out
 
@@ -108,7 +109,9 @@ def test_scoring_the_map_and_the_captions(trained, captioned, cli, monkeypatch):
     monkeypatch.setattr(metrics.shutil, "which", lambda _: None)
     assert zoo.evaluate(trained, captioned).miou > 85
     scores = zoo.evaluate(trained, captioned, captions=True)
-    assert (scores.natural["bleu4"], scores.relations.grounded, scores.relations.triple_recall) == (1, 100, 100)
+    assert scores.natural["bleu4"] == 1
+    assert scores.relations.grounded == 100
+    assert scores.relations.triple_recall == 100
     assert scores.relations.nouns_per_caption == pytest.approx(5 / 3)
     assert "absent" in cli("evaluate", "--model", trained, "--data", captioned, "--captions").out
 
@@ -131,12 +134,12 @@ def test_fine_tuning_on_masks_alone_gives_relations_between_the_new_classes(trai
 
 def test_known_words_keep_their_vectors_in_a_new_vocabulary(trained):
     old, new = zoo.load(trained), zoo.load(trained, words=["zebra", "pond"])
-    before, after = (own.captioner.words.weight[own.vocabulary.numbers(["pond", "with"])] for own in (old, new))
+    before, after = (model.captioner.words.weight[model.vocabulary.encode(["pond", "with"])] for model in (old, new))
     assert before.equal(after)
 
 
 @pytest.mark.parametrize(
-    ("keys", "silent"),
+    ("keys", "without_gradient"),
     [
         (["mask", "captions"], set()),
         (["mask"], set()),
@@ -145,8 +148,9 @@ def test_known_words_keep_their_vectors_in_a_new_vocabulary(trained):
         (["relations"], {"regions", "network.classifier"}),
     ],
 )
-def test_a_sample_may_lack_any_kind_of_label(keys, silent):
-    images, masks = (torch.from_numpy(np.stack(own)) for own in zip(scene(1), scene(2), strict=True))
+def test_a_sample_may_lack_any_kind_of_label(keys, without_gradient):
+    images, masks = zip(scene(1), scene(2), strict=True)
+    masks = torch.from_numpy(np.stack(masks))
     labels = {
         "mask": masks,
         "regions": 0 * masks,
@@ -157,26 +161,28 @@ def test_a_sample_may_lack_any_kind_of_label(keys, silent):
 
     class Watch(lightning.Callback):
         def on_after_backward(self, trainer, model):
-            assert all(own.grad.isfinite().all() for own in model.parameters())  # or DDP would wait for it
-            learning.update(name for name, own in model.named_parameters() if own.grad.any())
+            assert all(parameter.grad.isfinite().all() for parameter in model.parameters())  # or DDP would wait for it
+            learning.update(name for name, parameter in model.named_parameters() if parameter.grad.any())
 
-    batch = {"image": images.permute(0, 3, 1, 2) / 255} | {key: labels[key] for key in keys}
-    trainer = lightning.Trainer(max_steps=1, accelerator="cpu", barebones=True, callbacks=[Watch()])
-    trainer.fit(model, DataLoader([batch], batch_size=None))
+    batch = {"image": to_images(*images)} | {key: labels[key] for key in keys}
+    fit_on_batch(model, batch, callbacks=[Watch()])
     parts = ("regions", "captioner", "network.classifier")
-    assert {part for part in parts if not any(name.startswith(part) for name in learning)} == silent
+    assert {part for part in parts if not any(name.startswith(part) for name in learning)} == without_gradient
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_keeps_the_branches_and_their_rates_apart(captioned, tmp_path):
     rates = {}
 
     class Watch(lightning.Callback):
         def on_train_start(self, trainer, model):
-            of = {own: group["lr"] for group in trainer.optimizers[0].param_groups for own in group["params"]}
-            rates.update({name.split(".")[0]: of.get(own) for name, own in model.named_parameters()})
+            lr_of = {
+                parameter: group["lr"] for group in trainer.optimizers[0].param_groups for parameter in group["params"]
+            }
+            rates.update({name.split(".")[0]: lr_of.get(parameter) for name, parameter in model.named_parameters()})
 
-    few = {"trainer.max_steps": 2, "data.crop_size": 64, "data.batch_size": 2, "trainer.callbacks": [Watch()]}
-    model = zoo.fit("msrin/paper", captioned, tmp_path, pretrained_encoder=False, **few, **{"data.val_chips": 1})
+    short_run = {"trainer.max_steps": 2, "data.crop_size": 64, "data.batch_size": 2, "trainer.callbacks": [Watch()]}
+    model = zoo.fit("msrin/paper", captioned, tmp_path, pretrained_encoder=False, **short_run, **{"data.val_chips": 1})
     assert rates == {
         "network": 1e-4,
         "region_encoder": 1e-5,

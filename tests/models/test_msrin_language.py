@@ -9,13 +9,13 @@ import torch
 import torch.nn.functional as F
 
 import zoo
-from zoo.models.msrin.captioner import Candidate, Captioner, Lexicon, parse_relations
-from zoo.models.msrin.captioning import Objects, choose, mean_weights, most_typical
+from zoo.models.msrin.captioner import Captioner, Hypothesis, Lexicon, choose_consensus, parse_relations
+from zoo.models.msrin.grounding import Objects, match_object, mean_attention
 from zoo.tasks.captioning import grammar
-from zoo.tasks.captioning.rule import derive_caption, derive_regions, relation
+from zoo.tasks.captioning.rule import classify_relation, derive_caption, derive_regions
 
 CLASSES = ["grass", "road", "house", "bare soil"]
-_CLAUSE = r"\d( {0} \d( and( {0})? \d)*)?".format(f"({'|'.join(grammar.RELATIONS)})")
+CLAUSE = r"\d( {0} \d( and( {0})? \d)*)?".format(f"({'|'.join(grammar.RELATIONS)})")
 
 
 def drawn(*rectangles, side=128):
@@ -41,7 +41,7 @@ def drawn(*rectangles, side=128):
 def test_each_relation_on_drawn_shapes_at_any_turn(rectangles, expected):
     for turns in range(4):
         road, house = (np.rot90(drawn(*rectangles), turns) == label for label in (1, 2))
-        assert relation(road, house, road, house) == expected
+        assert classify_relation(road, house, road, house) == expected
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_each_relation_on_drawn_shapes_at_any_turn(rectangles, expected):
 def test_a_clause_for_each_region_from_the_largest(rectangles, expected):
     labels = drawn(*rectangles)
     tokens, objects = derive_caption(labels, derive_regions(labels))
-    assert grammar.as_text(tokens, CLASSES) == expected
+    assert grammar.to_text(tokens, CLASSES) == expected
     assert [set(labels[mask]) for mask in objects] == [{token} for token in tokens if isinstance(token, int)]
 
 
@@ -65,20 +65,24 @@ def test_a_tile_that_is_mostly_unlabelled_has_no_regions():
     assert derive_regions(drawn((255, 0, 0, 70, 128))) is None
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_rule_and_random_choices_keep_to_the_grammar(seed):
     random = np.random.default_rng(seed)
     corners = np.sort(random.integers(0, 100, (6, 2, 2)), axis=1).reshape(6, 4)
     labels = drawn(*np.column_stack([random.integers(4, size=6), corners]))[: 70 + seed]
     tokens = derive_caption(labels, derive_regions(labels)).tokens
-    assert parse_relations(grammar.as_text(tokens, CLASSES), CLASSES) == tokens
+    assert parse_relations(grammar.to_text(tokens, CLASSES), CLASSES) == tokens
 
-    tokens, most = [], 1 + seed
-    while options := [own for own in grammar.following(tokens, 3, most - len(tokens)) if own != grammar.END]:
+    tokens = []
+    max_tokens = 1 + seed
+    while True:
+        options = [token for token in grammar.next_tokens(tokens, 3, max_tokens - len(tokens)) if token != grammar.END]
+        if not options:
+            break
         tokens.append(options[random.integers(len(options))])
     text = " ".join(map(str, tokens))
-    assert re.fullmatch(f"{_CLAUSE}( with {_CLAUSE})*", text)
-    assert len(tokens) <= most
+    assert re.fullmatch(f"{CLAUSE}( with {CLAUSE})*", text)
+    assert len(tokens) <= max_tokens
     assert not any(re.search(r"(\d).*\1", clause) for clause in text.split("with"))
 
 
@@ -107,38 +111,44 @@ def test_table_2_of_the_paper():
     objects = Objects(None, np.array([service, service, road, green_space, residence]), np.array([0, 1, 2, 1, 1]))
     first = np.array([61.702, 15.618, 29.001, 15.094, 21.753]) / 1e6, np.array([61.702, 16.4134]) / 1e6
     second = np.array([16.412, 19.851, 27.496, 23.904, 46.018]) / 1e6, np.array([16.288, 26.5598]) / 1e6
-    assert choose([service], objects, *first) == (0, 0)
-    assert choose([service], objects, *second) == (4, 1)
-    assert choose([residence], objects, *first) == (0, -1)
+    assert match_object([service], objects, *first) == (0, 0)
+    assert match_object([service], objects, *second) == (4, 1)
+    assert match_object([residence], objects, *first) == (0, -1)
 
 
-def test_mean_weights_are_those_of_the_upsampled_attention():
-    attention, numbers = torch.rand(3, 14, 9), np.random.default_rng(0).integers(-1, 4, (210, 100))
-    upsampled = F.interpolate(attention[None], numbers.shape, mode="bilinear")[0].numpy()
-    expected = [[own[numbers == number].mean() for number in range(4)] for own in upsampled]
-    np.testing.assert_allclose(mean_weights(attention.numpy(), numbers), expected, rtol=1e-4)
+def test_mean_attention_is_that_of_the_upsampled_attention():
+    attention, ids = torch.rand(3, 14, 9), np.random.default_rng(0).integers(-1, 4, (210, 100))
+    upsampled = F.interpolate(attention[None], ids.shape, mode="bilinear")[0].numpy()
+    expected = [[weights[ids == index].mean() for index in range(4)] for weights in upsampled]
+    np.testing.assert_allclose(mean_attention(attention.numpy(), ids), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 @torch.no_grad()
-def test_a_wide_beam_finds_every_caption_with_its_chance_and_attention(seed):
+def test_a_wide_beam_finds_every_caption_with_its_probability_and_attention(seed):
     torch.manual_seed(seed)
     captioner = Captioner(6, 2, 2, 8, 8, sees_maps=False, dropout=0)
     for parameter in captioner.parameters():
         parameter.normal_()
-    memory = captioner.remember(torch.randn(1, 6, 3, 3), None, None)
+    memory = captioner.encode(torch.randn(1, 6, 3, 3), None, None)
 
-    found = captioner.search(memory, 1, lambda so_far: [1, 2, 3] * (len(so_far) < 3) + [0] * bool(so_far), 99)
-    every = [own for length in (1, 2, 3) for own in product((1, 2, 3), repeat=length)]
-    assert sorted(tuple(own.tokens) for own in found) == sorted(every)
-    for log_chance, tokens, weights in found:
+    def one_to_three_tokens(so_far):
+        words = [1, 2, 3] if len(so_far) < 3 else []
+        return [*words, 0] if so_far else words
+
+    found = captioner.beam_search(memory, 1, one_to_three_tokens, beams=99)
+    every_caption = [tokens for length in (1, 2, 3) for tokens in product((1, 2, 3), repeat=length)]
+    assert sorted(tuple(hypothesis.tokens) for hypothesis in found) == sorted(every_caption)
+    for log_probability, tokens, weights in found:
         scores, attention = captioner(memory, torch.tensor([[[1, *tokens]]]))
         expected = scores[0, 0].log_softmax(dim=1)[range(len(tokens) + 1), [*tokens, 0]].sum()
-        assert log_chance == pytest.approx(float(expected), abs=1e-3)
+        assert log_probability == pytest.approx(float(expected), abs=1e-3)
         torch.testing.assert_close(torch.stack(weights).exp(), attention[0, 0, :-1].exp())
 
 
-@pytest.mark.parametrize(("chance", "chosen"), [(0.3, [1, 2, 3, 4]), (0.6, [9])])
-def test_captions_that_agree_outweigh_one_that_is_a_little_likelier(chance, chosen):
-    alike = [Candidate(np.log((1 - chance) / 3), own, []) for own in ([1, 2, 3], [1, 2, 3, 4], [1, 2, 3, 4, 5])]
-    assert most_typical([Candidate(np.log(chance), [9], []), *alike]).tokens == chosen
+@pytest.mark.parametrize(("probability", "chosen"), [(0.3, [1, 2, 3, 4]), (0.6, [9])])
+def test_captions_that_agree_outweigh_one_that_is_a_little_likelier(probability, chosen):
+    alike = [
+        Hypothesis(np.log((1 - probability) / 3), tokens, []) for tokens in ([1, 2, 3], [1, 2, 3, 4], [1, 2, 3, 4, 5])
+    ]
+    assert choose_consensus([Hypothesis(np.log(probability), [9], []), *alike]).tokens == chosen

@@ -1,41 +1,44 @@
-import lightning
 import pytest
 import torch
-from torch.utils.data import DataLoader
 
+from tests.models.support import fit_on_batch, make_batch
 from tests.support import small_model
 from zoo.tasks.optimization import Optimization
 
 
 @pytest.mark.parametrize(
     ("schedule", "factors"),
-    [("constant", [0.1, 1, 1, 1]), ("linear", [0.1, 1, 0.75, 0]), ("cosine", [0.1, 1, 0.854, 0])],
+    [
+        ("constant", [0.1, 1, 1, 1]),
+        ("linear", [0.1, 1, 0.75, 0]),
+        ("cosine", [0.1, 1, 0.854, 0]),
+        ("step", [0.1, 1, 1, 0.1]),
+    ],
 )
 def test_schedules(schedule, factors):
     settings = Optimization(schedule=schedule, warmup=0.2)
-    assert [settings.lr_factor(done) for done in (0.02, 0.2, 0.4, 1)] == pytest.approx(factors, abs=1e-3)
+    assert [settings.lr_factor(progress) for progress in (0.02, 0.2, 0.4, 1)] == pytest.approx(factors, abs=1e-3)
 
 
 def test_rates_fall_block_by_block_and_frozen_blocks_have_none():
     model = small_model(encoder="test_vit", decoder_widths=[8])
     settings = Optimization(lr=1, encoder_lr=0.1, layer_decay=0.5, frozen_blocks=2, weight_decay=0.3)
-    settings.freeze(model.pretrainable)
-    groups = {
-        p: group
-        for group in settings.optimizer(dict(model.named_parameters()), model.pretrainable, False).param_groups
-        for p in group["params"]
-    }
-    blocks, head = model.pretrainable.model.blocks, model.network.head.classifier
-    assert blocks[0].mlp.fc1.weight not in groups
-    assert [groups[blocks[index].mlp.fc1.weight]["lr"] for index in (-2, -1)] == [0.05, 0.1]
-    assert [(groups[p]["lr"], groups[p]["weight_decay"]) for p in head.parameters()] == [(1, 0.3), (1, 0)]
+    settings.freeze_blocks(model.pretrainable)
+    optimizer = settings.create_optimizer(dict(model.named_parameters()), model.pretrainable, fused=False)
+    group_of = {parameter: group for group in optimizer.param_groups for parameter in group["params"]}
+
+    blocks, classifier = model.pretrainable.model.blocks, model.network.head.classifier
+    assert blocks[0].mlp.fc1.weight not in group_of
+    assert group_of[blocks[-2].mlp.fc1.weight]["lr"] == 0.05
+    assert group_of[blocks[-1].mlp.fc1.weight]["lr"] == 0.1
+    assert group_of[classifier.weight]["lr"] == 1
+    assert group_of[classifier.weight]["weight_decay"] == 0.3
+    assert group_of[classifier.bias]["weight_decay"] == 0
 
 
 def test_batch_statistics_stay_fixed_at_the_end_of_a_run():
     model = small_model(optimization={"frozen_norms": 0.25})
-    batch = torch.rand(2, 3, 32, 32), torch.zeros(2, 32, 32)
-    trainer = lightning.Trainer(max_steps=8, accelerator="cpu", barebones=True)
-    trainer.fit(model, DataLoader([batch] * 8, batch_size=None))
+    fit_on_batch(model, make_batch(), steps=8)
     assert {int(value) for key, value in model.state_dict().items() if key.endswith("batches_tracked")} == {6}
 
 

@@ -3,35 +3,38 @@ import torch
 
 import zoo
 from tests.support import small_model
+from zoo.models.scattnet.module import SCAttNetV1, SCAttNetV2
 
 
-def parameters(module):
+def count_parameters(module):
     return sum(parameter.numel() for parameter in module.parameters())
 
 
 def test_v2_defaults_to_resnet50_at_stride_8():
-    model = zoo.load("scattnet_v2", weights=None)
+    with torch.device("meta"):
+        model = SCAttNetV2()
     assert (model.stride, model.feature_info.channels[-1]) == (8, 2048)
-    assert parameters(model.network.encoder) == 23_508_032  # ResNet-50 without its classifier
+    assert count_parameters(model.network.encoder) == 23_508_032  # ResNet-50 without its classifier
 
 
 def test_v1_defaults_to_segnet():
-    model = zoo.load("scattnet_v1", pretrained=False)
+    with torch.device("meta"):
+        model = SCAttNetV1()
     convolutions = [m for m in model.network.encoder.modules() if isinstance(m, torch.nn.Conv2d)]
     assert [conv.out_channels for conv in convolutions] == [64] * 2 + [128] * 2 + [256] * 3 + [512] * 6
-    assert parameters(model) == pytest.approx(29.45e6, rel=0.005)
+    assert count_parameters(model) == pytest.approx(29.45e6, rel=0.005)
 
 
 @pytest.mark.parametrize(("name", "channels"), [("scattnet_v1", 8), ("scattnet_v2", 16)])
 def test_each_attention_can_be_switched_off(name, channels):
-    whole = parameters(small_model(name))
-    assert whole - parameters(small_model(name, channel_attention=False)) == channels**2 // 4
-    assert whole - parameters(small_model(name, spatial_attention=False)) == 98
+    whole = count_parameters(small_model(name))
+    assert whole - count_parameters(small_model(name, channel_attention=False)) == channels**2 // 4
+    assert whole - count_parameters(small_model(name, spatial_attention=False)) == 98
 
 
 @pytest.mark.parametrize(
     "encoder",
-    ["test_efficientnet", "test_convnext", "test_vit", "mobilenetv3_small_050", "swin_tiny_patch4_window7_224"],
+    ["test_efficientnet", "test_convnext", "test_vit", "mobilenetv3_small_050", "tiny_vit_5m_224"],
 )
 def test_v2_takes_other_timm_families(encoder):
     model = zoo.load("scattnet_v2", weights=None, encoder=encoder, decoder_widths=[8, 8], in_channels=4)

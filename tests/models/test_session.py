@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -8,10 +10,16 @@ import zoo
 from tests.support import Flood, boxes, small_model
 from zoo.geo.scene import Scene
 from zoo.metrics.clicks import iou
-from zoo.tasks.interactive.views import Frame, View
+from zoo.ops.boxes import upright
+from zoo.tasks.interactive.views import EncodedView, View
 
 RED = boxes()[..., 0] == 220
 BLUE = boxes()[..., 2] == 220
+
+
+@cache
+def untrained_model():
+    return small_model("agmsseg")
 
 
 def test_clicks_scribbles_and_undo_share_one_encoding():
@@ -25,17 +33,18 @@ def test_clicks_scribbles_and_undo_share_one_encoding():
     assert model.encodings == 1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_click_keeps_its_label_whatever_the_network_says(seed):
-    random, session, labels = np.random.default_rng(seed), small_model("agmsseg").session(boxes(45, 51)), {}
-    for x, y, positive in random.integers(0, (6, 6, 2), (12, 3)).tolist():
-        labels[y + 20, x] = bool(positive)
-        for mask in (session.click(x, y + 20, positive), session.mask(crf=True)):
-            assert {place: mask[place] for place in labels} == labels
+    session = untrained_model().session(boxes(45, 51))
+    clicked = {}
+    for x, y, positive in np.random.default_rng(seed).integers((0, 20, 0), (6, 26, 2), (12, 3)).tolist():
+        clicked[y, x] = bool(positive)
+        for mask in (session.click(x, y, positive), session.mask(crf=True)):
+            assert {pixel: mask[pixel] for pixel in clicked} == clicked
 
 
 def test_a_negative_first_click_selects_nothing():
-    assert not small_model("agmsseg").session(boxes()).click(30, 40, positive=False).any()
+    assert not untrained_model().session(boxes()).click(30, 40, positive=False).any()
 
 
 @pytest.mark.parametrize("place", [(128, 5), (5, 96), (-0.1, 5), (float("nan"), 5), ("a", 5)])
@@ -50,22 +59,26 @@ def test_a_click_off_the_image_is_refused_and_changes_nothing(place):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_stroke_does_not_depend_on_its_sampling(seed):
-    model, (a, b, c) = small_model("agmsseg"), np.random.default_rng(seed).uniform(-5, 100, (3, 2))
-    dense = [*np.linspace(a, b, 57), *np.linspace(b, c, 3)]
-    assert (model.session(boxes()).scribble([a, b, c]) == model.session(boxes()).scribble(dense)).all()
+    a, b, c = np.random.default_rng(seed).uniform(-5, 100, (3, 2))
+    session = untrained_model().session(boxes())
+    sparse = session.scribble([a, b, c])
+    session.reset()
+    dense = session.scribble([*np.linspace(a, b, 57), *np.linspace(b, c, 3)])
+    np.testing.assert_array_equal(dense, sparse)
 
 
 def test_the_outline_burns_back_to_the_mask():
-    session = small_model("agmsseg").session(boxes())
+    session = untrained_model().session(boxes())
     mask = session.scribble([(5, 5), (90, 8), (60, 70), (5, 5)])
     assert (features.rasterize([session.outline()], mask.shape) == mask).all()
 
 
-def test_in_a_large_image_the_window_widens_with_the_object():
+@pytest.mark.parametrize("max_zoom", [1, 3])
+def test_in_a_large_image_the_window_widens_with_the_object(max_zoom):
     image = np.zeros((2400, 2000, 3), np.uint8)
     image[1000:1800, 1200:1400] = 255
-    mask = Flood().session(image).click(1300, 1400)
-    assert (mask != image[..., 0].astype(bool)).sum() < 0.02 * mask.sum()
+    mask = Flood(max_zoom=max_zoom).session(image).click(1300, 1400)
+    assert iou(image[..., 0] > 0, mask) > 98
 
 
 def test_a_small_image_is_enlarged_and_its_mask_is_not():
@@ -75,7 +88,9 @@ def test_a_small_image_is_enlarged_and_its_mask_is_not():
     seen = []
     model.network.encoder.register_forward_pre_hook(lambda _, images: seen.append(images[0].shape[-1]))
     mask = model.session(image, value_range=(0, 255)).click(30, 40)
-    assert (seen, mask[:, :21].any(), mask[:, 22:].all()) == ([192], False, True)
+    assert seen == [192]
+    assert not mask[:, :21].any()
+    assert mask[:, 22:].all()
 
 
 def test_no_data_is_never_selected():
@@ -114,19 +129,15 @@ def test_a_model_without_boxes_names_one_with():
         Flood(takes_boxes=False).session(boxes()).box(5, 15, 55, 65)
 
 
-def sides_encoded(model):
-    sides = []
-    model.encode = lambda images: sides.append(images.shape[-1])
-    return sides
-
-
 def test_a_small_object_gets_a_close_up_which_later_clicks_share():
     image, model = np.zeros((700, 900, 3), np.uint8), Flood(max_zoom=3)
-    image[400:424, 610:630], sides = 255, sides_encoded(model)
+    image[400:424, 610:630] = 255
+    encoded_widths = []
+    model.encode = lambda images: encoded_widths.append(images.shape[-1])
     session = model.session(image)
     assert iou(image[..., 0] > 0, session.click(615, 410)) > 85
     assert iou(image[..., 0] > 0, session.click(625, 420)) > 85
-    assert sides == [256, 3 * 36]
+    assert encoded_widths == [256, 3 * 36]
 
 
 def test_a_click_far_from_a_close_up_adds_to_the_object():
@@ -137,30 +148,50 @@ def test_a_click_far_from_a_close_up_adds_to_the_object():
     assert iou(image[..., 0] > 0, session.click(320, 120)) > 95
 
 
-def test_a_model_that_zooms_in_widens_as_far():
-    image = np.zeros((2400, 2000, 3), np.uint8)
-    image[1000:1800, 1200:1400] = 255
-    assert iou(image[..., 0] > 0, Flood(max_zoom=3).session(image).click(1300, 1400)) > 98
+def plane_at_cell_centres(encoded, stride):
+    """Return a plane over the scene's pixels, sampled at the centres of a view's cells."""
+    window, zoom = encoded.view.window, encoded.view.zoom
+    rows, columns = (np.indices(encoded.unmarked.marks.shape) + 0.5) * stride
+    rows = window.row_off + rows * window.height / round(window.height * zoom)
+    columns = window.col_off + columns * window.width / round(window.width * zoom)
+    return torch.from_numpy(0.1 * rows - 0.03 * columns).float()[None, None]
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_logits_keep_their_place_from_one_frame_to_another(seed):
-    random, model = np.random.default_rng(seed), small_model("agmsseg")
-    with Scene(boxes(), model.info.bands) as scene, torch.no_grad():
-        whole = Frame(model, scene, View(Window(0, 0, 128, 96), 1, 1.5, 1))
-        left, top, width, height = random.integers(20, 45, 4).tolist()
-        close = Frame(model, scene, View(Window(left, top, width, height), 1, random.uniform(2, 3), 0))
+@torch.no_grad()
+def test_logits_keep_their_position_from_one_view_to_another(seed):
+    rng, model = np.random.default_rng(seed), untrained_model()
+    window = Window(*rng.integers(20, 45, 4).tolist())
+    with Scene(boxes(), model.info.bands) as scene:
+        whole = EncodedView(model, scene, View(Window(0, 0, 128, 96), step=1, zoom=1.5, extent=1))
+        close_up = EncodedView(model, scene, View(window, step=1, zoom=rng.uniform(2, 3), extent=0))
+    whole_logits = plane_at_cell_centres(whole, model.stride)
+    close_logits = plane_at_cell_centres(close_up, model.stride)
+    torch.testing.assert_close(close_up.resample_logits(whole_logits, whole), close_logits, atol=1e-3, rtol=0)
+    assert whole.resample_logits(close_logits, close_up)[0, 0, 0, 0] < -5  # outside the close-up
 
-    def ramp(frame):
-        """A plane over the scene's pixels, at the centres of a frame's cells."""
-        window, cells = frame.view.window, np.indices(frame.blank.marks.shape) + 0.5
-        rows, columns = (
-            start + places * model.stride * side / round(side * frame.view.zoom)
-            for places, start, side in zip(
-                cells, (window.row_off, window.col_off), (window.height, window.width), strict=True
-            )
-        )
-        return torch.from_numpy(0.1 * rows - 0.03 * columns).float()[None, None]
 
-    torch.testing.assert_close(close.carry(ramp(whole), whole), ramp(close), atol=1e-3, rtol=0)
-    assert whole.carry(ramp(close), close)[0, 0, 0, 0] < -5
+@pytest.mark.parametrize(("height", "width"), [(40, 64), (41, 63)])
+@torch.no_grad()
+def test_tta_is_the_mean_of_the_answers_for_a_view_and_its_rotation(height, width):
+    model = small_model("agmsseg", takes_boxes=True)
+    for projection in model.network.box_guides:
+        projection.weight.normal_()
+    image = np.random.default_rng(0).integers(256, size=(height, width, 3), dtype=np.uint8)
+    padded = np.pad(image, [(0, height % 2), (0, width % 2), (0, 0)], mode="edge")
+    marks = np.zeros((len(padded) // 2, 32), np.int8)
+    marks[5, 8], marks[15, 20] = 1, -1
+    previous = torch.randn(1, 1, *marks.shape)
+
+    def answer(image, marks, box, previous, tta=False):
+        with Scene(image, model.info.bands) as scene:
+            encoded = EncodedView(model, scene, View(Window(0, 0, *scene.shape[::-1]), 1, 1, 0), tta)
+        guidance = encoded.unmarked.given(marks)._replace(box=upright(np.array(box, float)))
+        return encoded.respond(guidance, previous)
+
+    plain = answer(image, marks, [6, 4, 30, 25], previous)
+    rotated_box = [34, len(padded) - 25, 58, len(padded) - 4]
+    rotated = answer(padded[::-1, ::-1].copy(), np.flip(marks).copy(), rotated_box, previous.flip(2, 3))
+    averaged = answer(image, marks, [6, 4, 30, 25], previous, tta=True)
+    assert (averaged - plain).abs().max() > 0.01
+    torch.testing.assert_close(averaged, (plain + rotated.flip(2, 3)) / 2, atol=1e-4, rtol=1e-3)

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -9,12 +11,17 @@ from tests.support import patches
 from zoo.cli.demo import IMAGE
 from zoo.nn import DenseCRF
 
-both_paths = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["numba", "torch"])
+both_backends = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["numba", "torch"])
+
+
+@cache
+def read_demo_image():
+    with Image.open(IMAGE) as image:
+        return torch.tensor(np.asarray(image)).permute(2, 0, 1)[None]
 
 
 def photo(height, width, top=0, left=0):
-    with Image.open(IMAGE) as image:
-        return torch.tensor(np.asarray(image)[top : top + height, left : left + width]).permute(2, 0, 1)[None] / 255
+    return read_demo_image()[..., top : top + height, left : left + width] / 255
 
 
 def blobs(classes, height, width, batch=1):
@@ -22,7 +29,7 @@ def blobs(classes, height, width, batch=1):
     return F.interpolate(coarse, (height, width), mode="bilinear") + torch.randn(batch, classes, height, width)
 
 
-def trained(classes, **arguments):
+def perturbed_crf(classes, **arguments):
     crf = DenseCRF(classes, **{"appearance_weight": 2, "smoothness_weight": 1} | arguments)
     with torch.no_grad():
         for parameter in crf.parameters():
@@ -33,9 +40,11 @@ def trained(classes, **arguments):
 @torch.no_grad()
 def brute_force(crf, logits, image):
     """Equations 3 and 4 and the six steps of section 2.2.3, over all pairs of pixels of one image."""
-    places = torch.cartesian_prod(*map(torch.arange, image.shape[1:])).float()
-    appearance = torch.cat([places / crf.theta_alpha, 255 * image.flatten(1).T / crf.theta_beta], dim=1)
-    kernels = [(-(torch.cdist(each, each) ** 2) / 2).exp() for each in (appearance, places / crf.theta_gamma)]
+    positions = torch.cartesian_prod(*map(torch.arange, image.shape[1:])).float()
+    appearance = torch.cat([positions / crf.theta_alpha, 255 * image.flatten(1).T / crf.theta_beta], dim=1)
+    kernels = [
+        (-(torch.cdist(features, features) ** 2) / 2).exp() for features in (appearance, positions / crf.theta_gamma)
+    ]
     kernels = [kernel / kernel.sum(0).outer(kernel.sum(0)).sqrt() for kernel in kernels]
     refined = unary = logits.flatten(1)
     for _ in range(crf.iterations):
@@ -45,16 +54,16 @@ def brute_force(crf, logits, image):
     return refined.view_as(logits)
 
 
-@both_paths
+@both_backends
 @pytest.mark.parametrize("bands", [1, 3, 4])
 def test_is_close_to_brute_force(bands, dtype):
     images, logits = photo(30, 44, 300, 200)[:, [0, 1, 2, 1][:bands]], blobs(4, 30, 44)
-    crf = trained(4, theta_alpha=10.0)
+    crf = perturbed_crf(4, theta_alpha=10.0)
     exact, found = brute_force(crf, logits[0], images[0]), crf(logits.to(dtype), images)[0]
     assert (found - exact).norm() < 0.06 * (exact - logits[0]).norm()
 
 
-@both_paths
+@both_backends
 @pytest.mark.parametrize("classes", [2, 17])
 def test_agrees_with_pydensecrf_on_a_real_image(classes, dtype):
     peer = pytest.importorskip("pydensecrf.densecrf").DenseCRF2D(210, 170, classes)
@@ -69,7 +78,7 @@ def test_agrees_with_pydensecrf_on_a_real_image(classes, dtype):
 
 
 def test_gradients_match_finite_differences():
-    crf, images = trained(3, iterations=2).double(), photo(5, 6).double()
+    crf, images = perturbed_crf(3, iterations=2).double(), photo(5, 6).double()
     images[0, 0, 2, 2] = torch.nan
 
     def refine(logits, kernel_weights, compatibility):
@@ -84,10 +93,13 @@ def test_gradients_match_finite_differences():
     ("batch", "bands", "classes", "height", "width"),
     [(1, 3, 17, 190, 180), (3, 1, 8, 120, 101), (2, 13, 9, 20, 31), (2, 40, 2, 7, 1), (1, 3, 1, 1, 1)],
 )
-def test_both_paths_give_the_same_logits_and_gradients(batch, bands, classes, height, width):
+def test_both_backends_give_the_same_logits_and_gradients(batch, bands, classes, height, width):
     images = torch.cat([photo(height, width, 50 * number)[:, torch.arange(bands) % 3] for number in range(batch)])
-    crf, logits, valid = trained(classes), blobs(classes, height, width, batch), torch.rand(batch, height, width) < 0.9
-    direction, results = torch.randn_like(logits), []
+    crf = perturbed_crf(classes)
+    logits = blobs(classes, height, width, batch)
+    valid = torch.rand(batch, height, width) < 0.9
+    direction = torch.randn_like(logits)
+    results = []
     for dtype in (torch.float32, torch.float64):
         unary = logits.to(dtype).requires_grad_()
         with torch.device("meta"):  # a tensor that is not made on the input's device would fail
@@ -97,16 +109,16 @@ def test_both_paths_give_the_same_logits_and_gradients(batch, bands, classes, he
         assert (compiled - portable).norm() <= 2e-3 * portable.norm() + 1e-6
 
 
-@both_paths
+@both_backends
 def test_images_of_a_batch_do_not_meet(dtype):
-    crf, images, logits = trained(3), photo(40, 50).repeat(3, 1, 1, 1), blobs(3, 40, 50, batch=3).to(dtype)
+    crf, images, logits = perturbed_crf(3), photo(40, 50).repeat(3, 1, 1, 1), blobs(3, 40, 50, batch=3).to(dtype)
     torch.testing.assert_close(crf(logits, images)[1:2], crf(logits[1:2], images[1:2]))
 
 
-@both_paths
+@both_backends
 @pytest.mark.parametrize("gap", [torch.nan, torch.inf, None])
 def test_no_data_is_as_if_the_image_ended_there(gap, dtype):
-    crf, images, logits = trained(3), photo(40, 50), blobs(3, 40, 50).to(dtype)
+    crf, images, logits = perturbed_crf(3), photo(40, 50), blobs(3, 40, 50).to(dtype)
     expected = crf(logits[..., 20:], images[..., 20:], origin=(20, 0))
     if gap:
         images[:, 1, :, :20] = gap
@@ -115,16 +127,17 @@ def test_no_data_is_as_if_the_image_ended_there(gap, dtype):
     assert torch.equal(crf(logits, torch.full_like(images, torch.nan)), logits)
 
 
-@both_paths
+@both_backends
 @pytest.mark.parametrize("scale", [255, 65535, 1e12, 3e38, -3e38])
 def test_extreme_pixels_give_finite_results(scale, dtype):
     logits = blobs(3, 24, 24).to(dtype).requires_grad_()
     refined = DenseCRF(3)(logits, scale * torch.rand(1, 30, 24, 24))
     refined.square().sum().backward()
-    assert refined.isfinite().all() and logits.grad.isfinite().all()
+    assert refined.isfinite().all()
+    assert logits.grad.isfinite().all()
 
 
-@both_paths
+@both_backends
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
 def test_a_bad_logit_stays_in_its_place(value, dtype):
     logits = blobs(3, 20, 20).to(dtype)
@@ -133,7 +146,7 @@ def test_a_bad_logit_stays_in_its_place(value, dtype):
 
 
 def test_threads_do_not_change_the_result():
-    crf, images, logits = trained(5), photo(300, 300), blobs(5, 300, 300)
+    crf, images, logits = perturbed_crf(5), photo(300, 300), blobs(5, 300, 300)
     alone = crf(logits, images)
     torch.set_num_threads(3)
     try:
@@ -170,3 +183,9 @@ def test_a_mismatch_is_explained(inputs, message):
 def test_a_bad_argument_is_refused(argument):
     with pytest.raises(zoo.ZooError, match="Give"):
         DenseCRF(3, **argument)
+
+
+@pytest.mark.parametrize("convert", [torch.jit.trace, torch.export.export])
+def test_tracing_and_exporting_are_refused(convert):
+    with pytest.raises(zoo.ZooError, match="cannot be traced"):
+        convert(DenseCRF(2), (torch.rand(1, 2, 8, 8), torch.rand(1, 3, 8, 8)))

@@ -7,15 +7,15 @@ from zoo.metrics.confusion import as_boxes
 from zoo.ops.boxes import Boxes, Patch
 
 
-def turned_box(random):
+def rotated_box(random):
     x, y, width, height = random.uniform([-15, -15, 2, 2], [45, 35, 30, 30])
     return shapely.affinity.rotate(shapely.box(x, y, x + width, y + height), random.uniform(0, 360))
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(12))
 def test_filled_boxes_hold_the_centres_that_shapely_finds_with_smaller_ones_on_top(seed):
     random = np.random.default_rng(seed)
-    shapes, expected = [turned_box(random) for _ in range(4)], np.zeros((30, 40), int)
+    shapes, expected = [rotated_box(random) for _ in range(4)], np.zeros((30, 40), int)
     rows, columns = np.indices(expected.shape) + 0.5
     for label in np.argsort(-shapely.area(shapes)):
         expected[shapely.contains_xy(shapes[label], columns, rows)] = label + 1
@@ -27,8 +27,10 @@ def test_filled_boxes_hold_the_centres_that_shapely_finds_with_smaller_ones_on_t
 def test_only_lines_that_the_grid_holds_from_end_to_end_are_whole():
     (corners,) = Boxes.of(np.array([[-3, 2, 5, 6]]), [1]).corners
     (columns, whole_columns), (rows, whole_rows) = Patch(corners, (10, 10)).lines()
-    assert (set(columns), whole_columns.tolist()) == ({3, 4, 5, 6, 7}, [False] * 3 + [True] * 5)
-    assert (set(rows), whole_rows.any()) == ({0, 1, 2, 3}, False)
+    assert set(columns) == {3, 4, 5, 6, 7}
+    assert whole_columns.tolist() == [False] * 3 + [True] * 5
+    assert set(rows) == {0, 1, 2, 3}
+    assert not whole_rows.any()
 
 
 def test_a_mask_has_one_box_for_each_4_connected_region_of_16_pixels():

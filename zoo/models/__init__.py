@@ -1,1 +1,1 @@
-"""One folder per paper. The registry finds each `module.py` without importing it."""
+"""One folder per paper. Its `module.py` defines the registered model."""

@@ -1,4 +1,4 @@
-"""Choosing a device and a precision, and running on the CPU what Apple's MPS lacks."""
+"""Device and precision selection, and a CPU fallback for the operations that Apple's MPS lacks."""
 
 import platform
 from contextlib import AbstractContextManager, nullcontext
@@ -15,11 +15,14 @@ _INCOMPLETE_DEVICES = ("mps",)
 
 
 def choose_device(name: str) -> torch.device:
-    """The device of this name, or for "auto" the best one present."""
-    if name == "auto" and torch.cuda.is_available():
-        name = "cuda"
-    elif name == "auto":
-        name = "mps" if torch.backends.mps.is_available() else "cpu"
+    """Return the device of this name, or for "auto" the best available one."""
+    if name == "auto":
+        if torch.cuda.is_available():
+            name = "cuda"
+        elif torch.backends.mps.is_available():
+            name = "mps"
+        else:
+            name = "cpu"
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -27,26 +30,28 @@ def choose_device(name: str) -> torch.device:
 
 
 def memory_format(device: torch.device) -> torch.memory_format:
-    """The layout for images and convolutions. On MPS, channels_last has given wrong gradients of batch norms."""
+    """Return the fastest safe memory format. On MPS, channels_last has given wrong gradients of batch norms."""
     return torch.channels_last if device.type in ("cpu", "cuda") else torch.contiguous_format
 
 
 def gains_from_bf16(device: torch.device) -> bool:
-    """Whether the device has bfloat16 instructions. Emulated, bfloat16 is slower than float32."""
+    """Return whether the device has bfloat16 instructions. Emulated, bfloat16 is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
+    # This function is private, so torch may drop it.
     has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and has_instructions()
 
 
 def float_precision(precision: str, device: torch.device) -> str:
-    """The precision of this name, or for "auto" the faster one."""
+    """Return `precision`, or for "auto" whichever of "bf16" and "fp32" is faster on the device."""
     if precision != "auto":
         return precision
     return "bf16" if gains_from_bf16(device) else "fp32"
 
 
 def describe_device(device: torch.device, processes: int = 1) -> str:
+    """Return the hardware in words, for logs and records."""
     if device.type == "cuda":
         return f"{processes} × {torch.cuda.get_device_name(device)}"
     if device.type == "cpu":
@@ -55,14 +60,8 @@ def describe_device(device: torch.device, processes: int = 1) -> str:
 
 
 def cpu_fallback(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which each operation that this device may lack runs on the CPU, with its gradient."""
+    """Return a context in which each operation that this device may lack runs on the CPU, with its gradient."""
     return _CpuFallback(device) if device.type in _INCOMPLETE_DEVICES else nullcontext()
-
-
-def _may_be_missing(function: Any, kwargs: dict[str, Any]) -> bool:
-    if function is F.interpolate:
-        return bool(kwargs.get("antialias"))
-    return function in (F.adaptive_avg_pool2d, F.grid_sample, F.max_unpool2d)
 
 
 class _CpuFallback(TorchFunctionMode):
@@ -72,8 +71,14 @@ class _CpuFallback(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if not _may_be_missing(function, kwargs):
+        if not _may_be_unsupported(function, kwargs):
             return function(*args, **kwargs)
         warn(f"{function.__name__} runs on the CPU, as PyTorch may lack it on {self._device.type}.")
         on_cpu = [argument.cpu() if isinstance(argument, Tensor) else argument for argument in args]
         return function(*on_cpu, **kwargs).to(self._device)
+
+
+def _may_be_unsupported(function: Any, kwargs: dict[str, Any]) -> bool:
+    if function is F.interpolate:
+        return bool(kwargs.get("antialias"))
+    return function in (F.adaptive_avg_pool2d, F.grid_sample, F.max_unpool2d)

@@ -1,1 +1,1 @@
-"""Array kernels. Those that need numba are imported only when they run."""
+"""Array operations without layers or files: boxes, distances, mixtures, upsampling and the CRF's lattice."""

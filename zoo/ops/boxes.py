@@ -1,7 +1,7 @@
-"""Boxes at any angle, and the pixels that they hold.
+"""Rotated boxes, and the pixels inside them.
 
-Positions are (x, y) along the pixels' edges: pixel (x, y) is the square from there to (x + 1, y + 1). A box holds
-the pixels whose centres it holds.
+Coordinates are (x, y), and pixel (x, y) is the square from there to (x + 1, y + 1). A pixel is inside a box if its
+centre is. Shapes are (height, width).
 """
 
 import math
@@ -21,85 +21,104 @@ class Boxes(NamedTuple):
 
     @classmethod
     def of(cls, boxes: np.ndarray, labels: np.ndarray) -> "Boxes":
-        """Make boxes from N×4×2 corners or N×4 (x0, y0, x1, y1), sorted into painting order: largest first."""
+        """Create boxes from N×4×2 corners or N×4 (x0, y0, x1, y1), sorted into painting order: largest first."""
         corners = np.asarray(upright(boxes) if boxes.ndim == 2 else boxes, np.float64)
         order = np.argsort(-areas(corners).round(3), kind="stable")
         return cls(corners[order], np.asarray(labels, np.int64)[order])
 
-    def only(self, chosen: np.ndarray) -> "Boxes":
-        return Boxes(self.corners[chosen], self.labels[chosen])
+    def only(self, keep: np.ndarray) -> "Boxes":
+        """Return the boxes that a bool mask or an array of indices selects."""
+        return Boxes(self.corners[keep], self.labels[keep])
 
     def moved(self, matrix: np.ndarray) -> "Boxes":
-        """The boxes after a 2×3 affine transform."""
+        """Return the boxes after a 2×3 affine transform."""
         return self._replace(corners=self.corners @ matrix[:, :2].T + matrix[:, 2])
 
     def within(self, shape: Shape, left: int = 0, top: int = 0) -> "Boxes":
-        """The boxes that may reach into a window, in the window's coordinates."""
-        nearby = self.only(reaches(self.corners, (left, top), (left + shape[1], top + shape[0])))
-        return nearby._replace(corners=nearby.corners - (left, top))
+        """Return the boxes whose bounds overlap a window, in the window's coordinates. They are not clipped."""
+        height, width = shape[:2]
+        overlapping = self.only(reaches(self.corners, (left, top), (left + width, top + height)))
+        return overlapping._replace(corners=overlapping.corners - (left, top))
 
     def patches(self, shape: Shape) -> Iterator[tuple["Patch", int]]:
-        return ((Patch(corners, shape), label) for corners, label in zip(*self, strict=True))
+        """Yield each box's `Patch` in an image, and its label."""
+        for corners, label in zip(self.corners, self.labels, strict=True):
+            yield Patch(corners, shape), label
 
     def filled(self, shape: Shape, background: int) -> np.ndarray:
-        """Paint the boxes into an H×W label map, with smaller boxes on top."""
+        """Rasterise the boxes into an H×W label map, with smaller boxes on top."""
         labels = np.full(shape, background, np.int64)
         for patch, label in self.patches(shape):
             labels[patch.slices][patch.inside] = label
         return labels
 
 
-def upright(bounds: np.ndarray) -> np.ndarray:
-    """Turn N×4 (x0, y0, x1, y1) bounds into N×4×2 corners."""
-    return bounds[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
-
-
-def areas(corners: np.ndarray) -> np.ndarray:
-    return np.abs(np.linalg.det(corners[:, [1, 3]] - corners[:, :1]))
-
-
-def reaches(corners: np.ndarray, low: tuple[int, int], high: tuple[int, int]) -> np.ndarray:
-    """Which boxes' bounds contain the centre of a pixel between `low` and `high`, both (x, y)."""
-    first = np.ceil(corners.min(axis=1) - 0.5)
-    stop = np.ceil(corners.max(axis=1) - 0.5)
-    return (np.maximum(first, low) < np.minimum(stop, high)).all(axis=1)
-
-
 class Patch:
-    """The cells around a box, on a grid of this `shape` with one cell per `stride` pixels.
+    """The cells around one box, on a grid with one cell per `stride` pixels.
 
     Args:
-        margin: Pixels to take in beyond the box's bounds.
+        corners: The box's 4×2 corners, in pixels.
+        shape: The grid's shape, in cells.
+        stride: The size of a cell, in pixels.
+        margin: Pixels to include beyond the box's bounds.
 
     Attributes:
         slices: The patch's rows and columns in the grid.
-        places: 2×h×w, each cell's coordinates along the box's two sides. Both are in 0..1 `inside` the box.
+        places: 2×h×w, each cell's coordinates along the box's two sides. Inside the box, both are in 0..1.
+        inside: Bool h×w, the cells inside the box.
     """
 
     def __init__(self, corners: np.ndarray, shape: Shape, stride: int = 1, margin: int = 0) -> None:
-        self.stride, self._origin, self._sides = stride, corners[0], corners[[1, 3]] - corners[0]
-        self._size = np.multiply(shape[::-1], stride)
-        self.slices = tuple(
-            slice(min(max(math.floor((low - margin) / stride), 0), side), max(math.ceil((high + margin) / stride), 0))
-            for low, high, side in zip(corners.min(axis=0)[::-1], corners.max(axis=0)[::-1], shape, strict=True)
-        )
-        y, x = (
-            ((np.arange(span.start, min(span.stop, side)) + 0.5) * stride - start).astype(np.float32)
-            for span, side, start in zip(self.slices, shape, self._origin[::-1], strict=True)
-        )
-        by_x, by_y = np.linalg.inv(self._sides).astype(np.float32)[:, :, None, None]
-        self.places = by_x * x + by_y * y[:, None]
+        self.corners = corners
+        self.stride = stride
+        self._sides = corners[[1, 3]] - corners[0]
+        height, width = shape
+        self._grid_size = np.array([width, height]) * stride
+
+        left, top = corners.min(axis=0) - margin
+        right, bottom = corners.max(axis=0) + margin
+        rows = _covering_slice(top / stride, bottom / stride, height)
+        columns = _covering_slice(left / stride, right / stride, width)
+        self.slices = rows, columns
+
+        origin_x, origin_y = corners[0]
+        x = ((np.arange(columns.start, columns.stop) + 0.5) * stride - origin_x).astype(np.float32)
+        y = ((np.arange(rows.start, rows.stop) + 0.5) * stride - origin_y).astype(np.float32)
+        per_x, per_y = np.linalg.inv(self._sides).astype(np.float32)[:, :, None, None]
+        self.places = per_x * x + per_y * y[:, None]
         self.inside = ((self.places >= 0) & (self.places < 1)).all(axis=0)
 
     def lines(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each of the box's two sides, the lines that cross it, one cell wide.
+        """Divide the box into lines that are one cell wide, first along one of its sides, then along the other.
 
         Yields:
-            The number of the line that each inside cell lies on; and for each line, whether the grid holds all of it.
+            The index of the line that each inside cell lies on; and for each line, whether it lies wholly in the grid.
         """
-        for places, side, other in zip(self.places, self._sides, self._sides[::-1], strict=True):
+        for fractions, side, other_side in zip(self.places, self._sides, self._sides[::-1], strict=True):
             count = max(round(math.hypot(*side) / self.stride), 1)
-            starts = self._origin + (np.arange(count)[:, None] + 0.5) / count * side
-            ends = np.hstack([starts, starts + other]).reshape(-1, 2, 2)
-            is_whole = ((ends > -0.5) & (ends < self._size + 0.5)).all(axis=(1, 2))
-            yield np.minimum((places[self.inside] * count).astype(np.intp), count - 1), np.asarray(is_whole)
+            lines = np.minimum((fractions[self.inside] * count).astype(np.intp), count - 1)
+            starts = self.corners[0] + (np.arange(count)[:, None] + 0.5) / count * side
+            ends = np.stack([starts, starts + other_side], axis=1)
+            is_whole = ((ends > -0.5) & (ends < self._grid_size + 0.5)).all(axis=(1, 2))
+            yield lines, np.asarray(is_whole)
+
+
+def _covering_slice(start: float, stop: float, size: int) -> slice:
+    return slice(min(max(math.floor(start), 0), size), min(max(math.ceil(stop), 0), size))
+
+
+def upright(bounds: np.ndarray) -> np.ndarray:
+    """Convert …×4 (x0, y0, x1, y1) bounds to …×4×2 corners."""
+    return bounds[..., [[0, 1], [2, 1], [2, 3], [0, 3]]]
+
+
+def areas(corners: np.ndarray) -> np.ndarray:
+    """Return the N areas of N×4×2 boxes."""
+    return np.abs(np.linalg.det(corners[:, [1, 3]] - corners[:, :1]))
+
+
+def reaches(corners: np.ndarray, start: tuple[int, int], stop: tuple[int, int]) -> np.ndarray:
+    """Return which of N×4×2 boxes have bounds that hold a pixel of the window from (x, y) `start` to `stop`."""
+    box_start = np.ceil(corners.min(axis=1) - 0.5)
+    box_stop = np.ceil(corners.max(axis=1) - 0.5)
+    return (np.maximum(box_start, start) < np.minimum(box_stop, stop)).all(axis=1)

@@ -1,7 +1,7 @@
-"""Compiling kernels with numba, and running them in as many threads as torch uses.
+"""Compile kernels with numba, and run them in as many threads as torch uses.
 
-Numba's own thread pools end the process when two threads call one, or when a forked loader does. So kernels
-release the GIL, and Python's threads run them.
+Numba's own thread pools abort the process when two threads use one, or when a forked data loader does. So kernels
+release the GIL, and Python threads run them.
 """
 
 import os
@@ -22,15 +22,19 @@ def kernel(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no folder can be written to
+    except RuntimeError:  # there is no writable folder for the cache
         return numba.njit(function, **options)
 
 
-def in_threads(job: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+def thread_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Apply `function` to each item in parallel, and return the results in order."""
     threads = thread_count()
-    return list(map(job, items) if threads == 1 else _pool(threads, os.getpid()).map(job, items))
+    if threads == 1:
+        return [function(item) for item in items]
+    return list(_thread_pool(threads, os.getpid()).map(function, items))
 
 
 @lru_cache(maxsize=1)
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+def _thread_pool(threads: int, pid: int) -> ThreadPoolExecutor:
+    """Return the shared pool. `pid` is part of the cache key, as a forked process does not inherit the threads."""
     return ThreadPoolExecutor(threads, "zoo-kernel")

@@ -7,8 +7,12 @@ from zoo.utils.info import NODATA
 
 
 def components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the 4-connected regions of each class: H×W numbers, and their areas. 0 is unlabelled, with area 0."""
-    numbers = label(labels.astype(np.int32), background=NODATA, connectivity=1)
-    areas = np.bincount(numbers.ravel())
+    """Label the 4-connected regions of each class in H×W labels.
+
+    Returns:
+        H×W region ids, and the area of each id. Id 0 stands for unlabelled pixels, and has area 0.
+    """
+    ids = label(labels.astype(np.int32), background=NODATA, connectivity=1)
+    areas = np.bincount(ids.ravel())
     areas[0] = 0
-    return numbers, areas
+    return ids, areas

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+MIN_EXPONENT = -40  # smaller results would be denormal floats, which are slow
 
-class Mixture(NamedTuple):
+
+class GaussianMixture(NamedTuple):
     """A mixture of K Gaussians: K `weights`, and K×D `means` and `variances`."""
 
     weights: np.ndarray
@@ -13,40 +15,45 @@ class Mixture(NamedTuple):
     variances: np.ndarray
 
     @classmethod
-    def fit(cls, points: np.ndarray, components: int, steps: int, floor: float) -> "Mixture":
-        """Run `steps` of EM, adding `floor` to every variance. The same points always give the same mixture."""
-        mixture = cls.first_guess(points, components, floor)
-        powers = _powers(points)
+    def fit(cls, points: np.ndarray, components: int, steps: int, floor: float) -> "GaussianMixture":
+        """Run `steps` of EM, and add `floor` to every variance. The result is deterministic."""
+        mixture = cls.initialize(points, components, floor)
+        powers = _squares_and_values(points)
         for _ in range(steps):
-            responsibilities = _relative(mixture._log_joint(powers))[0]
+            responsibilities, _ = _stable_exp(mixture._log_joint(powers))
             responsibilities /= responsibilities.sum(axis=0)
-            totals = responsibilities.sum(axis=1, keepdims=True) + 1e-6
-            squares, means = np.hsplit(responsibilities @ powers.T / totals, 2)
-            mixture = cls(totals[:, 0] / totals.sum(), means, np.maximum(squares - means**2, 0) + floor)
+            counts = responsibilities.sum(axis=1, keepdims=True) + 1e-6
+            mean_squares, means = np.hsplit(responsibilities @ powers.T / counts, 2)
+            variances = np.maximum(mean_squares - means**2, 0) + floor
+            mixture = cls(counts[:, 0] / counts.sum(), means, variances)
         return mixture
 
     @classmethod
-    def first_guess(cls, points: np.ndarray, components: int, floor: float) -> "Mixture":
-        """A mixture whose means are points taken at even intervals from the list."""
-        means = points.T[(2 * np.arange(components) + 1) * points.shape[1] // (2 * components)]
+    def initialize(cls, points: np.ndarray, components: int, floor: float) -> "GaussianMixture":
+        """Return a mixture whose means are points at even intervals of the list."""
+        indices = (2 * np.arange(components) + 1) * points.shape[1] // (2 * components)
+        means = points.T[indices]
         variances = np.broadcast_to(points.var(axis=1) / components + floor, means.shape)
         return cls(np.full(components, 1 / components, points.dtype), means, variances)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        shares, largest = _relative(self._log_joint(_powers(points)))
-        return largest + np.log(shares.sum(axis=0))
+        """Return the N log-densities of D×N points."""
+        scaled, maxima = _stable_exp(self._log_joint(_squares_and_values(points)))
+        return maxima + np.log(scaled.sum(axis=0))
 
     def _log_joint(self, powers: np.ndarray) -> np.ndarray:
+        """Return K×N log p(component, point), which is linear in the points' squares and values."""
+        quadratic = -0.5 / self.variances
         linear = self.means / self.variances
         constant = np.log(self.weights) - (np.log(2 * np.pi * self.variances) + self.means * linear).sum(axis=1) / 2
-        return np.hstack([-0.5 / self.variances, linear]) @ powers + constant[:, None]
+        return np.hstack([quadratic, linear]) @ powers + constant[:, None]
 
 
-def _powers(points: np.ndarray) -> np.ndarray:
+def _squares_and_values(points: np.ndarray) -> np.ndarray:
     return np.vstack([points**2, points])
 
 
-def _relative(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From K×N logarithms, return each value divided by its column's largest, and the logarithm of that largest."""
-    largest = logs.max(axis=0)
-    return np.exp(np.maximum(logs - largest, -40)), largest  # smaller floats would be denormal, and slow
+def _stable_exp(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return exp(logs - maxima) of K×N `logs`, and the N column maxima."""
+    maxima = logs.max(axis=0)
+    return np.exp(np.maximum(logs - maxima, MIN_EXPONENT)), maxima

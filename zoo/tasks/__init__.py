@@ -1,1 +1,1 @@
-"""The base of all models, and one class for each job: to map, to select and to describe."""
+"""The LightningModules: `ZooModel`, and a subclass for each of semantic, interactive and captioning segmentation."""

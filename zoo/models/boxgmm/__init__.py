@@ -1,1 +1,1 @@
-"""Training from boxes, on masks that Gaussian mixtures make of them. Any segmenter can; `boxgmm` is the paper's."""
+"""The box paper (Niu 2021): RefineNet, trained on masks that Gaussian mixtures generate from boxes."""

@@ -1,4 +1,7 @@
-"""The network of the box paper (section 3.1): a residual network, and RefineNet (Lin et al. 2017)."""
+"""The network of the box paper (section 3.1): a ResNet and RefineNet (Lin et al. 2017).
+
+The paper's mask generator and training (sections 3.2 and 3.3) serve every segmenter: see `zoo.tasks.supervision`.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,105 +15,120 @@ from zoo.registry import register
 from zoo.tasks.semantic import SemanticSegmenter
 from zoo.utils.errors import ZooError, suggest
 
-_ACTIVATIONS = {"relu": nn.ReLU, "elu": nn.ELU}
-_POOLINGS, _POOL_SIDE = 2, 5
+ACTIVATIONS = {"relu": nn.ReLU, "elu": nn.ELU}
+NUM_POOLINGS = 2
+POOL_SIZE = 5
 
 
 class ResidualConvUnit(nn.Sequential):
+    """RefineNet's residual convolution unit (RCU): a residual block without batch norms."""
+
     def __init__(self, width: int, activation: type[nn.Module]) -> None:
-        super().__init__(activation(), _conv(width, width), activation(), _scaled_down(_conv(width, width)))
+        super().__init__(activation(), _conv3x3(width, width), activation(), _residual_conv(width))
 
     def forward(self, maps: Tensor) -> Tensor:
         return maps + super().forward(maps)
 
 
 class MultiResolutionFusion(nn.Module):
-    """Brings a finer and a coarser path to one width and one size, and adds them."""
+    """Projects a finer and a coarser path to one width, upsamples the coarser, and adds them."""
 
     def __init__(self, width: int, coarser_width: int) -> None:
         super().__init__()
-        self.finer, self.coarser = _normed_conv(width, width), _normed_conv(coarser_width, width)
+        self.finer = _conv_bn(width, width)
+        self.coarser = _conv_bn(coarser_width, width)
 
     def forward(self, finer: Tensor, coarser: Tensor) -> Tensor:
         return self.finer(finer) + resize(self.coarser(coarser), finer.shape[-2:])
 
 
 class ChainedResidualPooling(nn.Module):
-    """Each link pools the one before it, and so sees farther. All are added to the input."""
+    """A chain of max pools and convolutions, whose growing receptive fields are all added to the input."""
 
     def __init__(self, width: int, activation: type[nn.Module]) -> None:
         super().__init__()
         self.activation = activation()
-        self.links = nn.ModuleList(_scaled_down(_conv(width, width)) for _ in range(_POOLINGS))
+        self.links = nn.ModuleList(_residual_conv(width) for _ in range(NUM_POOLINGS))
 
     def forward(self, maps: Tensor) -> Tensor:
-        total = maps = self.activation(maps)
+        maps = self.activation(maps)
+        total = maps
         for link in self.links:
-            maps = link(F.max_pool2d(maps, _POOL_SIDE, 1, _POOL_SIDE // 2))
+            maps = link(F.max_pool2d(maps, POOL_SIZE, stride=1, padding=POOL_SIZE // 2))
             total = total + maps
         return total
 
 
 class RefineBlock(nn.Module):
+    """Refines one of the encoder's feature maps with the coarser block's output. The coarsest has `coarser_width` 0."""
+
     def __init__(self, channels: int, width: int, coarser_width: int, units: int, activation: type[nn.Module]) -> None:
         super().__init__()
-        self.adapt = nn.Sequential(
-            _normed_conv(channels, width), *(ResidualConvUnit(width, activation) for _ in range(units))
-        )
+        self.adapt = nn.Sequential(_conv_bn(channels, width))
+        self.adapt.extend(ResidualConvUnit(width, activation) for _ in range(units))
         self.fusion = MultiResolutionFusion(width, coarser_width) if coarser_width else None
         self.output = nn.Sequential(ChainedResidualPooling(width, activation), ResidualConvUnit(width, activation))
 
     def forward(self, features: Tensor, coarser: Tensor | None) -> Tensor:
-        path = self.adapt(features)
-        return self.output(self.fusion(path, coarser) if self.fusion else path)
+        features = self.adapt(features)
+        if self.fusion is not None:
+            features = self.fusion(features, coarser)
+        return self.output(features)
 
 
 class RefineNet(nn.Module):
-    """`BoxGMM` explains the arguments."""
+    """The network of `BoxGMM`, which documents the arguments."""
 
     def __init__(
         self, num_classes: int, in_channels: int, encoder: str, widths: Sequence[int], units: int, activation: str
     ) -> None:
         super().__init__()
-        if activation not in _ACTIVATIONS:
-            raise ZooError(f"There is no activation {activation!r}. {suggest(activation, _ACTIVATIONS)}")
+        if activation not in ACTIVATIONS:
+            raise ZooError(f"There is no activation {activation!r}. {suggest(activation, ACTIVATIONS)}")
+        activation_class = ACTIVATIONS[activation]
         self.encoder = TimmEncoder(encoder, in_channels)
-        activation_type = _ACTIVATIONS[activation]
         channels, strides = self.encoder.feature_info
         if not 1 <= len(widths) <= len(channels):
             raise ZooError(f"{encoder} has {len(channels)} feature maps. Give from 1 to that many widths.")
         self.stride = strides[-len(widths)]
-        sizes = zip(channels[-len(widths) :], widths, [*widths[1:], 0], strict=True)
-        self.blocks = nn.ModuleList(RefineBlock(*block_sizes, units, activation_type) for block_sizes in sizes)
-        self.head = nn.Sequential(*(ResidualConvUnit(widths[0], activation_type) for _ in range(units)))
+
+        coarser_widths = [*widths[1:], 0]
+        self.blocks = nn.ModuleList(
+            RefineBlock(level_channels, width, coarser_width, units, activation_class)
+            for level_channels, width, coarser_width in zip(
+                channels[-len(widths) :], widths, coarser_widths, strict=True
+            )
+        )
+        self.head = nn.Sequential(*(ResidualConvUnit(widths[0], activation_class) for _ in range(units)))
         self.classifier = nn.Conv2d(widths[0], num_classes, 1)
 
     def forward(self, images: Tensor) -> Tensor:
-        path, levels = None, self.encoder(images)[-len(self.blocks) :]
-        for block, features in zip(self.blocks[::-1], levels[::-1], strict=True):
-            path = block(features, path)
-        return self.classifier(self.head(path))
+        levels = self.encoder(images)[-len(self.blocks) :]
+        refined = None
+        for block, features in zip(reversed(self.blocks), reversed(levels), strict=True):
+            refined = block(features, refined)
+        return self.classifier(self.head(refined))
 
 
-def _conv(in_channels: int, out_channels: int, bias: bool = True) -> nn.Conv2d:
+def _conv3x3(in_channels: int, out_channels: int, bias: bool = True) -> nn.Conv2d:
     return nn.Conv2d(in_channels, out_channels, 3, padding=1, bias=bias)
 
 
-def _normed_conv(in_channels: int, out_channels: int) -> nn.Sequential:
-    return nn.Sequential(_conv(in_channels, out_channels, bias=False), nn.BatchNorm2d(out_channels))
+def _conv_bn(in_channels: int, out_channels: int) -> nn.Sequential:
+    return nn.Sequential(_conv3x3(in_channels, out_channels, bias=False), nn.BatchNorm2d(out_channels))
 
 
-def _scaled_down(layer: nn.Conv2d) -> nn.Conv2d:
-    """Scale down a residual branch's initial weights, so that dozens in a row need no normalisation."""
-    layer.weight.data *= 0.1
-    return layer
+def _residual_conv(width: int) -> nn.Conv2d:
+    conv = _conv3x3(width, width)
+    conv.weight.data *= 0.1  # so that dozens of residual branches in a row need no normalisation
+    return conv
 
 
 @register("boxgmm", default_weights="dlrsd")
 class BoxGMM(SemanticSegmenter):
     """A ResNet with RefineNet, which learns from boxes through masks that Gaussian mixtures make of them.
 
-    `box_supervision` sets up the two stages of that training. If a batch has masks instead, it learns from those.
+    `box_supervision` configures the two stages of that training. The model also trains on ordinary masks.
 
     Args:
         num_classes: Number of classes, the background among them.
@@ -119,8 +137,16 @@ class BoxGMM(SemanticSegmenter):
         widths: Channels of the RefineNet blocks, fine to coarse, on the encoder's last feature maps.
         units: Residual convolution units at each block's input, and before the classifier.
         activation: "elu" or "relu", in RefineNet.
-        pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
-        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
+        pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
+        **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
+
+    Example:
+        >>> import lightning, torch, zoo
+        >>> model = zoo.load("boxgmm", classes=["background", "tank"])
+        >>> boxes = torch.tensor([[[8.0, 8, 40, 32]]])  # B×N×4 (x0, y0, x1, y1)
+        >>> batch = {"image": torch.rand(1, 3, 64, 64), "boxes": boxes, "labels": torch.tensor([[1]])}
+        >>> loader = torch.utils.data.DataLoader([batch], batch_size=None)
+        >>> lightning.Trainer(max_steps=1, barebones=True).fit(model, loader)
     """
 
     citation = (

@@ -1,6 +1,7 @@
 """MSRIN: the U-Net for objects and the FCN for regions (section 3.2), and their joint training with the LSTM."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,49 +11,58 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from zoo.models.msrin.captioner import Captioner, Lexicon, Memory, Vocabulary, common_words
+from zoo.models.msrin.captioner import (
+    Captioner,
+    Lexicon,
+    Memory,
+    Vocabulary,
+    choose_consensus,
+    common_words,
+    start_token,
+)
 from zoo.nn.blocks import FeatureInfo, FeatureTap, conv_bn_relu, crop_padding, evaluating, resize, to_pixels
 from zoo.nn.devices import memory_format
 from zoo.nn.encoders import TimmEncoder
 from zoo.nn.losses import SegmentationLoss
 from zoo.registry import register
-from zoo.tasks.base import take_mean
-from zoo.tasks.captioning.grammar import STYLES
+from zoo.tasks.base import compute_and_reset, zero_loss
+from zoo.tasks.captioning.grammar import STYLES, Token
 from zoo.tasks.captioning.module import CaptioningSegmenter
 from zoo.utils.errors import ZooError
 from zoo.utils.info import NODATA
 
 if TYPE_CHECKING:
     from zoo.data.datamodule import DataModule
-    from zoo.models.msrin.targets import Sentences, Targets
+    from zoo.models.msrin.targets import CaptionTargets, Targets
     from zoo.tasks.captioning.results import TileCaption
     from zoo.tasks.captioning.scenes import TileImage
 
-_CAPTION_STRIDE = 16
-_PLAIN_WIDTHS = (64, 128, 256, 512, 1024)
+PLAIN_WIDTHS = (64, 128, 256, 512, 1024)
 REGION_STRIDE = 8
+MAX_ATTENTION_STRIDE = 16
 
 
 class ContractingPath(nn.ModuleList):
-    """The U-Net's own encoder."""
+    """The original U-Net's encoder."""
 
-    feature_info = FeatureInfo(_PLAIN_WIDTHS, (1, 2, 4, 8, 16))
+    feature_info = FeatureInfo(PLAIN_WIDTHS, (1, 2, 4, 8, 16))
 
     def __init__(self, in_channels: int) -> None:
-        super().__init__(_two_convs(fine, coarse) for fine, coarse in pairwise([in_channels, *_PLAIN_WIDTHS]))
+        super().__init__(_double_conv(fine, coarse) for fine, coarse in pairwise([in_channels, *PLAIN_WIDTHS]))
 
     def load_pretrained(self) -> None:
         """Do nothing: this encoder has no pretrained weights, and trains from scratch."""
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        features: list[Tensor] = []
-        for stage in self:
-            features.append(stage(F.max_pool2d(features[-1], 2) if features else images))
+        first, *others = self
+        features = [first(images)]
+        for stage in others:
+            features.append(stage(F.max_pool2d(features[-1], 2)))
         return features
 
 
 class UNet(nn.Module):
-    """The U-Net. `widths` are its decoder's channels, fine to coarse: one fewer than the feature maps it uses."""
+    """The U-Net that maps objects. `widths` are the channels of its decoder, fine to coarse."""
 
     def __init__(self, num_classes: int, in_channels: int, encoder: str, widths: Sequence[int]) -> None:
         super().__init__()
@@ -60,49 +70,54 @@ class UNet(nn.Module):
         channels, strides = self.encoder.feature_info
         if not 1 <= len(widths) < len(channels):
             raise ZooError(f"{encoder} has {len(channels)} feature maps. Give 1 to {len(channels) - 1} decoder_widths.")
-        self.stride = strides[-len(widths) - 1]
-        skips = channels[-len(widths) - 1 : -1]
-        below = [*widths[1:], channels[-1]]
-        self.narrow = nn.ModuleList(conv_bn_relu(*sizes, 1) for sizes in zip(below, widths, strict=True))
-        self.mix = nn.ModuleList(_two_convs(skip + width, width) for skip, width in zip(skips, widths, strict=True))
+        self.num_levels = len(widths) + 1
+        self.stride = strides[-self.num_levels]
+
+        *skips, deepest = channels[-self.num_levels :]
+        inputs = [*widths[1:], deepest]
+        self.narrow = nn.ModuleList(conv_bn_relu(wide, width, 1) for wide, width in zip(inputs, widths, strict=True))
+        self.mix = nn.ModuleList(_double_conv(skip + width, width) for skip, width in zip(skips, widths, strict=True))
         self.classifier = nn.Conv2d(widths[0], num_classes, 1)
 
     def forward(self, images: Tensor) -> Tensor:
-        path, *skips = self.encoder(images)[-len(self.mix) - 1 :][::-1]
-        for narrow, mix, skip in zip(self.narrow[::-1], self.mix[::-1], skips, strict=True):
-            path = mix(torch.cat([skip, resize(narrow(path), skip.shape[-2:])], dim=1))
-        return self.classifier(path)
+        *skips, features = self.encoder(images)[-self.num_levels :]
+        for level in reversed(range(len(skips))):
+            upsampled = resize(self.narrow[level](features), skips[level].shape[-2:])
+            features = self.mix[level](torch.cat([skips[level], upsampled], dim=1))
+        return self.classifier(features)
 
 
-class FCNHead(nn.Module):
-    """FCN-8s: a wide view of the coarsest feature map, to which the scores of finer ones are added."""
-
-    def __init__(self, num_classes: int, levels: FeatureInfo, width: int) -> None:
-        super().__init__()
-        self._finer = [level for level, stride in enumerate(levels.strides[:-1]) if stride >= REGION_STRIDE]
-        views = [nn.Conv2d(width, width, 3, padding=gap, dilation=gap, bias=False) for gap in (1, 2, 4)]
-        layers = [layer for view in views for layer in (view, nn.BatchNorm2d(width), nn.ReLU(inplace=True))]
-        self.coarsest = nn.Sequential(conv_bn_relu(levels.channels[-1], width, 1), *layers)
-        channels = [*(levels.channels[level] for level in self._finer), width]
-        self.scores = nn.ModuleList(nn.Conv2d(count, num_classes, 1) for count in channels)
-
-    def forward(self, features: Sequence[Tensor], size: Sequence[int]) -> Tensor:
-        maps = [*(features[level] for level in self._finer), self.coarsest(features[-1])]
-        return torch.stack([resize(head(level), size) for head, level in zip(self.scores, maps, strict=True)]).sum(
-            dim=0
-        )
-
-
-def _two_convs(in_channels: int, out_channels: int) -> nn.Sequential:
+def _double_conv(in_channels: int, out_channels: int) -> nn.Sequential:
     return nn.Sequential(conv_bn_relu(in_channels, out_channels), conv_bn_relu(out_channels, out_channels))
 
 
-class Branches(NamedTuple):
-    """B×K×⌈H/8⌉×⌈W/8⌉ logits of the regions, the LSTM's memory, and the height and width of its grid."""
+class FCNHead(nn.Module):
+    """The FCN-8s that maps regions: dilated convolutions on the coarsest map, plus the scores of finer maps."""
 
-    regions: Tensor
+    def __init__(self, num_classes: int, feature_info: FeatureInfo, width: int) -> None:
+        super().__init__()
+        channels, strides = feature_info
+        self._finer_levels = [level for level, stride in enumerate(strides[:-1]) if stride >= REGION_STRIDE]
+        context: list[nn.Module] = []
+        for dilation in (1, 2, 4):
+            conv = nn.Conv2d(width, width, 3, padding=dilation, dilation=dilation, bias=False)
+            context += [conv, nn.BatchNorm2d(width), nn.ReLU(inplace=True)]
+        self.coarsest = nn.Sequential(conv_bn_relu(channels[-1], width, 1), *context)
+        score_channels = [channels[level] for level in self._finer_levels] + [width]
+        self.scores = nn.ModuleList(nn.Conv2d(count, num_classes, 1) for count in score_channels)
+
+    def forward(self, features: Sequence[Tensor], size: Sequence[int]) -> Tensor:
+        levels = [features[level] for level in self._finer_levels] + [self.coarsest(features[-1])]
+        scores = [resize(conv(level), size) for conv, level in zip(self.scores, levels, strict=True)]
+        return torch.stack(scores).sum(dim=0)
+
+
+class BranchOutputs(NamedTuple):
+    """The FCN's B×K×⌈H/8⌉×⌈W/8⌉ logits, the LSTM's memory, and the height and width of its attention grid."""
+
+    region_logits: Tensor
     memory: Memory
-    grid: tuple[int, ...]
+    grid: tuple[int, int]
 
 
 @register("msrin", default_weights="dlrsd")
@@ -119,17 +134,24 @@ class MSRIN(CaptioningSegmenter):
         decoder_widths: Channels of its expanding path, fine to coarse.
         region_encoder: The FCN's timm encoder. None shares the U-Net's.
         region_width: Channels of the FCN's head.
-        caption_encoder: The LSTM's timm encoder, which is never trained. None shares the U-Net's.
+        caption_encoder: The LSTM's timm encoder, which stays frozen. None shares the U-Net's.
         hidden: Size of the LSTM's state.
         embedding: Size of its word embeddings, and of the feature cells that it attends to.
         sees_maps: Whether the LSTM sees both maps as well as the features.
         dropout: Dropout rate on the LSTM's inputs and outputs.
-        words: The natural captions' vocabulary, and `lexicon` the classes that its nouns name. `zoo fit` sets both.
+        words: The vocabulary of natural captions. `zoo fit` takes it from the data.
+        lexicon: The classes that each noun of natural captions may name. `zoo fit` takes it from the data.
         region_weight: Weight of the FCN's loss, relative to the U-Net's.
         caption_weight: Weight of each caption style's loss.
         attention_weight: Weight of a loss which draws a noun's attention to its object. The paper has none.
-        pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
-        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
+        pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
+        **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
+
+    Example:
+        >>> import numpy as np, zoo
+        >>> result = zoo.load("msrin").describe(np.full((128, 128, 3), (70, 110, 60), np.uint8))
+        >>> result.style, len(result.tiles)
+        ('natural', 1)
     """
 
     citation = (
@@ -162,16 +184,22 @@ class MSRIN(CaptioningSegmenter):
         super().__init__(num_classes, in_channels, pixel_width, **training_options)
         self.save_hyperparameters(ignore="loss")
         self.network = UNet(num_classes, in_channels, encoder, decoder_widths)
-        self.vocabulary = Vocabulary(words, num_classes)
         self.region_encoder = TimmEncoder(region_encoder, in_channels) if region_encoder else None
-        self.caption_encoder = (
-            TimmEncoder(caption_encoder, in_channels).requires_grad_(False) if caption_encoder else None
+        self.caption_encoder = None
+        if caption_encoder:
+            self.caption_encoder = TimmEncoder(caption_encoder, in_channels).requires_grad_(False)
+
+        region_info = self.feature_info if self.region_encoder is None else self.region_encoder.feature_info
+        self.regions = FCNHead(num_classes, region_info, region_width)
+
+        channels, strides = self.feature_info if self.caption_encoder is None else self.caption_encoder.feature_info
+        self._attention_level = max(level for level, stride in enumerate(strides) if stride <= MAX_ATTENTION_STRIDE)
+        self._attention_stride = strides[self._attention_level]
+        self.vocabulary = Vocabulary(words, num_classes)
+        num_words = len(self.vocabulary.words)
+        self.captioner = Captioner(
+            channels[self._attention_level], num_words, num_classes, embedding, hidden, sees_maps, dropout
         )
-        self.regions = FCNHead(num_classes, (self.region_encoder or self).feature_info, region_width)
-        channels, strides = (self.caption_encoder or self).feature_info
-        self._level = max(level for level, stride in enumerate(strides) if stride <= _CAPTION_STRIDE)
-        sizes = channels[self._level], len(self.vocabulary.words), num_classes, embedding, hidden
-        self.captioner = Captioner(*sizes, sees_maps, dropout)
         self.word_accuracy = MeanMetric()
 
     @classmethod
@@ -189,100 +217,131 @@ class MSRIN(CaptioningSegmenter):
         return Lexicon(self.info.classes, self.hparams["lexicon"] or {})
 
     def load_pretrained_encoder(self) -> None:
-        for encoder in filter(None, (self.network.encoder, self.region_encoder, self.caption_encoder)):
-            encoder.load_pretrained()
+        for encoder in (self.network.encoder, self.region_encoder, self.caption_encoder):
+            if encoder is not None:
+                encoder.load_pretrained()
 
     def train(self, mode: bool = True) -> "MSRIN":
+        """Set the training mode, but keep the frozen caption encoder in eval mode."""
         super().train(mode)
-        if self.caption_encoder:
+        if self.caption_encoder is not None:
             self.caption_encoder.eval()
         return self
+
+    # Inference
+
+    def forward_all(self, images: Tensor) -> tuple[Tensor, BranchOutputs]:
+        """Map B×C×H×W images to the objects' B×K×H×W logits, and the outputs of the other two branches."""
+        with FeatureTap(self.network.encoder) as tap:
+            logits = self.coarse_logits(images)
+        return to_pixels(logits, images, self.stride), self._forward_branches(images, tap.features, logits)
+
+    def _forward_branches(self, images: Tensor, unet_features: list[Tensor], unet_logits: Tensor) -> BranchOutputs:
+        normalized = self.normalize(images)
+        region_features = unet_features if self.region_encoder is None else self.region_encoder(normalized)
+        caption_features = unet_features if self.caption_encoder is None else self.caption_encoder(normalized)
+
+        size = [side // REGION_STRIDE for side in normalized.shape[2:]]
+        region_logits = crop_padding(self.regions(region_features, size), images, REGION_STRIDE)
+        features = crop_padding(caption_features[self._attention_level], images, self._attention_stride)
+        objects = unet_logits.detach().softmax(dim=1)
+        regions = region_logits.detach().softmax(dim=1)
+        memory = self.captioner.encode(features, objects, regions)
+        return BranchOutputs(region_logits, memory, grid=(features.shape[2], features.shape[3]))
 
     @property
     def caption_styles(self) -> tuple[str, ...]:
         return STYLES if self.hparams["words"] else ("relations",)
 
     def caption_tile(self, tile: "TileImage", styles: Sequence[str], beams: int) -> list["TileCaption"]:
-        from zoo.models.msrin.captioning import ground_caption, write_caption  # torch.hub users may lack scipy
+        from zoo.models.msrin.grounding import ground_caption  # torch.hub users may lack scipy
 
+        images = tile.images.to(self.mean, memory_format=memory_format(self.device))
         with evaluating(self):
-            logits, branches = self.all_outputs(tile.images.to(self.mean, memory_format=memory_format(self.device)))
+            logits, branches = self.forward_all(images)
+            captions = [self._write_caption(branches, style, beams) for style in styles]
         labels = np.where(tile.valid, logits[0].max(dim=0).indices.cpu().numpy(), NODATA)
-        captions = []
-        for style in styles:
-            caption = write_caption(self.captioner, self.vocabulary, branches, style, beams)
-            captions.append(ground_caption(tile, labels, branches, caption, style, self.lexicon, self.info.classes))
-        return captions
+        region_labels = branches.region_logits[0].argmax(dim=0).cpu().numpy()
+        return [
+            ground_caption(tile, style, tokens, attention, labels, region_labels, self.lexicon, self.info.classes)
+            for style, (tokens, attention) in zip(styles, captions, strict=True)
+        ]
 
-    def all_outputs(self, images: Tensor) -> tuple[Tensor, Branches]:
-        """Map B×C×H×W images to the objects' B×K×H×W logits, and the outputs of the other two branches."""
+    def _write_caption(self, branches: BranchOutputs, style: str, beams: int) -> tuple[list[Token], np.ndarray]:
+        """Return the T tokens of the best caption, and the T×h×w attention with which they were written."""
+        (start_id,) = self.vocabulary.encode([start_token(style)])
+        next_ids = partial(self.vocabulary.next_ids, style)
+        best = choose_consensus(self.captioner.beam_search(branches.memory, start_id, next_ids, beams))
+        attention = torch.stack(best.attention).float().exp().cpu().numpy()
+        return self.vocabulary.decode(best.tokens), attention.reshape(-1, *branches.grid)
+
+    # Training and evaluation
+
+    def _unpack_with_mask(self, batch: Any) -> dict[str, Any]:
+        """Unpack a batch. If it has no masks, it may still have captions, so it gets masks that are all ignored."""
+        batch = self.unpack_batch(batch)
+        if "mask" not in batch:
+            batch["mask"] = torch.full_like(batch["image"][:, 0], NODATA, dtype=torch.long)
+        return batch
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        batch = self._unpack_with_mask(batch)
         with FeatureTap(self.network.encoder) as tap:
-            logits = self.coarse_logits(images)
-        return to_pixels(logits, images, self.stride), self._branches(images, tap.features, logits)
+            logits, masks, object_loss = self.supervise(batch, self.coarse_logits)
+        branches = self._forward_branches(batch["image"], tap.features, logits)
+        targets = self._build_targets(batch, masks, branches.grid)
 
-    def _branches(self, images: Tensor, shared_features: list[Tensor], logits: Tensor) -> Branches:
-        normalized = self.normalize(images)
-        region_features = self.region_encoder(normalized) if self.region_encoder else shared_features
-        caption_features = self.caption_encoder(normalized) if self.caption_encoder else shared_features
-        regions = self.regions(region_features, [side // REGION_STRIDE for side in normalized.shape[2:]])
-        regions = crop_padding(regions, images, REGION_STRIDE)
-        stride = (self.caption_encoder or self).feature_info.strides[self._level]
-        features = crop_padding(caption_features[self._level], images, stride)
-        memory = self.captioner.remember(features, logits.detach().softmax(dim=1), regions.detach().softmax(dim=1))
-        return Branches(regions, memory, tuple(features.shape[2:]))
+        region_loss = self._region_loss(branches.region_logits, targets.regions)
+        self.log_dict({"objects_loss": object_loss, "regions_loss": region_loss})
+        loss = object_loss + self.hparams["region_weight"] * region_loss
+        for style, captions in targets.captions.items():
+            token_logits, true_tokens, log_attention = self._teacher_force(branches.memory, captions)
+            caption_loss = F.cross_entropy(token_logits, true_tokens)
+            num_nouns = captions.attention.sum().clamp(min=1)
+            attention_loss = F.kl_div(log_attention, captions.attention, reduction="sum") / num_nouns
+            self.log(f"{style}_loss", caption_loss)
+            loss = loss + self.hparams["caption_weight"] * caption_loss
+            loss = loss + self.hparams["attention_weight"] * attention_loss
+        if not targets.captions:
+            loss = loss + zero_loss(self.captioner)
+        self.log_training_loss(loss)
+        return loss
 
-    def training_step(self, batch: Any, batch_index: int) -> Tensor:
-        batch = self._with_a_mask(self.as_batch(batch))
-        with FeatureTap(self.network.encoder) as tap:
-            logits, masks, objects_loss = self.supervise(batch, self.coarse_logits)
-        branches = self._branches(batch["image"], tap.features, logits)
-        weights = self.hparams
-        targets = self._targets(batch, masks, branches)
-        losses = {"objects": objects_loss, "regions": self._region_loss(branches.regions, targets.regions)}
-        loss = losses["objects"] + weights["region_weight"] * losses["regions"]
-        for style, sentences in targets.sentences.items():
-            scores, attention, truth = self._read(branches.memory, sentences)
-            losses[style] = F.cross_entropy(scores, truth)
-            nouns = sentences.attention.sum().clamp(min=1)
-            divergence = F.kl_div(attention, sentences.attention, reduction="sum") / nouns
-            loss = loss + weights["caption_weight"] * losses[style] + weights["attention_weight"] * divergence
-        if not targets.sentences:  # DDP waits for a gradient of every parameter
-            loss = loss + 0 * sum(parameter.sum() for parameter in self.captioner.parameters())
-        self.log_dict({f"{name}_loss": value for name, value in losses.items()})
-        return self.log_training_loss(loss)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        """Score the object map and next-word prediction. The validation loss is that of the object map alone."""
+        batch = self._unpack_with_mask(batch)
+        logits, branches = self.forward_all(batch["image"])
+        masks = self.update_metrics(batch, logits)
+        for captions in self._build_targets(batch, masks, branches.grid).captions.values():
+            token_logits, true_tokens, _ = self._teacher_force(branches.memory, captions)
+            self.word_accuracy.update(100 * (token_logits.argmax(dim=1) == true_tokens).float().mean())
+
+    def compute_scores(self) -> dict[str, float]:
+        """Add "word_accuracy", of next-word prediction, and "overall", the mean of that and the mIoU."""
+        scores = super().compute_scores()
+        scores["word_accuracy"] = compute_and_reset(self.word_accuracy)
+        scores["overall"] = (scores["miou"] + scores["word_accuracy"]) / 2
+        return scores
+
+    def _build_targets(self, batch: Mapping[str, Any], masks: Tensor, grid: tuple[int, int]) -> "Targets":
+        from zoo.models.msrin.targets import build_targets  # torch.hub users may lack scipy
+
+        if not self.hparams["words"]:
+            if self.training and any(batch.get("captions", ())):
+                raise ZooError(
+                    "The batch has captions, and the model no words. Give `words`, a list of them, to zoo.load."
+                )
+            batch = {key: value for key, value in batch.items() if key != "captions"}
+        return build_targets(batch, masks, grid, self.info.classes, self.vocabulary, self.lexicon)
 
     def _region_loss(self, logits: Tensor, regions: Tensor) -> Tensor:
         if isinstance(self.loss, SegmentationLoss):  # the class weights are the objects', and do not suit regions
             return self.loss(logits, regions, REGION_STRIDE)
         return self.pixel_loss(logits, regions, REGION_STRIDE)
 
-    def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
-        """The validation loss is that of the objects' map."""
-        batch = self._with_a_mask(self.as_batch(batch))
-        logits, branches = self.all_outputs(batch["image"])
-        masks = self.score_logits(batch, logits)
-        for sentences in self._targets(batch, masks, branches).sentences.values():
-            scores, _, truth = self._read(branches.memory, sentences)
-            self.word_accuracy.update(100 * (scores.argmax(dim=1) == truth).float().mean())
-
-    def scores(self) -> dict[str, float]:
-        """Add the accuracy of next-word prediction, and "overall", the mean of that and the mIoU."""
-        scores = super().scores() | {"word_accuracy": take_mean(self.word_accuracy)}
-        return scores | {"overall": (scores["miou"] + scores["word_accuracy"]) / 2}
-
-    def _with_a_mask(self, batch: Mapping[str, Any]) -> Mapping[str, Any]:
-        return {"mask": torch.full_like(batch["image"][:, 0], NODATA, dtype=torch.long), **batch}
-
-    def _targets(self, batch: Mapping[str, Any], masks: Tensor, branches: Branches) -> "Targets":
-        from zoo.models.msrin.targets import make_targets  # scipy is not needed until here
-
-        usable = {key: value for key, value in batch.items() if key != "captions" or self.hparams["words"]}
-        if self.training and len(usable) < len(batch) and any(batch["captions"]):
-            raise ZooError("The batch has captions, and the model no words. Give `words`, a list of them, to zoo.load.")
-        return make_targets(usable, masks, branches.grid, self.info.classes, self.vocabulary, self.lexicon)
-
-    def _read(self, memory: Memory, sentences: "Sentences") -> tuple[Tensor, Tensor, Tensor]:
-        """Run the LSTM on the true sentences. Return M×V logits, the log-attention, and the M true tokens."""
-        scores, attention = self.captioner(memory, sentences.tokens[..., :-1].clamp(min=0))
-        truth = sentences.tokens[..., 1:]
-        return scores[truth >= 0].float(), attention.float(), truth[truth >= 0]
+    def _teacher_force(self, memory: Memory, captions: "CaptionTargets") -> tuple[Tensor, Tensor, Tensor]:
+        """Run the LSTM on the true captions. Return M×V logits, the M true tokens, and B×S×T×N log-attention."""
+        inputs, next_tokens = captions.tokens[..., :-1], captions.tokens[..., 1:]
+        logits, log_attention = self.captioner(memory, inputs.clamp(min=0))
+        is_token = next_tokens >= 0
+        return logits[is_token].float(), next_tokens[is_token], log_attention.float()

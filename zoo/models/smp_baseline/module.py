@@ -1,4 +1,4 @@
-"""Any architecture of segmentation-models-pytorch, behind our interface."""
+"""Any architecture of segmentation-models-pytorch (smp) as a `SemanticSegmenter`."""
 
 from typing import Any
 
@@ -13,21 +13,23 @@ from zoo.utils.errors import ZooError, suggest
 
 
 class SmpEncoder(nn.Module):
-    """Returns an smp encoder's real feature maps, without the input and the empty placeholders before them."""
+    """Wraps an smp encoder to return only its feature maps, without the input image and the empty placeholders."""
 
     def __init__(self, body: Any, name: str, in_channels: int) -> None:
         super().__init__()
-        self.body, self._name, self._in_channels = body, name, in_channels
-        self.levels = [level for level, channels in enumerate(body.out_channels) if level and channels]
+        self.body = body
+        self.name = name
+        self.in_channels = in_channels
+        self.levels = [level for level, channels in enumerate(body.out_channels) if level > 0 and channels > 0]
         self.feature_info = FeatureInfo(
             tuple(body.out_channels[level] for level in self.levels),
             tuple(min(2**level, body.output_stride) for level in self.levels),
         )
 
     def load_pretrained(self) -> None:
-        weights = True if self._name.startswith("tu-") else "imagenet"  # timm's are named by the encoder's tag
-        trained = smp.encoders.get_encoder(self._name, self._in_channels, weights=weights)
-        self.body.load_state_dict(trained.state_dict())
+        weights = True if self.name.startswith("tu-") else "imagenet"  # a timm name includes its weights' tag
+        pretrained = smp.encoders.get_encoder(self.name, self.in_channels, weights=weights)
+        self.body.load_state_dict(pretrained.state_dict())
 
     def forward(self, images: Tensor) -> list[Tensor]:
         features = self.body(images)
@@ -35,6 +37,8 @@ class SmpEncoder(nn.Module):
 
 
 class SmpNetwork(nn.Module):
+    """The encoder, decoder and head of an smp model."""
+
     stride = 1
 
     def __init__(self, num_classes: int, in_channels: int, architecture: str, encoder: str) -> None:
@@ -47,13 +51,16 @@ class SmpNetwork(nn.Module):
         elif encoder not in smp.encoders.get_encoder_names():
             hint = suggest(encoder, smp.encoders.get_encoder_names())
             raise ZooError(f"segmentation-models-pytorch has no encoder {encoder!r}. {hint}")
-        model = smp.create_model(architecture, encoder, None, in_channels, num_classes)
+        model = smp.create_model(
+            architecture, encoder, encoder_weights=None, in_channels=in_channels, classes=num_classes
+        )
         self.encoder = SmpEncoder(model.encoder, encoder, in_channels)
-        self.decoder, self.head = model.decoder, model.segmentation_head
+        self.decoder = model.decoder
+        self.head = model.segmentation_head
 
     def forward(self, images: Tensor) -> Tensor:
         levels = dict(zip(self.encoder.levels, self.encoder(images), strict=True))
-        # The decoder counts on smp's placeholders: the input, and a map with no channels for each missing level.
+        # The decoder expects smp's placeholders: the input, and a map with no channels for each missing level.
         features = [
             levels.get(level, images[:, :channels, :: 2**level, :: 2**level])
             for level, channels in enumerate(self.encoder.body.out_channels)
@@ -70,8 +77,14 @@ class Smp(SemanticSegmenter):
         in_channels: Number of bands.
         architecture: Such as "unet", "fpn", "deeplabv3plus" or "segformer".
         encoder: One of that library's encoders, or "tu-" and the name of one of timm's.
-        pixel_width: Channels of a per-pixel path beside the network, which fine-tuning adds. 0 for none.
-        **training_options: Those of `ZooModel`, such as `lr`, `loss` and `ignore_index`.
+        pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
+        **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
+
+    Example:
+        >>> import torch, zoo
+        >>> model = zoo.load("smp", weights=None, architecture="fpn", encoder="resnet18", num_classes=2)
+        >>> model(torch.rand(1, 3, 64, 64)).shape
+        torch.Size([1, 2, 64, 64])
     """
 
     citation = "P. Iakubovskii. Segmentation Models Pytorch. 2019."

@@ -1,1 +1,1 @@
-"""Describing a scene in words, with a mask for each noun."""
+"""Captioning: describing a scene in words, with a mask for each noun."""

@@ -1,4 +1,4 @@
-"""The job of describing: a map, a caption, and a mask for each of its nouns."""
+"""`CaptioningSegmenter`, the base class of models that write a caption and find a mask for each of its nouns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 
 class CaptioningSegmenter(SemanticSegmenter, ABC):
-    """A model that maps classes and writes captions. A subclass defines `caption_styles` and `caption_tile`."""
+    """Base class of models that map classes and write captions. A subclass defines `caption_styles` and `caption_tile`.
+
+    Example:
+        >>> import zoo
+        >>> zoo.load("msrin").caption_styles
+        ('natural', 'relations')
+    """
 
     job = "describe"
     describes = True
@@ -24,19 +30,19 @@ class CaptioningSegmenter(SemanticSegmenter, ABC):
     @property
     @abstractmethod
     def caption_styles(self) -> tuple[str, ...]:
-        """The styles that the model can write, out of "natural" and "relations", with its default first."""
+        """The styles that the model can write, out of "natural" and "relations". The first is the default."""
 
     @abstractmethod
     def caption_tile(self, tile: "TileImage", styles: Sequence[str], beams: int) -> list["TileCaption"]:
-        """Describe one tile in each of these styles, with a search that keeps this many beams."""
+        """Return a caption of one tile for each of `styles`, found by a beam search of width `beams`."""
 
     @property
     def named_rows(self) -> dict[str, list[str]]:
-        """The tensors that have a row for each word, with those words. Fine-tuning carries the rows over by word."""
+        """The words of each tensor that has one row per word. Fine-tuning matches the rows of two models by word."""
         return {}
 
     def describe(self, image: "PathLike | np.ndarray", style: str | None = None, **options: Any) -> "SceneCaptions":
-        """Say what is in a scene, and where. A large one is described tile by tile.
+        """Caption a scene, and locate each noun. A large scene gets a caption for each tile.
 
         Args:
             image: A raster file, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
@@ -46,7 +52,14 @@ class CaptioningSegmenter(SemanticSegmenter, ABC):
         Returns:
             `.caption`; `.objects`, one for each noun, with `.noun`, `.label`, `.mask`, `.attention` and `.outline`;
             `.triples` of (subject, relation, object); and `.tiles`, with the same for each.
-        """
-        from zoo.tasks.captioning.scenes import describe  # torch.hub users may lack rasterio
 
-        return describe(self, image, style, **options)
+        Example:
+            >>> import numpy as np, zoo
+            >>> image = np.full((128, 128, 3), (70, 110, 60), np.uint8)
+            >>> result = zoo.load("msrin").describe(image, style="relations")
+            >>> result.objects[0].mask.shape
+            (128, 128)
+        """
+        from zoo.tasks.captioning.scenes import describe_scene  # torch.hub users may lack rasterio
+
+        return describe_scene(self, image, style, **options)

@@ -1,4 +1,4 @@
-"""What `describe` returns."""
+"""The results of `CaptioningSegmenter.describe`."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,66 +12,86 @@ from zoo.geo.vectors.geometry import trace
 from zoo.geo.vectors.projection import cut_at_antimeridian
 from zoo.utils.system import check_fits
 
+NO_OBJECT = -1
 
-class Place(NamedTuple):
-    """Where a tile lies: its window in a scene of this `shape`. `numbers` maps its objects on the network's grid."""
 
+class ObjectMap(NamedTuple):
+    """The objects of one tile, and where that tile lies in its scene.
+
+    Attributes:
+        ids: The index of each pixel's object, or `NO_OBJECT`, at the model's resolution.
+    """
+
+    ids: np.ndarray
     window: Window
-    shape: tuple[int, int]
+    scene_shape: tuple[int, int]
     georeference: Georeference
-    numbers: np.ndarray
 
-    def mask(self, number: int) -> np.ndarray:
-        """The bool mask of the object with this number, at the window's resolution."""
-        sides = zip((self.window.height, self.window.width), self.numbers.shape, strict=True)
-        rows, columns = ((2 * np.arange(pixels) + 1) * cells // (2 * pixels) for pixels, cells in sides)
-        return ((self.numbers == number) & (number >= 0))[rows][:, columns]
+    def mask(self, object_id: int) -> np.ndarray:
+        """Return an object's bool mask in the window, at the scene's resolution."""
+        if object_id == NO_OBJECT:
+            return np.zeros((self.window.height, self.window.width), bool)
+        rows = _nearest_indices(self.ids.shape[0], self.window.height)
+        columns = _nearest_indices(self.ids.shape[1], self.window.width)
+        return (self.ids == object_id)[rows][:, columns]
+
+
+def _nearest_indices(source_size: int, target_size: int) -> np.ndarray:
+    return (2 * np.arange(target_size) + 1) * source_size // (2 * target_size)
 
 
 @dataclass(frozen=True, eq=False)
 class NamedObject:
-    """A noun, and the object that it names.
+    """A noun of a caption, and the object that it names.
 
     Attributes:
-        label: The name of its class.
-        words: Its place among the words of its tile's caption.
-        attention: The LSTM's weights as it wrote the noun: h×w over its tile, which sum to 1.
+        noun: The word or words.
+        label: The name of the object's class.
+        words: The noun's position among the words of its tile's caption.
+        attention: The decoder's attention as it wrote the noun: h×w weights over the tile, which sum to 1.
     """
 
     noun: str
     label: str
     words: slice = field(repr=False)
     attention: np.ndarray = field(repr=False)
-    _place: Place = field(repr=False)
-    _number: int = field(repr=False)
-    _attended: int = field(repr=False)
+    _objects: ObjectMap = field(repr=False)
+    _object_id: int = field(repr=False)
+    _attended_id: int = field(repr=False)
 
     @property
     def found(self) -> bool:
         """Whether the map has an object for the noun. If not, the mask is empty."""
-        return self._number >= 0
+        return self._object_id != NO_OBJECT
 
     @property
     def mask(self) -> np.ndarray:
         """The object's bool H×W mask, over the whole scene."""
-        check_fits(self._place.shape, 1, f"The mask of {self.noun!r} over the whole scene", "Take its `outline`.")
-        mask = np.zeros(self._place.shape, bool)
-        mask[self._place.window.toslices()] = self.in_tile()
+        shape = self._objects.scene_shape
+        check_fits(shape, 1, f"The mask of {self.noun!r} over the whole scene", "Take its `outline`.")
+        mask = np.zeros(shape, bool)
+        mask[self._objects.window.toslices()] = self.in_tile()
         return mask
-
-    def in_tile(self, corrected: bool = True) -> np.ndarray:
-        """The mask in its tile alone. Uncorrected, it is whichever object drew the most attention."""
-        return self._place.mask(self._number if corrected else self._attended)
 
     @property
     def outline(self) -> shapely.MultiPolygon:
-        """The mask's polygons, in the scene's coordinate system, or in pixels (x, y) if it has none."""
-        mask, place = self.in_tile(), self._place
-        polygons = shapely.MultiPolygon([polygon for polygon, _ in trace(mask.view(np.uint8), mask, place.window)])
-        return place.georeference.shapes_to_map(polygons)
+        """The mask's polygons, in the scene's CRS, or in (x, y) pixels if it has none."""
+        mask = self.in_tile()
+        polygons = [polygon for polygon, _ in trace(mask.view(np.uint8), mask, self._objects.window)]
+        return self._objects.georeference.shapes_to_map(shapely.MultiPolygon(polygons))
+
+    def in_tile(self, corrected: bool = True) -> np.ndarray:
+        """Return the bool mask within the tile.
+
+        Args:
+            corrected: If False, return the object that drew the most attention, even if it is of another class.
+        """
+        return self._objects.mask(self._object_id if corrected else self._attended_id)
 
 
 class Triple(NamedTuple):
+    """A spatial relation between two objects, such as (grass, "surround", buildings)."""
+
     subject: NamedObject
     relation: str
     object: NamedObject
@@ -88,7 +108,15 @@ class TileCaption(NamedTuple):
 
 @dataclass(frozen=True)
 class SceneCaptions:
-    """The captions of a scene's `tiles` that have data, row by row. The properties combine all tiles."""
+    """The captions of those `tiles` of a scene that have data, row by row. The properties combine all tiles.
+
+    Example:
+        >>> import numpy as np, zoo
+        >>> result = zoo.load("msrin").describe(np.full((128, 128, 3), 90, np.uint8), style="relations")
+        >>> masks = [(named.label, named.mask) for named in result.objects if named.found]
+        >>> result.to_json()["tiles"][0]["window"]
+        [0, 0, 128, 128]
+    """
 
     style: str
     tiles: list[TileCaption]
@@ -96,7 +124,7 @@ class SceneCaptions:
 
     @property
     def caption(self) -> str:
-        """The tiles' captions, one to a line."""
+        """The tiles' captions, one per line."""
         return "\n".join(tile.caption for tile in self.tiles)
 
     @property
@@ -108,38 +136,51 @@ class SceneCaptions:
         return [triple for tile in self.tiles for triple in tile.triples]
 
     def to_json(self) -> dict[str, Any]:
-        """Plain values, as `zoo describe --json` prints them. `docs/describing.md` explains each."""
-        crs = self.georeference.crs
-        numbers = {named: number for number, named in enumerate(self.objects)}
-        on_earth = bool(crs and (crs.is_projected or crs.is_geographic))
+        """Return the dict that `zoo describe --json` prints. `docs/describing.md` explains its keys."""
+        tiles, objects = [], []
+        for index, tile in enumerate(self.tiles):
+            (top, bottom), (left, right) = tile.window.toranges()
+            tiles.append({"window": [int(left), int(top), int(right), int(bottom)], "caption": tile.caption})
+            objects += [self._object_to_json(named, index) for named in tile.objects]
 
-        def geometry(named: NamedObject) -> Any:
-            shape = named.outline
-            if on_earth:
-                (shape,), source = cut_at_antimeridian(np.array([shape], object), crs)
-                shape = shapely.transform(shape, lambda xy: reproject_points(xy, source, "EPSG:4326"))
-            return shapely.geometry.mapping(shapely.orient_polygons(shapely.transform(shape, lambda xy: xy.round(9))))
-
-        tiles = [
-            {"window": [*np.array(tile.window.toranges())[::-1].T.ravel().tolist()], "caption": tile.caption}
-            for tile in self.tiles
-        ]
-        objects = [
+        indices = {named: index for index, named in enumerate(self.objects)}
+        triples = [
             {
-                "noun": named.noun,
-                "label": named.label,
-                "tile": index,
-                "pixels": int(named.in_tile().sum()),
-                "geometry": geometry(named) if named.found else None,
-                "attention": named.attention.astype(float).round(4).tolist(),
+                "subject": subject.noun,
+                "relation": relation,
+                "object": other.noun,
+                "objects": [indices[subject], indices[other]],
             }
-            for index, tile in enumerate(self.tiles)
-            for named in tile.objects
+            for subject, relation, other in self.triples
         ]
-        triples = []
-        for subject, relation, other in self.triples:
-            words = {"subject": subject.noun, "relation": relation, "object": other.noun}
-            triples.append(words | {"objects": [numbers[subject], numbers[other]]})
-        local = "pixel" if self.georeference.transform.is_identity else "map"
-        head = {"style": self.style, "caption": self.caption, "coordinates": "lonlat" if on_earth else local}
-        return head | {"tiles": tiles, "objects": objects, "triples": triples}
+        return {
+            "style": self.style,
+            "caption": self.caption,
+            "coordinates": self._json_coordinates(),
+            "tiles": tiles,
+            "objects": objects,
+            "triples": triples,
+        }
+
+    def _json_coordinates(self) -> str:
+        crs = self.georeference.crs
+        if crs and (crs.is_projected or crs.is_geographic):
+            return "lonlat"
+        return "pixel" if self.georeference.transform.is_identity else "map"
+
+    def _object_to_json(self, named: NamedObject, tile_index: int) -> dict[str, Any]:
+        return {
+            "noun": named.noun,
+            "label": named.label,
+            "tile": tile_index,
+            "pixels": int(named.in_tile().sum()),
+            "geometry": self._to_geojson(named.outline) if named.found else None,
+            "attention": named.attention.astype(float).round(4).tolist(),
+        }
+
+    def _to_geojson(self, outline: shapely.MultiPolygon) -> dict[str, Any]:
+        if self._json_coordinates() == "lonlat":
+            (outline,), crs = cut_at_antimeridian(np.array([outline], object), self.georeference.crs)
+            outline = shapely.transform(outline, lambda points: reproject_points(points, crs, "EPSG:4326"))
+        rounded = shapely.transform(outline, lambda points: points.round(9))
+        return shapely.geometry.mapping(shapely.orient_polygons(rounded))

@@ -1,4 +1,4 @@
-"""Describing a scene tile by tile, and writing the result to files."""
+"""Caption a scene tile by tile, and write the result to files."""
 
 from collections.abc import Iterator
 from itertools import pairwise, product
@@ -24,15 +24,17 @@ from zoo.utils.files import PathLike
 from zoo.utils.info import ModelInfo
 from zoo.utils.progress import progress
 
-_MIN_DATA = 0.05
+MIN_VALID_FRACTION = 0.05
 
 
 class DescribeOptions(ReadOptions):
+    """The options for reading an image, and the width of the beam search."""
+
     beams: int = Field(default=8, ge=1, le=100)
 
 
 class TileImage(NamedTuple):
-    """A `window` of a `scene` at the model's pixel size: float 1×C×h×w `images` in 0..1, and bool h×w `valid`."""
+    """A `window` of a `scene` at the model's resolution: float 1×C×h×w `images` in 0..1, and bool h×w `valid`."""
 
     scene: Scene
     window: Window
@@ -40,16 +42,21 @@ class TileImage(NamedTuple):
     valid: np.ndarray
 
 
-def describe(
-    model: CaptioningSegmenter, image: PathLike | np.ndarray, style: str | None, **given: Any
+def describe_scene(
+    model: CaptioningSegmenter, image: PathLike | np.ndarray, style: str | None, **keywords: Any
 ) -> SceneCaptions:
-    options = DescribeOptions.parse(given, "describe")
-    if style not in (None, *STYLES):
+    """Caption each tile of a scene. `CaptioningSegmenter.describe` explains the arguments."""
+    options = DescribeOptions.parse(keywords, "describe")
+    default_style = model.caption_styles[0]
+    if style is None:
+        style = default_style
+    if style not in STYLES:
         raise ZooError(f"There is no caption style {style!r}. {suggest(style, STYLES)}")
-    style = style or model.caption_styles[0]
     if style not in model.caption_styles:
-        known = model.caption_styles[0]
-        raise ZooError(f"This model learned from no {style} captions. Use the style {known}, or train it on some.")
+        raise ZooError(
+            f"This model learned from no {style} captions. Use the style {default_style}, or train it on some."
+        )
+
     with small_gdal_cache(), open_scene(image, model.info, options) as scene:
         check_resolution(scene, model.info, options)
         tiles = tile_images(scene, zoom_for(scene, model.info, options), model.info.tile)
@@ -59,45 +66,53 @@ def describe(
     return SceneCaptions(style, captions, scene.georeference)
 
 
-def tile_images(scene: Scene, zoom: tuple[float, float], side: int) -> Iterator[TileImage]:
-    """Cut a scene into equal tiles, which once resampled are as near to `side` pixels as the scene allows."""
-    edges = []
-    for size, factor in zip(scene.shape, zoom, strict=True):
-        count = min(max(round(size * factor / side), 1), size)
-        edges.append(np.linspace(0, size, count + 1).round().astype(int).tolist())
-    for spans in progress(list(product(*map(pairwise, edges))), desc=Path(scene.name).name, unit="tile"):
-        window = Window.from_slices(*spans)
+def tile_images(scene: Scene, zoom: tuple[float, float], tile_size: int) -> Iterator[TileImage]:
+    """Yield equal tiles of a scene, of about `tile_size` pixels after resampling. Skip those with almost no data."""
+    zoom_y, zoom_x = zoom
+    row_spans = _split_evenly(scene.shape[0], zoom_y, tile_size)
+    column_spans = _split_evenly(scene.shape[1], zoom_x, tile_size)
+    for rows, columns in progress(list(product(row_spans, column_spans)), desc=Path(scene.name).name, unit="tile"):
+        window = Window.from_slices(rows, columns)
         pixels, valid = read_for_zoom(scene, window, zoom)
-        if valid.mean() < _MIN_DATA:
+        if valid.mean() < MIN_VALID_FRACTION:
             continue
         if not valid.all():
             pixels = fill_gaps(pixels, valid)
         if zoom != (1, 1):
-            sides = zip((window.height, window.width), zoom, strict=True)
-            height, width = (max(round(size * factor), 1) for size, factor in sides)
-            pixels = resample(pixels, (height, width)).clip(0, 1)
-            valid = resample(valid[None].astype(np.float32), (height, width))[0] > 0.5
+            shape = max(round(window.height * zoom_y), 1), max(round(window.width * zoom_x), 1)
+            pixels = resample(pixels, shape).clip(0, 1)
+            valid = resample(valid[None].astype(np.float32), shape)[0] > 0.5
         yield TileImage(scene, window, torch.from_numpy(pixels)[None], valid)
 
 
-def write_preview(path: Path, captions: SceneCaptions, image: Path, info: ModelInfo, reading: dict[str, Any]) -> None:
-    from zoo.viz.captions import draw_tiles, some_tiles
-    from zoo.viz.pictures import save_figure  # matplotlib is slow to import
+def _split_evenly(length: int, zoom: float, tile_size: int) -> list[tuple[int, int]]:
+    count = min(max(round(length * zoom / tile_size), 1), length)
+    edges = np.linspace(0, length, count + 1).round().astype(int)
+    return list(pairwise(edges.tolist()))
 
-    with open_scene(image, info, ReadOptions(**reading), quiet=True) as scene:
+
+def write_preview(
+    path: Path, captions: SceneCaptions, image: Path, info: ModelInfo, read_options: dict[str, Any]
+) -> None:
+    """Save a picture of some tiles, each with its caption and its nouns' masks."""
+    from zoo.viz.captions import draw_tiles, some_tiles  # matplotlib is slow to import
+    from zoo.viz.pictures import save_figure
+
+    with open_scene(image, info, ReadOptions(**read_options), quiet=True) as scene:
         save_figure(draw_tiles(some_tiles(scene, captions.tiles)), path)
 
 
 def write_objects(path: Path, captions: SceneCaptions) -> None:
-    """Write a polygon per part of each object, with the fields `noun`, `class`, `caption` and `object` number."""
+    """Write a polygon for each part of each object, with the fields `noun`, `class`, `caption` and `object`."""
     from zoo.geo.vectors.writing import write_layer  # pyogrio loads a second GDAL
 
     outlines = np.array([named.outline for named in captions.objects], object)
-    polygons, owners = shapely.get_parts(outlines, return_index=True)
+    polygons, object_indices = shapely.get_parts(outlines, return_index=True)
     texts = {
         "noun": [named.noun for named in captions.objects],
         "class": [named.label for named in captions.objects],
         "caption": [tile.caption for tile in captions.tiles for _ in tile.objects],
     }
-    fields = {name: np.array(column, object)[owners] for name, column in texts.items()}
-    write_layer(path, polygons, fields | {"object": owners.astype(np.int32)}, captions.georeference)
+    fields = {name: np.array(column, object)[object_indices] for name, column in texts.items()}
+    fields["object"] = object_indices.astype(np.int32)
+    write_layer(path, polygons, fields, captions.georeference)

@@ -1,1 +1,1 @@
-"""Ways to turn a batch into a loss: masks, sets of classes, boxes, and a teacher."""
+"""Training losses for each kind of supervision: masks, sets of classes, boxes, and a teacher."""

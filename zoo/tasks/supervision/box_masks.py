@@ -1,193 +1,53 @@
-"""Masks from a batch's boxes (section 3.2 of the box paper, Niu 2021), computed on the CPU for any device."""
+"""Generate masks from boxes (section 3.2 of the box paper, Niu 2021). It runs on the CPU for any device.
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+For each box, Gaussian mixtures of the object and of the background are fitted to the encoder's feature maps, from
+coarse to fine, and finally to the image. Each level starts from the mask of the level before it.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
-from zoo.nn.blocks import crop_padding
+from zoo.nn.blocks import crop_padding, to_two_classes
 from zoo.nn.crf import DenseCRF
 from zoo.ops.boxes import Boxes, Patch
-from zoo.ops.mixture import Mixture
+from zoo.ops.mixture import GaussianMixture
 from zoo.tasks.supervision.box_settings import GeneratorSettings
-from zoo.tasks.supervision.labels import Student
 
-_POWER_STEPS, _MAX_CELLS = 2, 1024
-_EM_STEPS, _VARIANCE_FLOOR = 2, 2e-3
-# A mixture needs this many cells for each component, and is fitted to no more than the second number.
-_CELLS_PER_COMPONENT, _MAX_FITTED_CELLS = 8, 512
-# The log-likelihood ratio at which evidence begins to level off.
-_CLEAR_RATIO = 2.0
-_MIN_PEAK, _UNDECIDED = 0.5, 1e-3
-OUTSIDE = -8.0
-_MAX_ODDS = 4.0
-_CRF: Any = {"iterations": 3, "appearance_weight": 2, "smoothness_weight": 0.5, "theta_alpha": 12, "theta_beta": 12}
+if TYPE_CHECKING:
+    from zoo.tasks.semantic import SemanticSegmenter
 
-
-class Level(NamedTuple):
-    """C×h×w `values`, with one cell per `stride` pixels."""
-
-    values: np.ndarray
-    stride: int
-
-
-def to_levels(images: Tensor, features: Sequence[tuple[Tensor, int]], settings: GeneratorSettings) -> list[list[Level]]:
-    """For each of B×C×H×W images, its normalised levels from coarse to fine, the last of which is the image.
-
-    Args:
-        features: The encoder's maps with their strides, from fine to coarse. Empty, to use the image alone.
-    """
-    levels = []
-    for maps, stride in [*features[::-1][: len(settings.components) - 1], (images, 1)]:
-        with torch.autocast(images.device.type, enabled=False):
-            values = maps.detach().float()
-            values = project(values, settings.dimensions) if settings.dimensions else values
-            stored = normalize(values, border=int(stride > 1)).contiguous().cpu().numpy()
-        levels.append([Level(image_values, stride) for image_values in stored])
-    return [list(image_levels) for image_levels in zip(*levels, strict=True)]
-
-
-def normalize(maps: Tensor, border: int) -> Tensor:
-    """Scale B×C×h×w maps to 0..1 (equation 3). A channel's range leaves out `border` cells, which padding spoils."""
-    height, width = maps.shape[-2:]
-    inner = maps[..., border : height - border, border : width - border] if min(height, width) > 3 * border else maps
-    low, high = inner.amin(dim=(2, 3), keepdim=True), inner.amax(dim=(2, 3), keepdim=True)
-    return ((maps - low) / (high - low).clamp(min=1e-6)).clamp(0, 1)
-
-
-def project(maps: Tensor, dimensions: int) -> Tensor:
-    """Project each of B×C×h×w maps onto its own principal axes, where a diagonal covariance fits better."""
-    cells = maps.flatten(2)
-    sample = cells[:, :, :: cells.shape[2] // _MAX_CELLS | 1].cpu()
-    sample = sample - sample.mean(dim=2, keepdim=True)
-    # An eigendecomposition of hundreds of channels would take longer than all the rest.
-    axes = torch.randn(cells.shape[1], min(dimensions, cells.shape[1]), generator=torch.Generator().manual_seed(0))
-    for _ in range(_POWER_STEPS):
-        axes = torch.linalg.qr(sample @ (sample.mT @ axes)).Q
-    projected = axes.mT @ sample
-    axes = axes @ torch.linalg.eigh(projected @ projected.mT).eigenvectors
-    return (axes.mT.to(cells) @ cells).unflatten(2, maps.shape[2:])
-
-
-def outline(
-    corners: np.ndarray,
-    levels: Sequence[Level],
-    prior: tuple[Patch, np.ndarray],
-    alike: Callable[[Patch], np.ndarray],
-    settings: GeneratorSettings,
-) -> np.ndarray:
-    """The log-odds of a box's object.
-
-    Args:
-        prior: The box's patch of pixels, and the log-odds there before any level is seen. The result covers that patch.
-        alike: Called with a patch, it says which cells lie in any box of this one's class.
-    """
-    pixels, odds = prior
-    coarser: tuple[Patch, np.ndarray, np.ndarray] | None = None
-    for (values, stride), components in zip(levels, settings.components[-len(levels) :], strict=True):
-        margin = max(values.shape[1:]) * stride if settings.context is None else settings.context
-        patch = Patch(corners, values.shape[1:], stride, margin)
-        expected = resample(prior[1], pixels, patch)
-        mask = patch.inside & (expected >= 0)
-        if coarser:
-            mask = patch.inside & (resample(coarser[1], coarser[0], patch) > 0.5)
-            if mask.sum() < _CELLS_PER_COMPONENT:  # the object is lost, so it starts again
-                mask, coarser = patch.inside, None
-        background = ~mask if settings.context is None else ~mask & (patch.inside | ~alike(patch))
-        if min(mask.sum(), background.sum()) < _CELLS_PER_COMPONENT:
-            continue
-
-        evidence = _evidence(values[:, patch.slices[0], patch.slices[1]], mask, background, patch.inside, components)
-        evidence = ndimage.gaussian_filter(evidence, settings.blur, truncate=2) if settings.blur else evidence
-        remembered = resample(coarser[2], coarser[0], patch) if coarser else 0
-        total = evidence + settings.memory * remembered + expected
-        wanted = patch.inside & (total > 0)
-        mask = follow_boundary(mask, wanted) if coarser and settings.work_list else wanted
-        coarser = patch, mask.astype(np.float32), evidence + remembered
-        # Cells that the boundary never reached keep their class against the evidence, with log-odds near 0.
-        odds = resample(np.where(mask == wanted, total, np.where(mask, _UNDECIDED, -_UNDECIDED)), patch, pixels)
-    # Where nothing speaks either way, as in a box that leaves no background to fit, the mask stays the filled box.
-    odds = np.where(odds == 0, np.float32(_UNDECIDED), odds)
-    return tighten(odds, pixels) if settings.tight else odds
-
-
-def _evidence(
-    values: np.ndarray, mask: np.ndarray, background: np.ndarray, inside: np.ndarray, components: int
-) -> np.ndarray:
-    """The evidence for the object in the cells `inside`: -1 to 1, and above 0 where the paper's G_f(S) > G_b(S)."""
-    densities, inside_values = [], values[:, inside]
-    for region in (mask, background):
-        rows, columns = np.nonzero(region)
-        chosen = np.linspace(0, len(rows) - 1, min(len(rows), _MAX_FITTED_CELLS)).astype(np.intp)
-        count = min(components, len(chosen) // _CELLS_PER_COMPONENT)
-        mixture = Mixture.fit(values[:, rows[chosen], columns[chosen]], count, _EM_STEPS, _VARIANCE_FLOOR)
-        densities.append(mixture.log_density(inside_values))
-    evidence = np.zeros(inside.shape, np.float32)
-    evidence[inside] = np.tanh((densities[0] - densities[1]) / _CLEAR_RATIO)
-    return evidence
-
-
-def follow_boundary(mask: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Apply the work list of Figure 3: boundary cells take their `wanted` class, and each that flips adds its
-    neighbours to the list. In any order, that flips exactly those wrong regions that touch the boundary.
-    """
-    boundary = np.zeros_like(mask)
-    for marked, cells in ((boundary, mask), (boundary.T, mask.T)):
-        differs = cells[1:] != cells[:-1]
-        marked[1:] |= differs
-        marked[:-1] |= differs
-    regions, count = ndimage.label(mask != wanted)
-    is_reached = np.zeros(count + 1, bool)
-    is_reached[regions[boundary]] = True
-    return np.where(is_reached[regions], wanted, mask)
-
-
-def line_peaks(odds: np.ndarray, patch: Patch) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For both directions across a box, return each inside cell's line, and each line's peak odds (NaN if cut)."""
-    directions = []
-    for lines, is_whole in patch.lines():
-        peaks = np.full(len(is_whole), -np.inf, odds.dtype)
-        np.maximum.at(peaks, lines, odds[patch.inside])
-        directions.append((lines, np.where(is_whole & (peaks > -np.inf), peaks, np.nan)))
-    return directions
-
-
-def tighten(odds: np.ndarray, patch: Patch) -> np.ndarray:
-    """Raise the log-odds on each line across the box, until its likeliest pixels belong to the object."""
-    raises = [np.fmax(_MIN_PEAK - peaks, 0)[lines] for lines, peaks in line_peaks(odds, patch)]
-    raised = odds.copy()
-    raised[patch.inside] += np.maximum(*raises)
-    return raised
-
-
-def resample(values: np.ndarray, source: Patch, target: Patch) -> np.ndarray:
-    """Resample values bilinearly from one patch to another, repeating the source's edge beyond it."""
-    scale = target.stride / source.stride
-    offset = [
-        (new.start + 0.5) * scale - 0.5 - old.start for new, old in zip(target.slices, source.slices, strict=True)
-    ]
-    if scale == 1:
-        rows, columns = (
-            np.arange(side) + round(shift) for side, shift in zip(target.inside.shape, offset, strict=True)
-        )
-        return values.take(rows, axis=0, mode="clip").take(columns, axis=1, mode="clip")
-    for axis, (side, start) in enumerate(zip(target.inside.shape, offset, strict=True)):
-        positions = (np.arange(side, dtype=np.float32) * scale + start).clip(0, values.shape[axis] - 1)
-        first = positions.astype(np.intp)
-        low, high = (values.take(index, axis=axis, mode="clip") for index in (first, first + 1))
-        values = low + (high - low) * np.expand_dims(positions % 1, 1 - axis)
-    return values
+POWER_ITERATIONS = 2
+MAX_PCA_CELLS = 1024
+EM_STEPS = 2
+VARIANCE_FLOOR = 2e-3
+MIN_CELLS_PER_COMPONENT = 8
+MAX_FITTED_CELLS = 512
+SATURATION_LOG_RATIO = 2.0  # the log-likelihood ratio at which a level's evidence begins to level off
+MIN_PEAK_LOG_ODDS = 0.5
+UNDECIDED_LOG_ODDS = 1e-3
+OUTSIDE_LOG_ODDS = -8.0
+MAX_PREDICTED_LOG_ODDS = 4.0
+CRF_ARGUMENTS: dict[str, Any] = {
+    "iterations": 3,
+    "appearance_weight": 2,
+    "smoothness_weight": 0.5,
+    "theta_alpha": 12,
+    "theta_beta": 12,
+}
 
 
 class NetworkOutputs(NamedTuple):
-    """A network's outputs for a batch: the encoder's maps from fine to coarse, and B×K×h×w logits, with strides.
+    """A segmenter's outputs for a batch.
 
     Attributes:
-        knows_labels: Whether its classes are those of the boxes. If not, each box takes the one that fits it best.
+        features: The encoder's maps, fine to coarse, each with its stride.
+        logits: B×K×h×w, at `stride`.
+        knows_labels: Whether the network's classes are those of the boxes. If not, each box uses the best fitting one.
         background: The network's background class, if it has one.
     """
 
@@ -198,85 +58,298 @@ class NetworkOutputs(NamedTuple):
     background: int | None = None
 
     @classmethod
-    def by(cls, model: Student, images: Tensor, features: Sequence[Tensor], logits: Tensor) -> "NetworkOutputs":
-        """Collect the outputs of a segmenter's forward pass, cropping the images' padding from `features`."""
-        pairs = zip(features, model.feature_info.strides, strict=True)
-        return cls([(crop_padding(maps, images, stride), stride) for maps, stride in pairs], logits, model.stride)
+    def by(
+        cls, model: "SemanticSegmenter", images: Tensor, features: Sequence[Tensor], logits: Tensor
+    ) -> "NetworkOutputs":
+        """Collect the outputs of a forward pass, and crop the images' padding from `features`."""
+        levels = zip(features, model.feature_info.strides, strict=True)
+        cropped = [(crop_padding(level, images, stride), stride) for level, stride in levels]
+        return cls(cropped, logits, model.stride)
 
 
-class Masks(NamedTuple):
+class BoxMasks(NamedTuple):
     """Two B×H×W maps: the label of the box that each pixel would belong to, and the log-odds that it does."""
 
-    owners: np.ndarray
-    odds: np.ndarray
+    box_labels: np.ndarray
+    log_odds: np.ndarray
 
     def labels(self, background: int) -> np.ndarray:
-        return np.where(self.odds > 0, self.owners, background)
+        """Return the B×H×W classes."""
+        return np.where(self.log_odds > 0, self.box_labels, background)
+
+
+class Level(NamedTuple):
+    """The C×h×w `values` of one image, at `stride`."""
+
+    values: np.ndarray
+    stride: int
+
+    def patch(self, corners: np.ndarray, margin: int) -> Patch:
+        return Patch(corners, self.values.shape[1:], self.stride, margin)
+
+    def crop(self, patch: Patch) -> np.ndarray:
+        rows, columns = patch.slices
+        return self.values[:, rows, columns]
+
+
+class Estimate(NamedTuple):
+    """What a level passes on to the next: its float `mask`, and the `evidence` summed so far, both on `patch`."""
+
+    patch: Patch
+    mask: np.ndarray
+    evidence: np.ndarray
 
 
 def generate(
     images: Tensor, boxes: Sequence[Boxes], outputs: NetworkOutputs | None, settings: GeneratorSettings
-) -> Masks:
+) -> BoxMasks:
     """Generate masks for B×C×H×W images in 0..1, from a network's `outputs` or, if None, from the images alone."""
     shape = tuple(images.shape[-2:])
-    masks = Masks(np.zeros((len(images), *shape), np.int64), np.full((len(images), *shape), OUTSIDE, np.float32))
-    levels = to_levels(images, outputs.features if outputs else [], settings)
-    predicted = _log_odds(outputs.logits) if outputs and settings.prediction else None
+    box_labels = np.zeros((len(images), *shape), np.int64)
+    log_odds = np.full((len(images), *shape), OUTSIDE_LOG_ODDS, np.float32)
+    levels = _build_levels(images, outputs.features if outputs else [], settings)
+    predicted = _to_log_odds(outputs.logits) if outputs and settings.prediction else None
+
     for index, (image_boxes, image_levels) in enumerate(zip(boxes, levels, strict=True)):
-        owners, odds = masks.owners[index], masks.odds[index]
-        filled = image_boxes.filled(shape, -1)
-        for corners, label in zip(image_boxes.corners, image_boxes.labels, strict=True):
-            patch = Patch(corners, shape)
+        filled = image_boxes.filled(shape, background=-1)
+        for patch, label in image_boxes.patches(shape):
             if not patch.inside.any():
                 continue
             prior = settings.shape * _shape_prior(patch)
             if outputs and predicted is not None:
                 prediction = Level(predicted[index], outputs.stride)
-                chosen = label if outputs.knows_labels else _best_class(corners, prediction, outputs.background)
-                prior += settings.prediction * _predicted_prior(corners, patch, prediction, chosen)
-            box_odds = outline(corners, image_levels, (patch, prior), partial(_has_label, filled, label), settings)
-            wins = patch.inside & (box_odds > np.minimum(odds[patch.slices], 0))  # the smaller box comes later
-            owners[patch.slices][wins], odds[patch.slices][wins] = label, box_odds[wins]
-    return masks._replace(odds=_refined(masks.odds, images)) if settings.crf else masks
+                channel = label if outputs.knows_labels else _best_class(patch, prediction, outputs.background)
+                prior += settings.prediction * _prediction_prior(patch, prediction, channel)
+            box_log_odds = _segment_box(patch, prior, image_levels, filled == label, settings)
+
+            # Smaller boxes come later, and overwrite larger ones wherever they find their object.
+            region = (index, *patch.slices)
+            wins = patch.inside & (box_log_odds > np.minimum(log_odds[region], 0))
+            box_labels[region][wins] = label
+            log_odds[region][wins] = box_log_odds[wins]
+
+    if settings.crf:
+        log_odds = _refine_with_crf(log_odds, images)
+    return BoxMasks(box_labels, log_odds)
+
+
+def _to_log_odds(logits: Tensor) -> np.ndarray:
+    log_odds = logits.detach().float().softmax(dim=1).logit()
+    return log_odds.clamp(-MAX_PREDICTED_LOG_ODDS, MAX_PREDICTED_LOG_ODDS).contiguous().cpu().numpy()
+
+
+def _refine_with_crf(log_odds: np.ndarray, images: Tensor) -> np.ndarray:
+    crf = DenseCRF(2, **CRF_ARGUMENTS).to(images.device)
+    logits = to_two_classes(torch.from_numpy(log_odds)[:, None].to(images.device))
+    with torch.no_grad():
+        refined = crf(logits, images).diff(dim=1)[:, 0].cpu().numpy()
+    return np.where(log_odds > OUTSIDE_LOG_ODDS, refined, log_odds)
+
+
+# The feature pyramid
+
+
+def _build_levels(
+    images: Tensor, features: Sequence[tuple[Tensor, int]], settings: GeneratorSettings
+) -> list[list[Level]]:
+    """Return each image's normalised levels, from coarse to fine. The last level is the image itself."""
+    coarsest_first = features[::-1][: len(settings.components) - 1]
+    levels: list[list[Level]] = [[] for _ in images]
+    for maps, stride in [*coarsest_first, (images, 1)]:
+        with torch.autocast(images.device.type, enabled=False):
+            values = maps.detach().float()
+            if settings.dimensions:
+                values = project_pca(values, settings.dimensions)
+            values = normalize_channels(values, border=1 if stride > 1 else 0)
+        for image_levels, image_values in zip(levels, values.contiguous().cpu().numpy(), strict=True):
+            image_levels.append(Level(image_values, stride))
+    return levels
+
+
+def normalize_channels(maps: Tensor, border: int) -> Tensor:
+    """Scale each channel of B×C×h×w maps to 0..1 (equation 3), ignoring `border` cells, which padding distorts."""
+    height, width = maps.shape[-2:]
+    inner = maps
+    if min(height, width) > 3 * border:
+        inner = maps[..., border : height - border, border : width - border]
+    low = inner.amin(dim=(2, 3), keepdim=True)
+    high = inner.amax(dim=(2, 3), keepdim=True)
+    return ((maps - low) / (high - low).clamp(min=1e-6)).clamp(0, 1)
+
+
+def project_pca(maps: Tensor, dimensions: int) -> Tensor:
+    """Project each of B×C×h×w maps onto its own principal axes, along which a diagonal covariance fits better."""
+    cells = maps.flatten(2)
+    _, channels, count = cells.shape
+    step = count // MAX_PCA_CELLS | 1  # odd, so that the sample does not fall into a few columns
+    sample = cells[:, :, ::step].cpu()
+    sample = sample - sample.mean(dim=2, keepdim=True)
+    # Subspace iteration: a full eigendecomposition of hundreds of channels would take longer than all the rest.
+    axes = torch.randn(channels, min(dimensions, channels), generator=torch.Generator().manual_seed(0))
+    for _ in range(POWER_ITERATIONS):
+        axes = torch.linalg.qr(sample @ (sample.mT @ axes)).Q
+    projected = axes.mT @ sample
+    axes = axes @ torch.linalg.eigh(projected @ projected.mT).eigenvectors
+    return (axes.mT.to(cells) @ cells).unflatten(2, maps.shape[2:])
+
+
+# Priors
 
 
 def _shape_prior(patch: Patch) -> np.ndarray:
-    """A prior that is 1 in the box's middle, 0 just outside its inscribed ellipse, and negative in its corners."""
+    """Return a prior that is 1 at the box's centre, 0 just outside its inscribed ellipse, and negative in corners."""
     return 1 - 0.85 * np.square(2 * patch.places - 1).sum(axis=0)
 
 
-def _log_odds(logits: Tensor) -> np.ndarray:
-    return logits.detach().float().softmax(dim=1).logit().clamp(-_MAX_ODDS, _MAX_ODDS).contiguous().cpu().numpy()
+def _prediction_prior(box: Patch, prediction: Level, channel: int) -> np.ndarray:
+    """Return the network's log-odds, times the fraction of lines across the box on which it finds the object."""
+    cells = prediction.patch(box.corners, margin=prediction.stride)
+    log_odds = resample(prediction.crop(cells)[channel], cells, box)
+    peaks = np.concatenate([line_peaks for _, line_peaks in _find_line_peaks(log_odds, box)])
+    peaks = peaks[~np.isnan(peaks)]
+    if not peaks.size:  # the image's edges cut every line
+        peaks = log_odds[box.inside].max(keepdims=True)
+    return log_odds * np.float32((peaks > 0).mean())
 
 
-def _best_class(corners: np.ndarray, prediction: Level, background: int | None) -> int:
-    """The class that is likeliest inside the box, compared with its surroundings."""
-    patch = Patch(corners, prediction.values.shape[1:], prediction.stride, margin=2 * prediction.stride)
-    probabilities = 1 / (1 + np.exp(-prediction.values[:, patch.slices[0], patch.slices[1]]))
-    inside, around = (
-        probabilities[:, cells].sum(axis=1) / max(cells.sum(), 1) for cells in (patch.inside, ~patch.inside)
-    )
-    return int(np.where(np.arange(len(inside)) == background, -np.inf, inside - around / 2).argmax())
+def _best_class(box: Patch, prediction: Level, background: int | None) -> int:
+    """Return the class that is likeliest inside the box, compared with its surroundings."""
+    cells = prediction.patch(box.corners, margin=2 * prediction.stride)
+    probabilities = 1 / (1 + np.exp(-prediction.crop(cells)))
+
+    def mean_over(region: np.ndarray) -> np.ndarray:
+        return probabilities[:, region].sum(axis=1) / max(region.sum(), 1)
+
+    contrast = mean_over(cells.inside) - mean_over(~cells.inside) / 2
+    if background is not None:
+        contrast[background] = -np.inf
+    return int(contrast.argmax())
 
 
-def _predicted_prior(corners: np.ndarray, patch: Patch, prediction: Level, label: int) -> np.ndarray:
-    """The network's log-odds, scaled by how much of the box its object spans: 0 if it misses the object."""
-    cells = Patch(corners, prediction.values.shape[1:], prediction.stride, margin=prediction.stride)
-    odds = resample(prediction.values[label][cells.slices], cells, patch)
-    peaks = np.concatenate([peaks[~np.isnan(peaks)] for _, peaks in line_peaks(odds, patch)])
-    return odds * np.float32((peaks > 0).mean() if peaks.size else odds[patch.inside].max() > 0)
+# One box
 
 
-def _has_label(filled: np.ndarray, label: int, patch: Patch) -> np.ndarray:
-    centres = [
-        (np.arange(side) + span.start) * patch.stride + patch.stride // 2
-        for span, side in zip(patch.slices, patch.inside.shape, strict=True)
-    ]
-    return filled.take(centres[0], axis=0, mode="clip").take(centres[1], axis=1, mode="clip") == label
+def _segment_box(
+    box: Patch, prior: np.ndarray, levels: Sequence[Level], same_class: np.ndarray, settings: GeneratorSettings
+) -> np.ndarray:
+    """Return the log-odds of a box's object, on its patch of pixels.
+
+    Args:
+        box: The box's patch at stride 1.
+        prior: The log-odds on that patch before any level is seen.
+        same_class: Bool H×W, the pixels in any box of this one's class.
+    """
+    log_odds = prior
+    coarser: Estimate | None = None
+    for level, components in zip(levels, settings.components[-len(levels) :], strict=True):
+        margin = max(level.values.shape[1:]) * level.stride if settings.context is None else settings.context
+        patch = level.patch(box.corners, margin)
+        level_prior = resample(prior, box, patch)
+
+        mask = patch.inside & (level_prior >= 0)
+        if coarser is not None:
+            mask = patch.inside & (resample(coarser.mask, coarser.patch, patch) > 0.5)
+            if mask.sum() < MIN_CELLS_PER_COMPONENT:  # the object is lost, so start again from the whole box
+                mask = patch.inside
+                coarser = None
+        background = ~mask
+        if settings.context is not None:
+            background &= patch.inside | ~_sample_cell_centres(same_class, patch)
+        if min(mask.sum(), background.sum()) < MIN_CELLS_PER_COMPONENT:
+            continue
+
+        evidence = _mixture_evidence(level.crop(patch), mask, background, patch.inside, components)
+        if settings.blur:
+            evidence = ndimage.gaussian_filter(evidence, settings.blur, truncate=2)
+        earlier_evidence = 0 if coarser is None else resample(coarser.evidence, coarser.patch, patch)
+        total = evidence + settings.memory * earlier_evidence + level_prior
+        target = patch.inside & (total > 0)
+        mask = follow_boundary(mask, target) if coarser is not None and settings.work_list else target
+        coarser = Estimate(patch, mask.astype(np.float32), evidence + earlier_evidence)
+
+        # Cells that the boundary did not reach keep their class against the evidence, with log-odds near 0.
+        undecided = np.where(mask, UNDECIDED_LOG_ODDS, -UNDECIDED_LOG_ODDS)
+        log_odds = resample(np.where(mask == target, total, undecided), patch, box)
+
+    # With no evidence either way, as in a box that leaves no background to fit, the mask is the filled box.
+    log_odds = np.where(log_odds == 0, np.float32(UNDECIDED_LOG_ODDS), log_odds)
+    return _tighten(log_odds, box) if settings.tight else log_odds
 
 
-def _refined(odds: np.ndarray, images: Tensor) -> np.ndarray:
-    logits = torch.from_numpy(np.stack([np.zeros_like(odds), odds], axis=1)).to(images.device)
-    with torch.no_grad():
-        refined = DenseCRF(2, **_CRF).to(images.device)(logits, images).diff(dim=1)[:, 0].cpu().numpy()
-    return np.where(odds > OUTSIDE, refined, odds)
+def _mixture_evidence(
+    values: np.ndarray, mask: np.ndarray, background: np.ndarray, inside: np.ndarray, components: int
+) -> np.ndarray:
+    """Return the evidence for the object in the cells `inside`: -1 to 1, and positive where G_f(S) > G_b(S)."""
+    points = values[:, inside]
+    object_density = _fit_mixture(values, mask, components).log_density(points)
+    background_density = _fit_mixture(values, background, components).log_density(points)
+    evidence = np.zeros(inside.shape, np.float32)
+    evidence[inside] = np.tanh((object_density - background_density) / SATURATION_LOG_RATIO)
+    return evidence
+
+
+def _fit_mixture(values: np.ndarray, region: np.ndarray, components: int) -> GaussianMixture:
+    rows, columns = np.nonzero(region)
+    sample = np.linspace(0, len(rows) - 1, min(len(rows), MAX_FITTED_CELLS)).astype(np.intp)
+    components = min(components, len(sample) // MIN_CELLS_PER_COMPONENT)
+    return GaussianMixture.fit(values[:, rows[sample], columns[sample]], components, EM_STEPS, VARIANCE_FLOOR)
+
+
+def follow_boundary(mask: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Move the boundary of a bool mask towards `target`, as the work list of Figure 3 does.
+
+    There, boundary cells take their target class, and each that flips adds its neighbours to the list. In any order,
+    that flips exactly those connected regions of wrong cells that touch the boundary.
+    """
+    boundary = np.zeros_like(mask)
+    for marked, cells in ((boundary, mask), (boundary.T, mask.T)):
+        differs = cells[1:] != cells[:-1]
+        marked[1:] |= differs
+        marked[:-1] |= differs
+    regions, count = ndimage.label(mask != target)
+    is_reached = np.zeros(count + 1, bool)
+    is_reached[regions[boundary]] = True
+    return np.where(is_reached[regions], target, mask)
+
+
+def _tighten(log_odds: np.ndarray, box: Patch) -> np.ndarray:
+    """Raise the log-odds on each line across the box, until its likeliest pixel belongs to the object."""
+    shortfalls = [np.fmax(MIN_PEAK_LOG_ODDS - peaks, 0)[lines] for lines, peaks in _find_line_peaks(log_odds, box)]
+    raised = log_odds.copy()
+    raised[box.inside] += np.maximum(*shortfalls)
+    return raised
+
+
+def _find_line_peaks(log_odds: np.ndarray, box: Patch) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For both directions across a box, return each inside cell's line, and each line's maximum (NaN if it is cut)."""
+    directions = []
+    for lines, is_whole in box.lines():
+        peaks = np.full(len(is_whole), -np.inf, log_odds.dtype)
+        np.maximum.at(peaks, lines, log_odds[box.inside])
+        peaks[~is_whole | (peaks == -np.inf)] = np.nan
+        directions.append((lines, peaks))
+    return directions
+
+
+def resample(values: np.ndarray, source: Patch, target: Patch) -> np.ndarray:
+    """Resample h×w values bilinearly from one patch to another. Beyond the source, its edge is repeated."""
+    scale = target.stride / source.stride
+    for axis, size in enumerate(target.inside.shape):
+        start = (target.slices[axis].start + 0.5) * scale - 0.5 - source.slices[axis].start
+        if scale == 1:
+            values = values.take(np.arange(size) + round(start), axis=axis, mode="clip")
+            continue
+        positions = (np.arange(size, dtype=np.float32) * scale + start).clip(0, values.shape[axis] - 1)
+        indices = positions.astype(np.intp)
+        before = values.take(indices, axis=axis, mode="clip")
+        after = values.take(indices + 1, axis=axis, mode="clip")
+        values = before + (after - before) * np.expand_dims(positions % 1, 1 - axis)
+    return values
+
+
+def _sample_cell_centres(pixels: np.ndarray, patch: Patch) -> np.ndarray:
+    """Return the values of an H×W map at the centre of each cell of a patch."""
+    for axis, size in enumerate(patch.inside.shape):
+        centres = (np.arange(size) + patch.slices[axis].start) * patch.stride + patch.stride // 2
+        pixels = pixels.take(centres, axis=axis, mode="clip")
+    return pixels

@@ -1,4 +1,4 @@
-"""How masks are made from boxes, and learned from."""
+"""Settings of box supervision: the `boxes` section of a recipe. Every model holds them, so they import no scipy."""
 
 from typing import Literal
 
@@ -8,20 +8,20 @@ from zoo.utils.settings import Settings
 
 
 class GeneratorSettings(Settings):
-    """The mask generator's settings. Evidence is in log-odds, and one level's mixtures contribute from -1 to 1.
+    """Settings of the generator of masks from boxes. Weights are in log-odds, to which each level adds -1 to 1.
 
     Attributes:
-        components: Gaussians per mixture, on each of the encoder's last levels (coarse to fine) and then on the image.
-        context: The background is the ring of this many pixels around a box, less other boxes of its class. None
-            for all the rest of the image.
-        dimensions: Project each level onto this many principal axes. None keeps its channels.
-        memory: Weight of the coarser levels' evidence in each finer one's decision.
-        blur: Standard deviation, in cells, by which a level's evidence is smoothed.
-        shape: Weight of a prior that favours a box's middle over its corners.
-        prediction: Weight of the network's own log-odds, as far as its object fills out the box.
-        work_list: Whether, after the first level, only cells that the boundary reaches may change.
-        tight: Make the object reach each side of its box.
-        crf: Refine the masks with a dense CRF.
+        components: Gaussians per mixture, for each of the encoder's last levels (coarse to fine), then for the image.
+        context: Width in pixels of the ring around a box that the background mixture is fitted to. Other boxes of the
+            same class are left out. None uses all the rest of the image.
+        dimensions: Number of principal components to reduce each level to. None keeps all channels.
+        memory: Weight of the coarser levels' evidence at each finer level.
+        blur: Standard deviation, in cells, of the Gaussian that smooths a level's evidence.
+        shape: Weight of a prior that favours a box's centre over its corners.
+        prediction: Weight of the network's own log-odds. It is scaled by how much of the box the prediction spans.
+        work_list: Whether, after the first level, only cells that the moving boundary reaches may change (Figure 3).
+        tight: Whether to make the object touch each side of its box.
+        crf: Whether to refine the masks with a dense CRF.
     """
 
     components: list[PositiveInt] = Field(default=[5, 5, 5], min_length=1)
@@ -39,16 +39,19 @@ class GeneratorSettings(Settings):
 PAPER = GeneratorSettings(
     components=[3, 5, 10, 15, 20], context=None, dimensions=None, memory=0, blur=0, shape=0, prediction=0, tight=False
 )
+"""The generator as the box paper (Niu 2021) describes it."""
 
 
 class BoxSettings(Settings):
-    """The `boxes` section of a recipe.
+    """Settings of training from boxes.
 
     Attributes:
-        masks: "dynamic" ones, made anew from each forward pass; those from the "image" alone; or "filled" boxes.
-        first_stage: Share of the run in which dynamic masks still come from the image alone.
-        unsure: Pixels whose log-odds are nearer to 0 than this are ignored.
-        tightness: Weight of a loss that requires the object on each line across its box.
+        masks: The training targets: "dynamic" masks, generated from the features of each forward pass; masks
+            generated from the "image" alone; or "filled" boxes.
+        first_stage: Fraction of training, at its start, in which dynamic masks come from the image alone.
+        generator: Settings of the mask generator.
+        unsure: Pixels whose absolute log-odds are below this threshold are ignored.
+        tightness: Weight of a loss that requires a pixel of the object on each line across its box.
     """
 
     masks: Literal["dynamic", "image", "filled"] = "dynamic"

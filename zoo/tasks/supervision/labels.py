@@ -1,128 +1,105 @@
-"""Turning a batch into a loss, by the kind of labels that it holds."""
+"""The `Supervision` interface, and supervision by masks and by sets of classes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
-from zoo.nn.blocks import FeatureInfo
-from zoo.tasks.supervision.box_settings import BoxSettings
 from zoo.utils.errors import ZooError
-from zoo.utils.info import NODATA, ModelInfo
+from zoo.utils.info import NODATA
+
+if TYPE_CHECKING:
+    from zoo.tasks.semantic import SemanticSegmenter
 
 Batch = Mapping[str, Any]
-"""A batch holds "image", float B×C×H×W in 0..1, and labels of some kind."""
+"""Holds "image", float B×C×H×W in 0..1, and labels of some kind."""
 Forward = Callable[[Tensor], Tensor]
 """Maps images to coarse logits: B×K×⌈H/stride⌉×⌈W/stride⌉."""
 
 
-class Student(Protocol):
-    """The interface that supervision needs from a model. `SemanticSegmenter` explains each member."""
-
-    info: ModelInfo
-    network: Any
-    background: int
-    box_supervision: BoxSettings
-
-    @property
-    def stride(self) -> int: ...
-
-    @property
-    def feature_info(self) -> FeatureInfo: ...
-
-    @property
-    def global_step(self) -> int: ...
-
-    def coarse_logits(self, images: Tensor) -> Tensor: ...
-
-    def pixel_loss(self, logits: Tensor, masks: Tensor, stride: int, class_sets: Tensor | None = None) -> Tensor: ...
-
-    def training_progress(self, step: int) -> float: ...
-
-    def log(self, name: str, value: Any) -> None: ...
-
-
-class Step(NamedTuple):
-    """A training step's coarse logits, their B×H×W target masks (255 to ignore), and its loss."""
+class StepOutput(NamedTuple):
+    """The coarse logits of a training step, their B×H×W target masks (255 is ignored), and the loss."""
 
     logits: Tensor
     masks: Tensor
     loss: Tensor
 
+    def add_loss(self, term: Tensor) -> "StepOutput":
+        """Return a copy with `term` added to the loss."""
+        return self._replace(loss=self.loss + term)
+
 
 class Supervision(ABC):
-    """One way to turn a batch into a loss."""
+    """A strategy for computing the training loss of a batch."""
 
     @abstractmethod
-    def step(self, model: Student, batch: Batch, forward: Forward) -> Step:
-        """Run `forward` on the batch's images, and work out the loss."""
+    def step(self, model: "SemanticSegmenter", batch: Batch, forward: Forward) -> StepOutput:
+        """Run `forward` on the batch's images, and compute the loss."""
 
     @abstractmethod
-    def scored_maps(self, model: Student, batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        """Given B×H×W predicted classes, return the two maps that validation compares: predicted and true."""
+    def validation_maps(self, model: "SemanticSegmenter", batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        """Given B×H×W predicted classes, return the prediction and the target that validation compares."""
 
-    def close(self) -> None:  # noqa: B027 (most have nothing to release)
+    def close(self) -> None:  # noqa: B027 (optional for subclasses)
         """Remove any hooks from the model."""
 
 
 class MaskSupervision(Supervision):
-    """The batch's "mask" is B×H×W, with each pixel's class."""
+    """Supervision by the batch's B×H×W "mask".
 
-    def step(self, model: Student, batch: Batch, forward: Forward) -> Step:
-        logits, masks = forward(batch["image"]), _checked_masks(model, batch, len(model.info.classes))
-        return Step(logits, masks, model.pixel_loss(logits, masks, model.stride))
+    A mask value is a class index. If the batch has "class_sets", bool B×S×K and the same for every image, a value is
+    one of S sets of classes instead, and any class in the set is correct. The first K sets are the single classes.
+    """
 
-    def scored_maps(self, model: Student, batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        return predicted, _checked_masks(model, batch, len(model.info.classes))
+    def step(self, model: "SemanticSegmenter", batch: Batch, forward: Forward) -> StepOutput:
+        num_classes = len(model.info.classes)
+        logits = forward(batch["image"])
+        masks = _validate_masks(batch, num_classes)
+        if "class_sets" not in batch:
+            return StepOutput(logits, masks, model.pixel_loss(logits, masks, model.stride))
+        loss = model.pixel_loss(logits, masks, model.stride, batch["class_sets"][0])
+        return StepOutput(logits, masks.masked_fill(masks >= num_classes, NODATA), loss)
 
-
-class ClassSetSupervision(Supervision):
-    """The batch's "class_sets", bool B×S×K, tell which classes each value of its "mask" allows."""
-
-    def step(self, model: Student, batch: Batch, forward: Forward) -> Step:
-        class_sets = batch["class_sets"][0]
-        logits, masks = forward(batch["image"]), _checked_masks(model, batch, len(class_sets))
-        loss = model.pixel_loss(logits, masks, model.stride, class_sets)
-        return Step(logits, masks.masked_fill(masks >= len(model.info.classes), NODATA), loss)
-
-    def scored_maps(self, model: Student, batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        return predicted, _checked_masks(model, batch, len(batch["class_sets"][0]))
+    def validation_maps(self, model: "SemanticSegmenter", batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        return predicted, _validate_masks(batch, len(model.info.classes))
 
 
-def _checked_masks(model: Student, batch: Batch, limit: int) -> Tensor:
+def _validate_masks(batch: Batch, num_classes: int) -> Tensor:
     if "mask" not in batch:
         raise ZooError(f"The batch has {', '.join(batch)}, and no labels. Give it a 'mask', or 'boxes' and 'labels'.")
     masks = batch["mask"]
-    is_stray = ((masks < 0) | (masks >= limit)) & (masks != NODATA)
-    if is_stray.any():
+    num_values = len(batch["class_sets"][0]) if "class_sets" in batch else num_classes
+    invalid = ((masks < 0) | (masks >= num_values)) & (masks != NODATA)
+    if invalid.any():
         raise ZooError(
-            f"A mask holds the value {int(masks[is_stray][0])}, and the model has {len(model.info.classes)} classes. "
-            f"Use 0..{limit - 1} and {NODATA} to ignore, or load the model with another num_classes or ignore_index."
+            f"A mask holds the value {int(masks[invalid][0])}, and the model has {num_classes} classes. Use "
+            f"0..{num_values - 1} and {NODATA} to ignore, or load the model with another num_classes or ignore_index."
         )
     return masks
 
 
-class AutomaticSupervision(Supervision):
-    """Learns from a batch's boxes if it has some, and else from its masks."""
+class AutoSupervision(Supervision):
+    """Supervision by a batch's boxes if it has any, and otherwise by its masks."""
 
     def __init__(self) -> None:
-        self._boxes: Supervision | None = None
+        self._box_supervision: Supervision | None = None
 
-    def step(self, model: Student, batch: Batch, forward: Forward) -> Step:
-        return self._for_batch(batch).step(model, batch, forward)
+    def step(self, model: "SemanticSegmenter", batch: Batch, forward: Forward) -> StepOutput:
+        return self._choose(batch).step(model, batch, forward)
 
-    def scored_maps(self, model: Student, batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        return self._for_batch(batch).scored_maps(model, batch, predicted)
+    def validation_maps(self, model: "SemanticSegmenter", batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        return self._choose(batch).validation_maps(model, batch, predicted)
 
     def close(self) -> None:
-        if self._boxes:
-            self._boxes.close()
+        if self._box_supervision is not None:
+            self._box_supervision.close()
 
-    def _for_batch(self, batch: Batch) -> Supervision:
+    def _choose(self, batch: Batch) -> Supervision:
         if "boxes" not in batch:
-            return ClassSetSupervision() if "class_sets" in batch else MaskSupervision()
-        from zoo.tasks.supervision.boxes import BoxSupervision  # torch.hub users may lack scipy
+            return MaskSupervision()
+        if self._box_supervision is None:
+            from zoo.tasks.supervision.boxes import BoxSupervision  # torch.hub users may lack scipy
 
-        self._boxes = self._boxes or BoxSupervision()
-        return self._boxes
+            self._box_supervision = BoxSupervision()
+        return self._box_supervision
