@@ -1,4 +1,4 @@
-"""Faults of the machine, and a way to see that they damaged nothing."""
+"""Simulated faults: a full disk and a killed process."""
 
 import itertools
 import os
@@ -9,12 +9,13 @@ import pytest
 
 
 def snapshot(folder):
+    """Return the bytes of every file under a folder, to compare before and after a fault."""
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 @contextmanager
 def files_of_at_most(size):
-    """Stands in for a full disk."""
+    """Simulate a full disk by limiting the size of files."""
     resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
@@ -26,7 +27,8 @@ def files_of_at_most(size):
 
 def is_killed(work, at_step):
     """Do `work` in a child process that dies just before its n-th rename. Return False if it had fewer."""
-    if not (child := os.fork()):
+    child = os.fork()
+    if not child:
         steps = itertools.count()
 
         def dying(move):

@@ -5,7 +5,7 @@ import pytest
 
 import zoo
 from tests.support import CLASSES, patches, write_partial, write_picture
-from zoo.data.labels.classes import ClassSets, parse_set
+from zoo.data.labels.classes import ClassSets, parse_class_set
 
 LAND = ["building", "road", "tree", "grass"]
 
@@ -21,17 +21,17 @@ LAND = ["building", "road", "tree", "grass"]
     ],
 )
 def test_the_words_of_a_set(words, members):
-    assert parse_set(words, LAND, "here") == members
+    assert parse_class_set(words, LAND, "here") == members
 
 
 def test_a_class_of_the_model_may_itself_begin_with_not():
-    assert parse_set(["not road"], ["road", "not road", "tree"], "here") == {1}
+    assert parse_class_set(["not road"], ["road", "not road", "tree"], "here") == {1}
 
 
 def test_a_teacher_narrows_a_label_and_never_overrules_it():
     random, sets = np.random.default_rng(0), ClassSets(LAND)
     labels, guesses = ([frozenset(random.choice(4, size).tolist()) for size in (1, 1, 2, 3, 3)] for _ in range(2))
-    table = sets.narrowing(labels, guesses)
+    table = sets.intersection_table(labels, guesses)
     allowed = [set(np.flatnonzero(row)) for row in sets.members()]
     for row, label in enumerate(labels):
         assert allowed[table[row, 255]] == label

@@ -50,7 +50,7 @@ def test_balance_draws_rare_classes(tmp_path):
     assert shares == pytest.approx([0.05, 0.5], abs=0.06)
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_workers_reading_from_disk_give_the_same_crops(dataset, start):
     settings = {"crop_size": 48, "epoch_size": 8, "augment": WILD}
     cached = zoo.DataModule(dataset, **settings).train_dataloader()

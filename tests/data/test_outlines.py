@@ -28,7 +28,7 @@ from tests.label_support import (
     yolo,
 )
 from tests.support import read_labels
-from zoo.data.labels.formats.base import outline_of_runs
+from zoo.data.labels.formats.base import polygonize_rle
 
 
 def plain_rle(shape):
@@ -81,7 +81,7 @@ def test_random_compressed_masks_decode_as_they_were(root, seed):
 
 
 def test_runs_longer_than_a_block_are_whole():
-    outline = outline_of_runs([2500 + 10, 2 * 2500, 5], 2500, 4)
+    outline = polygonize_rle([2500 + 10, 2 * 2500, 5], 2500, 4)
     assert shapely.union_all(outline).equals(
         shapely.box(0, 1, 2500, 4) - shapely.box(0, 1, 10, 2) - shapely.box(10, 3, 2500, 4)
     )

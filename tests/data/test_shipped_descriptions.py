@@ -38,6 +38,7 @@ def test_dlrsd_has_the_split_of_ucm_captions():
 
 
 @needs_real_data
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "folder", "sizes"),
     [("dlrsd", "ucm", [1575, 210, 210]), ("gid", "gid", [976, 140, 275]), ("dubai", "dubai", [40, 8, 16])],

@@ -1,4 +1,4 @@
-"""The one way to write outputs. `tests/cli/test_safe_outputs.py` checks that each command takes it."""
+"""Locking and staging outputs. `tests/cli/test_safe_outputs.py` checks that each command does both."""
 
 import errno
 import os
@@ -22,6 +22,26 @@ def write(folder, **texts):
     for name, text in texts.items():
         (folder / name).write_text(text)
     return contents(folder)
+
+
+def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path):
+    write_text(tmp_path / "a.txt", "old")
+    with pytest.raises(KeyboardInterrupt), staged(tmp_path / "a.txt") as temporary:
+        temporary.write_text("new")
+        raise KeyboardInterrupt
+    assert contents(tmp_path) == {"a.txt": "old"}
+
+
+def test_a_file_in_place_of_the_folder_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(ZooError, match=r"a\.txt: cannot write here"):
+        write_text(tmp_path / "file" / "a.txt", "")
+
+
+def test_one_file_cannot_be_two_outputs(tmp_path):
+    with pytest.raises(ZooError, match="another output"), locked([tmp_path / "new/a", tmp_path / "new/a"]):
+        pass
+    assert not list(tmp_path.iterdir())
 
 
 def test_only_the_same_file_is_refused_to_a_second_writer_whatever_it_calls_the_folder(tmp_path):
@@ -53,23 +73,41 @@ def test_of_writers_that_start_together_exactly_one_goes_on(tmp_path):
         assert sorted(pool.map(goes_on, range(3))) == [False, False, True]
 
 
-def test_what_a_killed_writer_left_is_no_obstacle_and_is_cleared(tmp_path):
-    if not (child := os.fork()):
-        with locked([tmp_path / "a"]), staged(tmp_path / "a") as temporary:
-            temporary.write_text("half")
-            os._exit(0)
+def kill_while_writing(path):
+    child = os.fork()
+    if not child:
+        try:
+            with locked([path]), staged(path) as temporary:
+                temporary.write_text("half")
+                os._exit(0)
+        finally:
+            os._exit(1)
     os.waitpid(child, 0)
-    assert list(tmp_path.rglob("a"))
+    assert list(path.parent.rglob(path.name))
+
+
+def test_what_a_killed_writer_left_is_no_obstacle_and_is_cleared(tmp_path):
+    kill_while_writing(tmp_path / "a")
     with locked([tmp_path / "a"]):
         pass
     assert not list(tmp_path.iterdir())
+
+
+def test_a_write_with_no_lock_clears_it_too_unless_it_is_another_machines(tmp_path, monkeypatch):
+    kill_while_writing(tmp_path / "a")
+    with monkeypatch.context() as patch:
+        patch.setattr("platform.node", lambda: "another machine")
+        write_text(tmp_path / "b", "new")
+    assert list(tmp_path.rglob("a"))
+    write_text(tmp_path / "b", "new")
+    assert contents(tmp_path) == {"b": "new"}
 
 
 def test_a_drive_without_locks_is_written_and_nobodys_work_is_cleared(tmp_path, monkeypatch):
     def no_locks(_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr("zoo.utils.locks._lock_of", no_locks)
+    monkeypatch.setattr("zoo.utils.locks._file_lock", no_locks)
     with workspace(tmp_path, "other") as other, locked([tmp_path / "a"]):
         write_text(tmp_path / "a", "new")
         assert other.is_dir()

@@ -1,1 +1,1 @@
-"""Datasets: their descriptions, label formats, crops and augmentation."""
+"""Datasets: their descriptions, label formats, and the DataModule that turns them into batches."""

@@ -1,4 +1,4 @@
-"""The errors and the one warning that users are meant to read."""
+"""The package's exceptions and warning, and helpers for wording their messages."""
 
 import difflib
 import errno
@@ -6,10 +6,10 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 
-_MOST_CHOICES = 20
-_SECRETS = re.compile(r"(\w\w:/+)[^/?]*@|\?.*[^:]")  # a URL's user and password, and its query
+MAX_CHOICES = 20
+_URL_SECRETS = re.compile(r"(\w\w:/+)[^/?]*@|\?.*[^:]")  # the user and password, and the query
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-# torch, OpenVINO, GDAL and the system's loader tell of it only in words.
+# torch, OpenVINO, GDAL and the dynamic loader report this only in the text of a generic exception.
 _OUT_OF_MEMORY = re.compile(
     r"out of memory|(can't|cannot|failed to) alloc|bad_alloc|can't start new thread|failed to map segment",
     re.IGNORECASE,
@@ -17,22 +17,30 @@ _OUT_OF_MEMORY = re.compile(
 
 
 class ZooError(ValueError):
-    """Bad input. The message names the file, the cause and the way out, and never a URL's secrets."""
+    """Raised for bad input. The message names the file, the cause and the fix. Credentials in URLs are removed.
+
+    Example:
+        >>> try:
+        ...     zoo.DataModule("missing").setup("fit")
+        ... except zoo.ZooError as error:
+        ...     print(error)
+        missing: no such folder. Give the folder that holds the dataset.
+    """
 
     def __init__(self, message: str = "") -> None:
         super().__init__(without_secrets(message))
 
 
 class BusyError(ZooError):
-    """Another command is writing the same output."""
+    """Raised when another command is writing the same output."""
 
 
 class WriteError(ZooError):
-    """An output could not be written, as on a full disk."""
+    """Raised when an output cannot be written, as on a full disk."""
 
     @classmethod
     def of(cls, name: object, error: BaseException) -> "WriteError":
-        """The error for the output `name`, given that of the system or of a library."""
+        """Wrap an error of the system or a library in one that names the output."""
         if not isinstance(error, OSError) or not error.strerror:  # GDAL seldom passes on the system's reason
             return cls(f"{name}: cannot be written ({first_line(error)}). Check for free space.")
         if is_out_of_space(error):
@@ -41,7 +49,12 @@ class WriteError(ZooError):
 
 
 class ZooWarning(UserWarning):
-    """A guess or a doubt that did not stop the work."""
+    """Issued when the package makes an assumption or skips an input, and carries on.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", zoo.ZooWarning)  # raise instead of carrying on
+    """
 
 
 def warn(message: str) -> None:
@@ -49,8 +62,12 @@ def warn(message: str) -> None:
 
 
 def without_secrets(text: str) -> str:
+    """Remove the user, password and query from each URL in a text."""
     words = re.split(r"(\s+)", text)
-    return "".join(_SECRETS.sub(r"\1", word) if ":/" in word or "/vsi" in word else word for word in words)
+    for index, word in enumerate(words):
+        if ":/" in word or "/vsi" in word:
+            words[index] = _URL_SECRETS.sub(r"\1", word)
+    return "".join(words)
 
 
 def is_out_of_space(error: OSError) -> bool:
@@ -62,19 +79,22 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that offers the known word nearest to `word`, or else lists them."""
+    """Return "Did you mean ...?" with the known name closest to `word`, or a list of the names if none is close."""
     choices = sorted(known)
-    if nearest := difflib.get_close_matches(str(word), choices, n=1):
-        return f"Did you mean {nearest[0]!r}?"
-    more = " and more" if len(choices) > _MOST_CHOICES else ""
-    return f"Choose from: {', '.join(choices[:_MOST_CHOICES])}{more}."
+    closest = difflib.get_close_matches(str(word), choices, n=1)
+    if closest:
+        return f"Did you mean {closest[0]!r}?"
+    more = " and more" if len(choices) > MAX_CHOICES else ""
+    return f"Choose from: {', '.join(choices[:MAX_CHOICES])}{more}."
 
 
-def some(names: Sequence[object], most: int = 5) -> str:
-    """The first few of a list, for a message."""
-    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+def some(items: Sequence[object], limit: int = 5) -> str:
+    """Join the first `limit` items for a message, as in "a, b and 3 more"."""
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
 def first_line(error: BaseException) -> str:
-    """A library's reason, short enough to quote in one of our messages."""
-    return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
+    """Return the first line of an exception's message, to quote in one of ours."""
+    message = str(error).strip() or type(error).__name__
+    return message.splitlines()[0].rstrip(".")

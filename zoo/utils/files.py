@@ -1,6 +1,7 @@
-"""Packaged files, and outputs: checked before any work, and written so that a failure damages nothing.
+"""Files: finding the packaged ones, writing outputs so that a failure damages nothing, and hashing.
 
-A command holds `reserved` for as long as it runs, and writes each file through `zoo.utils.files.staged`.
+A command reserves its outputs before any work and holds them while it runs. It writes each file to a staging folder,
+and renames it into place once it is complete.
 """
 
 import os
@@ -19,128 +20,33 @@ PACKAGE = Path(__file__).resolve().parents[1]
 # The wheel holds the recipes inside the package; a checkout holds them beside it.
 RECIPES = PACKAGE / "recipes" if (PACKAGE / "recipes").is_dir() else PACKAGE.parent / "recipes"
 
-# What GDAL, SQLite and GIS programs add to a file's name. Left beside a new file, they would pass for its own.
+# What GDAL, SQLite and GIS programs append to a file's name. A stale one would be read as part of the new file.
 _SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg", "-wal", "-shm", "-journal")
 _WORLD_FILES = {".tif": ".tfw", ".tiff": ".tfw", ".png": ".pgw", ".jpg": ".jgw", ".jpeg": ".jgw"}
 
 
 def shipped_recipes() -> dict[str, Path]:
-    """The file of each packaged recipe, by a name such as `scattnet_v2/dlrsd`."""
-    paths = (path for path in sorted(RECIPES.rglob("*.yaml")) if path.parent.name != "datasets")
+    """Return the file of each packaged recipe, by a name such as `scattnet_v2/dlrsd`."""
+    paths = [path for path in sorted(RECIPES.rglob("*.yaml")) if path.parent.name != "datasets"]
     return {path.relative_to(RECIPES).with_suffix("").as_posix(): path for path in paths}
 
 
 def shipped_descriptions() -> dict[str, Path]:
-    """The file of each packaged dataset description, by the dataset's name."""
+    """Return the file of each packaged dataset description, by the dataset's name."""
     return {path.stem: path for path in sorted(RECIPES.glob("datasets/*.yaml"))}
 
 
-@contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """Yield a temporary path with the name of `path`, and move it there if the block succeeds.
-
-    Whatever else is written beside the temporary path moves too, and the earlier file's sidecars are removed.
-    An `OSError` in the block becomes a `WriteError` that names `path`.
-    """
-    with staged_together({"file": path}) as temporary:
-        yield temporary["file"]
-
-
-@contextmanager
-def staged_together(paths: Mapping[str, Path]) -> Iterator[dict[str, Path]]:
-    """As `staged`, for several files under keys of your choice. If one of them fails, none is replaced."""
-    with ExitStack() as stack:
-        temporary = {key: stack.enter_context(scratch(path.parent, path)) / path.name for key, path in paths.items()}
-        with writing(", ".join(map(str, paths.values()))):
-            yield dict(temporary)
-            for file in temporary.values():
-                flush(file.parent)
-            with deferred_signals(), ExitStack() as undo:
-                for key, path in paths.items():
-                    _move_in(temporary[key], path, undo)
-                undo.pop_all()
-
-
-@contextmanager
-def scratch(folder: Path, name: object) -> Iterator[Path]:
-    """Yield an empty temporary folder whose files can be renamed into `folder`. Messages call that `name`."""
-    with workspace(folder, name) as space:
-        with writing(name):
-            (space / "new").mkdir()
-        yield space / "new"
-
-
-@contextmanager
-def writing(name: object) -> Iterator[None]:
-    """Turn a failure to write inside the block into one error that names the output, and no temporary file."""
-    try:
-        yield
-    except OSError as error:
-        raise WriteError.of(name, error) from error
-    except WriteError as error:
-        raise WriteError.of(name, error.__cause__ or error) from error.__cause__
-
-
-def write_text(path: Path, text: str) -> None:
-    write_texts({path: text})
-
-
-def write_texts(texts: Mapping[Path, str]) -> None:
-    """Write several files, or else none of them."""
-    with staged_together({str(path): path for path in texts}) as temporary:
-        for path, text in texts.items():
-            temporary[str(path)].write_text(text, encoding="utf-8")
-
-
-def flush(folder: Path) -> None:
-    """Sync files to disk, so that a power cut cannot leave them empty. Network drives report a full disk only now."""
-    for path in folder.rglob("*"):
-        # A hard link is to a file of the user's, which is never opened for writing.
-        if path.is_file() and path.stat().st_nlink <= 1:
-            with path.open("rb+" if os.access(path, os.W_OK) else "rb") as file:  # Windows syncs only the former
-                os.fsync(file.fileno())
-
-
-def sidecars_of(path: Path) -> list[Path]:
-    """The files that exist beside `path` and describe it, and so must go when it is replaced."""
-    sidecars = [path.with_name(path.name + ending) for ending in _SIDECARS]
-    suffix = path.suffix.lower()
-    if suffix in _WORLD_FILES and os.path.lexists(path):
-        sidecars.append(path.with_name(path.name + "w"))
-        twins = (other for other, world in _WORLD_FILES.items() if world == _WORLD_FILES[suffix] and other != suffix)
-        if not any(path.with_suffix(twin).exists() for twin in twins):  # a.tif and a.tiff share a.tfw
-            sidecars.append(path.with_suffix(_WORLD_FILES[suffix]))
-    return list(filter(os.path.isfile, sidecars))
-
-
-def _move_in(temporary: Path, path: Path, undo: ExitStack) -> None:
-    """Move a staged file and its companions to their places. `undo` gets the steps that restore the earlier ones."""
-    earlier = temporary.parent.with_name("earlier")
-    earlier.mkdir()
-    for sidecar in sidecars_of(path):
-        sidecar.replace(earlier / sidecar.name)
-        undo.callback((earlier / sidecar.name).replace, sidecar)
-    companions = sorted(set(temporary.parent.iterdir()) - {temporary})
-    # A kill must leave neither a new file without its companions, nor an earlier file with the new one's.
-    for source in [temporary, *companions] if path.exists() else [*companions, temporary]:
-        target = path.with_name(source.name)
-        if os.path.lexists(target):
-            with suppress(OSError):  # with no hard links, only this step cannot be undone
-                os.link(target, earlier / target.name)
-                undo.callback((earlier / target.name).replace, target)
-            source.replace(target)
-        else:
-            source.replace(target)
-            undo.callback(target.replace, source)
+# Before the work: naming, checking and locking outputs
 
 
 class Output(NamedTuple):
-    """A file to write.
+    """A file that a command will write.
 
     Attributes:
-        kind: What messages call it.
-        suffixes: Those that it may have. With none, it may have any.
-        is_earlier: For a command whose inputs are a whole folder: whether a file there is only an earlier output.
+        kind: What error messages call it, such as "map".
+        suffixes: The allowed suffixes. If empty, any is allowed.
+        is_earlier: For a command whose input is a whole folder: tells whether the file at `path` is an output of an
+            earlier run, and so no input.
     """
 
     path: Path
@@ -150,28 +56,27 @@ class Output(NamedTuple):
     is_earlier: Callable[[Path], bool] | None = None
 
 
-def destination(place: PathLike, stem: str, ending: str, images: int) -> Path:
-    """The output file: `place` itself or, if that is a folder, the image's stem plus `ending` inside it."""
-    path = Path(place)
-    if path.is_dir() or os.fspath(place).endswith(("/", os.sep)) or not path.suffix:
-        return path / (stem + ending)
-    if images > 1:
-        raise ZooError(f"{path}: is one file, and there are {images} images. Give a folder.")
+def destination(output: PathLike, stem: str, suffix: str, num_images: int) -> Path:
+    """Return the file to write for an image: `output` itself, or `stem + suffix` inside it if it names a folder."""
+    path = Path(output)
+    if path.is_dir() or os.fspath(output).endswith(("/", os.sep)) or not path.suffix:
+        return path / (stem + suffix)
+    if num_images > 1:
+        raise ZooError(f"{path}: is one file, and there are {num_images} images. Give a folder.")
     return path
 
 
 @contextmanager
 def reserved(outputs: Iterable[Output], inputs: Iterable[Path] = ()) -> Iterator[None]:
-    """Refuse outputs that would damage anything, and keep other commands off them until the block ends.
+    """Check that the outputs would damage nothing, and lock them until the block ends.
 
     Args:
-        inputs: Every file that the command reads. They are gone through only if some output exists, so a generator
-            may be slow.
+        inputs: Every file that the command reads. It is iterated only if an output exists, so it may be slow.
     """
     outputs = list(outputs)
     for output in outputs:
-        _check_name(output)
-    _check_inputs([output.path for output in outputs if not _renews(output)], inputs)
+        _check_output_path(output)
+    _check_not_inputs([output.path for output in outputs if not _replaces_earlier_output(output)], inputs)
     with locked(output.path for output in outputs):
         for output in outputs:
             if os.path.lexists(output.path) and not output.overwrite:
@@ -179,34 +84,149 @@ def reserved(outputs: Iterable[Output], inputs: Iterable[Path] = ()) -> Iterator
         yield
 
 
-def _check_name(output: Output) -> None:
-    path, kind, suffixes = output.path, output.kind, output.suffixes
+def _check_output_path(output: Output) -> None:
+    path, suffixes = output.path, output.suffixes
     is_special = os.path.exists(path) and not os.path.isfile(path)  # noqa: PTH110, PTH113 (pathlib's may raise)
     if is_special or (suffixes and path.suffix.lower() not in suffixes):
         ending = f" ending in {' or '.join(suffixes)}" if suffixes else ""
-        raise ZooError(f"{path}: cannot hold the {kind}. Name a file{ending}.")
+        raise ZooError(f"{path}: cannot hold the {output.kind}. Name a file{ending}.")
 
 
-def _renews(output: Output) -> bool:
-    return bool(output.is_earlier and _identity(output.path) and output.is_earlier(output.path))
+def _replaces_earlier_output(output: Output) -> bool:
+    if output.is_earlier is None or _file_id(output.path) is None:
+        return False
+    return output.is_earlier(output.path)
 
 
-def _check_inputs(paths: list[Path], inputs: Iterable[Path]) -> None:
-    replaced = {
-        identity: path for path in paths for file in (path, *sidecars_of(path)) if (identity := _identity(file))
-    }
+def _check_not_inputs(outputs: list[Path], inputs: Iterable[Path]) -> None:
+    replaced = {_file_id(file): output for output in outputs for file in (output, *_find_sidecars(output))}
+    replaced.pop(None, None)
     if not replaced:
         return
     for file in inputs:
-        if path := replaced.get(_identity(file)):
-            other_name = "" if file.absolute() == path.absolute() else f" ({file})"
-            raise ZooError(f"{path}: is also an input, or a part of one{other_name}. Choose another name or folder.")
+        output = replaced.get(_file_id(file))
+        if output:
+            alias = "" if file.absolute() == output.absolute() else f" ({file})"
+            raise ZooError(f"{output}: is also an input, or a part of one{alias}. Choose another name or folder.")
 
 
-def _identity(path: Path) -> object:
-    """What all the names of one file have in common, through links and in any case. None if there is no file."""
+def _file_id(path: Path) -> object:
+    """Return a key that is equal for all names of one file, including links, or None if there is no file."""
     try:
         status = path.stat()
     except OSError:
         return None
-    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()  # some drives number no files
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()  # some drives have no inode numbers
+
+
+def _find_sidecars(path: Path) -> list[Path]:
+    """Return the existing files that describe `path`, and so must go when it is replaced."""
+    candidates = [path.with_name(path.name + ending) for ending in _SIDECARS]
+    suffix = path.suffix.lower()
+    if suffix in _WORLD_FILES and os.path.lexists(path):
+        candidates.append(path.with_name(path.name + "w"))
+        world_suffix = _WORLD_FILES[suffix]
+        siblings = [other for other in _WORLD_FILES if other != suffix and _WORLD_FILES[other] == world_suffix]
+        if not any(path.with_suffix(other).exists() for other in siblings):  # a.tif and a.tiff share a.tfw
+            candidates.append(path.with_suffix(world_suffix))
+    return list(filter(os.path.isfile, candidates))
+
+
+# Writing
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically."""
+    write_texts({path: text})
+
+
+def write_texts(texts: Mapping[Path, str]) -> None:
+    """Write several UTF-8 files, or none of them if one fails."""
+    with staged_together({str(path): path for path in texts}) as temporary:
+        for path, text in texts.items():
+            temporary[str(path)].write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """Yield a temporary path with the file name of `path`, and move it to `path` if the block succeeds.
+
+    Any other file written beside the temporary one moves too, and the old file's sidecars are removed.
+    An `OSError` in the block becomes a `WriteError` that names `path`.
+    """
+    with staged_together({"file": path}) as temporary:
+        yield temporary["file"]
+
+
+@contextmanager
+def staged_together(paths: Mapping[str, Path]) -> Iterator[dict[str, Path]]:
+    """Stage several files, and yield their temporary paths under the same keys. If one fails, none is replaced."""
+    with ExitStack() as stack:
+        temporary = {}
+        for key, path in paths.items():
+            folder = stack.enter_context(scratch(path.parent, path))
+            temporary[key] = folder / path.name
+        with writing(", ".join(map(str, paths.values()))):
+            yield dict(temporary)
+            for file in temporary.values():
+                flush(file.parent)
+            with deferred_signals(), ExitStack() as rollback:
+                for key, path in paths.items():
+                    _move_into_place(temporary[key], path, rollback)
+                rollback.pop_all()
+
+
+@contextmanager
+def scratch(folder: Path, name: object) -> Iterator[Path]:
+    """Yield an empty temporary folder whose files can be renamed into `folder`. Errors call the output `name`."""
+    with workspace(folder, name) as parent:
+        temporary = parent / "new"
+        with writing(name):
+            temporary.mkdir()
+        yield temporary
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Re-raise a write failure in the block as a `WriteError` that names the output, and not a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        raise WriteError.of(name, error) from error
+    except WriteError as error:
+        raise WriteError.of(name, error.__cause__ or error) from error.__cause__
+
+
+def flush(folder: Path) -> None:
+    """Sync a folder's files to disk, so that a power cut cannot empty them. Network drives report a full disk here."""
+    for path in folder.rglob("*"):
+        # A hard link is to one of the user's files, which must not be opened for writing.
+        if path.is_file() and path.stat().st_nlink <= 1:
+            mode = "rb+" if os.access(path, os.W_OK) else "rb"  # Windows syncs only files that are open for writing
+            with path.open(mode) as file:
+                os.fsync(file.fileno())
+
+
+def _move_into_place(temporary: Path, path: Path, rollback: ExitStack) -> None:
+    """Move a staged file and its companions into place. `rollback` gets the steps that restore the old files."""
+    backups = temporary.parent.with_name("old")
+    backups.mkdir()
+    for sidecar in _find_sidecars(path):
+        backup = backups / sidecar.name
+        sidecar.replace(backup)
+        rollback.callback(backup.replace, sidecar)
+
+    # A kill must leave neither a new file without its companions, nor the old file with the new one's.
+    companions = sorted(set(temporary.parent.iterdir()) - {temporary})
+    sources = [temporary, *companions] if path.exists() else [*companions, temporary]
+    for source in sources:
+        target = path.with_name(source.name)
+        if os.path.lexists(target):
+            backup = backups / target.name
+            with suppress(OSError):  # on a drive with no hard links, only this step cannot be rolled back
+                os.link(target, backup)
+                rollback.callback(backup.replace, target)
+            source.replace(target)
+        else:
+            source.replace(target)
+            rollback.callback(target.replace, source)

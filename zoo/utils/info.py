@@ -1,4 +1,4 @@
-"""The metadata that is saved with a model."""
+"""The metadata that is saved with a model, and the limits and defaults of its classes and bands."""
 
 import colorsys
 from collections import Counter
@@ -17,23 +17,24 @@ RGB = ("red", "green", "blue")
 
 Color = Annotated[str, Field(pattern=r"^#[0-9a-fA-F]{6}$")]
 ValueRanges = list[tuple[FiniteFloat, FiniteFloat]]
-"""For each band, the pixel values that stand for 0 and 1."""
+"""For each band, the pixel values that are scaled to 0 and 1."""
 PixelSize = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 ScaleOffsets = list[tuple[Annotated[FiniteFloat, Field(gt=0)], FiniteFloat]]
 """For each band, GDAL's scale and offset: a true value is the stored one times the scale, plus the offset."""
 UNTAGGED = (1.0, 0.0)
+"""The scale and offset of a band that has no such tags."""
 
 
 class ModelInfo(Settings):
-    """The facts that travel with a set of weights.
+    """What a set of weights takes as input and predicts, and how it was trained. A model has it as `info`.
 
     Attributes:
         classes: Class names, in the order of the logits.
         colors: One `#rrggbb` per class, for maps.
         bands: Band names, in the order of the input channels.
         resolution: Metres per pixel of the training imagery, if known.
-        resolution_range: The least and greatest metres per pixel that need no resampling, if that is a range.
-        value_range: For each band, the values of the training imagery that stood for 0 and 1. None for 8 bits.
+        resolution_range: The minimum and maximum metres per pixel that need no resampling, if that is a range.
+        value_range: For each band, the training imagery's values that were scaled to 0 and 1. None for 8 bits.
         scale_offset: For each band, the scale and offset tags of the training imagery, if known. `value_range` is
             converted for a file that has others.
         tile: Side of the window, in pixels, in which scenes are mapped by default.
@@ -44,6 +45,11 @@ class ModelInfo(Settings):
         dataset: The training data. `data_credit` says who made it.
         license: The terms of the weights.
         citation: The paper behind the architecture.
+
+    Example:
+        >>> model = zoo.load("world")
+        >>> model.info.bands
+        ['red', 'green', 'blue']
     """
 
     classes: list[str] = Field(min_length=1, max_length=MAX_CLASSES)
@@ -84,13 +90,16 @@ class ModelInfo(Settings):
 
     @property
     def pixel_sizes(self) -> tuple[float, float] | None:
-        """The least and greatest metres per pixel that the network is to see, if they are known."""
-        return self.resolution_range or ((self.resolution, self.resolution) if self.resolution else None)
+        """The minimum and maximum metres per pixel that the network takes, or None if they are unknown."""
+        if self.resolution_range:
+            return self.resolution_range
+        return (self.resolution, self.resolution) if self.resolution else None
 
     def replace(self, **changes: Any) -> "ModelInfo":
-        """A copy with some fields changed.
+        """Return a validated copy with some fields changed.
 
-        A new `resolution` also replaces the range around the old one, and a new `value_range` the old one's tags.
+        A new `resolution` clears `resolution_range`, and a new `value_range` clears `scale_offset`, unless those are
+        given too.
         """
         if changes.get("value_range", self.value_range) != self.value_range:
             changes = {"scale_offset": None} | changes
@@ -100,6 +109,7 @@ class ModelInfo(Settings):
 
 
 def default_bands(count: int) -> list[str]:
+    """Name bands that have no names: gray for one, or else red, green, blue, band4, and so on."""
     if count == 1:
         return ["gray"]
     named = list(RGB) if count >= len(RGB) else []
@@ -107,10 +117,13 @@ def default_bands(count: int) -> list[str]:
 
 
 def default_color(index: int) -> str:
-    """Distinct colours for any number of classes: the hue advances by the golden angle."""
-    rgb = colorsys.hsv_to_rgb((0.58 + index * 0.381966) % 1, 0.7, (0.9, 0.7, 1.0)[index % 3])
+    """Return a distinct `#rrggbb` colour for a class index. The hue advances by the golden angle."""
+    hue = (0.58 + index * 0.381966) % 1
+    brightness = (0.9, 0.7, 1.0)[index % 3]
+    rgb = colorsys.hsv_to_rgb(hue, 0.7, brightness)
     return "#" + bytes(round(255 * channel) for channel in rgb).hex()
 
 
 def to_rgb(color: str) -> tuple[int, ...]:
+    """Convert `#rrggbb` to three values in 0..255."""
     return tuple(bytes.fromhex(color[1:]))

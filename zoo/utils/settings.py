@@ -1,4 +1,4 @@
-"""Checked settings: the base of recipes, dataset descriptions and saved-model configs."""
+"""The pydantic base class of recipes, dataset descriptions and model configs, and checks of keyword arguments."""
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -12,30 +12,21 @@ from zoo.utils.errors import ZooError, suggest
 T = TypeVar("T")
 S = TypeVar("S", bound="Settings")
 
-# A list that may be written as its only item.
 OneOrMore = Annotated[list[T], BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])]
+"""A list field that also accepts a single item."""
 
 
 class Settings(BaseModel):
-    """Immutable values that refuse an unknown key by naming the nearest known one. An empty key is left out."""
+    """A frozen model that rejects unknown keys. A key set to None takes its default, unless the field allows None."""
 
     model_config = ConfigDict(frozen=True, coerce_numbers_to_str=True, protected_namespaces=())
 
-    @model_validator(mode="before")
-    @classmethod
-    def _check_keys(cls, content: Any) -> Any:
-        if not isinstance(content, Mapping):
-            return content
-        for key in content:
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
-        return {key: value for key, value in content.items() if value is not None or _takes_none(cls.model_fields[key])}
-
     @classmethod
     def parse(cls: type[S], content: Any, source: object) -> S:
-        """Validate `content`. The error names `source` and the first fault."""
+        """Validate `content`, or raise a `ZooError` that names `source` and the first problem."""
         if "format" in cls.model_fields and isinstance(content, Mapping):
-            version, newest = content.get("format"), cls.model_fields["format"].default
+            version = content.get("format")
+            newest = cls.model_fields["format"].default
             if isinstance(version, int) and version > newest:
                 raise ZooError(
                     f"{source}: has format {version}, and this release reads up to {newest}. Upgrade nadir-zoo."
@@ -43,33 +34,46 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(content)
         except ValidationError as error:
-            raise ZooError(f"{source}: {_explain(error)}") from None
+            raise ZooError(f"{source}: {_describe_first_error(error)}") from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, content: Any) -> Any:
+        if not isinstance(content, Mapping):
+            return content
+        fields = cls.model_fields
+        for key in content:
+            if key not in fields:
+                raise ValueError(f"unknown key {key!r}. {suggest(key, fields)}")
+        return {key: value for key, value in content.items() if value is not None or _allows_none(fields[key])}
 
 
-def _takes_none(field: FieldInfo) -> bool:
+def _allows_none(field: FieldInfo) -> bool:
     return field.annotation is Any or type(None) in get_args(field.annotation)
 
 
-def _explain(error: ValidationError) -> str:
-    fault = error.errors()[0]
-    where = ".".join(str(part) for part in fault["loc"])
-    if fault["type"] == "missing":
-        return f"{where} is missing. Add it."
-    if fault["type"] == "value_error":
-        reason = str(fault["ctx"]["error"])
+def _describe_first_error(error: ValidationError) -> str:
+    first = error.errors()[0]
+    location = ".".join(str(part) for part in first["loc"])
+    if first["type"] == "missing":
+        return f"{location} is missing. Add it."
+    if first["type"] == "value_error":
+        reason = str(first["ctx"]["error"])
     else:
-        reason = f"{fault['msg']}, not {fault['input']!r:.80}."
-    return f"{where}: {reason}" if where else reason
+        reason = f"{first['msg']}, not {first['input']!r:.80}."
+    return f"{location}: {reason}" if location else reason
 
 
 def check_arguments(function: Callable[..., Any], names: Iterable[str], source: object) -> None:
-    """Refuse a keyword that `function` does not take."""
-    known = inspect.signature(function).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-        check_keys(names, known, source)
+    """Raise if one of `names` is not a keyword argument of `function`."""
+    parameters = inspect.signature(function).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    if not takes_any:
+        check_keys(names, parameters, source)
 
 
 def check_keys(names: Iterable[str], known: Collection[str], source: object) -> None:
+    """Raise if one of `names` is not in `known`, and suggest the closest that is."""
     for name in names:
         if name not in known:
             raise ZooError(f"{source}: unknown argument {name!r}. {suggest(name, known)}")

@@ -1,4 +1,4 @@
-"""Reading YAML, JSON, XML and CSV as their authors meant them, and formatting YAML, tables and units."""
+"""Text in and out: reading JSON, XML, CSV and YAML with errors that name the file, and formatting for display."""
 
 import csv
 import html
@@ -7,7 +7,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
+from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -18,249 +18,302 @@ import yaml
 from zoo.utils.errors import ZooError, first_line
 
 MAX_DEPTH = 64
-"""How deep YAML, JSON and XML may nest."""
+"""The maximum nesting of YAML, JSON and XML."""
 MAX_YAML_VALUES, MAX_YAML_LENGTH = 250_000, 16_000_000
-"""How many keys and values, and how many characters, one YAML file may hold."""
+"""The maximum number of keys and values, and of characters, in one YAML file."""
 MAX_ALIASED = 1_000_000
-"""How many characters the aliases of one YAML file may stand for in all."""
+"""The maximum number of characters that the aliases of one YAML file expand to."""
+MAX_HEADER_ROW = 20
+SQUARE_METRES_PER_HECTARE = 10_000
+
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep, which is the limit. Check that it is the right file."
-# To YAML, a colour with no quotes is a comment. While the text is parsed, a private character stands in for its #.
-_BARE_COLOR = re.compile(r"(?<=[:,\[-])( *)#(?=[0-9a-fA-F]{6}[ \t]*(?:[,\]}#\r\n]|\Z))")
-_HASH = "\U0010fffd"
-_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _NOT_JSON_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # a spreadsheet's #N/A or #REF! is none
-_INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u2060\ufeff"))
-_SQUARE_METRES_PER_HECTARE = 10_000
-
-
-class _Loader(yaml.CSafeLoader):
-    """Scalars as in YAML 1.2: `1e-3` is a number; `no`, `2_12` and `007` are text. No key may repeat."""
-
-    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 (PyYAML's own way to start afresh)
-
-    def construct_scalar(self, node: Any) -> str:
-        return str(super().construct_scalar(node)).replace(_HASH, "#")
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = set()
-        for key, _ in node.value:
-            if str(key.value) in keys:
-                raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
-            keys.add(str(key.value))
-        return super().construct_mapping(node, deep)
-
-
-for _tag, _pattern in {
+_CSV_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's #N/A or #REF!
+_TITLE_NOISE = re.compile(r"\(.*\)|\[.*\]|[\W_]")  # units and separators
+# YAML reads an unquoted #rrggbb as a comment, so a private-use character replaces its # during parsing.
+_UNQUOTED_COLOR = re.compile(r"(?<=[:,\[-])( *)#(?=[0-9a-fA-F]{6}[ \t]*(?:[,\]}#\r\n]|\Z))")
+_HASH_PLACEHOLDER = "\U0010fffd"
+# Narrower than YAML 1.1 or 1.2, whose loaders turn image ids such as 007, 2_12 and 2024-05-01 into numbers and dates.
+_YAML_SCALARS = {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",
     "int": r"[-+]?(0|[1-9]\d*)",
     "float": r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)",
     "merge": r"<<",
-}.items():
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None)
+}
 
 
-def read_text(path: Path) -> str:
-    """The text of a file, in any encoding that `decode` takes."""
+def read_bytes(path: Path) -> bytes:
     try:
-        return decode(path.read_bytes(), path)
+        return path.read_bytes()
     except OSError as error:
         raise ZooError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
 
 
-def decode(raw: bytes, source: object) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else the encoding that XML declares."""
+def read_text(path: Path, errors: str = "strict") -> str:
+    """Read a file in UTF-8, UTF-16 or UTF-32. `errors` is as for `bytes.decode`.
+
+    Legacy code pages are rejected: in a short list of class names, a detector guesses them wrong about half the time.
+    """
+    raw = read_bytes(path)
     try:
-        return raw.decode(json.detect_encoding(raw))
+        return raw.decode(json.detect_encoding(raw), errors)
     except UnicodeDecodeError as error:
-        if declared := _XML_ENCODING.match(raw):
-            with suppress(LookupError, UnicodeError):
-                return raw.decode(declared[1].decode())
         line = raw.count(b"\n", 0, error.start) + 1
-        raise ZooError(f"{source}: line {line} is not Unicode text. Save the file as UTF-8.") from error
+        raise ZooError(f"{path}: line {line} is not Unicode text. Save the file as UTF-8.") from error
 
 
-def check_json_depth(text: str, source: object) -> None:
-    """Refuse deep nesting before a parser recurses into it."""
-    structure = re.sub(rb"\\.", b"", text.encode(errors="replace")).translate(None, _NOT_JSON_STRUCTURE)
-    brackets = b"".join(structure.split(b'"')[::2])  # those outside strings
-    if max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0) > MAX_DEPTH:
-        raise ZooError(f"{source}: {_TOO_DEEP}")
-
-
-def parse_json(text: str, source: object, advice: str = "Export it again.", **options: Any) -> Any:
-    """Parse JSON. `advice` ends the error for a damaged text, and `options` go to `json.loads`."""
-    check_json_depth(text, source)
-    try:
-        return json.loads(text, **options)
-    except json.JSONDecodeError as error:
-        raise ZooError(f"{source}: is damaged at line {error.lineno} ({error.msg}). {advice}") from error
-    except ZooError:
-        raise
-    except ValueError as error:  # a number of thousands of digits
-        raise ZooError(f"{source}: is damaged ({first_line(error):.80}). {advice}") from error
+# JSON and XML
 
 
 def read_json(path: Path, advice: str = "Export it again.", **options: Any) -> Any:
     return parse_json(read_text(path), path, advice, **options)
 
 
-def parse_xml(text: str, source: object) -> Element:
-    """The root of an XML text. Its tags have no namespace, as that differs between the versions of a format."""
+def parse_json(text: str, source: object, advice: str = "Export it again.", **options: Any) -> Any:
+    """Parse JSON. `advice` ends the error message for invalid text, and `options` go to `json.loads`."""
+    if _json_depth(text) > MAX_DEPTH:  # checked first, as the parser recurses
+        raise ZooError(f"{source}: {_TOO_DEEP}")
+    try:
+        return json.loads(text, **options)
+    except json.JSONDecodeError as error:
+        raise ZooError(f"{source}: is damaged at line {error.lineno} ({error.msg}). {advice}") from error
+    except ZooError:  # from a hook in `options`
+        raise
+    except ValueError as error:  # a number with thousands of digits
+        raise ZooError(f"{source}: is damaged ({first_line(error):.80}). {advice}") from error
+
+
+def _json_depth(text: str) -> int:
+    without_escapes = re.sub(rb"\\.", b"", text.encode(errors="replace"))
+    brackets_and_quotes = without_escapes.translate(None, _NOT_JSON_STRUCTURE)
+    outside_strings = b"".join(brackets_and_quotes.split(b'"')[::2])
+    steps = (1 if bracket in b"[{" else -1 for bracket in outside_strings)
+    return max(accumulate(steps), default=0)
+
+
+def read_xml(path: Path) -> Element:
+    return parse_xml(read_bytes(path), path)
+
+
+def parse_xml(raw: bytes, source: object) -> Element:
+    """Parse XML and return its root. Namespaces are dropped from tags, as they differ between a format's versions."""
     from defusedxml import DefusedXmlException, ElementTree  # torch.hub users may lack it
 
     depth = 0
     try:
-        for event, element in ElementTree.iterparse(io.StringIO(text.strip()), ("start", "end")):
+        for event, element in ElementTree.iterparse(io.BytesIO(raw.lstrip()), ("start", "end")):
             element.tag = element.tag.rpartition("}")[2]
             depth += 1 if event == "start" else -1
             if depth > MAX_DEPTH:
                 raise ZooError(f"{source}: {_TOO_DEEP}")
+    except ZooError:
+        raise
     except DefusedXmlException as error:
         raise ZooError(f"{source}: declares entities, which are not read. Export it again without them.") from error
     except ElementTree.ParseError as error:
-        raise ZooError(f"{source}: is damaged ({error}). Export it again.") from error
-    return element
+        raise ZooError(f"{source}: is damaged ({error}). Export it again, as UTF-8.") from error
+    except (ValueError, LookupError) as error:
+        raise ZooError(f"{source}: declares an encoding that is not read ({error}). Export it as UTF-8.") from error
+    return element  # the root ends last
+
+
+# CSV
 
 
 def read_rows(path: Path) -> dict[int, list[str]]:
-    """The stripped cells of a CSV file's rows by line number, without empty rows and # comments."""
-    text = read_text(path).rstrip("\x1a")
-    lines = text[:10_000].splitlines()
-    # Decimal commas can outnumber the semicolons between them, so go by the lines that have a delimiter at all.
-    delimiter = max("\t;|,", key=lambda mark: sum(mark in line for line in lines))
+    """Read a CSV file as line number → stripped cells, without empty rows and # comments."""
+    text = read_text(path).rstrip("\x1a")  # DOS's end-of-file mark
+    # csv.Sniffer gives up on a title line or a short row. Lines are counted, and not characters, as decimal commas can
+    # outnumber the semicolons between them.
+    first_lines = text[:10_000].splitlines()
+    delimiter = max("\t;|,", key=lambda candidate: sum(candidate in line for line in first_lines))
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise ZooError(f"{path}: is damaged at line {reader.line_num} ({error}). Export it again.") from error
-    return {number: cells for number, cells in rows if any(cells) and not _COMMENT.match(cells[0])}
+    return {number: cells for number, cells in rows if any(cells) and not _CSV_COMMENT.match(cells[0])}
 
 
 def find_columns(
-    rows: dict[int, list[str]], names: Mapping[str, Sequence[str]], is_header: Callable[[Collection[str]], object]
+    rows: dict[int, list[str]], aliases: Mapping[str, Sequence[str]], is_header: Callable[[Collection[str]], object]
 ) -> tuple[dict[str, str], dict[int, dict[str, str]]]:
-    """Each role's title, and the rows under the header by role. Both are empty if no row's roles pass `is_header`.
+    """Find the header among the first rows of a table, and read the rows under it.
 
     Args:
-        names: The titles of each role, best first, without case, units and separators.
+        aliases: Column key → the titles that it may have, best first, in lower case and without units or separators.
+        is_header: Tells from the keys that a row has titles for whether that row is the header.
+
+    Returns:
+        Key → title as written, and line number → key → cell. Both are empty if there is no header.
     """
-    for header, titles in list(rows.items())[:20]:  # a caption may come first
-        free = {re.sub(r"\(.*\)|\[.*\]|[\W_]", "", title.lower()): titles.index(title) for title in reversed(titles)}
-        columns: dict[str, int] = {}
-        for role, known in names.items():
-            if name := next((name for name in known if name in free), None):
-                columns[role] = free.pop(name)
-        if is_header(columns):
-            table = {
-                number: {role: cells[index] if index < len(cells) else "" for role, index in columns.items()}
-                for number, cells in rows.items()
-                if number > header and cells != titles
-            }
-            return {role: titles[index] for role, index in columns.items()}, table
+    for header_line, titles in list(rows.items())[:MAX_HEADER_ROW]:
+        columns = _match_titles(titles, aliases)
+        if not is_header(columns):
+            continue
+        records = {}
+        for number, cells in rows.items():
+            if number > header_line and cells != titles:  # concatenated files repeat the header
+                records[number] = {key: cells[index] if index < len(cells) else "" for key, index in columns.items()}
+        return {key: titles[index] for key, index in columns.items()}, records
     return {}, {}
 
 
-def _check_yaml_limits(text: str) -> None:
-    """Go through the parser's events, so that a file past a limit is refused before anything is built of it."""
-    extents: dict[str | None, tuple[int, int]] = {}  # each anchor's size and depth, with aliases written out
-    parents: list[tuple[str | None, int, int]] = [(None, 0, 0)]  # the same for each open collection, so far
-    values = aliased = 0
-    for event in yaml.parse(text, _Loader):
-        values += isinstance(event, yaml.NodeEvent)
-        anchor, size, depth = None, 0, 0
-        if isinstance(event, yaml.CollectionStartEvent):
-            parents.append((event.anchor, 1, 1))
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, size, depth = parents.pop()
-        elif isinstance(event, yaml.ScalarEvent):
-            anchor, size = event.anchor, len(event.value) + 1
-        elif isinstance(event, yaml.AliasEvent):
-            if any(event.anchor == parent[0] for parent in parents):
-                raise ZooError("has an alias inside its own anchor. Write the value out.")
-            size, depth = extents.get(event.anchor, (0, 0))
-            aliased += size
-        extents[anchor] = size, depth
-        parent, parent_size, parent_depth = parents[-1]
-        parents[-1] = parent, parent_size + size, max(parent_depth, depth + 1)
-        if len(parents) - 1 + depth > MAX_DEPTH:
-            raise ZooError(_TOO_DEEP)
-        if aliased > MAX_ALIASED:
-            raise ZooError(f"has aliases that stand for over {MAX_ALIASED:,} characters, the limit. Use fewer.")
-        if values > MAX_YAML_VALUES or len(text) > MAX_YAML_LENGTH:
-            limits = f"{MAX_YAML_VALUES:,} values or {MAX_YAML_LENGTH:,} characters"
-            raise ZooError(f"holds over {limits}, the limit. Write a long list of ids as globs.")
+def _match_titles(titles: list[str], aliases: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    """Return key → column index. A column goes to the first key that matches it."""
+    unused: dict[str, int] = {}
+    for index, title in enumerate(titles):
+        unused.setdefault(_TITLE_NOISE.sub("", title.lower()), index)
+    columns = {}
+    for key, names in aliases.items():
+        matches = [name for name in names if name in unused]
+        if matches:
+            columns[key] = unused.pop(matches[0])
+    return columns
 
 
-def parse_yaml(text: str, source: object) -> Any:
-    text = _BARE_COLOR.sub(rf"\1{_HASH}", text)
-    try:
-        _check_yaml_limits(text)
-        return yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
-        if "nesting depth" in str(error.problem):  # libyaml reads ahead, and may reach its own limit first
-            raise ZooError(f"{source}: {_TOO_DEEP}") from error
-        line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ZooError(f"{source}: not valid YAML{line} ({error.problem}). Correct that line.") from error
-    except ZooError as error:
-        raise ZooError(f"{source}: {error}") from None
-    except (yaml.YAMLError, ValueError) as error:
-        raise ZooError(f"{source}: not valid YAML ({first_line(error):.120}). Save it as plain text.") from error
+# YAML
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    """Read a YAML file whose top level is a mapping."""
     content = parse_yaml(read_text(path), path)
     if not isinstance(content, dict):
         raise ZooError(f"{path}: holds no settings. Write it as lines of `key: value`.")
     return content
 
 
+def parse_yaml(text: str, source: object) -> Any:
+    """Parse YAML. `1e-3` is a number; `no`, `007`, `2_12` and an unquoted `#rrggbb` are strings; no key may repeat."""
+    text = _UNQUOTED_COLOR.sub(rf"\1{_HASH_PLACEHOLDER}", text)
+    try:
+        _check_yaml_limits(text, source)
+        return yaml.load(text, _Loader)
+    except ZooError:
+        raise
+    except yaml.MarkedYAMLError as error:
+        if "nesting depth" in str(error.problem):  # libyaml reads ahead, and may reach its own limit first
+            raise ZooError(f"{source}: {_TOO_DEEP}") from error
+        line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ZooError(f"{source}: not valid YAML{line} ({error.problem}). Correct that line.") from error
+    except (yaml.YAMLError, ValueError) as error:
+        raise ZooError(f"{source}: not valid YAML ({first_line(error):.120}). Save it as plain text.") from error
+
+
 def dump_yaml(content: Any) -> str:
-    class Dumper(yaml.SafeDumper):
-        # Quote whatever either we or a YAML 1.1 reader would take for something other than text.
-        yaml_implicit_resolvers = yaml.SafeDumper.yaml_implicit_resolvers | _Loader.yaml_implicit_resolvers
-
-    return yaml.dump(content, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
 
-def as_markdown(words: str) -> str:
-    """Escape a user's text, so that Markdown and HTML show it literally."""
-    return re.sub(r"[\\`*_\[\]|#~$]", r"\\\g<0>", html.escape(" ".join(words.split()), quote=False))
+class _Loader(yaml.CSafeLoader):
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 (PyYAML's way to drop the inherited ones)
+
+    def construct_scalar(self, node: Any) -> str:
+        return str(super().construct_scalar(node)).replace(_HASH_PLACEHOLDER, "#")
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+for _tag, _pattern in _YAML_SCALARS.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"(?:{_pattern})$"), None)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes every string that `_Loader` or a YAML 1.1 loader would read as another type."""
+
+    yaml_implicit_resolvers = yaml.SafeDumper.yaml_implicit_resolvers | _Loader.yaml_implicit_resolvers
+
+
+@dataclass
+class _Node:
+    """The size in characters and the depth of a YAML node, with its aliases expanded."""
+
+    anchor: str | None = None
+    size: int = 0
+    depth: int = 0
+
+
+def _check_yaml_limits(text: str, source: object) -> None:
+    """Walk the parser's events, so that a file over a limit is rejected before any object is built."""
+    anchors: dict[str | None, _Node] = {}
+    stack = [_Node()]  # the document, then each open collection
+    values = aliased = 0
+    for event in yaml.parse(text, _Loader):
+        node = _Node()  # the node that this event completes, if any
+        if isinstance(event, yaml.CollectionStartEvent):
+            stack.append(_Node(event.anchor, size=1, depth=1))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            node = stack.pop()
+        elif isinstance(event, yaml.ScalarEvent):
+            node = _Node(event.anchor, size=len(event.value) + 1)
+        elif isinstance(event, yaml.AliasEvent):
+            if any(parent.anchor == event.anchor for parent in stack):
+                raise ZooError(f"{source}: has an alias inside its own anchor. Write the value out.")
+            node = anchors.get(event.anchor, node)
+            aliased += node.size
+        anchors[node.anchor] = node
+        stack[-1].size += node.size
+        stack[-1].depth = max(stack[-1].depth, node.depth + 1)
+        values += isinstance(event, yaml.NodeEvent)
+
+        if len(stack) - 1 + node.depth > MAX_DEPTH:
+            raise ZooError(f"{source}: {_TOO_DEEP}")
+        if aliased > MAX_ALIASED:
+            limit = f"{MAX_ALIASED:,} characters"
+            raise ZooError(f"{source}: has aliases that stand for over {limit}, the limit. Use fewer.")
+        if values > MAX_YAML_VALUES or len(text) > MAX_YAML_LENGTH:
+            limit = f"{MAX_YAML_VALUES:,} values or {MAX_YAML_LENGTH:,} characters"
+            raise ZooError(f"{source}: holds over {limit}, the limit. Write a long list of ids as globs.")
+
+
+# Words, tables and units
+
+
+def tokenize(text: str) -> list[str]:
+    """Split a caption into lower-case words. Hyphens and apostrophes are kept inside a word."""
+    return re.findall(r"\w+(?:[-']\w+)*", unicodedata.normalize("NFC", text).lower())
+
+
+def as_markdown(text: str) -> str:
+    """Escape a user's text and put it on one line, so that Markdown and HTML show it literally."""
+    escaped = html.escape(" ".join(text.split()), quote=False)
+    return re.sub(r"[\\`*_\[\]|#~$]", r"\\\g<0>", escaped)
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
     """Format rows as a text table. `align` has a `<` or a `>` for each column."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip()
-        for row in rows
-    )
-
-
-def normal_name(name: str) -> str:
-    """One spelling for names that look alike: accents composed, spaces plain and single, and nothing invisible."""
-    return " ".join(unicodedata.normalize("NFC", name.translate(_INVISIBLE)).split())
-
-
-def tokenize(text: str) -> list[str]:
-    """Lower-case words, with no punctuation but hyphens and apostrophes inside one."""
-    return re.findall(r"\w+(?:[-']\w+)*", unicodedata.normalize("NFC", text).lower())
+    lines = []
+    for row in rows:
+        cells = [f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
 
 
 def area_unit(largest: float, in_metres: bool = True) -> tuple[str, float]:
-    """The unit that suits areas up to `largest` square metres or pixels, and how many of those it holds."""
+    """Return the unit for areas up to `largest`, and its size. Areas are in square metres, or else in pixels."""
     if not in_metres:
         return "px", 1
-    return ("m²", 1) if largest < 10 * _SQUARE_METRES_PER_HECTARE else ("ha", _SQUARE_METRES_PER_HECTARE)
+    if largest < 10 * SQUARE_METRES_PER_HECTARE:
+        return "m²", 1
+    return "ha", SQUARE_METRES_PER_HECTARE
 
 
 def area_text(area: float, in_metres: bool = True) -> str:
+    """Format an area in square metres, or else in pixels, with its unit."""
     unit, size = area_unit(area, in_metres)
-    return f"{area / size:,.{int(in_metres)}f} {unit}"
+    decimals = 1 if in_metres else 0
+    return f"{area / size:,.{decimals}f} {unit}"
 
 
 def length_text(length: float, in_metres: bool = True) -> str:
+    """Format a length in metres, or else in pixels, with its unit."""
     if not in_metres:
         return f"{length:,.0f} px"
     return f"{length:,.0f} m" if length < 10_000 else f"{length / 1000:,.1f} km"

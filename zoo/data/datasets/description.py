@@ -1,10 +1,21 @@
-"""Dataset descriptions: where the files are, what the mask values mean, and how the data is split."""
+"""The dataset description, `dataset.yaml`: where the files are, what the labels mean, and how the data is split."""
 
+import re
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import (
+    Field,
+    FiniteFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from zoo.data.upgrade import upgrade_description
 from zoo.geo.nodata import Nodata
@@ -17,19 +28,47 @@ from zoo.utils.settings import OneOrMore, Settings
 from zoo.utils.text import dump_yaml, read_yaml
 
 FILE_NAME = "dataset.yaml"
+BACKGROUND, FOREGROUND = "background", "foreground"
+BACKGROUND_COLOR = "#DDDDDD"
+UNLABELLED = ("unlabelled", "unlabeled")
+
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
+_SPLIT_ALIASES: dict[str, Split] = {
+    "train": "train",
+    "training": "train",
+    "default": "train",  # CVAT's, for images in no subset
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+    "test": "test",
+    "testing": "test",
+}
+SPLIT_PATTERN = rf"(?i:{'|'.join(_SPLIT_ALIASES)})(?:20\d\d)?"  # COCO appends the year
+
 Stray = Literal["refuse", "snap", "ignore", "outside"]
-Box = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
+"""What to do with label values that belong to no class."""
+Bounds = tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]
+"""x0, y0, x1, y1 in pixels, with exclusive ends."""
 MaskForm = Literal["plain", "one_hot", "transparent"]
 _Width = Annotated[float, Field(ge=0, le=10_000)]
 LineWidth = _Width | dict[str, _Width]
-"""The width of lines and points, in metres: one for all classes, or one for each."""
-BACKGROUND, FOREGROUND = "background", "foreground"
-_GREY = "#DDDDDD"
-UNLABELLED = ("unlabelled", "unlabeled")
+"""The width of lines and points in metres: one for all classes, or one for each."""
 StandsFor = dict[str, OneOrMore[str]]
 """A dataset's class → the model's classes that it may be."""
+
+
+def parse_split(word: str) -> Split | None:
+    """Return the split that a word such as `valid` or `train2017` names, or None."""
+    if not re.fullmatch(SPLIT_PATTERN, word):
+        return None
+    return _SPLIT_ALIASES.get(word.lower().rstrip("0123456789"))
+
+
+def folder_patterns(*folders: str) -> list[str]:
+    """Return the file patterns of each folder name: inside split folders, around them, and with none."""
+    templates = ("{split}/FOLDER/{name}", "FOLDER/{split}/{name}", "FOLDER/{name}")
+    return [template.replace("FOLDER", folder) for folder in folders for template in templates]
 
 
 class LabelClass(Settings):
@@ -47,9 +86,14 @@ class LabelClass(Settings):
     def _from_bare_name(cls, content: object) -> object:
         return {"name": content} if isinstance(content, str | int) else content
 
+    @property
+    def has_code(self) -> bool:
+        """Whether its value or colour in the masks is given."""
+        return self.value is not None or self.color is not None
 
-class Captions(Settings):
-    """Where the natural captions are, and what their nouns mean. `docs/describing.md` explains each key."""
+
+class CaptionSettings(Settings):
+    """Where the captions are, and which classes their nouns mean. `docs/describing.md` explains each key."""
 
     file: str = Field(default="captions.json", pattern=r"^[^/\\]")
     numbered: list[str] = Field(default_factory=list)
@@ -58,27 +102,26 @@ class Captions(Settings):
 
 
 class Place(Settings):
-    """A place of a benchmark: its metres per pixel, and the names that models give to the class that it labels."""
+    """One site of a benchmark: its metres per pixel, and the names that models have for the class that it labels."""
 
     resolution: PositiveFloat | None = None
     target: OneOrMore[str] = Field(min_length=1)
 
 
-def usual_places(folder: str) -> list[str]:
-    return [f"{{split}}/{folder}/{{name}}", f"{folder}/{{split}}/{{name}}", f"{folder}/{{name}}"]
-
-
 class DatasetConfig(Settings):
-    """The contents of a `dataset.yaml`. `docs/datasets.md` explains each key."""
+    """The contents of a `dataset.yaml`. `docs/datasets.md` explains each key.
+
+    A key that is not set is inferred from the files, so being unset differs from being set to the default.
+    """
 
     format: int = 2
     name: str = ""
     credit: str = ""
     terms: str = ""
-    images: OneOrMore[str] = usual_places("images")
-    masks: OneOrMore[str] = usual_places("masks")
-    labels: OneOrMore[str] = usual_places("labels")
-    boxes: OneOrMore[str] = usual_places("boxes")
+    images: OneOrMore[str] = folder_patterns("images")
+    masks: OneOrMore[str] = folder_patterns("masks")
+    labels: OneOrMore[str] = folder_patterns("labels")
+    boxes: OneOrMore[str] = folder_patterns("boxes")
     as_boxes: bool = False
     outlines: bool = False
     mask_form: MaskForm = "plain"
@@ -90,7 +133,7 @@ class DatasetConfig(Settings):
     resolution: PositiveFloat | None = None
     resize_images: bool = False
     classes: list[LabelClass] = Field(default_factory=list, max_length=MAX_CLASSES)
-    captions: Captions = Captions()
+    captions: CaptionSettings = CaptionSettings()
     stands_for: StandsFor = Field(default_factory=dict)
     stands_for_in: dict[str, StandsFor] = Field(default_factory=dict)
     ignore: OneOrMore[int | str] = Field(default_factory=list)
@@ -101,20 +144,23 @@ class DatasetConfig(Settings):
     outside: str = Field(default=BACKGROUND, validate_default=True)
     line_width: LineWidth | None = None
     splits: dict[Split, OneOrMore[str]] = Field(default_factory=dict)
-    regions: dict[Literal["val", "test"], dict[str, Box]] = Field(default_factory=dict)
+    regions: dict[Literal["val", "test"], dict[str, Bounds]] = Field(default_factory=dict)
     split_lists: bool = True
     skip: OneOrMore[str] = Field(default_factory=list)
     places: dict[str, Place] = Field(default_factory=dict)
 
-    def says(self, key: str) -> bool:
-        """Whether the key was given, as opposed to left for us to work out."""
-        return key in self.model_fields_set
+    def is_set(self, *keys: str) -> bool:
+        """Return whether any of these keys was given, as opposed to left to be inferred."""
+        return not self.model_fields_set.isdisjoint(keys)
+
+    says = is_set
 
     def updated(self, **changes: object) -> "DatasetConfig":
+        """Return a validated copy with these keys set."""
         return self.parse(self.model_dump(exclude_unset=True) | changes, self.name)
 
     def without(self, *keys: str) -> "DatasetConfig":
-        """A copy that leaves these keys to be worked out."""
+        """Return a copy with these keys unset."""
         return self.parse(self.model_dump(exclude_unset=True, exclude=set(keys)), self.name)
 
     def to_yaml(self) -> str:
@@ -124,47 +170,8 @@ class DatasetConfig(Settings):
 
     @property
     def ranges(self) -> ValueRanges | None:
-        """`value_range`, for each band."""
+        """`value_range`, with one pair for each band."""
         return [self.value_range] * len(self.bands) if isinstance(self.value_range, tuple) else self.value_range
-
-    @field_validator("outside", "stands_for", "stands_for_in", "captions")
-    @classmethod
-    def _spell_as_classes(cls, value: Any, info: Any) -> Any:
-        """Give the keys that refer to a class its own spelling, so that readers can compare names as they are."""
-        names = [label.name for label in info.data.get("classes", [])]
-
-        def known(name: str) -> str:
-            return names[find_class(name, names, "the description")] if names else name
-
-        if info.field_name == "outside":
-            return value if value in UNLABELLED else spelt_as(value, names)
-        if info.field_name == "stands_for":
-            return {known(name): words for name, words in value.items()}
-        if info.field_name == "stands_for_in":
-            return {glob: {known(name): words for name, words in sets.items()} for glob, sets in value.items()}
-        lexicon = {noun: list(map(known, members)) for noun, members in value.lexicon.items()}
-        return value.model_copy(update={"lexicon": lexicon})
-
-    @model_validator(mode="after")
-    def _check_classes(self) -> "DatasetConfig":
-        colors = [label.color for label in self.classes if label.color]
-        values = [label.value for label in self.classes if label.value is not None] or list(self.values)
-        values += [value for label in self.classes if label.value is not None for value in label.other_values]
-        codes = [str(code).lower() for code in (*values, *colors, *self.ignore)]
-        for item, count in [*Counter(self.class_names).items(), *Counter(codes).items()]:
-            if count > 1:
-                raise ValueError(f"{item} stands twice among classes and ignore. Keep one of them.")
-        if len({label.value is None for label in self.classes}) > 1:
-            raise ValueError("some classes have a value and some have none. Give each one.")
-        if self.places and len(self.classes) != 2:
-            raise ValueError("with places, masks tell only the target from the rest. Write classes: [other, target].")
-        if len(set(self.bands)) < len(self.bands):
-            raise ValueError("two bands have one name. Give each its own.")
-        if self.says("bands") and self.ranges and len(self.ranges) != len(self.bands):
-            raise ValueError("value_range does not fit bands. Give one [low, high], or one for each band.")
-        if self.says("bands") and self.scale_offset and len(self.scale_offset) != len(self.bands):
-            raise ValueError("scale_offset does not fit bands. Give one [scale, offset] for each band.")
-        return self
 
     @property
     def class_names(self) -> list[str]:
@@ -176,50 +183,140 @@ class DatasetConfig(Settings):
 
     @property
     def display_colors(self) -> list[str]:
-        return [
-            label.display or label.color or (_GREY if label.name == BACKGROUND else default_color(index))
-            for index, label in enumerate(self.classes)
-        ]
+        colors = []
+        for index, label in enumerate(self.classes):
+            default = BACKGROUND_COLOR if label.name == BACKGROUND else default_color(index)
+            colors.append(label.display or label.color or default)
+        return colors
 
     @property
     def values(self) -> dict[int, int]:
         """Mask value → class index. A class with neither value nor colour has its index as its value."""
-        others = {value: index for index, label in enumerate(self.classes) for value in label.other_values}
-        return others | {
-            index if label.value is None else label.value: index
-            for index, label in enumerate(self.classes)
-            if label.value is not None or not label.color
-        }
+        indices = {value: index for index, label in enumerate(self.classes) for value in label.other_values}
+        for index, label in enumerate(self.classes):
+            if label.value is not None:
+                indices[label.value] = index
+            elif not label.color:
+                indices[index] = index
+        return indices
+
+    # Keys that refer to a class get its own spelling, so that other code can compare names with ==.
+
+    @field_validator("outside")
+    @classmethod
+    def _respell_outside(cls, name: str, info: ValidationInfo) -> str:
+        return name if name in UNLABELLED else spelt_as(name, _validated_names(info))
+
+    @field_validator("stands_for")
+    @classmethod
+    def _respell_stands_for(cls, sets: StandsFor, info: ValidationInfo) -> StandsFor:
+        return _respell_keys(sets, info)
+
+    @field_validator("stands_for_in")
+    @classmethod
+    def _respell_stands_for_in(cls, by_glob: dict[str, StandsFor], info: ValidationInfo) -> dict[str, StandsFor]:
+        return {glob: _respell_keys(sets, info) for glob, sets in by_glob.items()}
+
+    @field_validator("captions")
+    @classmethod
+    def _respell_lexicon(cls, captions: CaptionSettings, info: ValidationInfo) -> CaptionSettings:
+        lexicon = {noun: [_respell(name, info) for name in names] for noun, names in captions.lexicon.items()}
+        return captions.model_copy(update={"lexicon": lexicon})
+
+    @model_validator(mode="after")
+    def _check_classes(self) -> "DatasetConfig":
+        with_values = [label for label in self.classes if label.value is not None]
+        values = [label.value for label in with_values] or list(self.values)
+        other_values = [value for label in with_values for value in label.other_values]
+        colors = [label.color for label in self.classes if label.color]
+        codes = [str(code).lower() for code in (*values, *other_values, *colors, *self.ignore)]
+        for item, count in [*Counter(self.class_names).items(), *Counter(codes).items()]:
+            if count > 1:
+                raise ValueError(f"{item} stands twice among classes and ignore. Keep one of them.")
+        if 0 < len(with_values) < len(self.classes):
+            raise ValueError("some classes have a value and some have none. Give each one.")
+        if self.places and len(self.classes) != 2:
+            raise ValueError("with places, masks tell only the target from the rest. Write classes: [other, target].")
+        return self
+
+    @model_validator(mode="after")
+    def _check_bands(self) -> "DatasetConfig":
+        if len(set(self.bands)) < len(self.bands):
+            raise ValueError("two bands have one name. Give each its own.")
+        if self.is_set("bands") and self.ranges and len(self.ranges) != len(self.bands):
+            raise ValueError("value_range does not fit bands. Give one [low, high], or one for each band.")
+        if self.is_set("bands") and self.scale_offset and len(self.scale_offset) != len(self.bands):
+            raise ValueError("scale_offset does not fit bands. Give one [scale, offset] for each band.")
+        return self
+
+
+def _validated_names(info: ValidationInfo) -> list[str]:
+    return [label.name for label in info.data.get("classes", [])]
+
+
+def _respell(name: str, info: ValidationInfo) -> str:
+    names = _validated_names(info)
+    if not names:  # the classes are still to be inferred
+        return name
+    return names[find_class(name, names, "the description")]
+
+
+def _respell_keys(sets: Mapping[str, list[str]], info: ValidationInfo) -> StandsFor:
+    return {_respell(name, info): members for name, members in sets.items()}
 
 
 def read_description(root: Path, dataset: PathLike | None, fallback: Path | None = None) -> DatasetConfig:
-    """Read the description named by `dataset`, else the folder's own, else `fallback`, else give only a name."""
+    """Read the description of the dataset in `root`. If there is none, return one with only a name.
+
+    Args:
+        dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
+        fallback: A run's description, for a folder with none. If it is of the same dataset, it also supplies the keys
+            that the folder's own leaves unset.
+    """
     if not root.is_dir():
         raise ZooError(f"{root}: no such folder. Give the folder that holds the dataset.")
-    path = next((path for path in (root / FILE_NAME, fallback) if path and path.is_file()), None)
+    path = _find_description(root, dataset, fallback)
+    content = {"name": root.resolve().name}
+    if path:
+        written = upgrade_description(read_yaml(path), path)
+        is_yolo_file = "names" in written and not written.keys().isdisjoint(SPLITS)  # YOLO uses the same file name
+        if not is_yolo_file:
+            content |= written
+    if dataset is None and fallback:
+        inherited = read_yaml(fallback)
+        if inherited.get("name") == content["name"]:
+            content = upgrade_description(inherited, fallback) | content
+    return DatasetConfig.parse(content, path)
+
+
+def _find_description(root: Path, dataset: PathLike | None, fallback: Path | None) -> Path | None:
     if dataset is not None:
         shipped = shipped_descriptions()
         path = shipped.get(str(dataset), Path(dataset))
         if not path.is_file():
             raise ZooError(f"{dataset}: is neither a known dataset nor a file. {suggest(dataset, shipped)}")
-    written = upgrade_description(read_yaml(path), path) if path else {}
-    is_yolo_file = "names" in written and not written.keys().isdisjoint(SPLITS)  # YOLO tools use the same file name
-    content = {"name": root.resolve().name} | ({} if is_yolo_file else written)
-    if dataset is None and fallback and (earlier := read_yaml(fallback)).get("name") == content["name"]:
-        content = upgrade_description(earlier, fallback) | content  # what a run worked out about this dataset holds
-    return DatasetConfig.parse(content, path)
+        return path
+    if (root / FILE_NAME).is_file():
+        return root / FILE_NAME
+    return fallback if fallback and fallback.is_file() else None
 
 
 def as_model_reads(description: DatasetConfig, info: ModelInfo) -> DatasetConfig:
-    """Adapt a description to read only the model's bands, with the model's scaling if the units agree."""
-    if missing := [band for band in info.bands if band not in description.bands]:
-        raise ZooError(f"{description.name}: has no band {missing[0]!r}, which the model takes. Score another model.")
+    """Return a description that reads only the model's bands, with the model's scaling if the units agree."""
+    for band in info.bands:
+        if band not in description.bands:
+            raise ZooError(f"{description.name}: has no band {band!r}, which the model takes. Score another model.")
     indices = [description.bands.index(band) for band in info.bands]
-    numbers = description.band_numbers and [description.band_numbers[index] for index in indices]
-    ranges = description.ranges and [description.ranges[index] for index in indices]
-    tags = description.scale_offset and [description.scale_offset[index] for index in indices]
-    if ranges and (trained := trained_ranges(info, ranges, tags)):
+
+    def select(per_band: list | None) -> list | None:
+        return [per_band[index] for index in indices] if per_band else None
+
+    ranges, tags = select(description.ranges), select(description.scale_offset)
+    trained = trained_ranges(info, ranges, tags) if ranges else None
+    if trained:
         # A model that does not know its imagery's tags takes the stored values of every file alike.
-        takes_tags = info.scale_offset or trained != info.value_range
-        ranges, tags = trained, (tags or info.scale_offset) if takes_tags else None
-    return description.updated(bands=info.bands, band_numbers=numbers, value_range=ranges, scale_offset=tags)
+        ignores_tags = not info.scale_offset and trained == info.value_range
+        tags = None if ignores_tags else (tags or info.scale_offset)
+        ranges = trained
+    band_numbers = select(description.band_numbers)
+    return description.updated(bands=info.bands, band_numbers=band_numbers, value_range=ranges, scale_offset=tags)

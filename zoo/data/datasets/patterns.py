@@ -1,125 +1,264 @@
-"""Finding files by a description's patterns."""
+"""Folder layouts: finding a dataset's images and labels by its description's patterns, or where tools export them.
+
+A pattern is a path without a suffix, such as `{split}/images/{name}`. What its placeholders match, joined by slashes,
+is the file's id.
+"""
 
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from zoo.data.datasets.description import Split
+from zoo.data.datasets.description import SPLIT_PATTERN, DatasetConfig, Split, folder_patterns, parse_split
+from zoo.data.labels.formats import ANNOTATION_SUFFIXES, LAYER_SUFFIXES, is_annotation_file, read_collection
+from zoo.data.labels.formats.csv_boxes import CSV_SUFFIXES
+from zoo.data.labels.formats.yolo import DATA_FILES
 from zoo.geo.rasters import SUFFIXES
 from zoo.geo.sources import scenes_among
 from zoo.utils.errors import ZooError, some
-from zoo.utils.text import normal_name
+from zoo.utils.names import normalize_name
 
-_SPLIT_WORDS: dict[str, Split] = {
-    "train": "train",
-    "training": "train",
-    "default": "train",  # CVAT's, for images in no subset
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-    "testing": "test",
-}
-_SPLIT = rf"(?i:{'|'.join(_SPLIT_WORDS)})(?:20\d\d)?"  # COCO adds the year
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+FilesById = dict[str, Path]
+
+# Where labelling tools and other frameworks put their files
+_BESIDE_IMAGES = ["obj_{split}_data/{name}", "{split}/{name}", "{name}"]
+_TOOL_IMAGES = [*folder_patterns("JPEGImages", "img_dir"), *_BESIDE_IMAGES]
+_VOC_MASKS = folder_patterns("SegmentationClass", "SegmentationClassPNG")
+_TOOL_MASKS = [
+    *_VOC_MASKS,
+    *folder_patterns("ann_dir", "annotations"),
+    "{split}annot/{name}",
+    "{split}/{name}_mask",
+    "{name}_mask",
+    *(pattern.replace("{name}", "{folder}/{name}") for pattern in folder_patterns("masks", "labels")),  # by class
+]
+_TOOL_ANNOTATIONS = folder_patterns("labels", "labelTxt", "annotations", "Annotations")
+_YOLO_LAYOUTS = (
+    ("images/{folder}/{name}", "labels/{folder}/{name}"),
+    ("{folder}/images/{name}", "{folder}/labels/{name}"),
+)
+
+# CSV is tried last, as such a file is often a summary of other files, or no labels at all.
+_NON_CSV_SUFFIXES = ANNOTATION_SUFFIXES - set(CSV_SUFFIXES)
+# Beside another file of the same name, these are taken for a copy of it.
+_COPY_SUFFIXES = (".zip", ".kmz", ".kml")
+_COCO_EXTRAS = re.compile(r"(captions|person_keypoints|panoptic|stuff|image_info)_.*\.json")
 _SIDECAR = re.compile(
     r"^\.|\.aux\.|\.ovr\.|^(classes|class_names|labels|labelmap|readme.*|licen[cs]e)\.txt$|^_?classes\.csv$",
     re.IGNORECASE,
 )
-_ROLE = re.compile(r"(?<![a-z])(images?|img|sat|rgb|masks?|msk|labels?|lbl|gt|seg|box(es)?)(?![a-z])")
-# Beside another file of their name, these are its copy for sending.
-_COPIES = (".zip", ".kmz", ".kml")
+_ROLE_WORD = re.compile(r"(?<![a-z])(images?|img|sat|rgb|masks?|msk|labels?|lbl|gt|seg|box(es)?)(?![a-z])")
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+
+
+def infer_layout(root: Path, description: DatasetConfig) -> DatasetConfig:
+    """Set the patterns of a tool's layout, if the description has none and the default folders hold no labels."""
+    if description.is_set("masks", "labels") or _find_masks_or_layers(root, description):
+        return description
+    boxes = _find_boxes(root, description, search_tools=True)
+    if boxes and description.is_set("boxes", "outlines"):
+        return description
+
+    annotations = match_files(root, _TOOL_ANNOTATIONS, _NON_CSV_SUFFIXES) if boxes else {}
+    for pattern in _TOOL_MASKS:
+        masks = match_files(root, [pattern], SUFFIXES | (LAYER_SUFFIXES - {".json", ".zip"}))
+        are_previews = pattern not in _VOC_MASKS and len(masks) <= len(annotations)
+        if not masks or are_previews:
+            continue
+        if boxes and description.as_boxes:  # Pascal VOC has both: a run trains on the boxes and is scored on the masks
+            return description.updated(masks=pattern, boxes=[*description.boxes, *_TOOL_ANNOTATIONS])
+        return description.updated(masks=pattern)
+
+    if not description.is_set("images") and any((root / name).is_file() for name in DATA_FILES):
+        for images, labels in _YOLO_LAYOUTS:  # a data.yaml may list folders of any name
+            if len(match_files(root, [labels], {".txt"})) > len(boxes):
+                return description.updated(images=images, labels=labels)
+    return description
+
+
+def find_labels(root: Path, description: DatasetConfig) -> tuple[FilesById, bool]:
+    """Return the label files, and whether their format or their folder is one for boxes."""
+    labels = _find_masks_or_layers(root, description)
+    may_be_boxes = bool(labels) and is_annotation_file(next(iter(labels.values())))
+    if description.as_boxes or may_be_boxes or not labels:
+        boxes = _find_boxes(root, description, search_tools=not labels)
+        if boxes:
+            labels, may_be_boxes = boxes, True
+    if any(path.name.startswith("instances") for path in labels.values()):
+        labels = {key: path for key, path in labels.items() if not _COCO_EXTRAS.fullmatch(path.name)}
+    return labels, may_be_boxes
+
+
+def find_images(root: Path, description: DatasetConfig, labels: FilesById, search_tools: bool) -> FilesById:
+    """Return the images. With `search_tools`, also look where labelling tools put them.
+
+    Files that are named as the bands of one scene count as one image, unless they have labels of their own.
+    """
+    patterns = description.images
+    if search_tools and not description.is_set("images"):
+        patterns = [*patterns, *_TOOL_IMAGES]
+    label_files = set(labels.values())
+    for pattern in patterns:
+        files = match_files(root, [pattern], SUFFIXES, exclude=label_files)
+        scenes = _key_by_id(root, pattern, scenes_among(_glob(root, pattern, label_files)))
+        band_files = {key: path for key, path in files.items() if key not in scenes}
+        if scenes and not (band_files and _any_labelled(band_files, labels)):
+            return scenes
+        if files:
+            return files
+    return {}
+
+
+def has_box_folder(root: Path, description: DatasetConfig) -> bool:
+    return bool(_find_boxes(root, description, search_tools=False))
+
+
+def _any_labelled(images: FilesById, labels: FilesById) -> bool:
+    label_keys = {pairing_key(key) for key in labels}
+    listed_stems = {stem for path in labels.values() for stem in read_collection(path) or ()}
+    return any(
+        pairing_key(key) in label_keys or normalize_name(path.stem) in listed_stems for key, path in images.items()
+    )
+
+
+def _find_masks_or_layers(root: Path, description: DatasetConfig) -> FilesById:
+    patterns = [*description.masks, *description.labels]
+    files = match_files(root, patterns, SUFFIXES | LAYER_SUFFIXES)
+    are_archives = bool(files) and all(path.suffix.lower() == ".zip" for path in files.values())
+    if are_archives and match_files(root, patterns, {".txt", ".xml"}):  # a download beside its unpacked files
+        return {}
+    return files
+
+
+def _find_boxes(root: Path, description: DatasetConfig, search_tools: bool) -> FilesById:
+    for suffixes in (_NON_CSV_SUFFIXES | LAYER_SUFFIXES, CSV_SUFFIXES):
+        files = match_files(root, description.boxes, suffixes)
+        if files:
+            return files
+    if not search_tools or description.is_set("boxes"):
+        return {}
+
+    folders = [*description.labels, *_TOOL_ANNOTATIONS] if description.is_set("labels") else _TOOL_ANNOTATIONS
+    files = match_files(root, [*folders, *_BESIDE_IMAGES], _NON_CSV_SUFFIXES)
+    if any(not is_split_list(path) and is_annotation_file(path) for path in files.values()):
+        return files
+    csv_files = match_files(root, folders, CSV_SUFFIXES)
+    if not csv_files:
+        beside_images = match_files(root, _BESIDE_IMAGES, CSV_SUFFIXES)
+        csv_files = {key: path for key, path in beside_images.items() if _has_box_columns(path)}
+    return csv_files or files
+
+
+def _has_box_columns(path: Path) -> bool:
+    try:
+        return bool(read_collection(path))
+    except ZooError:
+        return False
+
+
+# Patterns
+
+
+def match_files(
+    root: Path, patterns: Sequence[str], suffixes: Collection[str], exclude: Collection[Path] = ()
+) -> FilesById:
+    """Return the files of the first pattern that matches any with one of these suffixes."""
+    for pattern in patterns:
+        paths = [path for path in _glob(root, pattern, exclude) if path.suffix.lower() in suffixes]
+        files = _key_by_id(root, pattern, paths)
+        if files:
+            return files
+    return {}
+
+
+def _glob(root: Path, pattern: str, exclude: Collection[Path]) -> Iterator[Path]:
+    """Yield the paths that a pattern may match, without sidecars and without hidden folders that it does not name."""
+    named_folders = pattern.split("/")
+    wildcards = _PLACEHOLDER.sub("*", pattern).rstrip("*") + "*"
+    for path in root.glob(wildcards):
+        folders = path.parts[len(root.parts) : -1]
+        is_hidden = any(folder.startswith(".") and folder not in named_folders for folder in folders)
+        if not (is_hidden or path in exclude or _SIDECAR.search(path.name)):
+            yield path
+
+
+def _key_by_id(root: Path, pattern: str, paths: Iterable[Path]) -> FilesById:
+    def is_copy(path: Path) -> bool:
+        return path.suffix.lower() in _COPY_SUFFIXES
+
+    regex = _compile(pattern)
+    files: FilesById = {}
+    for path in sorted(paths, key=lambda path: (is_copy(path), path)):
+        if match := regex.fullmatch(path.relative_to(root).with_suffix("").as_posix()):
+            key = "/".join(match.groups())
+            first = files.setdefault(key, path)
+            if first != path and not is_copy(path):
+                raise ZooError(f"{first} and {path} both stand for {key!r}. Remove or rename one.")
+    return files
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    """Translate a pattern to a regular expression with a group for each placeholder."""
+    special = {"{split}": f"({SPLIT_PATTERN})", "**/": "(?:.*/)?", "*": "[^/]*"}
+
+    def translate(match: re.Match[str]) -> str:
+        token = match[0]
+        if token in special:
+            return special[token]
+        return "([^/]+)" if _PLACEHOLDER.fullmatch(token) else re.escape(token)
+
+    return re.compile(re.sub(r"\{\w+\}|\*\*/|.", translate, pattern))
+
+
+# File names and ids
 
 
 def is_raster(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES and not _SIDECAR.search(path.name)
 
 
-def split_named(word: str) -> Split | None:
-    """The split that a word such as `valid` or `train2017` names."""
-    return _SPLIT_WORDS.get(word.lower().rstrip("0123456789")) if re.fullmatch(_SPLIT, word) else None
+def is_split_list(path: Path) -> bool:
+    """Return whether a file is named like a list of a split's images, such as `val.txt`."""
+    return path.suffix == ".txt" and (path.stem == "trainval" or parse_split(path.stem) is not None)
 
 
 def split_of_id(key: str) -> Split | None:
-    """The split that an id's folder names."""
-    return split_named(key.partition("/")[0]) if "/" in key else None
+    """Return the split that the first folder of an id names, or None."""
+    folder, slash, _ = key.partition("/")
+    return parse_split(folder) if slash else None
 
 
-def is_split_list(path: Path) -> bool:
-    return path.suffix == ".txt" and (path.stem == "trainval" or bool(split_named(path.stem)))
-
-
-def plain_name(key: str) -> str:
-    """An id without case, separators and words such as "mask"."""
-    return " ".join(re.findall(r"[^\W_]+", _ROLE.sub(" ", normal_name(key).lower())))
+def pairing_key(key: str) -> str:
+    """Reduce an id to what an image and its labels share: no case, no separators, and no words such as "mask"."""
+    without_roles = _ROLE_WORD.sub(" ", normalize_name(key).lower())
+    return " ".join(re.findall(r"[^\W_]+", without_roles))
 
 
 class ImageIndex:
-    """Finds the ids of images by the names that lists give them: a stem, or a path that may be another machine's."""
+    """Looks up image ids by the names in a split list or a captions file: stems, or paths from any machine."""
 
     def __init__(self, images: Mapping[str, Path]) -> None:
-        self._by_stem = defaultdict[str, dict[str, Path]](dict)
+        self._by_stem = defaultdict[str, FilesById](dict)
         for key, image in images.items():
-            self._by_stem[normal_name(image.stem)][key] = image
+            self._by_stem[normalize_name(image.stem)][key] = image
 
     def find(self, name: str, source: Path, split: Split | None = None) -> str | None:
-        """Among images of one stem, the name's folders decide, and then the `split` that `source` is for."""
-        file = Path(normal_name(name).replace("\\", "/"))
-        named_split = next(filter(None, map(split_named, reversed(file.parts[-3:-1]))), None)
-        fits = {
-            key: (len(set(file.parts[:-1]) & set(image.parts)), bool(split) and split_of_id(key) == split)
-            for key, image in self._by_stem[file.stem if is_raster(file) else file.name].items()
-            if not named_split or split_of_id(key) in (None, named_split)
-        }
-        best = [key for key, fit in fits.items() if fit == max(fits.values())]
+        """Return the id of the named image, or None. Among equal stems the name's folders decide, and then `split`."""
+        file = Path(normalize_name(name).replace("\\", "/"))
+        stem = file.stem if is_raster(file) else file.name
+        folders = file.parts[:-1]
+        named_splits = [parse_split(folder) for folder in folders[-2:] if parse_split(folder)]
+        scores = {}
+        for key, image in self._by_stem[stem].items():
+            image_split = split_of_id(key)
+            if named_splits and image_split not in (None, named_splits[-1]):
+                continue
+            shared_folders = len(set(folders) & set(image.parts))
+            scores[key] = (shared_folders, split is not None and image_split == split)
+        if not scores:
+            return None
+        best_score = max(scores.values())
+        best = [key for key, score in scores.items() if score == best_score]
         if len(best) > 1:
             raise ZooError(f"{source}: {name} could be {some(best)}. Name its folder too, as in train/{file.name}.")
-        return best[0] if best else None
-
-
-def match_files(
-    root: Path, patterns: Sequence[str], suffixes: Collection[str], without: Collection[Path] = ()
-) -> dict[str, Path]:
-    """Id → file, for the first of the patterns that matches anything."""
-    for pattern in patterns:
-        paths = (path for path in _entries(root, pattern, without) if path.suffix.lower() in suffixes)
-        if files := _by_id(root, pattern, paths):
-            return files
-    return {}
-
-
-def match_scenes(root: Path, pattern: str, without: Collection[Path]) -> dict[str, Path]:
-    """Id → scene, where the files of a scene's bands count as one."""
-    return _by_id(root, pattern, scenes_among(_entries(root, pattern, without)))
-
-
-def _entries(root: Path, pattern: str, without: Collection[Path]) -> Iterator[Path]:
-    """What the pattern may match, without sidecars, and without hidden folders that it does not name."""
-    named, depth = pattern.split("/"), len(root.parts)
-    for path in root.glob(_PLACEHOLDER.sub("*", pattern).rstrip("*") + "*"):
-        is_hidden = any(part[0] == "." and part not in named for part in path.parts[depth:-1])
-        if not (is_hidden or path in without or _SIDECAR.search(path.name)):
-            yield path
-
-
-def _by_id(root: Path, pattern: str, paths: Iterable[Path]) -> dict[str, Path]:
-    expression = _expression(pattern)
-    files: dict[str, Path] = {}
-    for path in sorted(paths, key=lambda path: (path.suffix.lower() in _COPIES, path)):
-        if match := expression.fullmatch(path.relative_to(root).with_suffix("").as_posix()):
-            key = "/".join(match.groups())
-            if files.setdefault(key, path) != path and path.suffix.lower() not in _COPIES:
-                raise ZooError(f"{files[key]} and {path} both stand for {key!r}. Remove or rename one.")
-    return files
-
-
-def _expression(pattern: str) -> re.Pattern[str]:
-    def translate(token: re.Match[str]) -> str:
-        if token[0] == "{split}":
-            return f"({_SPLIT})"
-        if _PLACEHOLDER.fullmatch(token[0]):
-            return "([^/]+)"
-        return {"**/": "(?:.*/)?", "*": "[^/]*"}.get(token[0], re.escape(token[0]))
-
-    return re.compile(re.sub(r"\{\w+\}|\*\*/|.", translate, pattern))
+        return best[0]

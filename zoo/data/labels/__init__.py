@@ -1,1 +1,1 @@
-"""Reading labels, with one file for each kind."""
+"""Reading masks, shapes and captions as class indices and text. `formats` has a module for each file format."""

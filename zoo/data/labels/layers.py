@@ -1,4 +1,4 @@
-"""Reading GIS layers as valid shapes: labels, zones, areas and references."""
+"""Reading GIS layers as valid shapes: a dataset's labels, and the zones, areas and references of other commands."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -20,118 +20,17 @@ from zoo.utils.errors import ZooError, some, suggest
 
 LAYER_FIELD = "layer"
 """A field that every shape gets: the name of its layer, or of the class that its file holds."""
+MAX_DEGREES = (540, 91)  # longitude and latitude, with a margin
+
 NamedFiles = tuple[tuple[str, Path], ...]
+"""(class name, file) pairs. The name is "" for a file that may hold any class."""
 
 
-class Parts(NamedTuple):
-    """Valid single polygons, largest first, and then lines and points.
-
-    Attributes:
-        owners: The index of the shape that each came from.
-        repaired: How many shapes were invalid.
-        skipped: How many shapes were left out for having no area.
-    """
-
-    shapes: np.ndarray
-    owners: np.ndarray
-    repaired: int
-    skipped: int
-
-
-class Features(NamedTuple):
-    """The `parts` of some layers' shapes, and for each field their values as text ("" for none)."""
-
-    parts: Parts
-    tree: shapely.STRtree
-    fields: dict[str, np.ndarray]
-    crs: CRS | None
-    layers: list[str]
-    legend: Any
-
-
-def valid_parts(shapes: np.ndarray, with_lines: bool) -> Parts:
-    parts, owners = single_parts(repair(shapes))
-    areas = shapely.area(parts)
-    order = np.argsort(-areas, kind="stable")[: len(parts) if with_lines else np.count_nonzero(areas)]
-    kept = np.unique(owners[order])
-    return Parts(parts[order], owners[order], int((~shapely.is_valid(shapes[kept])).sum()), len(shapes) - len(kept))
-
-
-class Selection(NamedTuple):
-    """What to read of some files.
-
-    Attributes:
-        files: Each file, after a name for its layers, or "" to keep their own.
-        layer: The one layer to read of a file that has several. None for all.
-        with_lines: Whether lines and points are kept.
-    """
-
-    files: NamedFiles
-    layer: str | None
-    with_lines: bool
-
-    @classmethod
-    def of(cls, files: NamedFiles, description: DatasetConfig) -> "Selection":
-        return cls(files, description.layer, description.line_width != 0)
-
-
-def read_features(selection: Selection) -> Features:
-    return _read_features(selection, tuple(file_version(path) for _, path in selection.files))
-
-
-@lru_cache(maxsize=8)  # one file may label thousands of chips
-def _read_features(selection: Selection, versions: object) -> Features:
-    files, layer, with_lines = selection
-    tables = [table for name, path in files for table in _tables(name, path, layer)]
-    crs = next((table.crs for table in tables if table.crs), None)
-    layers = [table.shapes for table in tables]
-    if any(table.crs and table.crs != crs for table in tables):
-        if not all(is_on_earth(table.crs or crs) for table in tables):
-            raise ZooError(f"{files[0][1]}: has several layers, whose CRS do not fit each other. Set `layer` to one.")
-        layers, crs = [to_wgs_84(repair(table.shapes), table.crs or crs) for table in tables], WGS_84
-    parts = valid_parts(np.concatenate([np.empty(0, object), *layers]), with_lines)
-    fields = {}
-    for field in dict.fromkeys([*(field for table in tables for field in table.fields), LAYER_FIELD]):
-        values = [value for table in tables for value in _column(table, field)]
-        fields[field] = np.array([as_text(values[owner]) for owner in parts.owners.tolist()], object)
-    legend = next((table.legend for table in tables if table.legend), None)
-    return Features(parts, shapely.STRtree(parts.shapes), fields, crs, [table.name for table in tables], legend)
-
-
-def _tables(name: str, path: Path, layer: str | None) -> list[Table]:
-    tables = read_tables(path)
-    if layer is not None and len(tables) > 1:
-        names = [table.name for table in tables]
-        if layer not in names:
-            raise ZooError(f"{path}: has several layers, and none is {layer!r}. {suggest(layer, names)}")
-        tables = [tables[names.index(layer)]]
-    return [checked_table(table._replace(name=name or table.name), path) for table in tables]
-
-
-def checked_table(table: Table, path: Path) -> Table:
-    points, owners = shapely.get_coordinates(table.shapes, return_index=True)
-    if (unusable := ~(np.abs(points) < MAX_COORDINATE).all(axis=1)).any():
-        raise ZooError(
-            f"{path}: shape {owners[unusable][0] + 1} has the point {points[unusable][0].tolist()}, which is on no "
-            "map. Correct it, or delete the shape."
-        )
-    if table.crs and table.crs.is_geographic and (np.abs(points) > [540, 91]).any():  # the Earth, with some to spare
-        return table._replace(crs=None)  # GeoJSON that names no system counts as degrees, whatever its numbers are
-    return table
-
-
-def _column(table: Table, field: str) -> Sequence[Any]:
-    return table.fields.get(field) or [table.name if field == LAYER_FIELD else None] * len(table.shapes)
-
-
-def as_text(value: Any) -> str:
-    if isinstance(value, float):  # a class may be stored as 3.0
-        return "" if np.isnan(value) else f"{value:.15g}"
-    return "" if value is None else str(value).strip()
+# One layer
 
 
 def read_table(path: Path, layer: str | None = None) -> Table:
-    """The file's only layer, or the one named. Its shapes are as they were drawn, and may be invalid."""
+    """Read the file's only layer, or the named one. The shapes are as they were drawn, and may be invalid."""
     if not path.is_file():
         raise ZooError(f"{path}: no such file. Give the path of a GIS layer.")
     if not is_layer(path):
@@ -148,7 +47,7 @@ def read_table(path: Path, layer: str | None = None) -> Table:
 
 
 def read_polygons(path: Path, layer: str | None) -> Table:
-    """As `read_table`, with valid polygons. A shape that has no area is an empty one."""
+    """Read a layer as valid polygons. A shape that has no area becomes an empty one."""
     table = read_table(path, layer)
     polygons = polygons_of(table.shapes)
     if shapely.is_empty(polygons).all():
@@ -156,11 +55,132 @@ def read_polygons(path: Path, layer: str | None) -> Table:
     return table._replace(shapes=polygons)
 
 
-def to_pixels(shapes: np.ndarray, crs: CRS | None, place: Georeference, shape: tuple[int, int]) -> np.ndarray:
-    """What lies of some shapes on or near a raster of this height and width, in its (column, row).
+def checked_table(table: Table, path: Path) -> Table:
+    """Raise if a coordinate is NaN or huge. Return the table, without its CRS if the coordinates cannot be degrees."""
+    points, shape_indices = shapely.get_coordinates(table.shapes, return_index=True)
+    is_usable = (np.abs(points) < MAX_COORDINATE).all(axis=1)
+    if not is_usable.all():
+        first = is_usable.argmin()
+        raise ZooError(
+            f"{path}: shape {shape_indices[first] + 1} has the point {points[first].tolist()}, which is on no map. "
+            "Correct it, or delete the shape."
+        )
+    if table.crs and table.crs.is_geographic and (np.abs(points) > MAX_DEGREES).any():
+        return table._replace(crs=None)  # GDAL reports degrees for any GeoJSON that names no CRS
+    return table
 
-    A shape that lies further off is empty, but a point stays a point beyond the raster.
+
+def as_text(value: Any) -> str:
+    """Convert an attribute to text: "" for a null, and "3" for 3.0."""
+    if isinstance(value, float):
+        return "" if np.isnan(value) else f"{value:.15g}"
+    return "" if value is None else str(value).strip()
+
+
+def to_pixels(shapes: np.ndarray, crs: CRS | None, georeference: Georeference, shape: tuple[int, int]) -> np.ndarray:
+    """Transform shapes to the (column, row) of a raster of this height and width, clipped to its surroundings.
+
+    A shape that lies further off becomes empty, but a point stays a point outside the raster.
     """
-    placed = Grid(place.for_shapes(shapes, crs), whole_window(shape), crs).to_pixels(repair(shapes))
-    is_far_point = (shapely.get_dimensions(shapes) == 0) & shapely.is_empty(placed) & ~shapely.is_empty(shapes)
-    return np.where(is_far_point, shapely.Point(-1, -1), placed)
+    grid = Grid(georeference.for_shapes(shapes, crs), whole_window(shape), crs)
+    transformed = grid.to_pixels(repair(shapes))
+    is_point = (shapely.get_dimensions(shapes) == 0) & ~shapely.is_empty(shapes)
+    return np.where(is_point & shapely.is_empty(transformed), shapely.Point(-1, -1), transformed)
+
+
+# All the layers that label a sample
+
+
+class ShapeParts(NamedTuple):
+    """Valid single-part shapes: polygons from the largest down, and then lines and points.
+
+    Attributes:
+        owners: The index of the shape that each part came from.
+        repaired: How many shapes were invalid.
+        skipped: How many shapes were left out for having no area.
+    """
+
+    shapes: np.ndarray
+    owners: np.ndarray
+    repaired: int
+    skipped: int
+
+
+class LabelShapes(NamedTuple):
+    """The shapes of one or more layers, in one CRS.
+
+    Attributes:
+        tree: A spatial index of the parts.
+        fields: Field name → each part's value as text, with "" for none.
+        layers: The layers' names.
+        legend: The classes that `zoo predict` stored in the file, if any.
+    """
+
+    parts: ShapeParts
+    tree: shapely.STRtree
+    fields: dict[str, np.ndarray]
+    crs: CRS | None
+    layers: list[str]
+    legend: Any
+
+
+def valid_parts(shapes: np.ndarray, with_lines: bool) -> ShapeParts:
+    """Repair shapes and split them into single parts. Lines and points are kept only `with_lines`."""
+    parts, owners = single_parts(repair(shapes))
+    areas = shapely.area(parts)
+    order = np.argsort(-areas, kind="stable")
+    if not with_lines:
+        order = order[: np.count_nonzero(areas)]
+    kept = np.unique(owners[order])
+    repaired = int(np.count_nonzero(~shapely.is_valid(shapes[kept])))
+    return ShapeParts(parts[order], owners[order], repaired, skipped=len(shapes) - len(kept))
+
+
+def read_label_shapes(files: NamedFiles, description: DatasetConfig) -> LabelShapes:
+    """Read all layers of a sample's label files, or the one that the description names."""
+    versions = tuple(file_version(path) for _, path in files)
+    return _read_label_shapes(files, description.layer, description.line_width != 0, versions)
+
+
+@lru_cache(maxsize=8)  # one file may label thousands of chips
+def _read_label_shapes(files: NamedFiles, layer: str | None, with_lines: bool, versions: object) -> LabelShapes:
+    tables = [table for name, path in files for table in _read_layers(path, layer, name)]
+    shapes, crs = _merge_shapes(tables, files[0][1])
+    parts = valid_parts(shapes, with_lines)
+    fields = {}
+    field_names = [field for table in tables for field in table.fields]
+    for field in dict.fromkeys([*field_names, LAYER_FIELD]):
+        values = [value for table in tables for value in _column(table, field)]
+        fields[field] = np.array([as_text(values[owner]) for owner in parts.owners.tolist()], object)
+    legend = next((table.legend for table in tables if table.legend), None)
+    return LabelShapes(parts, shapely.STRtree(parts.shapes), fields, crs, [table.name for table in tables], legend)
+
+
+def _read_layers(path: Path, layer: str | None, class_name: str) -> list[Table]:
+    """Read a file's layers. If it is the file of one class, they take that class's name."""
+    tables = read_tables(path)
+    if layer is not None and len(tables) > 1:
+        names = [table.name for table in tables]
+        if layer not in names:
+            raise ZooError(f"{path}: has several layers, and none is {layer!r}. {suggest(layer, names)}")
+        tables = [tables[names.index(layer)]]
+    return [checked_table(table._replace(name=class_name or table.name), path) for table in tables]
+
+
+def _merge_shapes(tables: Sequence[Table], path: Path) -> tuple[np.ndarray, CRS | None]:
+    """Concatenate the layers' shapes, and return them with their CRS. That is WGS 84 if the layers differ in it."""
+    crs = next((table.crs for table in tables if table.crs), None)
+    layers = [table.shapes for table in tables]
+    if any(table.crs and table.crs != crs for table in tables):
+        if not all(is_on_earth(table.crs or crs) for table in tables):
+            raise ZooError(f"{path}: has several layers, whose CRS do not fit each other. Set `layer` to one.")
+        layers = [to_wgs_84(repair(table.shapes), table.crs or crs) for table in tables]
+        crs = WGS_84
+    return np.concatenate([np.empty(0, object), *layers]), crs
+
+
+def _column(table: Table, field: str) -> Sequence[Any]:
+    if table.fields.get(field):
+        return table.fields[field]
+    default = table.name if field == LAYER_FIELD else None
+    return [default] * len(table.shapes)

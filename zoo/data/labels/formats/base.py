@@ -1,4 +1,4 @@
-"""What a label format gives, and the helpers that the formats share."""
+"""The three kinds of label format, the types that their readers return, and helpers for writing a reader."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,19 +19,20 @@ from zoo.ops.boxes import upright
 from zoo.utils.errors import ZooError, first_line
 
 MAX_COORDINATE = 1e15
-UNKNOWN_ANGLE = "has a rotated box, whose angle tools count in different ways. Export the boxes as DOTA or YOLO OBB."
-_SIDE = 1024
+MAX_RLE_PIXELS = 2**32
+RLE_BLOCK_SIZE = 1024
+AMBIGUOUS_ANGLE = "has a rotated box, whose angle tools count in different ways. Export the boxes as DOTA or YOLO OBB."
 
 
-class Entry(NamedTuple):
+class Annotation(NamedTuple):
     """One object in an image.
 
     Attributes:
         name: Its class, or "" if it has none.
-        points: N×2 (x, y) points that its box holds.
-        outline: Makes its polygons, line or points. None if only its box is known.
-        traced: Whether the outline tells more than a box does.
-        crowd: Whether it stands for many objects, so that its box is of no use.
+        points: N×2 (x, y) points. Its box is the smallest rectangle around them.
+        outline: Builds its polygons, line or points when they are needed. None if only its box is known.
+        traced: Whether the outline is more than a box.
+        crowd: Whether it covers many objects, so that its box is of no use.
     """
 
     name: str
@@ -40,16 +41,25 @@ class Entry(NamedTuple):
     traced: bool = False
     crowd: bool = False
 
+    @classmethod
+    def from_vertices(cls, name: str, points: np.ndarray, traced: bool) -> "Annotation":
+        """Make an annotation from the N×2 vertices of a polygon."""
+        return cls(name, points, partial(make_polygon, points), traced)
+
+    @classmethod
+    def from_geometry(cls, name: str, geometry: shapely.Geometry) -> "Annotation":
+        return cls(name, shapely.get_coordinates(geometry), lambda: geometry, traced=True)
+
 
 class ImageAnnotations(NamedTuple):
-    """The objects that a file lists for one image.
+    """The objects that a file has for one image.
 
     Attributes:
         size: The image's width and height, if the file states them.
         relative: Whether coordinates are fractions of the width and height, and not pixels.
     """
 
-    entries: list[Entry]
+    entries: list[Annotation]
     size: tuple[float, float] | None = None
     relative: bool = False
 
@@ -58,7 +68,7 @@ class Table(NamedTuple):
     """One layer of a GIS file: N shapes, with None for a missing one, and N values for each field.
 
     Attributes:
-        legend: The classes that `zoo predict` stored with its polygons, as it wrote them.
+        legend: The classes that `zoo predict` stored with its polygons, not yet validated.
     """
 
     name: str
@@ -70,7 +80,12 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Format:
-    """`recognises` tells the format by a file's text. One without it takes the files that no other recognises."""
+    """A file format of labels.
+
+    Attributes:
+        recognises: Tells from a file's text whether it is in this format. Among the formats that share a suffix, the
+            one without it is the default.
+    """
 
     suffixes: tuple[str, ...]
     recognises: Callable[[str], object] | None = None
@@ -78,97 +93,118 @@ class Format:
 
 @dataclass(frozen=True, kw_only=True)
 class ImageFormat(Format):
-    """A file for each image, named after it."""
+    """A format with a file for each image, named after it."""
 
     read: Callable[[Path], ImageAnnotations]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CollectionFormat(Format):
-    """A file that names the images that it labels."""
+    """A format whose files name the images that they annotate."""
 
     read: Callable[[Path], dict[PurePosixPath, ImageAnnotations]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class LayerFormat(Format):
-    """Layers of shapes on the map."""
+    """A GIS format, with layers of shapes in map coordinates."""
 
     read: Callable[[Path], list[Table]]
 
 
 @contextmanager
-def whole_file(path: Path, kind: str) -> Iterator[None]:
-    """Turn a missing or mistyped value inside the block into an error that names the file."""
+def report_malformed(path: Path, format_name: str) -> Iterator[None]:
+    """Re-raise the errors that a missing or mistyped value causes in the block as one that names the file."""
     try:
         yield
     except ZooError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else first_line(error)
-        raise ZooError(f"{path}: is no whole {kind} file ({cause:.120}). Export it again.") from error
+        raise ZooError(f"{path}: is no whole {format_name} file ({cause:.120}). Export it again.") from error
 
 
-def numbers(values: Iterable[Any], where: str) -> list[float]:
+def parse_numbers(values: Iterable[Any], where: str) -> list[float]:
+    """Convert values to finite floats, or raise an error that starts with `where`."""
     try:
-        parsed = [float(value) for value in values]
+        numbers = [float(value) for value in values]
     except (TypeError, ValueError, OverflowError):
-        parsed = [np.nan]
-    if not (np.abs(parsed) < MAX_COORDINATE).all():
+        numbers = [np.nan]
+    if not (np.abs(numbers) < MAX_COORDINATE).all():
         raise ZooError(f"{where} has {values!r:.80}, where numbers belong. Correct it.")
-    return parsed
+    return numbers
 
 
-def stated_size(width: Any, height: Any, where: str) -> tuple[float, float] | None:
-    width, height = numbers([width or 0, height or 0], where)
+def parse_points(coordinates: Iterable[Any], where: str) -> np.ndarray:
+    """Convert x1, y1, x2, y2, ... to N×2 points."""
+    return np.reshape(parse_numbers(coordinates, where), (-1, 2))
+
+
+def parse_size(width: Any, height: Any, where: str) -> tuple[float, float] | None:
+    """Return an image's width and height, or None if either is missing or 0."""
+    width, height = parse_numbers([width or 0, height or 0], where)
     return (width, height) if width and height else None
 
 
-def image_file(name: str) -> PurePosixPath:
+def posix_path(name: str) -> PurePosixPath:
+    """Parse a path that may have been written on Windows."""
     return PurePosixPath(name.strip().replace("\\", "/"))
 
 
-def corners(*bounds: float, degrees: float = 0) -> np.ndarray:
-    """The 4×2 corners of x0, y0, x1, y1, rotated about their centre: clockwise, as y points down."""
-    points = upright(np.array([bounds]))[0]
-    return shapely.get_coordinates(affinity.rotate(shapely.MultiPoint(points), degrees)) if degrees else points
+def box_corners(*bounds: float, degrees: float = 0) -> np.ndarray:
+    """Return the 4×2 corners of x0, y0, x1, y1, rotated about their centre: clockwise, as y points down."""
+    corners = upright(np.array([bounds]))[0]
+    if not degrees:
+        return corners
+    return shapely.get_coordinates(affinity.rotate(shapely.MultiPoint(corners), degrees))
 
 
-def polygon(points: np.ndarray) -> shapely.Polygon:
-    """The polygon through N×2 points, which is empty if they are too few."""
+def centred_box_corners(x: float, y: float, width: float, height: float, degrees: float = 0) -> np.ndarray:
+    """Return the 4×2 corners of a box with its centre at (x, y)."""
+    return box_corners(x - width / 2, y - height / 2, x + width / 2, y + height / 2, degrees=degrees)
+
+
+def make_polygon(points: np.ndarray) -> shapely.Polygon:
+    """Return the polygon through N×2 points, or an empty one if there are fewer than three."""
     return shapely.Polygon(points if len(points) >= 3 else None)
 
 
-def polygon_entry(name: str, points: np.ndarray, traced: bool) -> Entry:
-    return Entry(name, points, partial(polygon, points), traced)
-
-
-def traced_entry(name: str, shape: shapely.Geometry) -> Entry:
-    return Entry(name, shapely.get_coordinates(shape), lambda: shape, traced=True)
-
-
-def line(points: Sequence[Any] | np.ndarray) -> shapely.Geometry:
+def make_line(points: np.ndarray) -> shapely.Geometry:
+    """Return the line through N×2 points, or a point if there is only one."""
     return shapely.LineString(points) if len(points) > 1 else shapely.MultiPoint(points)
 
 
-def outline_of_runs(lengths: Sequence[int], width: int, height: int) -> shapely.Geometry:
-    """Outline a mask that is given row by row, as the lengths of runs that are off and on in turn."""
+def trace_binary(is_on: np.ndarray, window: Window) -> list[shapely.Geometry]:
+    """Return the polygons of a bool mask that lies in `window`."""
+    return [polygon for polygon, _ in trace(is_on.view(np.uint8), is_on, window)]
+
+
+def polygonize_rle(lengths: Sequence[int], width: int, height: int) -> shapely.Geometry:
+    """Return the polygons of a row-major run-length mask, whose first run is off.
+
+    Only the bounding box of the runs is decoded, a block at a time. pycocotools decodes the whole image for each
+    object, and returns uninitialised memory for runs that end early.
+    """
     ends = np.cumsum(lengths, dtype=np.int64)
     if len(ends) and (min(lengths) < 0 or ends[-1] > width * height):
         raise ValueError(f"a mask's runs do not fit its {width * height} pixels")
-    starts, stops = ends[:-1:2], ends[1::2]
-    first, last = starts[starts < stops], stops[starts < stops] - 1
-    if not len(first):
+    starts, stops = ends[:-1:2], ends[1::2]  # of the runs that are on
+    has_pixels = starts < stops
+    if not has_pixels.any():
         return shapely.Polygon()
-    top, bottom = int(first[0] // width), int(last[-1] // width) + 1
-    wraps = (first // width != last // width).any()
-    left, right = (0, width) if wraps else (int((first % width).min()), int((last % width).max()) + 1)
+    first_rows, first_columns = np.divmod(starts[has_pixels], width)
+    last_rows, last_columns = np.divmod(stops[has_pixels] - 1, width)
+    top, bottom = int(first_rows[0]), int(last_rows[-1]) + 1
+    if (first_rows == last_rows).all():
+        left, right = int(first_columns.min()), int(last_columns.max()) + 1
+    else:
+        left, right = 0, width
 
     polygons = []
-    for part in windows(bottom - top, right - left, _SIDE):
-        window = Window(left + part.col_off, top + part.row_off, part.width, part.height)
+    for block in windows(bottom - top, right - left, RLE_BLOCK_SIZE):
+        window = Window(left + block.col_off, top + block.row_off, block.width, block.height)
         rows, columns = np.ogrid[window.toslices()]
-        run = np.searchsorted(ends, rows * width + columns, side="right")
-        is_on = (run % 2 == 1) & (run < len(ends))
-        polygons += [shape for shape, _ in trace(is_on.view(np.uint8), is_on, window)]
+        run_index = np.searchsorted(ends, rows * width + columns, side="right")
+        is_on = (run_index % 2 == 1) & (run_index < len(ends))
+        polygons += trace_binary(is_on, window)
     return shapely.GeometryCollection(polygons)

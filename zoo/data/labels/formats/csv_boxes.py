@@ -1,26 +1,22 @@
-"""Boxes as CSV: a row for each, under any of the usual column names."""
+"""Boxes as CSV: a row for each, under any of the usual column titles."""
 
 import math
 import re
 from collections.abc import Collection
 from pathlib import Path, PurePosixPath
 
-from zoo.data.labels.formats.base import (
-    CollectionFormat,
-    Entry,
-    ImageAnnotations,
-    corners,
-    image_file,
-    numbers,
-    stated_size,
-)
+import numpy as np
+
+from zoo.data.labels.formats import base
+from zoo.data.labels.formats.base import Annotation, CollectionFormat, ImageAnnotations
 from zoo.geo.rasters import SUFFIXES
 from zoo.utils.errors import ZooError
 from zoo.utils.text import find_columns, read_rows
 
 CSV_SUFFIXES = (".csv", ".tsv")
+MAX_RELATIVE_COORDINATE = 1.5  # a file with no larger number is in fractions of the image
 _ANGLE_UNITS = ("", "deg", "degrees", "rad", "radians")
-_NAMES = {
+_COLUMN_ALIASES = {
     "image": ("imagepath", "filename", "imagename", "filepath", "image", "file", "path", "imageid", "img"),
     "class": ("classname", "labelname", "label", "class", "category", "name", "classid", "categoryid"),
     "x0": ("xmin", "minx", "x0", "x1", "xtl", "left", "bboxx"),
@@ -36,75 +32,103 @@ _NAMES = {
     "image width": ("imagewidth",),
     "image height": ("imageheight",),
 }
-_EDGES, _CORNER, _CENTRE = ("x0", "y0", "x1", "y1"), ("x0", "y0", "width", "height"), ("x", "y", "width", "height")
+_XYXY = ("x0", "y0", "x1", "y1")
+_XYWH = ("x0", "y0", "width", "height")
+_CXCYWH = ("x", "y", "width", "height")
 _RETINANET_TITLES = ["image", "xmin", "ymin", "xmax", "ymax", "class"]  # its tools write no header
-_MISSING = ("", "na", "n/a", "nan", "null", "none", "-")
+_NULLS = ("", "na", "n/a", "nan", "null", "none", "-")
 
 
 def _read(path: Path) -> dict[PurePosixPath, ImageAnnotations]:
+    titles, records = _read_records(path)
+    box_keys = _box_keys(titles)
+    angles = _read_degrees(path, records, titles["angle"]) if "angle" in titles else {}
+    by_file: dict[PurePosixPath, ImageAnnotations] = {}
+    if "image" not in titles:  # the file is named after its one image
+        by_file[PurePosixPath(path.name)] = ImageAnnotations([])
+    for number, record in records.items():
+        where = f"{path}: line {number}"
+        file = _image_file(record["image"], where) if "image" in record else PurePosixPath(path.name)
+        annotations = by_file.setdefault(file, ImageAnnotations([], _image_size(record, where)))
+        cells = [record[key] for key in box_keys]
+        if not all(map(_is_null, cells)):  # an image with no objects has a row with no box
+            numbers = [_parse_number(cell, where) for cell in cells]
+            corners = _corners(box_keys, numbers, angles.get(number, 0))
+            annotations.entries.append(Annotation(record.get("class", "object"), corners))
+
+    maxima = [entry.points.max() for annotations in by_file.values() for entry in annotations.entries]
+    relative = bool(maxima) and max(maxima) < MAX_RELATIVE_COORDINATE
+    if relative and any(angles.values()):
+        raise ZooError(f"{path}: has rotated boxes in shares of the image, which distort an angle. Give pixels.")
+    return {file: annotations._replace(relative=relative) for file, annotations in by_file.items()}
+
+
+def _read_records(path: Path) -> tuple[dict[str, str], dict[int, dict[str, str]]]:
     rows = read_rows(path)
-    first = next(iter(rows.values()), [])
-    if len(first) == len(_RETINANET_TITLES) and image_file(first[0]).suffix.lower() in SUFFIXES:
+    first_row = next(iter(rows.values()), [])
+    if len(first_row) == len(_RETINANET_TITLES) and base.posix_path(first_row[0]).suffix.lower() in SUFFIXES:
         rows = {0: _RETINANET_TITLES} | rows
-    titles, table = find_columns(rows, _NAMES, _box_columns)
+    titles, records = find_columns(rows, _COLUMN_ALIASES, is_header=_box_keys)
     if not titles or "third corner" in titles:
         raise ZooError(f"{path}: has no columns of boxes. Head them image, xmin, ymin, xmax, ymax, label.")
-    box, degrees = _box_columns(titles), _degrees(path, table, titles.get("angle", ""))
-    listings: dict[PurePosixPath, ImageAnnotations] = (
-        {} if "image" in titles else {PurePosixPath(path.name): ImageAnnotations([])}
-    )
-    for number, row in table.items():
-        where = f"{path}: line {number}"
-        if not (name := row.get("image", path.name)):
-            raise ZooError(f"{where} names no image. Give its file name in every row.")
-        file = image_file(name)
-        if "image" in row and file.suffix.lower() not in SUFFIXES:
-            file = PurePosixPath(f"{file}.tif")  # so that a dot in an id does not end its stem
-        listing = listings.setdefault(file, ImageAnnotations([], _image_size(row, where)))
-        if any(row[role].lower() not in _MISSING for role in box):  # an image with no objects has an empty row
-            values = [_number(row[role], where) for role in box]
-            points = corners(*_edges(box, *values), degrees=degrees.get(number, 0))
-            listing.entries.append(Entry(row.get("class", "object"), points))
-    largest = max((entry.points.max() for listing in listings.values() for entry in listing.entries), default=2)
-    if largest < 1.5 and any(degrees.values()):
-        raise ZooError(f"{path}: has rotated boxes in shares of the image, which distort an angle. Give pixels.")
-    return {file: listing._replace(relative=largest < 1.5) for file, listing in listings.items()}
+    return titles, records
 
 
-def _degrees(path: Path, table: dict[int, dict[str, str]], title: str) -> dict[int, float]:
-    """Each line's rotation. It is in degrees, unless the column's title says otherwise."""
-    cells = {number: row["angle"] for number, row in table.items() if row.get("angle", "").lower() not in _MISSING}
-    angles = {number: _number(cell, f"{path}: line {number}") for number, cell in cells.items()}
+def _box_keys(keys: Collection[str]) -> tuple[str, ...]:
+    """Return the four of these column keys that give a box, or () if there are none."""
+    for box_keys in (_XYXY, _XYWH, _CXCYWH):
+        if all(key in keys for key in box_keys):
+            return box_keys
+    return ()
+
+
+def _corners(box_keys: tuple[str, ...], numbers: list[float], degrees: float) -> np.ndarray:
+    if box_keys == _XYXY:
+        return base.box_corners(*numbers, degrees=degrees)
+    x, y, width, height = numbers
+    if box_keys == _XYWH:
+        return base.box_corners(x, y, x + width, y + height, degrees=degrees)
+    return base.centred_box_corners(x, y, width, height, degrees)
+
+
+def _read_degrees(path: Path, records: dict[int, dict[str, str]], title: str) -> dict[int, float]:
+    """Return line number → rotation in degrees. The unit is in the column's title, or shown by angles above 2π."""
+    angles = {}
+    for number, record in records.items():
+        if not _is_null(record["angle"]):
+            angles[number] = _parse_number(record["angle"], f"{path}: line {number}")
     if "rad" in title.lower():
         return {number: math.degrees(angle) for number, angle in angles.items()}
-    if not re.search("deg|°", title.lower()) and 0 < max(map(abs, angles.values()), default=0) <= math.tau:
+    largest = max(map(abs, angles.values()), default=0)
+    if 0 < largest <= math.tau and not re.search("deg|°", title.lower()):
         raise ZooError(f"{path}: its {title} may be in degrees or radians. Head the column angle_deg or angle_rad.")
     return angles
 
 
-def _box_columns(columns: Collection[str]) -> tuple[str, ...]:
-    return next((roles for roles in (_EDGES, _CORNER, _CENTRE) if set(columns) >= set(roles)), ())
+def _image_file(name: str, where: str) -> PurePosixPath:
+    if not name:
+        raise ZooError(f"{where} names no image. Give its file name in every row.")
+    file = base.posix_path(name)
+    if file.suffix.lower() in SUFFIXES:
+        return file
+    return PurePosixPath(f"{file}.tif")  # so that a dot in a bare id does not end its stem
 
 
-def _edges(box: tuple[str, ...], x: float, y: float, across: float, down: float) -> tuple[float, ...]:
-    if box == _CORNER:
-        return x, y, x + across, y + down
-    if box == _CENTRE:
-        return x - across / 2, y - down / 2, x + across / 2, y + down / 2
-    return x, y, across, down
+def _image_size(record: dict[str, str], where: str) -> tuple[float, float] | None:
+    # A plain `width` is not used: it is the image's in some tools' files, and the box's in others'.
+    cells = [record.get(key, "") for key in ("image width", "image height")]
+    width, height = (None if _is_null(cell) else _parse_number(cell, where) for cell in cells)
+    return base.parse_size(width, height, where)
 
 
-def _image_size(row: dict[str, str], where: str) -> tuple[float, float] | None:
-    """A plain `width` is not taken: it is the image's in some tools' files, and the box's in others'."""
-    sides = [row.get(role, "") for role in ("image width", "image height")]
-    width, height = (None if side.lower() in _MISSING else _number(side, where) for side in sides)
-    return stated_size(width, height, where)
+def _is_null(cell: str) -> bool:
+    return cell.lower() in _NULLS
 
 
-def _number(cell: str, where: str) -> float:
+def _parse_number(cell: str, where: str) -> float:
     if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell):
         raise ZooError(f"{where} has {cell}, where the comma may mark decimals or thousands. Write it with no comma.")
-    return numbers([cell.replace(",", ".").replace("−", "-")], where)[0]
+    return base.parse_numbers([cell.replace(",", ".").replace("−", "-")], where)[0]
 
 
-FORMAT = CollectionFormat(suffixes=CSV_SUFFIXES, read=_read)
+FORMATS = [CollectionFormat(suffixes=CSV_SUFFIXES, read=_read)]

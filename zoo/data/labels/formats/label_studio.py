@@ -1,4 +1,4 @@
-"""Label Studio's own JSON, which is recognised only to name an export that is read."""
+"""Label Studio's own JSON. It is not read, but recognised so that the error can name an export that is."""
 
 from pathlib import Path
 from typing import NoReturn
@@ -15,4 +15,4 @@ def _refuse(path: Path) -> NoReturn:
     raise ZooError(f"{path}: is Label Studio's own JSON, which is not read. Export the project as COCO or YOLO.")
 
 
-FORMAT = CollectionFormat(suffixes=(".json",), recognises=_recognises, read=_refuse)
+FORMATS = [CollectionFormat(suffixes=(".json",), recognises=_recognises, read=_refuse)]

@@ -1,4 +1,4 @@
-"""LabelMe, and the tools that write its JSON."""
+"""LabelMe, and the other tools that write its JSON."""
 
 import base64
 import io
@@ -13,8 +13,7 @@ from rasterio.windows import Window
 
 from zoo.data.datasets.description import BACKGROUND
 from zoo.data.labels.formats import base
-from zoo.data.labels.formats.base import Entry, ImageAnnotations, ImageFormat
-from zoo.geo.vectors.geometry import trace
+from zoo.data.labels.formats.base import Annotation, ImageAnnotations, ImageFormat
 from zoo.utils.errors import ZooError
 from zoo.utils.text import read_json
 
@@ -27,43 +26,48 @@ def _recognises(text: str) -> bool:
 
 def _read(path: Path) -> ImageAnnotations:
     content = read_json(path)
-    with base.whole_file(path, "LabelMe"):
-        entries = [_entry(shape, f"{path}: shape {number}") for number, shape in enumerate(content["shapes"], 1)]
-        size = base.stated_size(content.get("imageWidth"), content.get("imageHeight"), f"{path}: the image's size")
+    with base.report_malformed(path, "LabelMe"):
+        entries = [_parse_shape(shape, f"{path}: shape {number}") for number, shape in enumerate(content["shapes"], 1)]
+        size = base.parse_size(content.get("imageWidth"), content.get("imageHeight"), f"{path}: the image's size")
     return ImageAnnotations(entries, size)
 
 
-def _entry(shape: dict[str, Any], where: str) -> Entry:
+def _parse_shape(shape: dict[str, Any], where: str) -> Annotation:
     label = "" if shape["label"] is None else str(shape["label"]).strip()
     name = _SPECIAL_NAMES.get(label, label)
-    points = np.reshape(base.numbers([number for x, y in shape["points"] for number in (x, y)], where), (-1, 2))
-    match kind := (shape.get("shape_type") or "polygon").strip().lower():
+    points = base.parse_points([number for x, y in shape["points"] for number in (x, y)], where)
+    shape_type = (shape.get("shape_type") or "polygon").strip().lower()
+    match shape_type:
         case "polygon":
-            return base.polygon_entry(name, points, traced=True)
+            return Annotation.from_vertices(name, points, traced=True)
         case "rectangle":
-            return base.polygon_entry(name, base.corners(*points.min(axis=0), *points.max(axis=0)), traced=False)
+            corners = base.box_corners(*points.min(axis=0), *points.max(axis=0))
+            return Annotation.from_vertices(name, corners, traced=False)
         case "rotation" | "oriented_rectangle":
-            return base.polygon_entry(name, points, traced=False)
+            return Annotation.from_vertices(name, points, traced=False)
         case "circle":
             centre, on_edge = points
-            return base.traced_entry(name, shapely.Point(centre).buffer(np.linalg.norm(on_edge - centre)))
+            radius = np.linalg.norm(on_edge - centre)
+            return Annotation.from_geometry(name, shapely.Point(centre).buffer(radius))
         case "line" | "linestrip":
-            return base.traced_entry(name, base.line(points))
+            return Annotation.from_geometry(name, base.make_line(points))
         case "point" | "points":
-            return base.traced_entry(name, shapely.MultiPoint(points))
+            return Annotation.from_geometry(name, shapely.MultiPoint(points))
         case "mask":
-            return base.traced_entry(name, _outline_of_mask(shape["mask"], points[0]))
-    raise ZooError(f"{where} is a {kind!r:.40}, which is not read. Draw it as a polygon.")
+            return Annotation.from_geometry(name, _polygonize_png(shape["mask"], top_left=points[0]))
+    raise ZooError(f"{where} is a {shape_type!r:.40}, which is not read. Draw it as a polygon.")
 
 
-def _outline_of_mask(encoded: str, top_left: np.ndarray) -> shapely.Geometry:
+def _polygonize_png(encoded: str, top_left: np.ndarray) -> shapely.Geometry:
+    """Return the polygons of a mask that is stored as a base64 PNG."""
     try:
-        with Image.open(io.BytesIO(base64.b64decode(encoded)), formats=["PNG"]) as picture:
-            is_on = np.asarray(picture.convert("L")) > 0
+        with Image.open(io.BytesIO(base64.b64decode(encoded)), formats=["PNG"]) as image:
+            is_on = np.asarray(image.convert("L")) > 0
     except Image.DecompressionBombError as error:
         raise ValueError("a mask is too large") from error
-    window = Window(*top_left.astype(int).tolist(), *is_on.shape[::-1])
-    return shapely.GeometryCollection([part for part, _ in trace(is_on.view(np.uint8), is_on, window)])
+    left, top = top_left.astype(int).tolist()
+    height, width = is_on.shape
+    return shapely.GeometryCollection(base.trace_binary(is_on, Window(left, top, width, height)))
 
 
-FORMAT = ImageFormat(suffixes=(".json",), recognises=_recognises, read=_read)
+FORMATS = [ImageFormat(suffixes=(".json",), recognises=_recognises, read=_read)]
