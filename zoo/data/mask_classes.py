@@ -33,7 +33,8 @@ from zoo.data.labels.masks import (
     read_codes,
 )
 from zoo.data.shape_classes import add_outside_class, classes_from_names
-from zoo.geo.rasters import Dataset, open_raster, palette_of, reading, sample_windows, small_gdal_cache, windows
+from zoo.geo.gdal import Dataset, reading
+from zoo.geo.rasters import open_raster, palette_of, sample_windows, small_gdal_cache, windows
 from zoo.utils.errors import ZooError
 from zoo.utils.info import MAX_CLASSES, NODATA
 from zoo.utils.names import name_key

@@ -21,9 +21,9 @@ from zoo.data.labels.classes import count_classes
 from zoo.data.labels.formats import detect_format
 from zoo.data.labels.formats.base import CollectionFormat, box_corners, posix_path
 from zoo.data.labels.formats.yolo import DATA_FILES
+from zoo.geo.geometry import is_on_earth, to_wgs_84
 from zoo.geo.georeference import Georeference
 from zoo.geo.rasters import small_gdal_cache, window_around, windows
-from zoo.geo.vectors.projection import is_on_earth, to_wgs_84
 from zoo.utils.errors import ZooError, some, warn
 from zoo.utils.names import normalize_name
 from zoo.utils.progress import progress

@@ -16,10 +16,9 @@ from zoo.data.labels.classes import class_indices, inside_indices, outside_label
 from zoo.data.labels.formats import is_annotation_file, read_annotations
 from zoo.data.labels.formats.base import Annotation, make_polygon
 from zoo.data.labels.layers import LabelShapes, read_label_shapes, valid_parts
+from zoo.geo.geometry import Grid, cut
 from zoo.geo.georeference import Georeference
 from zoo.geo.scene import Scene
-from zoo.geo.vectors.geometry import cut
-from zoo.geo.vectors.projection import Grid
 from zoo.ops.boxes import Boxes, areas, reaches, upright
 from zoo.ops.components import components
 from zoo.utils.errors import ZooError, some, suggest, warn

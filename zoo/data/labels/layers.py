@@ -12,10 +12,9 @@ from rasterio.crs import CRS
 from zoo.data.datasets.description import DatasetConfig
 from zoo.data.labels.formats import LAYER_SUFFIXES, file_version, is_layer, read_tables
 from zoo.data.labels.formats.base import MAX_COORDINATE, Table
+from zoo.geo.geometry import WGS_84, Grid, is_on_earth, polygons_of, repair, single_parts, to_wgs_84
 from zoo.geo.georeference import Georeference
 from zoo.geo.rasters import whole_window
-from zoo.geo.vectors.geometry import polygons_of, repair, single_parts
-from zoo.geo.vectors.projection import WGS_84, Grid, is_on_earth, to_wgs_84
 from zoo.utils.errors import ZooError, some, suggest
 
 LAYER_FIELD = "layer"

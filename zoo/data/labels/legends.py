@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 
 from zoo.data.datasets.description import BACKGROUND, LabelClass
-from zoo.geo.rasters import Dataset, palette_of
+from zoo.geo.gdal import Dataset
+from zoo.geo.rasters import palette_of
 from zoo.utils.errors import ZooError
 from zoo.utils.info import RGB
 from zoo.utils.names import normalize_name

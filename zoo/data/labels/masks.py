@@ -19,8 +19,9 @@ from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.classes import class_indices, inside_indices, outside_label, stray_index
 from zoo.data.labels.legends import map_legend
-from zoo.geo.georeference import Georeference
-from zoo.geo.rasters import Dataset, palette_of, reading, window_around
+from zoo.geo.gdal import Dataset, reading
+from zoo.geo.georeference import Georeference, window_outline
+from zoo.geo.rasters import palette_of, window_around
 from zoo.geo.scene import Scene
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.info import NODATA
@@ -176,7 +177,7 @@ class AlignedMask:
             self._is_same_grid = True
             return
         full_window = scene.in_file(None)
-        shift = np.abs(self._outline_in_mask(full_window) - Georeference.of_pixels().outline(full_window)).max()
+        shift = np.abs(self._outline_in_mask(full_window) - window_outline(full_window)).max()
         self._is_same_grid = scene.shape == dataset.shape and shift < MAX_GRID_SHIFT
         if not shared and self._mask_window(full_window) is None:
             raise ZooError(f"{path}: does not overlap its image {scene.name}. Check both files' CRS.")

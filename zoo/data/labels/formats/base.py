@@ -13,8 +13,8 @@ from rasterio.crs import CRS
 from rasterio.windows import Window
 from shapely import affinity
 
+from zoo.geo.geometry import trace
 from zoo.geo.rasters import windows
-from zoo.geo.vectors.geometry import trace
 from zoo.ops.boxes import upright
 from zoo.utils.errors import ZooError, first_line
 

@@ -13,7 +13,7 @@ import shapely
 from rasterio.crs import CRS
 
 from zoo.data.labels.formats.base import LayerFormat, Table, report_malformed
-from zoo.geo.vectors.attributes import from_arrow
+from zoo.geo.vector_io import from_arrow
 from zoo.utils.errors import ZooError, first_line, warn
 from zoo.utils.text import parse_json, read_json
 
