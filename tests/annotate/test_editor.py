@@ -25,9 +25,10 @@ from tests.support import (
 )
 from tests.vector_support import TYPED, read_typed, write_typed
 from zoo.annotate.editor import Request
-from zoo.annotate.labels import without_specks
+from zoo.annotate.labels import remove_specks
 
 ALL = [0, 0, 128, 96]
+ONE_STEP = {"trainer.max_steps": 1, "data.crop_size": 64, "data.batch_size": 2}
 
 
 def expected(red=255, blue=255, rest=255):
@@ -62,8 +63,7 @@ def test_finetune_takes_the_folder_as_it_is(start, run, tmp_path):
     for image in (0, 1):
         page.label(30, 40, 1, image)
         page.label(90, 50, 2, image)
-    settings = {"minutes": None, "trainer.max_steps": 2, "data.crop_size": 64}
-    model = zoo.fit("finetune", tmp_path / "out", tmp_path / "run", start_from=run, **settings)
+    model = zoo.fit("finetune", tmp_path / "out", tmp_path / "run", start_from=run, **ONE_STEP)
     assert model.info.classes == ["background", "roof", "pool"]
 
 
@@ -243,7 +243,7 @@ def test_an_object_labelled_twice_leaves_no_slivers(start, tmp_path):
     assert polygon_count(tmp_path) == 1
     assert not page.act("erase", points=[[30, 40]])["labelled"]
     speckled = shapely.MultiPolygon([shapely.box(0, 0, 9, 9) - shapely.box(3, 3, 4, 4), shapely.box(9, 9, 10, 10)])
-    assert without_specks(speckled).equals(shapely.box(0, 0, 9, 9))
+    assert remove_specks(speckled).equals(shapely.box(0, 0, 9, 9))
 
 
 def test_the_brush_and_the_polygon_paint_within_the_image(start, tmp_path):
@@ -270,7 +270,7 @@ def test_classes_are_merged_removed_and_renamed_for_good(start, tmp_path):
         assert not page.act("open")["undoable"]
     page = start(classes=("roof", "pool", "shed"))
     assert [label["name"] for label in page.act("open")["classes"]] == ["background", "house"]
-    assert page.server.editor.listing()["labelled"] == [True, False]
+    assert page.server.editor.list_images()["labelled"] == [True, False]
     assert (stored(tmp_path) == expected(1, 1)).all()
     assert (tmp_path / "out" / "former_names.yaml").read_text() == (STORED / "former_names_1.yaml").read_text()
 
@@ -279,7 +279,7 @@ def test_a_models_classes_become_the_users_or_are_added_when_seen(cli, run, tmp_
     image, seen = write_raster(tmp_path / "a.tif", patches()[0], **UTM), []
 
     def use(server):
-        seen.append(list(server.editor.names.values()))
+        seen.append(list(server.editor.class_names.values()))
         seen.append(server.editor.act("predict", Request(view=ALL))["classes"])
 
     monkeypatch.setattr("zoo.cli.annotate.load_interactive", lambda _: Flood())
@@ -298,13 +298,33 @@ def test_everything_says_that_no_background_is_labelled(start, cli, run, tmp_pat
     page.act("set_class", value=2, name="屋根")
     assert "No background" in "".join(cli("inspect", tmp_path / "out", "--preview", tmp_path / "a.png"))
     with pytest.warns(zoo.ZooWarning, match="No background"):
-        zoo.fit("finetune", tmp_path / "out", tmp_path / "run", start_from=run, trainer={"max_steps": 1})
+        zoo.fit("finetune", tmp_path / "out", tmp_path / "run", start_from=run, **ONE_STEP)
     report = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert report.index("No background") < report.index("mIoU")
     assert "Best samples" not in report  # the one chip would be the worst too
-    assert "</i>屋根 &emsp;" in report
-    assert "<p><b>1</b> " in report  # file names too are text, in the browser's fonts
+    assert "</i>屋根</span>" in report
+    assert "<b>1</b> a" in report  # file names too are text, in the browser's fonts
     assert not page.act("rest", view=ALL)["advice"]
+
+
+def test_label_files_are_searched_for_background_only_when_the_advice_needs_it(start, images, monkeypatch):
+    write_picture(images / "c.png", boxes())
+    with start() as page:
+        for image in (1, 2):
+            page.act("rest", view=ALL, image=image)
+    queried, read_bounds = [], pyogrio.read_bounds
+
+    def note_query(path, **options):
+        queried.append(path)
+        return read_bounds(path, **options)
+
+    monkeypatch.setattr(pyogrio, "read_bounds", note_query)
+    page = start()
+    page.act("open")
+    assert queried == []
+    assert not page.label(30, 40, 1)["advice"]
+    assert not page.label(90, 50, 2)["advice"]
+    assert len(queried) == 1
 
 
 def test_suggestions_use_every_band_and_record_that_a_model_made_them(start, tmp_path):

@@ -6,7 +6,7 @@ import zoo
 from tests.box_support import discs, write_box_dataset
 from tests.support import UTM, Flood, boxes, read_labels, small_model
 from zoo.annotate import box_masks
-from zoo.annotate.labels import Labels
+from zoo.annotate.labels import LabelLayer
 from zoo.annotate.project import Project
 from zoo.geo.georeference import Georeference
 from zoo.metrics.clicks import iou
@@ -28,8 +28,8 @@ def test_boxes_of_any_label_become_masks(model):
 
 def test_a_scene_in_blocks_has_the_masks_of_the_whole(model, monkeypatch):
     whole = zoo.masks_from_boxes(IMAGE, BOXES, LABELS, model=model)
-    monkeypatch.setattr(box_masks, "_BLOCK", 30)
-    monkeypatch.setattr(box_masks, "_MARGIN", 32)
+    monkeypatch.setattr(box_masks, "BLOCK_SIZE", 30)
+    monkeypatch.setattr(box_masks, "BLOCK_MARGIN", 32)
     assert iou(whole > 0, zoo.masks_from_boxes(IMAGE, BOXES, LABELS, model=model) > 0) > 97
 
 
@@ -71,7 +71,7 @@ def test_the_command_writes_a_dataset_to_train_on_and_to_correct(cli, model, tmp
         place = Georeference.of(raster)
 
     with Project(made, [made], {}) as project:
-        drawn = Labels(project.labels_of(project.images[2]), place, dict(enumerate(module.classes)))
+        drawn = LabelLayer(project.label_path(project.images[2]), place, dict(enumerate(module.classes)))
         drawn.save(drawn.painted(next(region.polygon for region in drawn.regions if region.value == 1), 2, "clicks"))
     assert (read_labels(made)[1]["val_0"] == 2).sum() > (labels["val_0"] == 2).sum()
     assert "is not empty" in cli(*command, status=1).err
@@ -87,7 +87,7 @@ def test_a_bad_file_leaves_no_folder(cli, model, tmp_path):
 
 @pytest.mark.parametrize("block", [768, 30])
 def test_a_click_model_takes_each_box_as_a_prompt(block, monkeypatch):
-    monkeypatch.setattr(box_masks, "_BLOCK", block)
+    monkeypatch.setattr(box_masks, "BLOCK_SIZE", block)
     turned = [(90, 10), (135, 55), (90, 100), (45, 55)]
     found = zoo.masks_from_boxes(boxes(), [[(8, 18), (52, 18), (52, 62), (8, 62)], turned], [7, 300], model=Flood())
     np.testing.assert_array_equal(found, 7 * (boxes()[..., 0] == 220) + 300 * (boxes()[..., 2] == 220))

@@ -13,12 +13,16 @@ FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "
 pytestmark = pytest.mark.skipif(not BROWSER, reason="Chromium is not on the PATH")
 
 
-@pytest.fixture
-def page(start):
-    url, faults = start().server.url, []
+@pytest.fixture(scope="module")
+def browser():
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=BROWSER, args=FLAGS)
-        page = browser.new_page(viewport={"width": 1280, "height": 800})
+        yield playwright.chromium.launch(executable_path=BROWSER, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser, start):
+    url, faults = start().server.url, []
+    with browser.new_page(viewport={"width": 1280, "height": 800}) as page:
         page.on("pageerror", lambda error: faults.append(error))
         page.on("request", lambda request: request.url.startswith(url) or faults.append(request.url))
         page.goto(url)

@@ -1,6 +1,6 @@
 import pytest
 
-from zoo.annotate.server import MOST_BYTES
+from zoo.annotate.server import MAX_REQUEST_BYTES
 
 
 @pytest.mark.parametrize("fault", [{"token": "wrong"}, {"Host": "maps.test"}, {"Origin": "http://localhost:1"}])
@@ -24,7 +24,7 @@ def test_it_serves_nothing_else(route, start):
 
 def test_bad_requests_are_explained_and_change_nothing(start):
     page = start()
-    assert page.ask("mark", "{}", **{"Content-Length": str(MOST_BYTES + 1)})[0] == 413
+    assert page.ask("mark", "{}", **{"Content-Length": str(MAX_REQUEST_BYTES + 1)})[0] == 413
     assert page.ask("state", "{}")[0] == 404
     for body in ("{", "[]", "{}", '{"points": [[NaN, 1]]}', '{"points": [[500, 1]]}', '{"pionts": []}', "[" * 10**5):
         assert page.ask("mark", body)[0] == 400

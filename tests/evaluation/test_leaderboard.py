@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -10,21 +11,24 @@ from scipy import stats
 
 import zoo
 from tests.support import ROOT, STORED, write_picture
-from zoo.evaluation.board import checking, recording
+from zoo.evaluation.board import checking, pages, recording
 from zoo.evaluation.board.claims import Arm, claim_tables, difference
 from zoo.evaluation.board.records import Interval, read_record
 from zoo.evaluation.protocols import run_evaluation
 from zoo.hub import catalog
 
 
-@pytest.fixture(autouse=True)
-def _time_briefly(monkeypatch):
-    monkeypatch.setattr(recording, "_TIMED_ROUNDS", 1)
+@pytest.fixture(scope="module", autouse=True)
+def _time_briefly():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(recording, "TIMING_ROUNDS", 1)
+        patch.setattr(recording, "REFERENCE_MODEL", STORED / "run_1")
+        yield
 
 
-@pytest.fixture
-def record(run, dataset):
-    return recording.make_record([run_evaluation(run, dataset, None, "test", False, {})])
+@pytest.fixture(scope="module")
+def record(run, dataset, _time_briefly):
+    return recording.make_record([run_evaluation(run, dataset)])
 
 
 def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tmp_path):
@@ -44,11 +48,12 @@ def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tm
     assert (markdown.count("\n## "), page.count("<table>"), page.count("data:image/png")) == (1, 1, 1)
     assert "<b>" not in markdown + page
     assert "&lt;b&gt;a\\|b" in markdown
+    assert "<td>&lt;b&gt;a|b&lt;/b&gt; $x</td>" in page
 
 
 def test_the_fingerprint_follows_the_labels_and_not_the_files(run, dataset, tmp_path):
     def fingerprint(folder):
-        return recording.fingerprint([run_evaluation(run, folder, None, "test", False, {})])
+        return recording.fingerprint_labels([run_evaluation(run, folder)])
 
     copy = shutil.copytree(dataset, tmp_path / "copy")
     path = next((copy / "test" / "masks").iterdir())
@@ -113,7 +118,9 @@ def test_the_check_fails_where_a_record_is_off_or_nothing_is_scored(cli, record,
     shutil.copytree(dataset, tmp_path / "data" / record.benchmark.dataset)
     monkeypatch.setattr(catalog, "SHIPPED", tmp_path / "shipped")
     monkeypatch.setattr(
-        checking, "run_evaluation", lambda model, folder, _, *others: run_evaluation(model, folder, None, *others)
+        checking,
+        "run_evaluation",
+        lambda model, folder, _, split, **options: run_evaluation(model, folder, None, split, **options),
     )
 
     def check(status, *skip, data="data", **changes):
@@ -157,6 +164,11 @@ def test_a_gain_counts_where_welchs_test_says_so():
     assert 40 < sum(verdicts) < 160
 
 
-def test_the_page_in_the_docs_shows_todays_records(cli, tmp_path):
+def test_the_pages_in_the_docs_show_todays_records(cli, tmp_path, monkeypatch):
+    def without_charts(path):
+        return re.sub(r" *<img .*\n", "", path.read_text(encoding="utf-8"))
+
+    monkeypatch.setattr(pages, "plot_score_by_speed", lambda *_: None)  # their bytes depend on matplotlib's version
     cli("leaderboard", "-o", tmp_path)
     assert (tmp_path / "leaderboard.md").read_bytes() == (ROOT / "docs" / "leaderboard.md").read_bytes()
+    assert without_charts(tmp_path / "leaderboard.html") == without_charts(ROOT / "docs" / "leaderboard.html")

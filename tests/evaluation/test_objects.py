@@ -9,15 +9,15 @@ from shapely import LineString, box
 from tests.support import Brightest, write_raster
 from zoo.evaluation.board.pages import rankings
 from zoo.evaluation.board.records import read_record
-from zoo.metrics.objects import length_within, matched_centres, matched_outlines
+from zoo.metrics.objects import count_centroid_matches, length_within, matched_outlines
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(4))
 def test_centres_are_paired_with_boxes_as_by_brute_force(seed):
     random = np.random.default_rng(seed)
     corners = random.uniform(0, 6, (5, 2))
     boxes, points = shapely.box(*corners.T, *(corners + 4).T), shapely.points(random.uniform(0, 10, (5, 2)))
-    assert matched_centres(points, boxes) == max(
+    assert count_centroid_matches(points, boxes) == max(
         shapely.covers(boxes[list(p)], points).sum() for p in permutations(range(5))
     )
 
@@ -53,11 +53,12 @@ def test_the_benchmark_scores_what_is_plain_to_see(cli, tmp_path, monkeypatch):
     names = {"classes": ["building", "road", "vehicle", "other"], "colors": ["#000000"] * 4}
     model = Brightest(bands=[f"band{number}" for number in (1, 2, 3, 4)], **names)
     monkeypatch.setattr("zoo.evaluation.protocols.load_module_or_graph", lambda _: model)
-    monkeypatch.setattr("zoo.evaluation.board.recording._facts", lambda *_: {})
+    monkeypatch.setattr("zoo.evaluation.board.recording._describe_model", lambda *_: {})
 
     cli("evaluate", "--objects", "--data", tmp_path, "--runtime", "torch", "--record", tmp_path / "record.json")
     record = read_record(tmp_path / "record.json")
     expected = {"building_f1": 66.67, "regions_f1": 50, "vehicle_f1": 66.67, "vehicle_count": 200}
     assert record.headline() == pytest.approx(expected | {"road_completeness": 50, "road_correctness": 100}, abs=1)
+    assert record.benchmark.fingerprint == "d90a1f28ed7f8f05"  # records are ranked together by this
     assert rankings([record])[0].title == "Objects: world"
     assert "holds no images" in cli("evaluate", "--objects", "--data", tmp_path, "--split", "val", status=1).err

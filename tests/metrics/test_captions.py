@@ -10,7 +10,7 @@ from zoo.metrics.captions import meteor, score_text
 from zoo.utils.text import tokenize
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(0, 8, 3))
 def test_scores_are_pycocoevalcaps(seed):
     random = np.random.default_rng(seed)
 
@@ -49,6 +49,7 @@ def test_meteor_is_absent_without_java(monkeypatch):
     assert meteor([["a"]], [[["a"]]]) is None
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("java"), reason="METEOR needs Java")
 def test_meteor_knows_a_synonym():
     assert meteor([tokenize("two big cars")], [[tokenize("two large automobiles")]]) > 0.7

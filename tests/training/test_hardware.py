@@ -1,7 +1,5 @@
 """Devices that the tests do not have: what each may be asked, checked on the CPU."""
 
-from contextlib import nullcontext
-
 import lightning
 import pytest
 import torch
@@ -13,7 +11,7 @@ from torch.utils.data import DataLoader
 from tests.support import small_model
 from zoo.nn import devices
 from zoo.training.recipe import read_recipe
-from zoo.training.trainer import automatic_precision, device_beside_training, make_trainer
+from zoo.training.trainer import automatic_precision, auxiliary_device, build_trainer
 
 
 class Calls(TorchFunctionMode):
@@ -62,23 +60,34 @@ def test_what_mps_may_lack_falls_back_says_so_and_trains_the_same(name, argument
     assert [message.split()[0] for message in messages] == calls.names
 
 
-@pytest.mark.parametrize("is_native", [False, True])
-def test_a_gpu_is_asked_about_bfloat16_only_once_training_runs(is_native, monkeypatch):
-    asked = []
+@pytest.mark.parametrize(("is_native", "dtype"), [(False, torch.float32), (True, torch.bfloat16)])
+def test_a_gpu_trains_in_bfloat16_only_if_native_and_is_asked_only_once_training_runs(is_native, dtype, monkeypatch):
+    asked, autocast = [], torch.autocast
+
+    def is_bf16_supported(including_emulation=True):
+        asked.append(True)
+        return is_native or including_emulation
+
+    def autocast_on_cpu(device, **options):
+        assert device == "cuda"
+        return autocast("cpu", **options)
+
     monkeypatch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: True))
-    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: asked.append(True) or is_native)
-    monkeypatch.setattr(torch, "autocast", lambda device, **options: (device, options["dtype"]))
-    (plugin,) = automatic_precision("auto", [])["plugins"]
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", is_bf16_supported)
+    monkeypatch.setattr(torch, "autocast", autocast_on_cpu)
+    options = automatic_precision("auto", [])
+    assert options["precision"] is None
     assert not asked
-    context = plugin.autocast_context_manager()
-    assert context == ("cuda", torch.bfloat16) if is_native else isinstance(context, nullcontext)
+    (plugin,) = options["plugins"]
+    with plugin.forward_context():
+        assert (torch.ones(2, 2) @ torch.ones(2, 2)).dtype == dtype
 
 
 def test_the_parent_of_forked_processes_keeps_to_the_cpu(recipe, tmp_path):
     def device(strategy):
-        plan = read_recipe(recipe, {"trainer.strategy": strategy, "trainer.devices": 2})[1]
-        trainer = make_trainer(plan, "small", tmp_path, [])
+        settings = read_recipe(recipe, {"trainer.strategy": strategy, "trainer.devices": 2})[1]
+        trainer = build_trainer(settings, "small", tmp_path, [])
         trainer.strategy.parallel_devices = [torch.device("cuda", index) for index in range(2)]
-        return device_beside_training(trainer)
+        return auxiliary_device(trainer)
 
     assert (device("ddp_fork"), device("ddp_notebook"), device("ddp")) == ("cpu", "cpu", "cuda:0")

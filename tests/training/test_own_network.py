@@ -35,8 +35,20 @@ def forget(tmp_path, monkeypatch):
     forget()
 
 
+@pytest.mark.usefixtures("no_report")
 def test_the_baselines_recipe_trains_it_and_only_trust_loads_it(forget, dataset, tmp_path, cli):
-    short = ["--trainer.max_steps", 40, "--data.crop_size", 64, "--optimizer.lr", 0.05, "--arguments.width", 6]
+    short = [
+        "--trainer.max_steps",
+        40,
+        "--data.crop_size",
+        32,
+        "--batch-size",
+        4,
+        "--optimizer.lr",
+        0.05,
+        "--arguments.width",
+        6,
+    ]
     cli("fit", "smp/baseline", "--model", "mine.Net", "--data", dataset, "--data.dataset", "null", "-o", "run", *short)
     assert zoo.evaluate("run", dataset).miou > 80
 

@@ -1,5 +1,6 @@
 """Learning from sets of classes, and from a teacher's labels."""
 
+import hashlib
 import shutil
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 import zoo
 from tests.support import CLASSES, patches, write_dataset, write_partial, write_picture
 from zoo.data.loading.augmentation import Augmentation
+from zoo.hub.config import read_config
 from zoo.inference.predictor import Predictor
 from zoo.training.recipe import read_recipe
 from zoo.training.start import starting_data
@@ -37,6 +39,7 @@ def test_two_datasets_teach_a_class_that_neither_labels(recipe, dataset, tmp_pat
     assert zoo.evaluate(model, tmp_path / "red", split="val").miou == pytest.approx(scores["miou/red"], abs=0.3)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_sets_may_name_the_classes_of_the_starting_model_also_on_resuming(run, tmp_path):
     data = write_partial(tmp_path / "data", "red")
     (data / "dataset.yaml").write_text("classes: [rest, red]\nstands_for: {rest: [green, blue]}\n")
@@ -45,6 +48,7 @@ def test_sets_may_name_the_classes_of_the_starting_model_also_on_resuming(run, t
     assert zoo.fit("finetune", data, tmp_path / "run", resume=True, trainer={"max_steps": 2}).info.classes == CLASSES
 
 
+@pytest.mark.usefixtures("no_report")
 def test_new_classes_start_from_the_rows_of_old_ones(run, dataset, tmp_path):
     data = {"data.classes": ["sky", "red", "leaf"], "data.stands_for": {"green": "leaf", "blue": "sky"}}
     settings = {"start_classes": {"sky": "blue", "leaf": "green"}, "optimizer.lr": 1e-9, "data.crop_size": 32}
@@ -53,6 +57,7 @@ def test_new_classes_start_from_the_rows_of_old_ones(run, dataset, tmp_path):
     torch.testing.assert_close(new, old[[2, 0, 1]])
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_teacher_labels_images_that_have_none_and_only_once(run, recipe, tmp_path, monkeypatch):
     for number in range(6):
         write_picture(tmp_path / "data" / "images" / f"{number}.png", patches(seed=number)[0])
@@ -66,6 +71,7 @@ def test_a_teacher_labels_images_that_have_none_and_only_once(run, recipe, tmp_p
     assert mapped == [str(tmp_path / "data" / "images" / "0.png")]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_teacher_fills_in_partial_labels(run, recipe, tmp_path, capsys):
     data = write_partial(tmp_path / "data", "red")
     shutil.copy(data / "train" / "images" / "0.png", data / "train" / "images" / "spare.png")
@@ -81,8 +87,8 @@ def taught_labels(recipe, root, **pseudo_labels):
     image = patches()[0]
     for name in "ab":
         write_picture(root / "images" / f"{name}.png", image)
-    plan = read_recipe(recipe, {"pseudo_labels": {"confidence": 0, **pseudo_labels}, "data.classes": CLASSES})[1]
-    chips = starting_data(plan, root, False).chips("train")
+    settings = read_recipe(recipe, {"pseudo_labels": {"confidence": 0, **pseudo_labels}, "data.classes": CLASSES})[1]
+    chips = starting_data(settings, root, False).chips("train")
     return chips.whole(0)[1].numpy(), chips.whole(1)[1].numpy()
 
 
@@ -101,6 +107,23 @@ def test_a_second_teacher_overrules_the_first_in_its_classes_and_images(run, rec
     np.testing.assert_array_equal(overruled, np.where(plain == 1, 0, plain))
     with pytest.raises(zoo.ZooError, match="Did you mean 'green'"):
         taught_labels(recipe, tmp_path, model=str(run), second_teacher=second | {"classes": {"gren": "red"}})
+
+
+def test_cached_masks_keep_their_file_names(run, recipe, tmp_path):
+    """Other names would make every user's teacher label everything again."""
+
+    def file_name(key):
+        return hashlib.sha256(repr(key).encode()).hexdigest()[:24] + ".tif"
+
+    second = {"model": str(run), "classes": {"green": "red"}, "images": "a"}
+    taught_labels(recipe, tmp_path / "data", model=str(run), second_teacher=second, folder=str(tmp_path / "cache"))
+    saved, image = read_config(run), tmp_path / "data" / "images" / "a.png"
+    teacher = (saved.sha256, None, None, saved.info.tile, 0.0)
+    imagery = dict.fromkeys(["band_numbers", "value_range", "scale_offset", "nodata", "resolution"])
+    imagery["resize_images"] = False
+    mask = file_name((teacher, imagery, "a.png", [(str(image), image.stat().st_size, image.stat().st_mtime_ns)]))
+    assert (tmp_path / "cache" / mask).is_file()
+    assert (tmp_path / "cache" / file_name((mask, mask, [(1, 0)]))).is_file()
 
 
 def test_loose_edges_are_unlabelled_and_a_held_out_place_only_validates(tmp_path):
@@ -129,14 +152,3 @@ def test_grey_crops_have_one_band_three_times():
     grey = Augmentation(grey=1).appearance()(images)
     assert (grey == grey[:, :1]).all()
     assert ((images.amin(dim=1) <= grey[:, 0] + 1e-6) & (grey[:, 0] <= images.amax(dim=1) + 1e-6)).all()
-
-
-def test_a_recipe_extends_another(recipe, tmp_path):
-    (tmp_path / "base.yaml").write_text(f"extends: {recipe.as_posix()}\nseed: 4\n")
-    (tmp_path / "mine.yaml").write_text("extends: base.yaml\ndata: {batch_size: 9}\n")
-    plan = read_recipe(tmp_path / "mine.yaml", {})[1]
-    assert (plan.seed, plan.data.batch_size, plan.data.epoch_size) == (4, 9, 60)
-
-    (tmp_path / "base.yaml").write_text("extends: mine.yaml\n")
-    with pytest.raises(zoo.ZooError, match="extends itself"):
-        read_recipe(tmp_path / "mine.yaml", {})

@@ -6,6 +6,8 @@ import torch
 import zoo
 from tests.support import python, write_dataset
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("launcher", "val_images"),

@@ -14,6 +14,7 @@ from zoo.utils.files import shipped_recipes
 FEW_STEPS = {"trainer.max_steps": 2, "data.batch_size": 2, "data.crop_size": 64}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in shipped_recipes() if "/paper_" in name and "scattnet" in name])
 def test_the_papers_recipes_train_the_papers_networks(name, tmp_path):
     model_name, city = name.split("/paper_")
@@ -23,6 +24,7 @@ def test_the_papers_recipes_train_the_papers_networks(name, tmp_path):
     assert {int(value) for key, value in model.state_dict().items() if key.endswith("batches_tracked")} == {2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in shipped_recipes() if re.search("/dlrsd(?!_world)|crfas", name)])
 def test_the_other_recipes_take_a_step(name, dataset, tmp_path):
     elsewhere = {"data.dataset": None, "pretrained_encoder": False, "compile": False, "teacher": None}
@@ -34,9 +36,9 @@ def test_the_other_recipes_take_a_step(name, dataset, tmp_path):
 @needs_real_data
 @pytest.mark.parametrize("name", [name for name in shipped_recipes() if re.search("world|/fast_", name)])
 def test_the_general_recipes_say_what_each_class_of_their_datasets_stands_for(name):
-    plan = read_recipe(name, {})[1]
-    classes = [label.name for label in plan.data.classes or read_description(REAL_DATA, "dlrsd").classes]
-    for folder, entry in plan.data.folders.items():
+    recipe = read_recipe(name, {})[1]
+    classes = [label.name for label in recipe.data.classes or read_description(REAL_DATA, "dlrsd").classes]
+    for folder, entry in recipe.data.folders.items():
         if not (entry.dataset or (REAL_DATA / folder).is_dir()):
             continue  # tools/prepare_world_data.py writes its description
         root = REAL_DATA if entry.dataset else REAL_DATA / folder
@@ -51,8 +53,13 @@ def test_the_users_end_replaces_the_recipes(recipe):
 
 
 def test_overrides_change_single_keys(recipe):
-    plan = read_recipe(recipe, {"data": {"batch_size": 9}, "data.augment.blur": 0.5, "seed": 3})[1]
-    assert (plan.data.batch_size, plan.data.epoch_size, plan.data.augment.blur, plan.seed) == (9, 60, 0.5, 3)
+    changed = read_recipe(recipe, {"data": {"batch_size": 9}, "data.augment.blur": 0.5, "seed": 3})[1]
+    assert (changed.data.batch_size, changed.data.epoch_size, changed.data.augment.blur, changed.seed) == (
+        9,
+        60,
+        0.5,
+        3,
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,3 +86,14 @@ def test_a_recipe_on_other_data_drops_what_it_says_of_its_own(tmp_path):
     assert read_recipe(name, {"data.dataset": None})[1].summary == ""
     assert read_recipe(tmp_path / "mine.yaml", {})[1].summary == ""
     assert read_recipe(name, {"data.dataset": None, "summary": "Mine."})[1].summary == "Mine."
+
+
+def test_a_recipe_extends_another(recipe, tmp_path):
+    (tmp_path / "base.yaml").write_text(f"extends: {recipe.as_posix()}\nseed: 4\n")
+    (tmp_path / "mine.yaml").write_text("extends: base.yaml\ndata: {batch_size: 9}\n")
+    extended = read_recipe(tmp_path / "mine.yaml", {})[1]
+    assert (extended.seed, extended.data.batch_size, extended.data.epoch_size) == (4, 9, 60)
+
+    (tmp_path / "base.yaml").write_text("extends: mine.yaml\n")
+    with pytest.raises(zoo.ZooError, match="extends itself"):
+        read_recipe(tmp_path / "mine.yaml", {})

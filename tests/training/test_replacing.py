@@ -39,9 +39,9 @@ def fail():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _quick_report():
+def _quick_report(skip_report):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("zoo.training.run.write_report", lambda path, *facts: path.write_text(str(facts[2])))
+        skip_report(patch)
         yield
 
 
@@ -67,7 +67,7 @@ def folder(first_run, tmp_path):
     ("options", "message"),
     [
         ({"teacher": {"model": "mistyped"}}, "neither a model's name"),
-        ({"teacher": {"model": "world_fast"}}, "other classes"),
+        ({"teacher": {"model": str(STORED / "run_1_e070821")}}, "other classes"),
         ({"callbacks": [AtStep(1, fail)]}, "late refusal"),
     ],
 )
@@ -103,7 +103,7 @@ def test_a_second_run_into_the_folder_is_refused_and_the_first_goes_on(data, tmp
 
 
 def test_a_replacement_that_fails_late_can_be_carried_on(data, folder, first_run, monkeypatch):
-    monkeypatch.setattr("zoo.training.callbacks._CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("zoo.training.callbacks.CHECKPOINT_SECONDS", 0)
     for step in (1, 0):  # the second saves nothing, and must not cost the first its checkpoint
         with pytest.raises(zoo.ZooError, match="late refusal"):
             fit(data, folder, 3, [AtStep(step, fail)], overwrite=True, seed=7 + step)
@@ -131,7 +131,7 @@ def test_a_kill_while_the_new_run_moves_in_leaves_a_model_and_is_made_good(data,
     fit(data, new_run, 1, seed=7)
 
     def replace(folder):
-        with run_folder.held_for_run(folder, resume=False, overwrite=True) as working:
+        with run_folder.lock_run_folder(folder, resume=False, overwrite=True) as working:
             shutil.copytree(new_run, working)
 
     outcomes = set()
@@ -140,7 +140,7 @@ def test_a_kill_while_the_new_run_moves_in_leaves_a_model_and_is_made_good(data,
         if not is_killed(lambda folder=folder: replace(folder), step):
             break
         zoo.load(folder)
-        with run_folder.held_for_run(folder, resume=True, overwrite=False):
+        with run_folder.lock_run_folder(folder, resume=True, overwrite=False):
             pass
         seed = zoo.load(folder).info.seed
         assert f"seed: {seed}" in (folder / "recipe.yaml").read_text()
@@ -181,15 +181,16 @@ def test_a_run_resumes_on_a_copy_of_its_data_and_after_a_refusal(data, folder, t
     assert "max_steps: 3" in (folder / "recipe.yaml").read_text()
 
 
-def test_an_older_run_cannot_check_its_data_and_says_so(data, folder, tmp_path):
+def test_a_run_with_no_hashes_cannot_check_its_data_and_says_so(data, folder, tmp_path):
     (folder / "samples.json").unlink()
-    with pytest.warns(zoo.ZooWarning, match="too old to tell"):
+    with pytest.warns(zoo.ZooWarning, match=r"has no samples\.json"):
         fit(shutil.copytree(data, tmp_path / "renamed"), folder, 3, resume=True)
     assert steps_done(folder) == 3
 
 
+@pytest.mark.slow
 def test_forked_processes_replace_a_run_as_in_a_notebook(data, folder):
     trainer = {"strategy": "ddp_fork", "devices": 2, "accelerator": "cpu", "max_steps": 1}
     assert zoo.fit(RECIPE, data, folder, overwrite=True, seed=7, trainer=trainer).info.seed == 7
     assert (zoo.load(folder).info.seed, steps_done(folder)) == (7, 1)
-    assert "'loss': [(1, " in (folder / "report.html").read_text()
+    assert '"loss": [[1, ' in (folder / "report.html").read_text()

@@ -2,13 +2,16 @@ import numpy as np
 import pytest
 
 import zoo
-from tests.support import UTM, patches, write_raster
+from tests.support import UTM, patches, write_dataset, write_raster
 from zoo import ZooWarning
 from zoo.training.recipe import read_recipe
+from zoo.training.start import apply_retain, starting_data
 
+pytestmark = pytest.mark.usefixtures("no_report")
 SHORT = {
     "minutes": None,
     "trainer.max_steps": 25,
+    "data.batch_size": 4,
     "data.crop_size": 64,
     "data.val_chips": 2,
     "optimizer.frozen_blocks": 0,
@@ -52,3 +55,16 @@ def test_names_in_another_case_and_order_are_the_models(run, tmp_path):
     assert kept.info.scores["val"]["miou"] > 60
     fresh = zoo.fit("finetune", tmp_path / "data", tmp_path / "fresh", retain=None, **settings)
     assert fresh.info.classes == ["Blue", "Green", "red"]
+
+
+@pytest.mark.parametrize(
+    ("resolution_range", "resolution", "kept"),
+    [(None, 1.2, [0.3, 0.3]), (None, 1.5, None), ((0.1, 0.3), 2.0, [0.1, 0.3]), ((0.1, 0.3), 2.1, None)],
+)
+def test_the_pixel_size_is_kept_wherever_predict_would_resample(resolution_range, resolution, kept, run, tmp_path):
+    model = zoo.load(run)
+    model.info = model.info.replace(resolution=0.3, resolution_range=resolution_range)
+    data = write_dataset(tmp_path / "data", [("train", 1), ("val", 1)])
+    (data / "dataset.yaml").write_text(f"classes: [red, green, blue]\nresolution: {resolution}")
+    _, recipe = read_recipe("finetune", {"start_from": zoo.save(model, tmp_path / "model")})
+    assert apply_retain(recipe, starting_data(recipe, data, False)).data.resolution == kept

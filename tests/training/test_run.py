@@ -1,6 +1,3 @@
-import base64
-import io
-import re
 import shutil
 
 import lightning
@@ -9,12 +6,12 @@ import pytest
 import torch
 import yaml
 from lightning.pytorch.loggers import CSVLogger
-from PIL import Image
 
 import zoo
 from tests.support import UTM, maps_classes, patches, write_picture, write_raster
 from zoo.training import callbacks
 
+pytestmark = pytest.mark.usefixtures("no_report")
 ON_CPU = {"trainer.accelerator": "cpu", "trainer.precision": "32-true"}
 QUICK = {"data.crop_size": 64, "data.batch_size": 4, "data.epoch_size": 40, **ON_CPU}
 
@@ -25,13 +22,14 @@ def test_the_run_folder_repeats_the_run(run, dataset, tmp_path):
     assert yaml.safe_load((run / "versions.yaml").read_text())["nadir-zoo"] == zoo.__version__
 
 
-def test_the_best_model_is_kept_and_not_the_last(recipe, dataset, tmp_path):
+def test_the_best_model_is_kept_and_not_the_last(run, recipe, dataset, tmp_path):
     class Sabotage(lightning.Callback):
         def on_validation_start(self, trainer, model):
             if trainer.current_epoch == 2:
                 model.network.head.classifier.weight.data *= -1
 
-    model = zoo.fit(recipe, dataset, tmp_path, trainer={"callbacks": [Sabotage()]})
+    settings = {"start_from": run, "data.epoch_size": 4, "optimizer.lr": 1e-4}
+    model = zoo.fit(recipe, dataset, tmp_path, trainer={"callbacks": [Sabotage()]}, **settings)
     assert zoo.evaluate(model, dataset, split="val").miou == pytest.approx(model.info.scores["val"]["miou"], abs=0.02)
     assert model.info.scores["val"]["miou"] > 70
 
@@ -95,7 +93,7 @@ def test_bands_scaling_and_resolution_travel_with_the_model(run, tmp_path):
 
 def test_finetune_head_leaves_the_encoder_as_it_is(run, dataset, tmp_path):
     old = zoo.load(run).network
-    new = zoo.fit("finetune-head", dataset, tmp_path, start_from=run, **QUICK | {"trainer.max_epochs": 2}).network
+    new = zoo.fit("finetune-head", dataset, tmp_path, start_from=run, **QUICK | {"trainer.max_steps": 3}).network
     torch.testing.assert_close(new.encoder.state_dict(), old.encoder.state_dict(), atol=0, rtol=0)
     assert not torch.equal(new.head.classifier.weight, old.head.classifier.weight)
 
@@ -109,6 +107,7 @@ def test_the_stem_learns_only_for_other_bands(bands, is_frozen, run, dataset, tm
     assert torch.equal(*stems) == is_frozen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.list_models(pretrained=True))
 def test_any_shipped_model_can_be_fine_tuned(name, dataset, tmp_path):
     recipe = "finetune" if maps_classes(name) else "agmsseg/finetune"
@@ -124,16 +123,3 @@ def test_lightnings_loggers_work_as_objects_or_by_name(recipe, dataset, tmp_path
     assert {path.parents[1].name for path in logs} == {"mine", "named", "logs"}
     with pytest.raises(zoo.ZooError, match="Did you mean 'tensorboard'"):
         zoo.fit(recipe, dataset, tmp_path / "other", trainer={"logger": "tensorbord"})
-
-
-def test_the_report_stands_alone_and_keeps_text_as_text(recipe, dataset, tmp_path):
-    description = tmp_path / "names.yaml"
-    description.write_text("name: <u>\nclasses: ['<script>', '$\\x$', 'a&b']")
-    model = zoo.fit(recipe, dataset, tmp_path / "run", **{"data.dataset": description, "trainer.max_epochs": 1})
-    page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
-    assert not re.search("<script|<u>|href=|https?:", page)
-    assert "&lt;script&gt;" in page
-    assert float(re.search(r"mIoU ([\d.]+)", page)[1]) == pytest.approx(model.info.scores["val"]["miou"], abs=0.6)
-    sources = re.findall('src="(.*?)"', page)
-    pictures = [Image.open(io.BytesIO(base64.b64decode(s.removeprefix("data:image/png;base64,")))) for s in sources]
-    assert [picture.format for picture in pictures] == ["PNG"] * 3

@@ -12,8 +12,17 @@ from zoo.evaluation.board.records import read_record
 SHORT = {"trainer.max_steps": 4}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _quick_runs(skip_report):
+    with pytest.MonkeyPatch.context() as patch:
+        skip_report(patch)
+        patch.setattr("zoo.evaluation.board.recording._throughput", lambda *_: None)
+        patch.setattr("zoo.evaluation.board.recording._RESAMPLES", 20)
+        yield
+
+
 @pytest.fixture(scope="module")
-def seeds(tmp_path_factory, recipe, dataset):
+def seeds(tmp_path_factory, recipe, dataset, _quick_runs):
     folder = tmp_path_factory.mktemp("runs") / "three"
     zoo.fit(recipe, dataset, folder, seeds=[0, 1, 5], **SHORT)
     return folder

@@ -1,1 +1,1 @@
-"""Labelling by clicks and boxes: from the shell, and in a browser."""
+"""Labelling with clicks and boxes: `zoo annotate` in a browser, and `zoo select` and `zoo masks` in the shell."""

@@ -1,4 +1,4 @@
-"""Masks from boxes, for a scene of any size."""
+"""Masks from boxes: for one scene of any size, or for a whole dataset, in the form that the annotator can correct."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, cast
@@ -31,7 +31,8 @@ from zoo.utils.system import check_fits
 
 DEFAULT_MODEL = "agmsseg"
 SETTINGS = GeneratorSettings(prediction=0.25, crf=True)
-_BLOCK, _MARGIN = 768, 128
+BLOCK_SIZE = 768
+BLOCK_MARGIN = 128
 
 
 def masks_from_boxes(
@@ -44,7 +45,7 @@ def masks_from_boxes(
     value_range: tuple[float, float] | None = None,
     nodata: Nodata = "auto",
 ) -> np.ndarray:
-    """Outline the object in each box, whatever its class. Where objects overlap, that of the smaller box is on top.
+    """Segment the object in each box, whatever its class. Where objects overlap, that of the smaller box is on top.
 
     Args:
         image: A raster file, or an H×W×C (or H×W) array. It is read as for `zoo predict`.
@@ -58,87 +59,98 @@ def masks_from_boxes(
 
     Returns:
         H×W labels, with 0 outside the objects: uint8, or wider if the labels need it.
+
+    Example:
+        >>> mask = zoo.masks_from_boxes("scene.tif", boxes=[[10, 20, 50, 60], [70, 30, 110, 80]], labels=[1, 2])
+        >>> first_object = mask == 1
     """
-    all_boxes = _as_boxes(boxes, labels)
+    all_boxes = _validate_boxes(boxes, labels)
     segmenter = model if isinstance(model, ZooModel) else load(model)
     with open_for_model(image, segmenter.info, bands, value_range, nodata) as scene:
-        kept, repairs = fit_into(all_boxes, scene.shape)
+        clipped, repairs = fit_into(all_boxes, scene.shape)
         if repairs:
             warn(f"{scene.name}: has {len(all_boxes.labels)} box(es){describe_repairs(repairs)}.")
         dtype = np.min_scalar_type(all_boxes.labels.max(initial=1))
         check_fits(scene.shape, dtype.itemsize, f"{scene.name}: its mask", "Write it to a file with `zoo masks`.")
         mask = np.zeros(scene.shape, dtype)
-        for window, block_labels in mask_blocks(segmenter, scene, kept, 0):
+        for window, block_labels in mask_blocks(segmenter, scene, clipped):
             mask[window.toslices()] = block_labels
     return mask
 
 
-def mask_blocks(
-    model: ZooModel, scene: Scene, boxes: Boxes, background: int, settings: GeneratorSettings = SETTINGS
-) -> Iterator[tuple[Window, np.ndarray]]:
-    """Yield windows that cover the scene, each with its h×w labels."""
-    takes_boxes = isinstance(model, InteractiveSegmenter) and model.takes_boxes
-    if not (takes_boxes or isinstance(model, SemanticSegmenter)):
+def _validate_boxes(boxes: Any, labels: Any) -> Boxes:
+    try:
+        corners = _to_float_array(boxes)
+        values = _to_float_array(labels)
+    except (TypeError, ValueError):
+        raise ZooError("The boxes and their labels are no arrays of numbers. Give N×4 and N numbers.") from None
+    if not corners.size:
+        corners = np.zeros((0, 4))
+    if corners.shape[1:] not in ((4,), (4, 2)) or values.shape != corners.shape[:1] or not np.isfinite(corners).all():
+        raise ZooError(
+            f"Got boxes of shape {corners.shape} and labels of shape {values.shape}. Give N×4 finite (x0, y0, x1, y1) "
+            "or N×4×2 corners, and N labels."
+        )
+    if corners.ndim == 2:
+        is_inverted = (corners[:, 2:] < corners[:, :2]).any(axis=1)
+        if is_inverted.any():
+            raise ZooError(f"The box {corners[is_inverted][0].tolist()} ends before it starts. Give (x0, y0, x1, y1).")
+    is_valid = (values >= 1) & (values < 2**31) & (values == values.round())
+    if not is_valid.all():
+        raise ZooError(f"A box has the label {values[~is_valid][0]:g}. Give whole numbers from 1 up: 0 is the outside.")
+    return Boxes.of(corners, values)
+
+
+def _to_float_array(array: Any) -> np.ndarray:
+    return np.asarray(array.cpu() if torch.is_tensor(array) else array, float)
+
+
+def mask_blocks(model: ZooModel, scene: Scene, boxes: Boxes) -> Iterator[tuple[Window, np.ndarray]]:
+    """Yield windows that cover the scene, each with its h×w labels, which are 0 outside the objects."""
+    takes_prompts = isinstance(model, InteractiveSegmenter) and model.takes_boxes
+    if not (takes_prompts or isinstance(model, SemanticSegmenter)):
         raise ZooError(f"{type(model).__name__}: takes no boxes, and maps no classes. Use {DEFAULT_MODEL} or boxgmm.")
-    for window in progress(list(windows(*scene.shape, _BLOCK)), desc="Outlining", unit="block"):
+    for window in progress(list(windows(*scene.shape, BLOCK_SIZE)), desc="Outlining", unit="block"):
         if not len(boxes_in(boxes, window).labels):
-            yield window, np.full((window.height, window.width), background)
+            yield window, np.zeros((window.height, window.width), int)
         elif isinstance(model, InteractiveSegmenter):
-            yield window, _prompted(model, scene, boxes, window, background)
+            yield window, _segment_by_prompts(model, scene, boxes, window)
         else:
-            yield window, _generated(cast(SemanticSegmenter, model), scene, boxes, window, background, settings)
+            yield window, _segment_by_generator(cast(SemanticSegmenter, model), scene, boxes, window)
 
 
-def _prompted(model: InteractiveSegmenter, scene: Scene, boxes: Boxes, window: Window, background: int) -> np.ndarray:
-    """A window's labels, from a close-up of each box that reaches into it."""
-    labels, selection = np.full((window.height, window.width), background), Selection(model, scene)
+def _segment_by_prompts(model: InteractiveSegmenter, scene: Scene, boxes: Boxes, window: Window) -> np.ndarray:
+    """Label a window by prompting a click model with each box that reaches into it."""
+    labels = np.zeros((window.height, window.width), int)
+    selection = Selection(model, scene)
+    offset = np.array([window.col_off, window.row_off])
     for corners, label in zip(*boxes_in(boxes, window), strict=True):
         selection.reset()
         with evaluating(model):
-            selection.add(Stroke.around(corners + np.array([window.col_off, window.row_off]), scene.shape))
+            selection.add(Stroke.around(corners + offset, scene.shape))
         view, mask = selection.in_window()
-        if not mask.any():  # the box says that there is an object
+        if not mask.any():  # the box says that there is an object, so fill it
             patch = Patch(corners, labels.shape)
             labels[patch.slices][patch.inside] = label
         elif intersect(view, window):
-            both = view.intersection(window)
-            labels[inside(both, window)][mask[inside(both, view)]] = label
-    return np.where(scene.valid(window), labels, background)
+            overlap = view.intersection(window)
+            labels[inside(overlap, window)][mask[inside(overlap, view)]] = label
+    return np.where(scene.valid(window), labels, 0)
 
 
-def _generated(
-    model: SemanticSegmenter, scene: Scene, boxes: Boxes, window: Window, background: int, settings: GeneratorSettings
-) -> np.ndarray:
-    """A window's labels, from the box paper's generator."""
-    wider = widen(window, _MARGIN, scene.shape)
-    pixels, valid = scene.read(wider)
+def _segment_by_generator(model: SemanticSegmenter, scene: Scene, boxes: Boxes, window: Window) -> np.ndarray:
+    """Label a window with the box paper's mask generator."""
+    padded = widen(window, BLOCK_MARGIN, scene.shape)
+    pixels, valid = scene.read(padded)
     images = torch.from_numpy(pixels)[None].to(model.mean)
-    masks = generate(images, [boxes_in(boxes, wider)], network_outputs(model, images), settings)
-    return np.where(valid, masks.labels(background)[0], background)[inside(window, wider)]
+    masks = generate(images, [boxes_in(boxes, padded)], network_outputs(model, images), SETTINGS)
+    labels = np.where(valid, masks.labels(0)[0], 0)
+    return labels[inside(window, padded)]
 
 
 def network_outputs(model: SemanticSegmenter, images: torch.Tensor) -> NetworkOutputs:
+    """Compute the features and logits that the generator uses, from a model that need not know the boxes' classes."""
     with evaluating(model), FeatureTap(model.network.encoder) as tap:
         logits = model.coarse_logits(images.contiguous(memory_format=memory_format(images.device)))
     background = model.info.classes.index(BACKGROUND) if BACKGROUND in model.info.classes else None
     return NetworkOutputs.by(model, images, tap.features, logits)._replace(knows_labels=False, background=background)
-
-
-def _as_boxes(boxes: Any, labels: Any) -> Boxes:
-    try:
-        corners, numbers = (
-            np.asarray(array.cpu() if torch.is_tensor(array) else array, float) for array in (boxes, labels)
-        )
-    except (TypeError, ValueError):
-        raise ZooError("The boxes and their labels are no arrays of numbers. Give N×4 and N numbers.") from None
-    corners = corners if corners.size else np.zeros((0, 4))
-    if corners.shape[1:] not in ((4,), (4, 2)) or numbers.shape != corners.shape[:1] or not np.isfinite(corners).all():
-        raise ZooError(
-            f"Got boxes of shape {corners.shape} and labels of shape {numbers.shape}. Give N×4 finite (x0, y0, x1, y1) "
-            "or N×4×2 corners, and N labels."
-        )
-    if corners.ndim == 2 and (backwards := (corners[:, 2:] < corners[:, :2]).any(axis=1)).any():
-        raise ZooError(f"The box {corners[backwards][0].tolist()} ends before it starts. Give (x0, y0, x1, y1).")
-    if not (fitting := (numbers >= 1) & (numbers < 2**31) & (numbers == numbers.round())).all():
-        raise ZooError(f"A box has the label {numbers[~fitting][0]:g}. Give whole numbers from 1 up: 0 is the outside.")
-    return Boxes.of(corners, numbers)

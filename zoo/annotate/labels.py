@@ -1,4 +1,4 @@
-"""One image's labels: polygons that never overlap, in its pixels. Each change is on disk before it counts."""
+"""One image's labels: polygons in its pixels that never overlap, stored in a GeoPackage."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from zoo.annotate.project import FIELD
+from zoo.annotate.project import VALUE_FIELD
 from zoo.data.labels.formats import read_tables
 from zoo.data.labels.layers import as_text, checked_table, valid_parts
 from zoo.geo.georeference import Georeference, reproject_points
@@ -19,17 +19,20 @@ from zoo.utils.errors import ZooError, warn
 from zoo.utils.files import staged, writing
 from zoo.utils.names import index_of
 
-_OWN_FIELDS = ("fid", "class", FIELD, "source")
-_SPECK = 12  # pixels
-_THINNEST = 2  # pixels of mean width
-# A trip through map coordinates moves a pixel's corner by less than this many decimals.
-_DECIMALS = 3
+ANNOTATOR_FIELDS = ("fid", "class", VALUE_FIELD, "source")
+MIN_AREA = 12  # pixels
+MIN_MEAN_WIDTH = 2  # pixels
+# A round trip through map coordinates moves a pixel's corner by less than this many decimals.
+PIXEL_DECIMALS = 3
 
 
 class Region(NamedTuple):
-    """A polygon, its class's value, and its source: clicks, brush, polygon, rest, model or boxes.
+    """A labelled polygon.
 
-    `row` is that of the feature in the file, as it was opened, whose other attributes the polygon keeps.
+    Attributes:
+        value: The label value of its class.
+        source: The tool that made it: clicks, brush, polygon, rest, model or boxes.
+        row: The row, in the file as it was opened, of the feature whose id and extra attributes it keeps.
     """
 
     polygon: shapely.Polygon
@@ -38,93 +41,77 @@ class Region(NamedTuple):
     row: int | None = None
 
 
-class Labels:
+class LabelLayer:
     """The polygons in `path`, which need not exist yet.
 
-    Attributes:
-        names: The name of each class, by its value.
+    `painted`, `filled` and `erased` return a new list of regions and change nothing. `save` makes one the current list.
+
+    Args:
+        class_names: The name of each class, by its value.
     """
 
-    def __init__(self, path: Path, place: Georeference, names: Mapping[int, str]) -> None:
-        self._path, self._place, self.names = path, place, names
-        self._ids: list[int] = []
-        self._attributes: dict[str, Any] = {}  # those that a user has added in a GIS
+    def __init__(self, path: Path, georeference: Georeference, class_names: Mapping[int, str]) -> None:
+        self._path = path
+        self._georeference = georeference
+        self._class_names = class_names
+        self._feature_ids: list[int] = []
+        self._extra_fields: dict[str, Any] = {}  # those that a user has added in a GIS
         self._set_regions(self._read() if path.exists() else [])
 
     @property
     def regions(self) -> list[Region]:
-        return self._indexed[0]
+        return self._indexed_regions[0]
 
-    def touching(self, shape: shapely.Geometry) -> list[Region]:
-        regions, tree = self._indexed
+    def intersecting(self, shape: shapely.Geometry) -> list[Region]:
+        regions, tree = self._indexed_regions
         return [regions[index] for index in np.sort(tree.query(shape, "intersects"))]
 
-    def painted(self, shape: shapely.Geometry, value: int, source: str, joins: bool = False) -> list[Region]:
-        """The regions with an area labelled, whatever it was before. It takes in the slivers that it would leave.
+    def painted(self, shape: shapely.Geometry, value: int, source: str, dissolve: bool = False) -> list[Region]:
+        """Return the regions with `shape` labelled, whatever was there before. It absorbs the slivers that it cuts off.
 
         Args:
-            joins: Make one polygon with those that it touches of the same class and source, and no other attribute.
+            dissolve: Merge it with adjacent polygons of the same class and source that have no extra attributes.
         """
-        kept, slivers = self._without(shape)
-        alike = [region for region in kept if joins and (region.value, region.source) == (value, source)]
-        joined = [region for region in alike if region.polygon.intersects(shape) and self._is_plain(region)]
-        shape = shapely.union_all([shape, *slivers, *(region.polygon for region in joined)])
-        kept = [region for region in kept if region not in joined]
-        return [*kept, *(Region(part, value, source) for part in _parts(shape))]
+        kept, slivers = self._subtract(shape)
+        neighbours = []
+        if dissolve:
+            alike = [region for region in kept if region.value == value and region.source == source]
+            neighbours = [
+                region for region in alike if region.polygon.intersects(shape) and not self._has_extras(region)
+            ]
+        merged = shapely.union_all([shape, *slivers, *(region.polygon for region in neighbours)])
+        kept = [region for region in kept if region not in neighbours]
+        return kept + [Region(part, value, source) for part in _polygon_parts(merged)]
 
-    def filled(self, regions: Sequence[Region]) -> list[Region]:
-        """The regions, and the parts of these others that have no label yet."""
-        return [*self.regions, *self.unlabelled_parts(regions)]
+    def filled(self, new_regions: Sequence[Region]) -> list[Region]:
+        """Return the regions, followed by the parts of `new_regions` that have no label yet."""
+        return [*self.regions, *self.unlabelled_parts(new_regions)]
 
     def unlabelled_parts(self, regions: Sequence[Region]) -> list[Region]:
-        def taken(region: Region) -> shapely.Geometry:
-            return shapely.union_all([other.polygon for other in self.touching(region.polygon)])
-
-        return [region._replace(polygon=part) for region in regions for part in _parts(region.polygon - taken(region))]
+        """Return the parts of these regions that no current region covers."""
+        parts = []
+        for region in regions:
+            labelled = shapely.union_all([other.polygon for other in self.intersecting(region.polygon)])
+            parts += [region._replace(polygon=part) for part in _polygon_parts(region.polygon - labelled)]
+        return parts
 
     def erased(self, shape: shapely.Geometry) -> list[Region]:
-        """The regions without an area, or without the whole polygon that a point lies on."""
-        if not isinstance(shape, shapely.Point):
-            return self._without(shape)[0]
-        gone = self.touching(shape)[:1]
-        return [region for region in self.regions if region not in gone]
-
-    def _without(self, shape: shapely.Geometry) -> tuple[list[Region], list[shapely.Polygon]]:
-        """What is left of the regions beside a shape, and apart from that the slivers that it cuts off them."""
-        shapely.prepare(shape)
-        kept, slivers = [], []
-        for region in self.regions:
-            if not shape.intersects(region.polygon) or shape.touches(region.polygon):
-                kept.append(region)
-                continue
-            was_thin = _is_thin(region.polygon)
-            for part in _parts(region.polygon - shape):
-                if part.area < _SPECK or (_is_thin(part) and not was_thin):
-                    slivers.append(part)
-                else:
-                    kept.append(region._replace(polygon=part))
-        return kept, slivers
-
-    def _is_plain(self, region: Region) -> bool:
-        return region.row is None or all(column[region.row] is None for column in self._attributes.values())
+        """Return the regions without an area or, given a point, without the whole polygon that it lies on."""
+        if isinstance(shape, shapely.Point):
+            clicked = self.intersecting(shape)[:1]
+            return [region for region in self.regions if region not in clicked]
+        kept, _ = self._subtract(shape)
+        return kept
 
     def save(self, regions: list[Region], keep_empty: bool = False) -> None:
-        """Write the regions. With none, the file goes unless it is to `keep_empty`, so the image is not trained on."""
-        # Of the parts of one feature, the first keeps its id.
-        ids, new_ids = dict(enumerate(self._ids)), itertools.count(max(self._ids, default=0) + 1)
-        fields: dict[str, Any] = {
-            "fid": np.array([ids.pop(region.row) if region.row in ids else next(new_ids) for region in regions], int),
-            "class": np.array([self.names[region.value] for region in regions], object),
-            FIELD: np.array([region.value for region in regions], np.int32),
-            "source": np.array([region.source for region in regions], object),
-        }
-        for name, column in self._attributes.items():
-            values = [None if region.row is None else column[region.row] for region in regions]
-            fields[name] = Column(values, column.field) if isinstance(column, Column) else values
-        polygons = self._place.shapes_to_map(np.array([region.polygon for region in regions], object))
+        """Write the regions, and make them the current ones.
+
+        With no regions the file is deleted, so that the image is not trained on, unless `keep_empty` is set.
+        """
         if regions or keep_empty:
+            polygons = self._georeference.shapes_to_map(np.array([region.polygon for region in regions], object))
             with staged(self._path) as temporary:
-                write_layer(temporary, polygons, fields, self._place)
+                write_layer(temporary, polygons, self._make_fields(regions), self._georeference)
         else:
             with writing(self._path):
                 self._path.unlink(missing_ok=True)
@@ -132,50 +119,102 @@ class Labels:
 
     def _set_regions(self, regions: list[Region]) -> None:
         # One assignment, since tiles are drawn from other threads.
-        self._indexed = regions, shapely.STRtree([region.polygon for region in regions])
+        self._indexed_regions = regions, shapely.STRtree([region.polygon for region in regions])
+
+    def _subtract(self, shape: shapely.Geometry) -> tuple[list[Region], list[shapely.Polygon]]:
+        """Return what is left of the regions outside a shape, and separately the slivers that it cuts off them."""
+        shapely.prepare(shape)
+        kept, slivers = [], []
+        for region in self.regions:
+            if not shape.intersects(region.polygon) or shape.touches(region.polygon):
+                kept.append(region)
+                continue
+            was_thin = _is_thin(region.polygon)
+            for part in _polygon_parts(region.polygon - shape):
+                if part.area < MIN_AREA or (_is_thin(part) and not was_thin):
+                    slivers.append(part)
+                else:
+                    kept.append(region._replace(polygon=part))
+        return kept, slivers
+
+    def _has_extras(self, region: Region) -> bool:
+        if region.row is None:
+            return False
+        return any(column[region.row] is not None for column in self._extra_fields.values())
+
+    def _make_fields(self, regions: list[Region]) -> dict[str, Any]:
+        # Of the parts of one feature, the first keeps its id.
+        unused_ids = dict(enumerate(self._feature_ids))
+        new_ids = itertools.count(max(self._feature_ids, default=0) + 1)
+        ids = [unused_ids.pop(region.row) if region.row in unused_ids else next(new_ids) for region in regions]
+        fields: dict[str, Any] = {
+            "fid": np.array(ids, int),
+            "class": np.array([self._class_names[region.value] for region in regions], object),
+            VALUE_FIELD: np.array([region.value for region in regions], np.int32),
+            "source": np.array([region.source for region in regions], object),
+        }
+        for name, column in self._extra_fields.items():
+            values = [None if region.row is None else column[region.row] for region in regions]
+            fields[name] = Column(values, column.field) if isinstance(column, Column) else values
+        return fields
 
     def _read(self) -> list[Region]:
         tables = read_tables(self._path)
         if len(tables) != 1:
             raise ZooError(f"{self._path}: has {len(tables)} layers, and the annotator saves one. Keep only its own.")
         table = checked_table(tables[0], self._path)
-        parts, blank = valid_parts(table.shapes, with_lines=False), [None] * len(table.shapes)
+        parts = valid_parts(table.shapes, with_lines=False)
         if parts.skipped:
             warn(f"{self._path}: has {parts.skipped} shape(s) with no area, which the next change to it leaves out.")
-        own = {name.casefold(): column for name, column in table.fields.items()}
-        names, values, sources = (list(map(as_text, own.get(name, blank))) for name in ("class", FIELD, "source"))
-        known = {str(value): index for index, value in enumerate(self.names)}
+
+        num_rows = len(table.shapes)
+        columns = {name.casefold(): column for name, column in table.fields.items()}
+
+        def read_texts(field: str) -> list[str]:
+            return [as_text(value) for value in columns.get(field, [None] * num_rows)]
+
+        names, values, sources = read_texts("class"), read_texts(VALUE_FIELD), read_texts("source")
         for name, value in {(names[row], values[row]) for row in parts.owners}:
-            # Whoever changes a polygon's class in a GIS may forget its value, which training goes by.
-            if value not in known or index_of(name, list(self.names.values())) not in (None, known[value]):
-                raise ZooError(
-                    f"{self._path}: a polygon of the class {name!r} has the {FIELD} {value!r}, which is not that "
-                    "class's in dataset.yaml. Correct one of them."
-                )
-        self._ids = own.get("fid", list(range(1, len(blank) + 1)))
-        self._attributes = {name: column for name, column in table.fields.items() if name.casefold() not in _OWN_FIELDS}
-        place = self._place.for_shapes(parts.shapes, table.crs)
-        polygons = shapely.transform(
-            parts.shapes, lambda xy: place.to_pixels(reproject_points(xy, table.crs, place.crs)).round(_DECIMALS)
-        )
-        polygons, owners = single_parts(repair(polygons))
-        rows = parts.owners[owners].tolist()
+            self._check_class(name, value)
+        self._feature_ids = columns.get("fid", list(range(1, num_rows + 1)))
+        self._extra_fields = {
+            name: column for name, column in table.fields.items() if name.casefold() not in ANNOTATOR_FIELDS
+        }
+
+        georeference = self._georeference.for_shapes(parts.shapes, table.crs)
+
+        def to_image(points: np.ndarray) -> np.ndarray:
+            return georeference.to_pixels(reproject_points(points, table.crs, georeference.crs)).round(PIXEL_DECIMALS)
+
+        polygons, part_indices = single_parts(repair(shapely.transform(parts.shapes, to_image)))
+        rows = parts.owners[part_indices].tolist()
         return [Region(part, int(values[row]), sources[row], row) for part, row in zip(polygons, rows, strict=True)]
 
+    def _check_class(self, name: str, value: str) -> None:
+        """Refuse a polygon whose class was changed in a GIS without its value, which is what training reads."""
+        known_values = [str(known) for known in self._class_names]
+        index = index_of(name, list(self._class_names.values()))
+        if value not in known_values or (index is not None and known_values[index] != value):
+            raise ZooError(
+                f"{self._path}: a polygon of the class {name!r} has the {VALUE_FIELD} {value!r}, which is not that "
+                "class's in dataset.yaml. Correct one of them."
+            )
 
-def without_specks(outline: shapely.MultiPolygon) -> shapely.Geometry:
-    """An object's outline without its pinholes, and without the stray pixels beside its largest part."""
-    parts = sorted(outline.geoms, key=lambda part: -part.area)
-    polygons = [
-        shapely.Polygon(part.exterior, [ring for ring in part.interiors if shapely.Polygon(ring).area >= _SPECK])
-        for part in parts[:1] + [part for part in parts[1:] if part.area >= _SPECK]
-    ]
+
+def remove_specks(outline: shapely.MultiPolygon) -> shapely.Geometry:
+    """Fill an outline's pinholes, and drop its stray pixels. The largest part stays, however small it is."""
+    polygons = []
+    for rank, part in enumerate(sorted(outline.geoms, key=lambda part: -part.area)):
+        if rank == 0 or part.area >= MIN_AREA:
+            holes = [ring for ring in part.interiors if shapely.Polygon(ring).area >= MIN_AREA]
+            polygons.append(shapely.Polygon(part.exterior, holes))
     return shapely.union_all(polygons)
 
 
 def _is_thin(polygon: shapely.Polygon) -> bool:
-    return polygon.area < _THINNEST * polygon.length / 2
+    return polygon.area < MIN_MEAN_WIDTH * polygon.length / 2
 
 
-def _parts(shape: shapely.Geometry) -> list[shapely.Polygon]:
+def _polygon_parts(shape: shapely.Geometry) -> list[shapely.Polygon]:
+    # Twice, as a collection may hold multipolygons.
     return [part for part in shapely.get_parts(shapely.get_parts(shape)) if part.area]

@@ -1,11 +1,11 @@
-"""The output folder: a dataset of the labelled images, their polygons, and the classes."""
+"""The annotator's output folder: a dataset of the labelled images, their polygons, and the classes."""
 
 import filecmp
 import os
 import shutil
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -28,16 +28,19 @@ from zoo.utils.progress import progress
 from zoo.utils.settings import Settings
 from zoo.utils.text import dump_yaml, read_yaml
 
-FIELD = "value"
-_LONGEST_NAME = 80
-_FORMER_NAMES = "former_names.yaml"
+VALUE_FIELD = "value"
+ALIASES_FILE = "former_names.yaml"
+MAX_NAME_LENGTH = 80
+
+Aliases = dict[str, int | None]
+"""For each name that is no longer a class, the value of the class that took its place, or None if it was removed."""
 
 
-class _FormerNames(Settings):
-    """For each name that is no class's any more, the value of the class that took its place, if any did."""
+class AliasesFile(Settings):
+    """The contents of `former_names.yaml`."""
 
     format: int = 1
-    names: dict[str, int | None]
+    names: Aliases
 
 
 class Project(ExitStack):
@@ -54,118 +57,133 @@ class Project(ExitStack):
         self, folder: Path, sources: Sequence[PathLike], classes: Mapping[str, str], may_be_empty: bool = False
     ) -> None:
         super().__init__()
-        self.folder, self.images = folder, _find_images(sources)
-        with ExitStack() as opened:
+        self.folder = folder
+        self.images = _find_images(sources)
+        with ExitStack() as stack:  # releases the lock if anything below fails
             try:
-                opened.enter_context(locked([folder / FILE_NAME], folder))
+                stack.enter_context(locked([folder / FILE_NAME], folder))
             except BusyError:
                 raise BusyError(
                     f"{folder}: is open in another `zoo annotate`, or another command. Use that one, or stop it."
                 ) from None
             for image in self.images:
-                self._check_place(image)
-            self._description = _read_or_start(folder)
-            self._former = _read_former_names(folder)
-            if not (classes or may_be_empty) and len(self.classes) < 2:
+                self._check_name_is_free(image)
+            self._config = _read_or_create_config(folder)
+            self._aliases = _read_aliases(folder)
+            if not classes and not may_be_empty and len(self.classes) < 2:
                 classes = {"object": ""}
             for name, color in classes.items():
-                self.class_for(name, color or None)
+                self.find_or_add_class(name, color or None)
             if not (folder / FILE_NAME).exists():
-                self._save(self.classes, self._former)
-            self.push(opened.pop_all())
+                self._save(self.classes, self._aliases)
+            self.push(stack.pop_all())
 
     @property
     def classes(self) -> list[LabelClass]:
         """The classes, each with its `value` and its `display` colour."""
-        labels = zip(self._description.classes, self._description.display_colors, strict=True)
+        labels = zip(self._config.classes, self._config.display_colors, strict=True)
         return [label.model_copy(update={"display": color}) for label, color in labels]
 
     def set_class(self, value: int | None, name: str, color: str | None) -> int:
-        """Change the class with this value, or add one. Return its value."""
+        """Rename or recolour the class with this value, or add a class. Return its value."""
         name = name.strip()
-        classes = {label.value or 0: label.model_dump() for label in self.classes}
-        if not (0 < len(name) <= _LONGEST_NAME and name.isprintable()):
-            raise ZooError(f"{name[:_LONGEST_NAME]!r} cannot name a class. Give 1 to {_LONGEST_NAME} plain characters.")
-        index = index_of(name, self._description.class_names)
+        if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
+            raise ZooError(
+                f"{name[:MAX_NAME_LENGTH]!r} cannot name a class. Give 1 to {MAX_NAME_LENGTH} plain characters."
+            )
+        index = index_of(name, self._config.class_names)
         if index is not None and self.classes[index].value != value:
             raise ZooError(f"There is already a class {self.classes[index].name!r}. Choose another name.")
-        value = max(classes) + 1 if value is None else value
-        earlier = classes.get(value, {"value": value, "display": default_color(value)})
-        classes[value] = earlier | {"name": name, "display": color or earlier["display"]}
-        former = self._former | ({earlier["name"]: value} if "name" in earlier else {})
-        self._save(list(classes.values()), {key: found for key, found in former.items() if key != name})
+
+        classes = {label.value or 0: label.model_dump() for label in self.classes}
+        aliases = dict(self._aliases)
+        if value is None:
+            value = max(classes) + 1
+        if value in classes:
+            aliases[classes[value]["name"]] = value
+        else:
+            classes[value] = {"value": value, "display": default_color(value)}
+        classes[value]["name"] = name
+        if color:
+            classes[value]["display"] = color
+        aliases.pop(name, None)
+        self._save(list(classes.values()), aliases)
         return value
 
     def remove_class(self, value: int, into: int | None) -> None:
-        """Remove a class that no file holds any more. Its name stands for the class `into` from now on, or for none."""
+        """Remove a class that no file holds any more. Its name becomes an alias of the class `into`, or of none."""
         name = next(label.name for label in self.classes if label.value == value)
-        former = {key: into if found == value else found for key, found in self._former.items()}
-        self._save([label for label in self.classes if label.value != value], former | {name: into})
+        aliases = {alias: into if target == value else target for alias, target in self._aliases.items()}
+        self._save([label for label in self.classes if label.value != value], aliases | {name: into})
 
-    def class_for(self, name: str, color: str | None) -> int | None:
-        """The value of the class that has or had this name, which is added if it is new. None if it was removed."""
+    def find_or_add_class(self, name: str, color: str | None) -> int | None:
+        """Return the value of the class with this name or alias, and add it if it is new. None if it was removed."""
         values = {label.name: label.value for label in self.classes}
-        name = spelt_as(name, [*values, *self._former])
+        name = spelt_as(name, [*values, *self._aliases])
         if name in values:
             return values[name]
-        if name not in self._former:
+        if name not in self._aliases:
             return self.set_class(None, name, color)
-        return self._former[name] if self._former[name] in values.values() else None
+        return self._aliases[name] if self._aliases[name] in values.values() else None
 
-    def stand_in(self, name: str, other: str) -> None:
-        """Let a name, such as a model's, stand for the class `other`, or with "" for none."""
-        name, other = (spelt_as(text, [*self._description.class_names, *self._former]) for text in (name, other))
-        if name in self._description.class_names and name != other:
+    def stand_in(self, alias: str, target: str) -> None:
+        """Make a name, such as that of a model's class, an alias of the class `target`, or with "" of none."""
+        known = [*self._config.class_names, *self._aliases]
+        alias, target = spelt_as(alias, known), spelt_as(target, known)
+        if alias in self._config.class_names and alias != target:
             raise ZooError(
-                f"{self.folder}: has a class {name!r}. To merge it into another, double click it in the page."
+                f"{self.folder}: has a class {alias!r}. To merge it into another, double click it in the page."
             )
-        value = self.class_for(other, None) if other else None
-        self._save(self.classes, self._former | {name: value})
+        value = self.find_or_add_class(target, None) if target else None
+        self._save(self.classes, self._aliases | {alias: value})
 
-    def files_with(self, value: int) -> set[Path]:
-        """The files of labels that hold a class."""
-        found = set()
-        for path in progress(sorted(self.folder.glob("labels/*.gpkg")), desc="Reading labels", unit="file"):
-            with suppress(DataSourceError, DataLayerError, ValueError):  # it is reported when its image is opened
-                if len(pyogrio.read_bounds(path, where=f'"{FIELD}" = {value}', max_features=1)[0]):
-                    found.add(path)
-        return found
-
-    def _save(self, classes: Sequence[object], former: dict[str, int | None]) -> None:
-        description = self._description.updated(classes=classes)
-        texts = {self.folder / FILE_NAME: description.to_yaml()}
-        if former or self._former:
-            texts[self.folder / _FORMER_NAMES] = dump_yaml(_FormerNames(names=former).model_dump())
+    def _save(self, classes: Sequence[object], aliases: Aliases) -> None:
+        config = self._config.updated(classes=classes)
+        texts = {self.folder / FILE_NAME: config.to_yaml()}
+        if aliases or self._aliases:
+            texts[self.folder / ALIASES_FILE] = dump_yaml(AliasesFile(names=aliases).model_dump())
         write_texts(texts)
-        self._description, self._former = description, former
+        self._config = config
+        self._aliases = aliases
 
-    def labels_of(self, image: Path) -> Path:
+    def label_path(self, image: Path) -> Path:
         return self.folder / "labels" / f"{image.stem}.gpkg"
 
-    def labelled_images(self) -> list[Path]:
-        """The images in the folder that have labels, including those of earlier runs."""
-        return [path for path in self.folder.glob("images/*") if is_raster(path) and self.labels_of(path).exists()]
+    def label_files(self) -> Iterator[Path]:
+        return self.folder.glob("labels/*.gpkg")
 
-    def take_in(self, image: Path) -> None:
-        if not (target := self._copy_of(image)).exists():
-            link_image(image, target)
+    def images_with_class(self, value: int) -> list[Path]:
+        """List the images in the folder whose labels hold a class, including those of earlier sessions."""
+        images = [path for path in self.folder.glob("images/*") if is_raster(path) and self.label_path(path).exists()]
+        return [
+            path
+            for path in progress(images, desc="Reading labels", unit="file")
+            if file_has_class(self.label_path(path), value)
+        ]
 
-    def _copy_of(self, image: Path) -> Path:
+    def add_image(self, image: Path) -> None:
+        """Link an image into the folder, unless it is there."""
+        stored = self._stored_path(image)
+        if not stored.exists():
+            link_image(image, stored)
+
+    def _stored_path(self, image: Path) -> Path:
         return self.folder / "images" / (image.stem + copy_suffix(image))
 
-    def _check_place(self, image: Path) -> None:
-        stored = self._copy_of(image)
-        is_taken = stored.exists() or self.labels_of(image).exists()
-        if is_taken and not (stored.exists() and _is_same_image(image, stored)):
+    def _check_name_is_free(self, image: Path) -> None:
+        stored = self._stored_path(image)
+        is_taken = not _is_same_image(image, stored) if stored.exists() else self.label_path(image).exists()
+        if is_taken:
             raise ZooError(f"{image}: {self.folder} has another image of this name, or its labels. Rename this one.")
 
 
-def _is_same_image(image: Path, stored: Path) -> bool:
-    if stored.suffix.lower() != ".vrt":
-        return filecmp.cmp(image, stored)
-    # A stored VRT has other paths in it. Sources that are gone may have moved, along with the user's own VRT.
-    stored_sources = {file for file in source_files(stored) if not file.name.startswith(stored.name)}
-    return stored_sources <= set(source_files(image))
+def file_has_class(path: Path, value: int) -> bool:
+    """Return whether a label file holds a polygon of a class, without reading its geometries."""
+    try:
+        feature_ids, _ = pyogrio.read_bounds(path, where=f'"{VALUE_FIELD}" = {value}', max_features=1)
+    except (DataSourceError, DataLayerError, ValueError):  # a damaged file is reported when its image is opened
+        return False
+    return len(feature_ids) > 0
 
 
 def link_image(image: Path, target: Path) -> None:
@@ -176,22 +194,35 @@ def link_image(image: Path, target: Path) -> None:
                 rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
                 ElementTree.parse(temporary)  # GDAL may leave it cut short, and raise nothing
             return
-        sidecars = (Path(name) for name in dataset.files if Path(name).name.startswith(f"{image.stem}."))
-        for file in {image.absolute(), *(sidecar.absolute() for sidecar in sidecars)}:
-            linked = temporary.with_name(target.stem + file.name.removeprefix(image.stem))
-            try:
-                os.link(file.resolve(), linked)
-            except OSError:
-                # Without the permissions, as Windows can neither sync nor clear away a read-only copy.
-                shutil.copyfile(file, linked)
-                os.utime(linked, ns=(file.stat().st_atime_ns, file.stat().st_mtime_ns))
+        sidecars = [Path(name) for name in dataset.files if Path(name).name.startswith(f"{image.stem}.")]
+        for path in {path.absolute() for path in (image, *sidecars)}:
+            _link_or_copy(path, temporary.with_name(target.stem + path.name.removeprefix(image.stem)))
+
+
+def _link_or_copy(source: Path, target: Path) -> None:
+    try:
+        os.link(source.resolve(), target)
+    except OSError:
+        # Copy the times but not the permissions, as Windows can neither sync nor delete a read-only copy.
+        shutil.copyfile(source, target)
+        status = source.stat()
+        os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+
+def _is_same_image(image: Path, stored: Path) -> bool:
+    if stored.suffix.lower() != ".vrt":
+        return filecmp.cmp(image, stored)
+    # A stored VRT has other paths in it. Sources that are gone may have moved, along with the user's own VRT.
+    stored_sources = {path for path in source_files(stored) if not path.name.startswith(stored.name)}
+    return stored_sources <= set(source_files(image))
 
 
 def _find_images(sources: Sequence[PathLike]) -> list[Path]:
     images = find_scenes(Path(source, "images") if _is_dataset(source) else source for source in sources)
-    for image in set(images) & set(map(Path, sources)):  # a folder's images are opened when their turn comes
+    # Check the files that were named. A folder's images are opened when their turn comes.
+    for image in set(images) & set(map(Path, sources)):
         open_raster(image).close()
-    ((stem, count),) = Counter(image.stem.casefold() for image in images).most_common(1)
+    stem, count = Counter(image.stem.casefold() for image in images).most_common(1)[0]
     if count > 1:
         first, second, *_ = (image for image in images if image.stem.casefold() == stem)
         raise ZooError(f"{name_of(first)} and {name_of(second)} would share one file of labels. Rename one.")
@@ -202,22 +233,24 @@ def _is_dataset(source: PathLike) -> bool:
     return os.path.isfile(Path(source, FILE_NAME)) and Path(source, "images").is_dir()  # noqa: PTH113 (never raises)
 
 
-def _read_former_names(folder: Path) -> dict[str, int | None]:
-    path = folder / _FORMER_NAMES
-    return _FormerNames.parse(read_yaml(path), path).names if path.is_file() else {}
+def _read_aliases(folder: Path) -> Aliases:
+    path = folder / ALIASES_FILE
+    return AliasesFile.parse(read_yaml(path), path).names if path.is_file() else {}
 
 
-def _read_or_start(folder: Path) -> DatasetConfig:
-    if not (folder / FILE_NAME).exists():
-        try:
-            others = [path for path in folder.iterdir() if path.name[0] != "." and path.name != "images"]
-        except OSError as error:
-            raise ZooError(f"{folder}: cannot hold a dataset ({first_line(error)}). Give a folder.") from error
-        if not others:
-            content = {"classes": [{"name": BACKGROUND, "value": 0}], "field": FIELD, "outside": UNLABELLED[0]}
-            return DatasetConfig.parse(content, folder)
-    else:
-        description = read_description(folder, None)
-        if description.field == FIELD and description.classes and description.classes[0].value == 0:
-            return description
-    raise ZooError(f"{folder}: holds files that `zoo annotate` did not make. Give a new folder, or one that it made.")
+def _read_or_create_config(folder: Path) -> DatasetConfig:
+    """Read the folder's description, or start one with only the background. Refuse a folder that is someone else's."""
+    refusal = f"{folder}: holds files that `zoo annotate` did not make. Give a new folder, or one that it made."
+    if (folder / FILE_NAME).exists():
+        config = read_description(folder, None)
+        if config.field != VALUE_FIELD or not config.classes or config.classes[0].value != 0:
+            raise ZooError(refusal)
+        return config
+    try:
+        names = [path.name for path in folder.iterdir()]
+    except OSError as error:
+        raise ZooError(f"{folder}: cannot hold a dataset ({first_line(error)}). Give a folder.") from error
+    if any(name != "images" and not name.startswith(".") for name in names):
+        raise ZooError(refusal)
+    content = {"classes": [{"name": BACKGROUND, "value": 0}], "field": VALUE_FIELD, "outside": UNLABELLED[0]}
+    return DatasetConfig.parse(content, folder)

@@ -1,4 +1,4 @@
-"""One object from a list of marks, and the files that it is written to."""
+"""`zoo select`: segmenting one object from clicks, scribbles or a box, and writing it as a mask or as polygons."""
 
 import math
 from collections.abc import Sequence
@@ -24,56 +24,60 @@ from zoo.tasks.interactive.strokes import Mark
 from zoo.utils.errors import ZooError
 from zoo.utils.files import staged_together
 from zoo.utils.info import ModelInfo
-from zoo.viz.overlays import draw_outline
-from zoo.viz.pictures import as_picture, save_figure
-
-SUFFIXES = (".tif", ".tiff", ".png", *DRIVERS)
-_PREVIEW_SIDE, _PREVIEW_MARGIN = 1024, 64
-# A PNG is written, and read, in one piece.
-_MOST_PNG_PIXELS = 2**30
-# Past this, writing all the background of a GeoTIFF would take longer than selecting.
-_MOST_DENSE_PIXELS = 2**28
+from zoo.viz.overlays import plot_selection
+from zoo.viz.pictures import save_figure, to_rgb_image
 
 Points = Sequence[tuple[float, float]]
 
+SUFFIXES = (".tif", ".tiff", ".png", *DRIVERS)
+PREVIEW_SIZE = 1024
+PREVIEW_MARGIN = 64
+# A PNG is written, and read, in one piece.
+MAX_PNG_PIXELS = 2**30
+# A larger GeoTIFF is sparse, as writing all of its background would take longer than selecting.
+MAX_DENSE_PIXELS = 2**28
+
 
 def check_format(output: Path, scene: Scene) -> None:
-    if output.suffix.lower() == ".png" and math.prod(scene.shape) > _MOST_PNG_PIXELS:
-        height, width = scene.shape
+    """Refuse an output format that cannot hold a mask of this scene."""
+    height, width = scene.shape
+    if output.suffix.lower() == ".png" and height * width > MAX_PNG_PIXELS:
         raise ZooError(
             f"{output}: a mask of {width:,}×{height:,} pixels is too large for a PNG. Write a .tif, .gpkg or .geojson."
         )
 
 
 def to_marks(
-    scene: Scene, on: Sequence[Points], off: Sequence[Points], coordinates: str, box: Points | None = None
+    scene: Scene, positive: Sequence[Points], negative: Sequence[Points], coordinates: str, box: Points | None = None
 ) -> list[Mark]:
-    """Make marks in pixels from a `box` and points `on` and `off` the object, in "pixel", "map" or "lonlat" terms."""
-    georeference = scene.georeference
-    if not (on or off or box):
+    """Convert clicks, scribbles and a box to marks in pixels. `coordinates` is "pixel", "map" or "lonlat"."""
+    if not (positive or negative or box):
         raise ZooError(f"{scene.name}: nothing is marked. Give a point on the object, as in --inside 120,85.")
-    if coordinates != "pixel" and (
-        georeference.transform.is_identity or (coordinates == "lonlat" and georeference.pixel_size(0, 0) is None)
-    ):
+    marks = [Mark(_convert_points(scene, box, coordinates), True, is_box=True)] if box else []
+    marks += [Mark(_convert_points(scene, points, coordinates), True) for points in positive]
+    marks += [Mark(_convert_points(scene, points, coordinates), False) for points in negative]
+    return marks
+
+
+def _convert_points(scene: Scene, points: Points, coordinates: str) -> Any:
+    if coordinates == "pixel":
+        return points
+    georeference = scene.georeference
+    is_lonlat = coordinates == "lonlat"
+    if georeference.transform.is_identity or (is_lonlat and georeference.pixel_size(0, 0) is None):
         raise ZooError(f"{scene.name}: has no {coordinates} coordinates. Give pixels, and leave out --coordinates.")
-
-    def in_pixels(points: Points) -> Any:
-        if coordinates == "pixel":
-            return points
-        source = "EPSG:4326" if coordinates == "lonlat" else None
-        return georeference.to_pixels(reproject_points(np.array(points), source, georeference.crs)).tolist()
-
-    marks = [Mark(in_pixels(box), True, is_box=True)] if box else []
-    marks += [Mark(in_pixels(points), True) for points in on]
-    return marks + [Mark(in_pixels(points), False) for points in off]
+    on_map = reproject_points(np.array(points), "EPSG:4326" if is_lonlat else None, georeference.crs)
+    return georeference.to_pixels(on_map).tolist()
 
 
 def select(model: InteractiveSegmenter, scene: Scene, marks: Sequence[Mark], crf: bool) -> "SelectedObject":
-    strokes = [mark.stroke(scene.shape, scene.name) for mark in marks]
+    """Segment the object that the marks point at."""
+    strokes = [mark.stroke(scene.shape, scene.name) for mark in marks]  # refuses a bad mark before any slow work
     selection = Selection(model, scene)
     for stroke in strokes:
         selection.add(stroke)
-    return SelectedObject(scene, model.info, marks, *selection.in_window(crf))
+    window, mask = selection.in_window(crf)
+    return SelectedObject(scene, model.info, marks, window, mask)
 
 
 @dataclass(frozen=True)
@@ -87,12 +91,19 @@ class SelectedObject:
     mask: np.ndarray
 
     def size(self) -> str:
+        """Format the area in pixels and, if the pixel size is known, in square metres."""
         pixels = np.count_nonzero(self.mask)
-        sides = self.scene.georeference.pixel_size(self.window.col_off, self.window.row_off)
-        return f"{pixels:,} px" + (f", {pixels * math.prod(sides):,.1f} m²" if sides else "")
+        pixel_size = self.scene.georeference.pixel_size(self.window.col_off, self.window.row_off)
+        if not pixel_size:
+            return f"{pixels:,} px"
+        return f"{pixels:,} px, {pixels * math.prod(pixel_size):,.1f} m²"
 
     def write(self, output: Path, preview: Path | None) -> None:
-        with staged_together({"object": output} | ({"preview": preview} if preview else {})) as paths:
+        """Write the object in the format of the output's suffix, and optionally a preview: both or neither."""
+        files = {"object": output}
+        if preview:
+            files["preview"] = preview
+        with staged_together(files) as paths:
             if output.suffix.lower() in DRIVERS:
                 self._write_polygons(paths["object"])
             elif output.suffix.lower() == ".png":
@@ -103,42 +114,39 @@ class SelectedObject:
                 self._write_preview(paths["preview"])
 
     def _write_png(self, path: Path) -> None:
-        picture = np.zeros(self.scene.shape, np.uint8)  # the system gives memory only to the part that is filled in
-        picture[self.window.toslices()] = self.mask * np.uint8(255)
-        Image.fromarray(picture).save(path)
+        image = np.zeros(self.scene.shape, np.uint8)  # the system gives memory only to the part that is filled in
+        image[self.window.toslices()] = self.mask * np.uint8(255)
+        Image.fromarray(image).save(path)
 
     def _write_geotiff(self, path: Path) -> None:
-        sparse = math.prod(self.scene.shape) > _MOST_DENSE_PIXELS
+        sparse = math.prod(self.scene.shape) > MAX_DENSE_PIXELS
+        blocks = [self.window] if sparse else windows(*self.scene.shape, BLOCK)
         with class_map(path, self.scene, self.info, sparse=sparse) as write:
-            if sparse:
-                write(self.mask[None].astype(np.uint8), self.window)
-            else:
-                for window in windows(*self.scene.shape, BLOCK):
-                    write(self._mask_of(window)[None].astype(np.uint8), window)
-
-    def _mask_of(self, window: Window) -> np.ndarray:
-        mask = np.zeros((window.height, window.width), np.uint8)
-        if intersect(window, self.window):
-            both = window.intersection(self.window)
-            mask[inside(both, window)] = self.mask[inside(both, self.window)]
-        return mask
+            for block in blocks:
+                labels = np.zeros((block.height, block.width), np.uint8)
+                if intersect(block, self.window):
+                    overlap = block.intersection(self.window)
+                    labels[inside(overlap, block)] = self.mask[inside(overlap, self.window)]
+                write(labels[None], block)
 
     def _polygons(self) -> np.ndarray:
         return np.array([polygon for polygon, _ in trace(self.mask.view(np.uint8), self.mask, self.window)], object)
 
     def _write_polygons(self, path: Path) -> None:
-        georeference, polygons = self.scene.georeference, self._polygons()
+        georeference = self.scene.georeference
+        polygons = georeference.shapes_to_map(self._polygons())
         fields = {"class": np.full(len(polygons), "object", object), "value": np.ones(len(polygons), np.int32)}
-        write_layer(path, georeference.shapes_to_map(polygons), fields, georeference)
+        write_layer(path, polygons, fields, georeference)
 
     def _write_preview(self, path: Path) -> None:
         rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(self._polygons())]
         points = np.concatenate([*rings, *(mark.points for mark in self.marks)]).astype(int)
-        low, high = points.min(axis=0).tolist(), points.max(axis=0).tolist()
-        view = widen(Window(*low, high[0] - low[0], high[1] - low[1]), _PREVIEW_MARGIN, self.scene.shape)
+        x0, y0 = points.min(axis=0).tolist()
+        x1, y1 = points.max(axis=0).tolist()
+        view = widen(Window(x0, y0, x1 - x0, y1 - y0), PREVIEW_MARGIN, self.scene.shape)
+        pixels, _ = self.scene.read(view, math.ceil(max(view.width, view.height) / PREVIEW_SIZE))
+        image = to_rgb_image(pixels, self.info.bands)
         (top, bottom), (left, right) = view.toranges()
-        pixels, _ = self.scene.read(view, math.ceil(max(view.width, view.height) / _PREVIEW_SIDE))
-        image = as_picture(pixels, self.info.bands)
-        marks = [(mark.points, mark.positive) for mark in self.marks if not mark.is_box]
+        clicks = [(mark.points, mark.positive) for mark in self.marks if not mark.is_box]
         box = next((mark.points for mark in self.marks if mark.is_box), None)
-        save_figure(draw_outline(image, (left, right, bottom, top), rings, self.info.colors[1], marks, box), path)
+        save_figure(plot_selection(image, (left, right, bottom, top), rings, self.info.colors[1], clicks, box), path)

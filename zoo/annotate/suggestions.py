@@ -1,4 +1,4 @@
-"""Proposing labels for a view, from the few that it has. A small classifier learns from frozen features."""
+"""Label suggestions: a small classifier on frozen features learns from a view's few labels, and proposes the rest."""
 
 import math
 from functools import cached_property
@@ -14,7 +14,7 @@ from rasterio import features
 from rasterio.windows import Window
 from torch import Tensor, nn
 
-from zoo.annotate.labels import Labels, Region
+from zoo.annotate.labels import LabelLayer, Region
 from zoo.geo.rasters import window_box
 from zoo.geo.scene import Scene
 from zoo.geo.vectors.geometry import trace
@@ -26,14 +26,18 @@ from zoo.utils.errors import ZooError
 from zoo.utils.info import NODATA
 
 ENCODER = "world"
-_LONGEST_SIDE = 1280  # a larger view is read at a coarser step
-_LONGEST_TILE, _TILE_MULTIPLE = 512, 32
-_CELL = 4  # pixels a side that share their features
-_BLURS = (1, 2, 4, 8)  # in cells
-_MOST_CELLS = 400  # of each class, to learn from
-_HIDDEN, _STEPS, _DROPOUT, _DECAY = 64, 60, 0.5, 0.05
-_SMOOTHING = 1.0  # in cells
-_SPECK = 48  # pixels
+MAX_VIEW_SIZE = 1280  # a larger view is read at a coarser step
+MAX_TILE_SIZE = 512
+TILE_MULTIPLE = 32
+CELL_SIZE = 4  # pixels a side that share their features
+BLUR_SIGMAS = (1, 2, 4, 8)  # in cells
+SMOOTHING_SIGMA = 1.0  # in cells
+SAMPLES_PER_CLASS = 400
+HIDDEN_UNITS = 64
+TRAINING_STEPS = 60
+DROPOUT = 0.5
+WEIGHT_DECAY = 0.05
+MIN_REGION_PIXELS = 48
 
 
 class Suggester:
@@ -47,11 +51,11 @@ class Suggester:
     def _model(self) -> ZooModel:
         return load(ENCODER).to(self._device)
 
-    def propose(self, image: Path, window: Window, labels: Labels) -> list[Region]:
-        """Regions for all of a window that has no label. Labels that a model made are not learned from."""
-        step = math.ceil(max(window.height, window.width) / _LONGEST_SIDE)
+    def propose(self, image: Path, window: Window, layer: LabelLayer) -> list[Region]:
+        """Return regions for all of a window that has no label. Labels that a model made are not learned from."""
+        step = math.ceil(max(window.height, window.width) / MAX_VIEW_SIZE)
         view, valid = self._features(image, window, step)
-        given = [region for region in labels.touching(window_box(window)) if region.source != "model"]
+        given = [region for region in layer.intersecting(window_box(window)) if region.source != "model"]
         values = sorted({region.value for region in given})
         known = np.full(valid.shape, NODATA, np.uint8)
         to_image = Affine(step, 0, window.col_off, 0, step, window.row_off)
@@ -61,13 +65,13 @@ class Suggester:
         known[~valid] = NODATA
         if len(np.unique(known[known != NODATA])) < 2:
             raise ZooError("Suggest learns from the labels in view. Label a little of two classes or more first.")
-        found = features.sieve(view.classify(known), min(_SPECK, known.size - 1), mask=valid)
+        found = features.sieve(view.classify(known), min(MIN_REGION_PIXELS, known.size - 1), mask=valid)
         box = window_box(window)
         regions = [
             Region(shapely.affinity.affine_transform(polygon, to_image.to_shapely()) & box, values[index], "model")
             for polygon, index in trace(found, valid, Window(0, 0, *valid.shape[::-1]))
         ]
-        return labels.unlabelled_parts(regions)
+        return layer.unlabelled_parts(regions)
 
     def _features(self, image: Path, window: Window, step: int) -> tuple["ViewFeatures", np.ndarray]:
         if not self._last or self._last[0] != (image, window):
@@ -81,49 +85,50 @@ class Suggester:
 
 
 class ViewFeatures:
-    """A view as the encoder sees its C×H×W `colors`, and as the statistics of all its `bands`, both in 0..1."""
+    """A view's features: the encoder's of its C×H×W `colors`, and statistics of all its `bands`. Both are in 0..1."""
 
     @torch.no_grad()
     def __init__(self, model: ZooModel, colors: np.ndarray, bands: np.ndarray) -> None:
         self._shape = colors.shape[1:]
-        spectral = _spectral(torch.from_numpy(bands)[None].to(model.device))
+        spectral = _spectral_features(torch.from_numpy(bands)[None].to(model.device))
         images = torch.from_numpy(colors)[None].to(model.device).contiguous(memory_format=torch.channels_last)
-        levels = zip(_features_by_tile(model, images), model.feature_info.strides, strict=True)
+        levels = zip(_encode_in_tiles(model, images), model.feature_info.strides, strict=True)
         self._levels = [
-            (_standardised(level), stride) for level, stride in [(spectral, _CELL), *levels] if stride >= _CELL
+            (_standardize(level), stride) for level, stride in [(spectral, CELL_SIZE), *levels] if stride >= CELL_SIZE
         ]
 
     def classify(self, known: np.ndarray) -> np.ndarray:
-        """Uint8 H×W classes, learned from uint8 H×W `known` ones, which are 0..K-1 with 255 for none."""
-        random, classes = np.random.default_rng(0), np.unique(known[known != NODATA])
-        chosen = np.concatenate([random.choice(np.flatnonzero(known == index), _MOST_CELLS) for index in classes])
+        """Predict uint8 H×W classes, after training on uint8 H×W `known` ones, which are 0..K-1 with 255 for none."""
+        rng = np.random.default_rng(0)
+        classes = np.unique(known[known != NODATA])
+        chosen = np.concatenate([rng.choice(np.flatnonzero(known == index), SAMPLES_PER_CLASS) for index in classes])
         device = self._levels[0][0].device
-        places = (
-            torch.from_numpy(np.column_stack(np.unravel_index(chosen, known.shape))[:, ::-1] + 0.5).float().to(device)
-        )
-        samples = torch.cat([_sampled(level, stride, places) for level, stride in self._levels], dim=1)
-        targets = torch.arange(len(classes), device=device).repeat_interleave(_MOST_CELLS)
-        first, last = _fit(samples, targets, len(classes))
+        rows, columns = np.unravel_index(chosen, known.shape)
+        points = torch.from_numpy(np.column_stack([columns, rows]) + 0.5).float().to(device)
+        samples = torch.cat([_sample_features(level, stride, points) for level, stride in self._levels], dim=1)
+        targets = torch.arange(len(classes), device=device).repeat_interleave(SAMPLES_PER_CLASS)
+        first, last = _fit_classifier(samples, targets, len(classes))
         with torch.no_grad():
             # The first layer is linear, so it can run on each level at that level's own size.
             weights = first.weight.split([level.shape[1] for level, _ in self._levels], dim=1)
             height, width = self._levels[0][0].shape[2:]
             hidden = first.bias[:, None, None]
             for (level, stride), weight in zip(self._levels, weights, strict=True):
-                part = F.interpolate(
-                    F.conv2d(level, weight[..., None, None]), scale_factor=stride / _CELL, mode="bilinear"
-                )
+                part = F.conv2d(level, weight[..., None, None])
+                part = F.interpolate(part, scale_factor=stride / CELL_SIZE, mode="bilinear")
                 hidden = hidden + part[..., :height, :width]
             logits = F.conv2d(hidden.relu(), last.weight[..., None, None], last.bias)
-            scores = F.interpolate(_blurred(logits.softmax(dim=1), _SMOOTHING), scale_factor=_CELL, mode="bilinear")
-        return classes[scores[0, :, : self._shape[0], : self._shape[1]].max(dim=0).indices.cpu().numpy()]
+            probabilities = _blur(logits.softmax(dim=1), SMOOTHING_SIGMA)
+            probabilities = F.interpolate(probabilities, scale_factor=CELL_SIZE, mode="bilinear")
+        indices = probabilities[0, :, : self._shape[0], : self._shape[1]].max(dim=0).indices
+        return classes[indices.cpu().numpy()]
 
 
-def _features_by_tile(model: ZooModel, images: Tensor) -> list[Tensor]:
-    """The encoder's maps, from even tiles. Attention over a whole view would take twice as long."""
-    counts = [math.ceil(side / _LONGEST_TILE) for side in images.shape[2:]]
+def _encode_in_tiles(model: ZooModel, images: Tensor) -> list[Tensor]:
+    """Compute the encoder's feature maps in even tiles. Attention over a whole view would take twice as long."""
+    counts = [math.ceil(side / MAX_TILE_SIZE) for side in images.shape[2:]]
     height, width = (
-        math.ceil(side / count / _TILE_MULTIPLE) * _TILE_MULTIPLE
+        math.ceil(side / count / TILE_MULTIPLE) * TILE_MULTIPLE
         for side, count in zip(images.shape[2:], counts, strict=True)
     )
     strips = []
@@ -133,40 +138,40 @@ def _features_by_tile(model: ZooModel, images: Tensor) -> list[Tensor]:
     return [torch.cat(level, dim=2) for level in zip(*strips, strict=True)]
 
 
-def _spectral(bands: Tensor) -> Tensor:
-    """For each cell of 1×C×H×W bands: their means, their shares of the sum, and their spread, at several scales."""
-    means, squares = (F.avg_pool2d(values, _CELL, ceil_mode=True) for values in (bands, bands**2))
+def _spectral_features(bands: Tensor) -> Tensor:
+    """Compute each cell's mean, share of the sum and standard deviation of 1×C×H×W bands, at several scales."""
+    means, squares = (F.avg_pool2d(values, CELL_SIZE, ceil_mode=True) for values in (bands, bands**2))
     shares = means / means.sum(dim=1, keepdim=True).clamp(min=0.01)
     cells = torch.cat([means, shares, (squares - means**2).clamp(min=0).sqrt()], dim=1)
-    return torch.cat([cells, *(_blurred(cells, sigma) for sigma in _BLURS)], dim=1)
+    return torch.cat([cells, *(_blur(cells, sigma) for sigma in BLUR_SIGMAS)], dim=1)
 
 
-def _blurred(maps: Tensor, sigma: float) -> Tensor:
+def _blur(maps: Tensor, sigma: float) -> Tensor:
     size = 2 * math.ceil(2 * sigma) + 1
     return gaussian_blur2d(maps, size, (sigma, sigma), border_type="replicate")
 
 
-def _standardised(level: Tensor) -> Tensor:
-    """Each channel to a mean of 0, and all of them together to about one length, so that no level drowns another."""
-    spread, mean = torch.std_mean(level, dim=(2, 3), keepdim=True, correction=0)
-    return (level - mean) / (spread + 0.1 * spread.mean() + 1e-6) * math.sqrt(64 / level.shape[1])
+def _standardize(level: Tensor) -> Tensor:
+    """Centre each channel, and scale the level to a fixed norm, so that no level dominates the others."""
+    std, mean = torch.std_mean(level, dim=(2, 3), keepdim=True, correction=0)
+    return (level - mean) / (std + 0.1 * std.mean() + 1e-6) * math.sqrt(64 / level.shape[1])
 
 
-def _sampled(level: Tensor, stride: int, places: Tensor) -> Tensor:
-    """The N×c features of a 1×c×h×w level at N×2 (x, y) pixels."""
-    grid = 2 * places / (stride * places.new_tensor(level.shape[:1:-1])) - 1
+def _sample_features(level: Tensor, stride: int, points: Tensor) -> Tensor:
+    """Sample N×c features from a 1×c×h×w level at N×2 (x, y) pixels."""
+    grid = 2 * points / (stride * points.new_tensor(level.shape[:1:-1])) - 1
     return F.grid_sample(level, grid[None, None], padding_mode="border", align_corners=False)[0, :, 0].T
 
 
 @torch.enable_grad()
-def _fit(samples: Tensor, targets: Tensor, count: int) -> tuple[nn.Linear, nn.Linear]:
-    """The two layers of a perceptron that tells N×D samples apart."""
+def _fit_classifier(samples: Tensor, targets: Tensor, count: int) -> tuple[nn.Linear, nn.Linear]:
+    """Train a perceptron with one hidden layer on N×D samples, and return its two linear layers."""
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)
-        first, last = nn.Linear(samples.shape[1], _HIDDEN), nn.Linear(_HIDDEN, count)
-        network = nn.Sequential(nn.Dropout(_DROPOUT), first, nn.ReLU(), last).to(samples.device)
-        optimizer = torch.optim.AdamW(network.parameters(), 5e-3, weight_decay=_DECAY)
-        for _ in range(_STEPS):
+        first, last = nn.Linear(samples.shape[1], HIDDEN_UNITS), nn.Linear(HIDDEN_UNITS, count)
+        network = nn.Sequential(nn.Dropout(DROPOUT), first, nn.ReLU(), last).to(samples.device)
+        optimizer = torch.optim.AdamW(network.parameters(), 5e-3, weight_decay=WEIGHT_DECAY)
+        for _ in range(TRAINING_STEPS):
             batch = torch.randint(len(samples), (256,)).to(samples.device)
             optimizer.zero_grad()
             F.cross_entropy(network(samples[batch]), targets[batch], label_smoothing=0.1).backward()

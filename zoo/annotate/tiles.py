@@ -1,6 +1,5 @@
-"""Pictures for the page: square tiles of an image and of its labels. At `level` n, a pixel stands for 2ⁿ."""
+"""Display tiles of an image and of its labels. At `level` n, one pixel of a tile covers 2ⁿ pixels of the image."""
 
-import io
 import threading
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -16,74 +15,80 @@ from zoo.annotate.labels import Region
 from zoo.geo.rasters import small_gdal_cache
 from zoo.geo.scene import Scene
 from zoo.utils.info import to_rgb
-from zoo.viz.pictures import as_picture
+from zoo.viz.pictures import to_rgb_image
 
-TILE = 256
-# Further out, a file with no overviews would be decoded whole for each level. So tiles are made from closer ones.
-_FARTHEST_READ = 3
-_CACHED_TILES = 512
-_FILL, _EDGE = 130, 255
+TILE_SIZE = 256
+# A file with no overviews would be decoded whole for each higher level, so those are built from the level below.
+MAX_READ_LEVEL = 3
+MAX_CACHED_TILES = 512
+FILL_ALPHA = 130
 
 
 def top_level(shape: tuple[int, int]) -> int:
-    """The first level at which one tile holds the image."""
-    return ((max(shape) - 1) // TILE).bit_length()
+    """Return the lowest level at which one tile holds the whole image."""
+    return ((max(shape) - 1) // TILE_SIZE).bit_length()
 
 
 class ImageTiles:
-    """An image's tiles, which any thread may ask for. Nothing else may use the `scene`."""
+    """An image's RGBA tiles, cached. Any thread may call `get(level, column, row)`. Nothing else may use `scene`."""
 
     def __init__(self, scene: Scene) -> None:
-        self._scene, self._lock = scene, threading.Lock()
-        self.tile = lru_cache(_CACHED_TILES)(self._make)
+        self._scene = scene
+        self._lock = threading.Lock()
+        self.get = lru_cache(MAX_CACHED_TILES)(self._render)
 
-    def _make(self, level: int, column: int, row: int) -> Image.Image:
+    def _render(self, level: int, column: int, row: int) -> Image.Image:
         height, width = self._scene.shape
-        span = TILE << level
+        step = 2**level
+        span = TILE_SIZE * step
         left, top = column * span, row * span
-        tile = Image.new("RGBA", (TILE, TILE))
+        tile = Image.new("RGBA", (TILE_SIZE, TILE_SIZE))
         if left >= width or top >= height:
             return tile
-        if level > _FARTHEST_READ and not self._scene.has_overviews:
-            for down, right in np.ndindex(2, 2):
-                quarter = self.tile(level - 1, 2 * column + right, 2 * row + down).reduce(2)
-                tile.paste(quarter, (right * TILE // 2, down * TILE // 2))
+        if level > MAX_READ_LEVEL and not self._scene.has_overviews:
+            for dy, dx in np.ndindex(2, 2):
+                quarter = self.get(level - 1, 2 * column + dx, 2 * row + dy).reduce(2)
+                tile.paste(quarter, (dx * TILE_SIZE // 2, dy * TILE_SIZE // 2))
             return tile
+        window = Window(left, top, min(span, width - left), min(span, height - top))
         with self._lock, small_gdal_cache():
-            window = Window(left, top, min(span, width - left), min(span, height - top))
-            pixels, valid = self._scene.read(window, 1 << level)
-        colors = np.dstack([as_picture(pixels, self._scene.band_names), valid])
-        tile.paste(Image.fromarray((255 * colors + 0.5).astype(np.uint8)))
+            pixels, valid = self._scene.read(window, step)
+        rgba = np.dstack([to_rgb_image(pixels, self._scene.band_names), valid])
+        tile.paste(Image.fromarray((255 * rgba + 0.5).astype(np.uint8)))
         return tile
 
 
-def label_tile(
-    touching: Callable[[shapely.Polygon], list[Region]],
+def render_label_tile(
+    find_regions: Callable[[shapely.Polygon], list[Region]],
     colors: Mapping[int, str],
     level: int,
     column: int,
     row: int,
     hatched: bool = False,
 ) -> Image.Image:
-    """Draw each region that is `touching` the tile in its class's colour, with a solid edge."""
-    step, side = 1 << level, TILE + 2  # a border of one pixel tells where edges are
-    left, top = ((place * TILE - 1) * step for place in (column, row))
-    regions = touching(shapely.box(left, top, left + side * step, top + side * step))
-    numbers = np.zeros((side, side), np.int32)
+    """Draw the regions in a tile, each translucent in its class's colour with a solid edge.
+
+    Args:
+        find_regions: Returns the regions that intersect a box.
+        colors: The colour of each class, by its value.
+    """
+    step = 2**level
+    size = TILE_SIZE + 2  # with a border of one pixel, to find the edges
+    left = (column * TILE_SIZE - 1) * step
+    top = (row * TILE_SIZE - 1) * step
+    regions = find_regions(shapely.box(left, top, left + size * step, top + size * step))
+    region_ids = np.zeros((size, size), np.int32)
     if regions:
-        shapes = [(region.polygon, number) for number, region in enumerate(regions, 1)]
-        features.rasterize(shapes, out=numbers, transform=Affine(step, 0, left, 0, step, top))
-    inner = numbers[1:-1, 1:-1]
-    neighbours = numbers[:-2, 1:-1], numbers[2:, 1:-1], numbers[1:-1, :-2], numbers[1:-1, 2:]
-    palette = np.array([(0, 0, 0, 0), *((*to_rgb(colors[region.value]), _FILL) for region in regions)], np.uint8)
-    picture = palette[inner]
+        shapes = [(region.polygon, region_id) for region_id, region in enumerate(regions, 1)]
+        features.rasterize(shapes, out=region_ids, transform=Affine(step, 0, left, 0, step, top))
+
+    inner = region_ids[1:-1, 1:-1]
+    neighbours = np.array([region_ids[:-2, 1:-1], region_ids[2:, 1:-1], region_ids[1:-1, :-2], region_ids[1:-1, 2:]])
+    is_edge = (inner > 0) & (neighbours != inner).any(axis=0)
+    fills = [(*to_rgb(colors[region.value]), FILL_ALPHA) for region in regions]
+    rgba = np.array([(0, 0, 0, 0), *fills], np.uint8)[inner]
     if hatched:
-        picture[np.indices(inner.shape).sum(axis=0) % 8 < 4, 3] //= 4
-    picture[(inner > 0) & (np.array(neighbours) != inner).any(axis=0), 3] = _EDGE
-    return Image.fromarray(picture)
-
-
-def as_png(tile: Image.Image) -> bytes:
-    file = io.BytesIO()
-    tile.save(file, "PNG", compress_level=1)
-    return file.getvalue()
+        is_stripe = np.indices(inner.shape).sum(axis=0) % 8 < 4
+        rgba[is_stripe, 3] //= 4
+    rgba[is_edge, 3] = 255
+    return Image.fromarray(rgba)

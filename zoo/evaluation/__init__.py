@@ -1,1 +1,1 @@
-"""Scoring protocols."""
+"""Evaluation protocols, result records and the leaderboard."""

@@ -1,8 +1,10 @@
-"""Scoring a model's captions, and the grounding of their nouns."""
+"""The captions protocol: text metrics of natural captions, and the grounding of the nouns in relation captions."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from zoo.data.datasets.description import DatasetConfig
 from zoo.data.datasets.pairs import Pair
 from zoo.data.datasets.samples import Sample
 from zoo.inference.scenes import ReadOptions, zoom_for
-from zoo.metrics.captions import TEXT_COUNTS, meteor, text_counts, text_scores
+from zoo.metrics.captions import count_text, meteor, score_text_counts
 from zoo.tasks.captioning import grammar
 from zoo.tasks.captioning.module import CaptioningSegmenter
 from zoo.tasks.captioning.results import TileCaption
@@ -20,27 +22,17 @@ from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 from zoo.utils.text import tokenize
 
-_COUNTS = (
-    "tiles",
-    "nouns",
-    "grounded",
-    "uncorrected",
-    "true nouns",
-    "named",
-    "triples",
-    "true triples",
-    "shared triples",
-)
-
 
 @dataclass(frozen=True)
 class RelationScores:
-    """Scores against rule-derived captions, in percent but for `nouns_per_caption`.
+    """Scores against rule-derived captions, all in percent except `nouns_per_caption`.
 
     Attributes:
-        grounded: Nouns whose mask lies more than half on their true class. `uncorrected` is this before the correction.
+        grounded: The nouns whose mask lies more than half on their true class.
+        uncorrected: The same, before the masks are corrected.
         nouns_named: The distinct nouns of each rule-derived caption that the model's caption has too.
-        triple_precision: The precision of (class, relation, class) triples. `triple_recall` is their recall.
+        triple_precision: The precision of (class, relation, class) triples.
+        triple_recall: Their recall.
     """
 
     grounded: float
@@ -53,93 +45,123 @@ class RelationScores:
 
 @dataclass(frozen=True)
 class CaptionScores:
-    """`natural` has BLEU-1 to 4, ROUGE-L, CIDEr-D and METEOR (None if unavailable), or is empty with no references."""
+    """The scores of a captioning model.
+
+    Attributes:
+        tiles: The number of tiles whose relation caption was scored.
+        natural: BLEU-1 to 4, ROUGE-L, CIDEr-D and METEOR (None if unavailable). Empty if there are no references.
+
+    Example:
+        >>> scores = zoo.evaluate("msrin", "ucm", captions=True)
+        >>> print(scores.natural["cider"], scores.relations.grounded)
+    """
 
     tiles: int
     natural: dict[str, float | None]
     relations: RelationScores
 
     def headline(self) -> dict[str, float]:
-        text = {name: round(score, 4) for name, score in self.natural.items() if score is not None and name != "meteor"}
-        return text | {name: round(score, 2) for name, score in asdict(self.relations).items()}
+        """Return the scores, rounded, without METEOR."""
+        text = {name: round(value, 4) for name, value in self.natural.items() if value is not None and name != "meteor"}
+        return text | {name: round(value, 2) for name, value in asdict(self.relations).items()}
 
 
-def count_captions(
-    model: CaptioningSegmenter, samples: Sequence[Sample], description: DatasetConfig
-) -> tuple[np.ndarray, float | None]:
-    """Return a row of counts for each image, and METEOR, which cannot be summed from counts.
+class RelationCounts(NamedTuple):
+    """The summable statistics behind `RelationScores`."""
 
-    Relation captions count in each labelled tile, and natural ones in each image that is one tile.
+    tiles: float = 0
+    nouns: float = 0
+    grounded: float = 0
+    uncorrected: float = 0
+    true_nouns: float = 0
+    named: float = 0
+    triples: float = 0
+    true_triples: float = 0
+    shared_triples: float = 0
+
+
+NUM_RELATION_COUNTS = len(RelationCounts._fields)
+
+
+def evaluate_captions(
+    model: CaptioningSegmenter, samples: Sequence[Sample], config: DatasetConfig
+) -> tuple[np.ndarray, Callable[[np.ndarray], CaptionScores]]:
+    """Caption the samples. Return a row of counts per image, and the function that scores any sum of those rows.
+
+    Relation captions are scored in each labelled tile, and natural captions in each image that is a single tile.
     """
-    if set(description.class_names) != set(model.info.classes):
-        raise ZooError(f"{description.name}: has other classes than the captions tell of. Name the right description.")
+    if set(config.class_names) != set(model.info.classes):
+        raise ZooError(f"{config.name}: has other classes than the captions tell of. Name the right description.")
     beams = DescribeOptions().beams
-    counts = np.zeros((len(samples), len(_COUNTS) + TEXT_COUNTS))
-    written: dict[int, list[str]] = {}
-    references = []
-    for number, sample in enumerate(progress(samples, desc="Describing", unit="image")):
-        with Pair(sample, description) as pair:
-            zoom = zoom_for(pair.scene, model.info, ReadOptions(resolution=description.resolution))
+    relation_counts = np.zeros((len(samples), NUM_RELATION_COUNTS))
+    natural_captions: dict[int, list[str]] = {}
+    for index, sample in enumerate(progress(samples, desc="Describing", unit="image")):
+        with Pair(sample, config) as pair:
+            zoom = zoom_for(pair.scene, model.info, ReadOptions(resolution=config.resolution))
             for tile in tile_images(pair.scene, zoom, model.info.tile):
-                is_whole = (tile.window.height, tile.window.width) == pair.scene.shape
-                styles = [
-                    style for style in model.caption_styles if style != "natural" or (is_whole and sample.captions)
-                ]
+                has_references = sample.captions and (tile.window.height, tile.window.width) == pair.scene.shape
+                styles = [style for style in model.caption_styles if style != "natural" or has_references]
                 captions = dict(zip(styles, model.caption_tile(tile, styles, beams), strict=True))
-                no_relations = TileCaption(tile.window, "", [], [])
-                truth = pair.read(tile.window)[1]
-                tally = _count(captions.get("relations", no_relations), truth, description.class_names)
-                counts[number, : len(_COUNTS)] += [tally[name] for name in _COUNTS]
+                relations = captions.get("relations", TileCaption(tile.window, "", [], []))
+                _, truth = pair.read(tile.window)
+                relation_counts[index] += _count_relations(relations, truth, config.class_names)
                 if "natural" in captions:
-                    written[number] = captions["natural"].caption.split()
-                    references.append(list(map(tokenize, sample.captions)))
-    if not counts.any():
-        raise ZooError(f"{description.name}: no tile has labels on half of it, as a caption needs. Score other data.")
-    counts[list(written), len(_COUNTS) :] = text_counts([*written.values()], references)
-    return counts, meteor([*written.values()], references) if written else None
+                    natural_captions[index] = captions["natural"].caption.split()
+    if not relation_counts.any():
+        raise ZooError(f"{config.name}: no tile has labels on half of it, as a caption needs. Score other data.")
+
+    candidates = list(natural_captions.values())
+    references = [[tokenize(caption) for caption in samples[index].captions] for index in natural_captions]
+    rows = count_text(candidates, references)
+    text_counts = np.zeros((len(samples), rows.shape[1]))
+    text_counts[list(natural_captions)] = rows
+    # METEOR cannot be summed from counts, so it is computed once for the whole split.
+    meteor_score = meteor(candidates, references) if candidates else None
+    scorer = partial(_score_captions, has_natural=bool(candidates), meteor_score=meteor_score)
+    return np.hstack([relation_counts, text_counts]), scorer
 
 
-def caption_scores(counts: np.ndarray, has_natural: bool, meteor: float | None) -> CaptionScores:
-    """Score any sum of the rows of `count_captions`."""
-    tally = dict(zip(_COUNTS, counts.tolist(), strict=False))
-
-    def percent(part: str, whole: str) -> float:
-        return 100 * tally[part] / max(tally[whole], 1)
-
-    relations = RelationScores(
-        grounded=percent("grounded", "nouns"),
-        uncorrected=percent("uncorrected", "nouns"),
-        nouns_named=percent("named", "true nouns"),
-        nouns_per_caption=percent("nouns", "tiles") / 100,
-        triple_precision=percent("shared triples", "triples"),
-        triple_recall=percent("shared triples", "true triples"),
-    )
-    natural = {**text_scores(counts[len(_COUNTS) :]), "meteor": meteor} if has_natural else {}
-    return CaptionScores(int(tally["tiles"]), natural, relations)
-
-
-def _count(tile: TileCaption, truth: np.ndarray, classes: list[str]) -> Counter[str]:
-    if not (regions := derive_regions(truth)):
-        return Counter()
+def _count_relations(caption: TileCaption, truth: np.ndarray, classes: list[str]) -> RelationCounts:
+    """Compare a tile's relation caption with the one that the rule derives from its h×w labels."""
+    regions = derive_regions(truth)
+    if not regions:
+        return RelationCounts()
     tokens = derive_caption(truth, regions).tokens
     nouns = [classes[token] for token in tokens if isinstance(token, int)]
     expected = Counter((nouns[subject], relation, nouns[other]) for subject, relation, other in grammar.triples(tokens))
-    predicted = Counter((subject.label, relation, other.label) for subject, relation, other in tile.triples)
+    predicted = Counter((subject.label, relation, other.label) for subject, relation, other in caption.triples)
 
     def count_grounded(corrected: bool) -> int:
-        hits = (truth[noun.in_tile(corrected)] == classes.index(noun.label) for noun in tile.objects)
-        return sum(2 * int(is_right.sum()) > is_right.size for is_right in hits)
+        count = 0
+        for noun in caption.objects:
+            is_correct = truth[noun.in_tile(corrected)] == classes.index(noun.label)
+            count += 2 * int(is_correct.sum()) > is_correct.size
+        return count
 
-    return Counter(
-        {
-            "tiles": 1,
-            "nouns": len(tile.objects),
-            "grounded": count_grounded(corrected=True),
-            "uncorrected": count_grounded(corrected=False),
-            "true nouns": len(set(nouns)),
-            "named": len(set(nouns) & {noun.label for noun in tile.objects}),
-            "triples": predicted.total(),
-            "true triples": expected.total(),
-            "shared triples": (predicted & expected).total(),
-        }
+    return RelationCounts(
+        tiles=1,
+        nouns=len(caption.objects),
+        grounded=count_grounded(corrected=True),
+        uncorrected=count_grounded(corrected=False),
+        true_nouns=len(set(nouns)),
+        named=len(set(nouns) & {noun.label for noun in caption.objects}),
+        triples=predicted.total(),
+        true_triples=expected.total(),
+        shared_triples=(predicted & expected).total(),
     )
+
+
+def _score_captions(counts: np.ndarray, has_natural: bool, meteor_score: float | None) -> CaptionScores:
+    total = RelationCounts(*counts[:NUM_RELATION_COUNTS].tolist())
+    relations = RelationScores(
+        grounded=100 * total.grounded / max(total.nouns, 1),
+        uncorrected=100 * total.uncorrected / max(total.nouns, 1),
+        nouns_named=100 * total.named / max(total.true_nouns, 1),
+        nouns_per_caption=total.nouns / max(total.tiles, 1),
+        triple_precision=100 * total.shared_triples / max(total.triples, 1),
+        triple_recall=100 * total.shared_triples / max(total.true_triples, 1),
+    )
+    natural: dict[str, float | None] = {}
+    if has_natural:
+        natural = {**score_text_counts(counts[NUM_RELATION_COUNTS:]), "meteor": meteor_score}
+    return CaptionScores(int(total.tiles), natural, relations)

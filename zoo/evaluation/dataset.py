@@ -1,8 +1,7 @@
-"""Describing the dataset that a model is scored on, and matching its classes to the model's."""
+"""Working out the config of the dataset that a model is scored on, and matching its classes to the model's."""
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -23,214 +22,248 @@ from zoo.data.datasets.sources import label_sets
 from zoo.data.labels.classes import unknown_words
 from zoo.data.labels.legends import Legend, legend_of
 from zoo.geo.rasters import open_raster
-from zoo.metrics.confusion import is_telling
+from zoo.metrics.confusion import is_informative_set
 from zoo.utils.errors import ZooError, some, warn
 from zoo.utils.files import PathLike, shipped_descriptions
 from zoo.utils.info import NODATA, ModelInfo
 from zoo.utils.names import index_of, name_key, spelt_as
 from zoo.utils.text import read_yaml
 
-_NONE_OF_THESE = "(none of these)"
-_MADE_UP_NAME = re.compile(rf"class_-?\d+|color_[0-9a-f]{{6}}|{BACKGROUND}|{FOREGROUND}")
-_PATTERN_KEYS = ("images", "masks", "labels", "boxes")
-_READING_KEYS = ("outlines", "mask_form", "split_lists")
-_SPLIT_KEYS = ("splits", "regions", "skip")
-_CLASS_KEYS = ("classes", "ignore", "stands_for", "stands_for_in", "captions")
+UNMATCHED_CLASS = "(none of these)"
+PLACEHOLDER_NAME = re.compile(rf"class_-?\d+|color_[0-9a-f]{{6}}|{BACKGROUND}|{FOREGROUND}")
+# Groups of keys in a run's description, each of which may or may not hold for another folder.
+PATTERN_KEYS = ("images", "masks", "labels", "boxes")
+FORMAT_KEYS = ("outlines", "mask_form", "split_lists")
+SPLIT_KEYS = ("splits", "regions", "skip")
+CLASS_KEYS = ("classes", "ignore", "stands_for", "stands_for_in", "captions")
 
 
-def is_nameless(classes: Sequence[str]) -> bool:
-    """Whether all the names are those that we make up for values and colours."""
-    return all(map(_MADE_UP_NAME.fullmatch, classes))
-
-
-class ClassMatch:
-    """Turns a model's maps into a dataset's classes. Those that the dataset lacks count as its background.
-
-    Args:
-        subject: Words for the error, which go before the model's classes.
-
-    Attributes:
-        classes: The dataset's classes, and one more if the model has a class that none of them stands for.
-        unscored: The classes that the means leave out.
-    """
-
-    def __init__(self, description: DatasetConfig, model_classes: Sequence[str], subject: str = "the model") -> None:
-        self.classes, self.unscored = description.class_names, description.unscored
-        self._model_classes = [spelt_as(name, self.classes) for name in model_classes]
-        unmatched = [name for name in self.classes if name not in (*self._model_classes, description.outside)]
-        has_sets = description.stands_for or description.stands_for_in
-        self._by_name = set(self.classes) == set(self._model_classes) or not (unmatched or has_sets)
-        self._description = description
-        if not self._by_name:
-            self._match_sets(unmatched, subject)
-        elif description.outside not in self.classes and len(self.classes) < len(self._model_classes):
-            self._add_none_of_these()
-
-    def _match_sets(self, unmatched: list[str], subject: str) -> None:
-        description, model_classes = self._description, self._model_classes
-        if not description.stands_for and (unknown := unknown_words(unmatched, model_classes)):
-            hint = "".join(f" Did you mean {name!r}?" for name in get_close_matches(unknown[0], model_classes, n=1))
-            raise ZooError(
-                f"{description.name}: has the classes {', '.join(self.classes)}, and {subject} "
-                f"{', '.join(model_classes)}. None of those is {unknown[0]!r}.{hint} "
-                "Name the right description with --dataset, or say in it what each class `stands_for`."
-            )
-        if description.outside in set(self.classes) - {*model_classes, *description.stands_for}:
-            self._description = _with_background_as_rest(description, model_classes)
-        sets = label_sets(self._description, model_classes, None)
-        vague = [
-            name
-            for name, members in zip(self.classes, sets, strict=True)
-            if not is_telling(len(members), len(model_classes))
-        ]
-        self.unscored = [*self.unscored, *(vague if len(vague) < len(sets) else [])]
-        if description.stands_for_in or len(frozenset().union(*sets)) < len(model_classes):
-            self._add_none_of_these()
-
-    def _add_none_of_these(self) -> None:
-        self.classes, self.unscored = [*self.classes, _NONE_OF_THESE], [*self.unscored, _NONE_OF_THESE]
-
-    def lookup(self, image_id: str) -> np.ndarray:
-        """A 256×256 table from a true label and a predicted class to the label that counts as predicted.
-
-        That is the true label if its set holds the class, and otherwise the narrowest label whose set does.
-        """
-        lookup = np.full((NODATA + 1, NODATA + 1), NODATA, np.uint8)
-        if self._by_name:
-            indices = {name: index for index, name in enumerate(self.classes)}
-            other = indices.get(self._description.outside, len(self.classes) - 1)
-            lookup[:, : len(self._model_classes)] = [indices.get(name, other) for name in self._model_classes]
-        else:
-            sets = label_sets(self._description, self._model_classes, image_id)
-            for predicted in range(len(self._model_classes)):
-                allowing = [label for label, members in enumerate(sets) if predicted in members]
-                lookup[:, predicted] = min(allowing, key=lambda label: len(sets[label]), default=len(sets))
-                lookup[allowing, predicted] = allowing
-        for predicted, name in enumerate(self._model_classes):
-            if index_of(name, self._description.ignore_predicted) is not None:
-                lookup[:, predicted] = NODATA
-        return lookup
-
-
-def _with_background_as_rest(description: DatasetConfig, model_classes: Sequence[str]) -> DatasetConfig:
-    """Let the `outside` class stand for the model's classes that no other does."""
-
-    def standing_for(words: list[str]) -> DatasetConfig:
-        return description.updated(stands_for=description.stands_for | {description.outside: words})
-
-    sets = dict(zip(description.class_names, label_sets(standing_for([]), model_classes, None), strict=True))
-    taken = {index for name, members in sets.items() if name != description.outside for index in members}
-    return standing_for([name for index, name in enumerate(model_classes) if index not in taken])
-
-
-def starting_description(
-    root: Path, dataset: PathLike | None, info: ModelInfo | None, run: Path | None
+def resolve_dataset_config(
+    root: Path, dataset: PathLike | None, info: ModelInfo | None, run_description: Path | None
 ) -> DatasetConfig:
-    """The description named, or the folder's own; else as much of the training data's as fits the folder.
+    """Read the description `dataset`, or else the folder's own, or else what fits of the model's training data's.
 
     Args:
-        run: The description in the model's run folder, if it has one.
+        run_description: The `dataset.yaml` in the model's run folder, if it has one.
     """
-    fallback = run or (_shipped_description(info) if info else None)
-    description = read_description(root, dataset, fallback)
+    fallback = run_description
+    if fallback is None and info:
+        fallback = _find_shipped_description(info)
+    config = read_description(root, dataset, fallback)
     if dataset is not None or not fallback or (root / FILE_NAME).is_file():
-        return description
-    samples = _samples_if_any(root, description)
-    if not run:
-        is_theirs = samples and samples[0].has_mask and not _names_in_masks(root, samples[0])
-        return description if is_theirs else read_description(root, None)
-    if samples and description.name == root.resolve().name:
-        return description
+        return config
 
-    description = description.without(*_READING_KEYS, *(() if samples else _PATTERN_KEYS))
-    if not description.line_width:  # that the run left its lines out says nothing of these
-        description = description.without("line_width")
-    samples = samples or find_samples(root, description, warn_unpaired=False)
-    splits = split_samples(samples, description)
-    if not any(splits.values()) or splits == split_samples(samples, description.without(*_SPLIT_KEYS)):
-        description = description.without(*_SPLIT_KEYS).updated(name=root.resolve().name)
+    try:
+        samples = find_samples(root, config, warn_unpaired=False)
+    except ZooError:  # the fallback's file patterns do not fit this folder
+        samples = []
+    if run_description:
+        return _adapt_run_config(config, root, samples)
+    is_shipped_dataset = samples and samples[0].has_mask and not _class_keys_in_mask(root, samples[0])
+    return config if is_shipped_dataset else read_description(root, None)
+
+
+def _adapt_run_config(config: DatasetConfig, root: Path, samples: list[Sample]) -> DatasetConfig:
+    """Drop the keys of a run's config that do not hold for `root`. `samples` is what its patterns find there."""
+    if samples and config.name == root.resolve().name:
+        return config
+    config = config.without(*FORMAT_KEYS)
+    if not config.line_width:  # the run ignored its own lines, which says nothing about these
+        config = config.without("line_width")
+    if not samples:
+        config = config.without(*PATTERN_KEYS)
+        samples = find_samples(root, config, warn_unpaired=False)
+
+    splits = split_samples(samples, config)
+    if not any(splits.values()) or splits == split_samples(samples, config.without(*SPLIT_KEYS)):
+        config = config.without(*SPLIT_KEYS).updated(name=root.resolve().name)
+
     if samples[0].has_mask:
-        has_own_classes = not _names_in_masks(root, samples[0]).isdisjoint(map(name_key, description.class_names))
+        has_own_classes = not _class_keys_in_mask(root, samples[0]).isdisjoint(map(name_key, config.class_names))
     else:
-        has_own_classes = description.outside not in (*description.class_names, *UNLABELLED)
-    return description.without(*_CLASS_KEYS) if has_own_classes else description
+        has_own_classes = config.outside not in (*config.class_names, *UNLABELLED)
+    return config.without(*CLASS_KEYS) if has_own_classes else config
 
 
-def _samples_if_any(root: Path, description: DatasetConfig) -> list[Sample]:
-    with suppress(ZooError):
-        return find_samples(root, description, warn_unpaired=False)
-    return []
-
-
-def _names_in_masks(root: Path, sample: Sample) -> set[str]:
+def _class_keys_in_mask(root: Path, sample: Sample) -> set[str]:
+    """Return the `name_key` of each class that a sample's mask files name."""
     if sample.class_files:
         return {name_key(name) for name, _ in sample.class_files}
     with open_raster(sample.labels) as dataset:
         return {name_key(label.name) for label in legend_of(dataset, sample.labels, root)}
 
 
-def _shipped_description(info: ModelInfo) -> Path | None:
+def _find_shipped_description(info: ModelInfo) -> Path | None:
     """Find the shipped description of the model's dataset. Among several datasets, take the one with its classes."""
     shipped = shipped_descriptions()
     if info.dataset in shipped:
         return shipped[info.dataset]
-    paths = [shipped[name] for name in info.dataset.split(", ") if name in shipped]
-    return next(
-        (path for path in paths if DatasetConfig.parse(read_yaml(path), path).class_names == info.classes), None
-    )
+    for name in info.dataset.split(", "):
+        if name in shipped and _read_shipped(shipped[name]).class_names == info.classes:
+            return shipped[name]
+    return None
 
 
-def named_for_model(description: DatasetConfig, info: ModelInfo) -> DatasetConfig:
-    """Name classes that are only numbers or colours: as the model's maps or its training masks have them.
+def _read_shipped(path: Path) -> DatasetConfig:
+    return DatasetConfig.parse(read_yaml(path), path)
 
-    Where neither fits, the description is returned as it is.
+
+def is_unsplit(config: DatasetConfig, splits: Samples, info: ModelInfo | None) -> bool:
+    """Return whether a dataset has no split of any kind, and is not the one that the model was trained on."""
+    if info is not None and config.name in info.dataset.split(", "):
+        return False
+    if config.says("splits") or config.says("regions") or splits["val"] or splits["test"]:
+        return False
+    return not any(split_of_id(sample.id) for sample in splits["train"])
+
+
+def has_placeholder_names(classes: Sequence[str]) -> bool:
+    """Return whether all class names were generated from mask values or colours, as `class_3` is."""
+    return all(PLACEHOLDER_NAME.fullmatch(name) for name in classes)
+
+
+def infer_class_names(config: DatasetConfig, info: ModelInfo) -> DatasetConfig:
+    """Replace placeholder class names with those of the model's maps or of its training masks, by colour or value.
+
+    The config is returned unchanged if neither fits.
     """
-    if not is_nameless(description.class_names) or is_nameless(info.classes):
-        return description
-    pairs = enumerate(zip(info.classes, info.colors, strict=True))
-    legends = [[LabelClass(name=name, value=value, color=color) for value, (name, color) in pairs]]
-    if path := _shipped_description(info):
-        legends.append(DatasetConfig.parse(read_yaml(path), path).classes)
-    by_color = _readings(description, legends, "color")
-    readings = by_color or _readings(description, legends, "value")
-    if len(readings) > 1:
-        one, other = (some([name for name in names if name != description.outside], 3) for names in sorted(readings))
+    if not has_placeholder_names(config.class_names) or has_placeholder_names(info.classes):
+        return config
+    map_legend = [
+        LabelClass(name=name, value=value, color=color)
+        for value, (name, color) in enumerate(zip(info.classes, info.colors, strict=True))
+    ]
+    legends = [map_legend]
+    shipped = _find_shipped_description(info)
+    if shipped:
+        legends.append(_read_shipped(shipped).classes)
+
+    by_color = _candidate_names(config, legends, "color")
+    candidates = by_color or _candidate_names(config, legends, "value")
+    if len(candidates) > 1:
+        first, second = (some([name for name in names if name != config.outside], 3) for names in sorted(candidates))
         raise ZooError(
-            f"{description.name}: its labels name no classes, and their values may mean {one}, or {other}. "
+            f"{config.name}: its labels name no classes, and their values may mean {first}, or {second}. "
             "List the classes in dataset.yaml, each with its `name` and `value`."
         )
-    names = next(iter(readings), ())
-    if not (by_color or set(names) >= set(info.classes)):  # any few classes have the values 0, 1 and 2
-        return description
-    renamed = [f"{old} as {new}" for old, new in zip(description.class_names, names, strict=True) if old != new]
-    warn(f"{description.name}: its labels name no classes. Took {some(renamed)}. Else list them in dataset.yaml.")
-    classes = [label.model_dump(exclude_unset=True) for label in description.classes]
-    return description.updated(classes=[label | {"name": name} for label, name in zip(classes, names, strict=True)])
+    names = next(iter(candidates), ())
+    # Any few classes have the values 0, 1 and 2, so a match by value must cover all of the model's.
+    if not by_color and not set(names) >= set(info.classes):
+        return config
+
+    renamed = [f"{old} as {new}" for old, new in zip(config.class_names, names, strict=True) if old != new]
+    warn(f"{config.name}: its labels name no classes. Took {some(renamed)}. Else list them in dataset.yaml.")
+    classes = [
+        label.model_dump(exclude_unset=True) | {"name": name} for label, name in zip(config.classes, names, strict=True)
+    ]
+    return config.updated(classes=classes)
 
 
-def _readings(description: DatasetConfig, legends: Sequence[Legend], key: str) -> set[tuple[str, ...]]:
-    """The names that each legend gives the classes by their `key`, "value" or "color", if it knows them all."""
+def _candidate_names(config: DatasetConfig, legends: Sequence[Legend], key: str) -> set[tuple[str, ...]]:
+    """Look the classes up by `key`, "value" or "color". Return the names from each legend that knows them all."""
 
     def code(label: LabelClass) -> str:
         return str(getattr(label, key)).lower()
 
-    is_binary = FOREGROUND in description.class_names
-    if is_binary and key == "value":  # 0 and 1 are then no class numbers, unless there are only two
+    if key == "value" and FOREGROUND in config.class_names:
+        # In a binary mask, 0 and 1 are class values only if the legend has just two classes.
         return {tuple(label.name for label in legend) for legend in legends if len(legend) == 2}
-    readings = set()
+    candidates = set()
     for legend in legends:
         known = {code(label): label.name for label in legend if getattr(label, key) is not None}
-        names = tuple(
-            label.name if label.name == description.outside else known.get(code(label), "")
-            for label in description.classes
-        )
+        names = [label.name if label.name == config.outside else known.get(code(label), "") for label in config.classes]
         if all(names) and len(set(names)) == len(names):
-            readings.add(names)
-    return readings
+            candidates.add(tuple(names))
+    return candidates
 
 
-def is_unsplit(description: DatasetConfig, splits: Samples, info: ModelInfo | None) -> bool:
-    """Whether a dataset has no split of any kind, and is not the one that the model was trained on."""
-    was_trained_on = info is not None and description.name in info.dataset.split(", ")
-    has_split = any(map(description.says, ("splits", "regions"))) or splits["val"] or splits["test"]
-    return not (was_trained_on or has_split or any(split_of_id(sample.id) for sample in splits["train"]))
+class ClassMatch:
+    """Translates a model's classes into a dataset's, by name or through the dataset's `stands_for` sets.
+
+    Predicted classes that the dataset lacks count as its background.
+
+    Args:
+        subject: The words that go before the model's classes in an error message.
+
+    Attributes:
+        classes: The dataset's classes, and `UNMATCHED_CLASS` if the model has a class that none of them stands for.
+        unscored: The classes that the means leave out.
+    """
+
+    def __init__(self, config: DatasetConfig, model_classes: Sequence[str], subject: str = "the model") -> None:
+        self._config = config
+        self.classes = config.class_names
+        self.unscored = config.unscored
+        self._model_classes = [spelt_as(name, self.classes) for name in model_classes]
+        unmatched = [name for name in self.classes if name not in (*self._model_classes, config.outside)]
+        needs_sets = unmatched or config.stands_for or config.stands_for_in
+        self._by_name = set(self.classes) == set(self._model_classes) or not needs_sets
+        if not self._by_name:
+            self._check_known(unmatched, subject)
+            self._match_sets()
+        elif config.outside not in self.classes and len(self.classes) < len(self._model_classes):
+            self._add_unmatched_class()
+
+    def lookup(self, image_id: str) -> np.ndarray:
+        """Return a 256×256 table from a true label and a predicted class to the label that counts as predicted.
+
+        That is the true label if its set holds the class, and otherwise the narrowest label whose set does.
+        """
+        table = np.full((NODATA + 1, NODATA + 1), NODATA, np.uint8)
+        if self._by_name:
+            indices = {name: index for index, name in enumerate(self.classes)}
+            other = indices.get(self._config.outside, len(self.classes) - 1)
+            table[:, : len(self._model_classes)] = [indices.get(name, other) for name in self._model_classes]
+        else:
+            sets = label_sets(self._config, self._model_classes, image_id)
+            for predicted in range(len(self._model_classes)):
+                labels = [label for label, members in enumerate(sets) if predicted in members]
+                table[:, predicted] = min(labels, key=lambda label: len(sets[label]), default=len(sets))
+                table[labels, predicted] = labels
+        for predicted, name in enumerate(self._model_classes):
+            if index_of(name, self._config.ignore_predicted) is not None:
+                table[:, predicted] = NODATA
+        return table
+
+    def _check_known(self, unmatched: list[str], subject: str) -> None:
+        if self._config.stands_for:
+            return
+        unknown = unknown_words(unmatched, self._model_classes)
+        if unknown:
+            close = get_close_matches(unknown[0], self._model_classes, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise ZooError(
+                f"{self._config.name}: has the classes {', '.join(self.classes)}, and {subject} "
+                f"{', '.join(self._model_classes)}. None of those is {unknown[0]!r}.{hint} "
+                "Name the right description with --dataset, or say in it what each class `stands_for`."
+            )
+
+    def _match_sets(self) -> None:
+        config, model_classes = self._config, self._model_classes
+        if config.outside in self.classes and config.outside not in (*model_classes, *config.stands_for):
+            self._config = _with_background_set(config, model_classes)
+        sets = label_sets(self._config, model_classes, None)
+        uninformative = [
+            name
+            for name, members in zip(self.classes, sets, strict=True)
+            if not is_informative_set(len(members), len(model_classes))
+        ]
+        if len(uninformative) < len(sets):
+            self.unscored = [*self.unscored, *uninformative]
+        if config.stands_for_in or len(frozenset().union(*sets)) < len(model_classes):
+            self._add_unmatched_class()
+
+    def _add_unmatched_class(self) -> None:
+        self.classes = [*self.classes, UNMATCHED_CLASS]
+        self.unscored = [*self.unscored, UNMATCHED_CLASS]
+
+
+def _with_background_set(config: DatasetConfig, model_classes: Sequence[str]) -> DatasetConfig:
+    """Make the `outside` class stand for those of the model's classes that no other class stands for."""
+
+    def with_background(names: list[str]) -> DatasetConfig:
+        return config.updated(stands_for=config.stands_for | {config.outside: names})
+
+    sets = zip(config.class_names, label_sets(with_background([]), model_classes, None), strict=True)
+    taken = {index for name, members in sets if name != config.outside for index in members}
+    return with_background([name for index, name in enumerate(model_classes) if index not in taken])

@@ -1,4 +1,4 @@
-"""The objects benchmark: what `zoo extract` finds at some places of the `world` collection."""
+"""The objects protocol: the buildings, vehicles and roads that `zoo extract` finds in the `world` collection."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -18,47 +18,52 @@ from zoo.geo.rasters import SUFFIXES, open_raster, whole_window
 from zoo.geo.vectors.geometry import trace
 from zoo.inference.predictor import Predictor
 from zoo.inference.runtime import Mappable
-from zoo.metrics.objects import length_within, matched_centres, matched_outlines
+from zoo.metrics.objects import count_centroid_matches, length_within, matched_outlines
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 
-Thing = Literal["building", "vehicle", "road"]
-# What models call each thing. The first name that a model has is extracted.
-_NAMES = {"building": ("building", "buildings"), "vehicle": ("vehicle", "cars"), "road": ("road", "pavement")}
-_ROAD_DISTANCE = 3.0  # metres
-_COUNTS = 5  # for each site
-PLAIN = ExtractOptions(shape="pixels", min_area=0, min_confidence=0, split=False)
+# What models call each kind of object. The first name that a model has is extracted.
+CLASS_NAMES = {"building": ("building", "buildings"), "vehicle": ("vehicle", "cars"), "road": ("road", "pavement")}
+ROAD_TOLERANCE = 3.0  # metres
+COUNTS_PER_SITE = 5
+RAW_REGIONS = ExtractOptions(shape="pixels", min_area=0, min_confidence=0, split=False)
 
 
 class Site(NamedTuple):
-    """A folder of `images`, with `masks` in which the thing is 1, or for vehicles with `boxes/vehicles.json`."""
+    """A folder of `images`, with `masks` in which the objects are 1, or for vehicles with `boxes/vehicles.json`.
+
+    Its `repr` is hashed into the benchmark's fingerprint, so renaming the class or a field invalidates all records.
+    """
 
     folder: str
     resolution: float
-    thing: Thing
+    thing: Literal["building", "vehicle", "road"]
 
     @property
     def name(self) -> str:
         return self.folder.partition("/")[0]
 
     def images(self, root: Path) -> list[Path]:
+        """List the site's images in the collection at `root`."""
         folder = root / self.folder / "images"
-        if not (found := sorted(path for path in folder.glob("*") if path.suffix.lower() in SUFFIXES)):
+        images = sorted(path for path in folder.glob("*") if path.suffix.lower() in SUFFIXES)
+        if not images:
             raise ZooError(f"{folder}: holds no images. The objects benchmark needs the `world` collection as --data.")
-        return found
+        return images
 
     def truth(self, image: Path) -> np.ndarray:
-        """In the image's pixels: the mask's 4-connected regions, or its skeleton's lines, or the boxes."""
+        """Read an image's true shapes in pixels: its mask's 4-connected regions, its skeleton's lines, or its boxes."""
         folder = image.parent.parent
         if self.thing == "vehicle":
             entries = read_annotations(folder / "boxes" / "vehicles.json", image).entries
             return np.array([shapely.multipoints(entry.points).envelope for entry in entries], object)
         with open_raster(folder / "masks" / f"{image.stem}.png") as dataset:
             mask = dataset.read(1) == 1
+        window = whole_window(mask.shape)
         if self.thing == "road":
-            # Without its steps, which would count as length.
-            return shapely.simplify(skeleton_lines(skeletonize(mask), whole_window(mask.shape)), 1)
-        return np.array([shape for shape, _ in trace(mask.astype(np.uint8), mask, whole_window(mask.shape))], object)
+            lines = skeleton_lines(skeletonize(mask), window)
+            return shapely.simplify(lines, 1)  # or the pixels' staircase would count as length
+        return np.array([polygon for polygon, _ in trace(mask.astype(np.uint8), mask, window)], object)
 
 
 SITES = {
@@ -80,15 +85,20 @@ SITES = {
 
 @dataclass(frozen=True)
 class ObjectScores:
-    """Percentages, with None for a thing that the split lacks.
+    """Object-level scores in percent, with None for a kind of object that the split lacks.
 
     Attributes:
-        building_f1: At an IoU of 0.5, as the mean of the `places`.
-        regions_f1: The same for the map's plain regions.
-        vehicle_f1: A vehicle is found if its box holds the centre of one feature.
-        vehicle_count: The number found, as a share of the true one.
-        road_completeness: The share of the true lines' length within 3 m of those found.
-        road_correctness: The share of the found lines' length within 3 m of the true ones.
+        building_f1: F1 at an IoU of 0.5, as the mean of the `places`.
+        regions_f1: The same for the map's connected regions, with no post-processing.
+        vehicle_f1: A vehicle is found if its box contains the centroid of one feature.
+        vehicle_count: The number found, as a share of the true number.
+        road_completeness: The share of the true lines' length within 3 m of the predicted ones.
+        road_correctness: The share of the predicted lines' length within 3 m of the true ones.
+        places: The F1 of buildings at each site.
+
+    Example:
+        >>> scores = zoo.evaluate("world", "data/world", objects=True)
+        >>> print(scores.building_f1, scores.places["geneva"])
     """
 
     building_f1: float
@@ -100,10 +110,12 @@ class ObjectScores:
     places: dict[str, float]
 
     def headline(self) -> dict[str, float]:
+        """Return the scores that the split has, rounded."""
         return {name: round(value, 2) for name, value in vars(self).items() if isinstance(value, float)}
 
 
 def sites_of(split: str) -> list[Site]:
+    """Return the sites of the split "test" or "val"."""
     if split not in SITES:
         raise ZooError(f"The objects benchmark has no split {split!r}. Choose test or val.")
     return SITES[split]
@@ -112,76 +124,82 @@ def sites_of(split: str) -> list[Site]:
 def count_objects(
     model: Mappable, root: Path, sites: Sequence[Site], options: dict[str, Any]
 ) -> tuple[np.ndarray, str]:
-    """Return N×5S counts, with each image's in the columns of its site, and a hash of the truth."""
-    work = [(site, _class_for(site, model), site.images(root)) for site in sites]
-    rows, digest = [], hashlib.sha256()
-    for number, (site, class_name, images) in enumerate(work):
+    """Return N×5S counts for S sites, with each image's in the columns of its site, and a fingerprint of the truth."""
+    jobs = [(site, _find_class(site, model), site.images(root)) for site in sites]  # fails before any slow work
+    rows = []
+    hasher = hashlib.sha256()
+    for index, (site, class_name, images) in enumerate(jobs):
         predictor = predictor_for(model, site.resolution, options)
         for image in progress(images, desc=site.name, unit="image"):
-            true = site.truth(image)
-            digest.update(repr((site, image.stem, sorted(shapely.bounds(true).round(1).tolist()))).encode())
-            row = np.zeros((len(sites), _COUNTS))
-            row[number] = _count(site, true, found_shapes(predictor, class_name, image, _drawings(site)))
+            truth = site.truth(image)
+            bounds = sorted(shapely.bounds(truth).round(1).tolist())
+            hasher.update(repr((site, image.stem, bounds)).encode())
+            row = np.zeros((len(sites), COUNTS_PER_SITE))
+            row[index] = _count_image(predictor, class_name, site, image, truth)
             rows.append(row.ravel())
-    return np.array(rows), digest.hexdigest()[:16]
+    return np.array(rows), hasher.hexdigest()[:16]
 
 
-def object_scores(counts: np.ndarray, sites: Sequence[Site]) -> ObjectScores:
-    """Score any sum of the rows of `count_objects`."""
-    rows = dict(zip(sites, counts.reshape(-1, _COUNTS).tolist(), strict=True))
-    buildings = {site.name: row for site, row in rows.items() if site.thing == "building"}
-    vehicles, roads = (next((rows[site] for site in sites if site.thing == t), None) for t in ("vehicle", "road"))
-    places = {name: _f1(*row[:3]) for name, row in buildings.items()}
+def score_object_counts(counts: np.ndarray, sites: Sequence[Site]) -> ObjectScores:
+    """Compute the scores from any sum of the rows of `count_objects`."""
+    places, region_f1s = {}, []
+    vehicle_f1 = vehicle_count = completeness = correctness = None
+    for site, row in zip(sites, counts.reshape(-1, COUNTS_PER_SITE).tolist(), strict=True):
+        if site.thing == "building":
+            num_true, num_predicted, matches, num_regions, region_matches = row
+            places[site.name] = _percent(2 * matches, num_true + num_predicted)
+            region_f1s.append(_percent(2 * region_matches, num_true + num_regions))
+        elif site.thing == "vehicle":
+            num_true, num_predicted, matches, _, _ = row
+            vehicle_f1 = _percent(2 * matches, num_true + num_predicted)
+            vehicle_count = _percent(num_predicted, num_true)
+        else:
+            true_length, predicted_length, true_matched, predicted_matched, _ = row
+            completeness = _percent(true_matched, true_length)
+            correctness = _percent(predicted_matched, predicted_length)
     return ObjectScores(
         building_f1=float(np.mean(list(places.values()))),
-        regions_f1=float(np.mean([_f1(row[0], *row[3:]) for row in buildings.values()])),
-        vehicle_f1=_f1(*vehicles[:3]) if vehicles else None,
-        vehicle_count=_percent(vehicles[1], vehicles[0]) if vehicles else None,
-        road_completeness=_percent(roads[2], roads[0]) if roads else None,
-        road_correctness=_percent(roads[3], roads[1]) if roads else None,
+        regions_f1=float(np.mean(region_f1s)),
+        vehicle_f1=vehicle_f1,
+        vehicle_count=vehicle_count,
+        road_completeness=completeness,
+        road_correctness=correctness,
         places=places,
     )
 
 
 def found_shapes(
-    predictor: Predictor, class_name: str, image: Path, drawings: Sequence[ExtractOptions]
+    predictor: Predictor, class_name: str, image: Path, variants: Sequence[ExtractOptions]
 ) -> Iterator[np.ndarray]:
-    """Map an image with no georeferencing once, and yield its features in each drawing, in pixels."""
+    """Map an image that has no georeferencing once, and yield its features in pixels for each set of options."""
     with predictor.opened(image, quiet=True) as scene:
         blocks = list(predictor.blocks(scene))
-        for drawing in drawings:
-            features = Extractor(predictor, class_name, drawing).write_scene(scene, blocks, FeatureOutputs())
+        for options in variants:
+            features = Extractor(predictor, class_name, options).write_scene(scene, blocks, FeatureOutputs())
             yield np.array(features.shapes, object)
 
 
-def _drawings(site: Site) -> list[ExtractOptions]:
-    return {
-        "building": [ExtractOptions(), PLAIN],
-        "vehicle": [ExtractOptions()],
-        "road": [ExtractOptions(shape="lines")],
-    }[site.thing]
-
-
-def _count(site: Site, true: np.ndarray, drawn: Iterator[np.ndarray]) -> list[float]:
-    """How much is true, how much was found, how much of that matches, and then what else the thing needs."""
-    found, *others = drawn
+def _count_image(predictor: Predictor, class_name: str, site: Site, image: Path, truth: np.ndarray) -> list[float]:
+    """Return the five counts that `score_object_counts` unpacks for this kind of site."""
     if site.thing == "building":
-        return [len(true), len(found), matched_outlines(found, true), len(others[0]), matched_outlines(others[0], true)]
+        predicted, regions = found_shapes(predictor, class_name, image, [ExtractOptions(), RAW_REGIONS])
+        matches, region_matches = matched_outlines(predicted, truth), matched_outlines(regions, truth)
+        return [len(truth), len(predicted), matches, len(regions), region_matches]
     if site.thing == "vehicle":
-        return [len(true), len(found), matched_centres(found, true), 0, 0]
-    pixels = _ROAD_DISTANCE / site.resolution
-    lengths = [shapely.length(lines).sum() for lines in (true, found)]
-    return [*lengths, length_within(true, found, pixels), length_within(found, true, pixels), 0]
+        (predicted,) = found_shapes(predictor, class_name, image, [ExtractOptions()])
+        return [len(truth), len(predicted), count_centroid_matches(predicted, truth), 0, 0]
+    (predicted,) = found_shapes(predictor, class_name, image, [ExtractOptions(shape="lines")])
+    tolerance = ROAD_TOLERANCE / site.resolution
+    true_matched = length_within(truth, predicted, tolerance)
+    predicted_matched = length_within(predicted, truth, tolerance)
+    return [shapely.length(truth).sum(), shapely.length(predicted).sum(), true_matched, predicted_matched, 0]
 
 
-def _class_for(site: Site, model: Mappable) -> str:
-    if not (names := [name for name in _NAMES[site.thing] if name in model.info.classes]):
-        raise ZooError(f"{site.name} is scored on {' or '.join(_NAMES[site.thing])}. Score a model with such a class.")
-    return names[0]
-
-
-def _f1(true: float, found: float, matched: float) -> float:
-    return _percent(2 * matched, true + found)
+def _find_class(site: Site, model: Mappable) -> str:
+    for name in CLASS_NAMES[site.thing]:
+        if name in model.info.classes:
+            return name
+    raise ZooError(f"{site.name} is scored on {' or '.join(CLASS_NAMES[site.thing])}. Score a model with such a class.")
 
 
 def _percent(part: float, whole: float) -> float:

@@ -1,8 +1,14 @@
-"""Scoring a model on a split: each image is mapped whole, as `zoo predict` maps it."""
+"""The segmentation protocol: every labelled pixel of whole images, mapped as `zoo predict` maps them.
+
+Predictions come from a model, or from a folder of masks that another program wrote. A dataset with `places` is scored
+on one binary target per place.
+"""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,138 +16,280 @@ import torch
 from rasterio.windows import Window
 from scipy import ndimage
 
-from zoo.data.datasets.description import DatasetConfig
+from zoo.data.datasets.description import DatasetConfig, LabelClass
 from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.patterns import is_raster
 from zoo.data.datasets.samples import Sample
 from zoo.data.labels.boxes import boxes_in
-from zoo.evaluation.dataset import ClassMatch
-from zoo.geo.rasters import inside, small_gdal_cache, widen, windows
+from zoo.data.labels.legends import legend_of
+from zoo.data.labels.masks import MaskReader, is_color, read_codes
+from zoo.evaluation.dataset import ClassMatch, has_placeholder_names
+from zoo.geo.rasters import Dataset, inside, open_raster, small_gdal_cache, widen, windows
 from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.inference.runtime import Mappable
-from zoo.metrics.confusion import Scores, as_boxes, mean_of, score
-from zoo.utils.errors import ZooError, warn
+from zoo.metrics.confusion import Scores, as_boxes, mean_of_defined, score
+from zoo.utils.errors import ZooError, some, warn
 from zoo.utils.info import NODATA
+from zoo.utils.names import index_of
 from zoo.utils.progress import progress
 
-REACH = 3
-Mapper = Callable[[Sample, Pair], Iterator[tuple[Window, np.ndarray]]]
-"""Gives windows that cover an open sample once, with their labels as the dataset's class indices."""
-_LEAST_IMAGES, _BLOCK = 8, 128
-_CELLS = 4  # of a 2×2 confusion matrix
+Predict = Callable[[Sample, Pair], Iterator[tuple[Window, np.ndarray]]]
+"""Yields windows that cover an open sample once, each with its predictions as the dataset's class indices."""
+Scorer = Callable[[np.ndarray], Scores]
+MaskLegend = tuple[LabelClass, ...]
+
+BOUNDARY_RADIUS = 3
+# With fewer images than this, the bootstrap resamples blocks of the images.
+MIN_BOOTSTRAP_IMAGES = 8
+BOOTSTRAP_BLOCK = 128
+MASK_WINDOW = 1024
 
 
-def boundary_band(labels: np.ndarray) -> np.ndarray:
-    """Which pixels of H×W labels have a different value, 255 included, within `REACH` pixels in x and y."""
-    size = 2 * REACH + 1
-    return ndimage.maximum_filter(labels, size) != ndimage.minimum_filter(labels, size)
+def evaluate_model(
+    model: Mappable, samples: Sequence[Sample], config: DatasetConfig, options: dict[str, Any]
+) -> tuple[np.ndarray, Scorer]:
+    """Map the samples. Return N×D counts by image or block, and the function that scores any sum of those rows."""
+    if config.places:
+        return _count_places(_predict_place_targets(model, config, options), samples, config)
+    match = ClassMatch(config, model.info.classes)
+    predictor = predictor_for(model, config.resolution, options)
+
+    def predict(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+        table = match.lookup(sample.id)
+        for block in predictor.blocks(pair.scene):
+            yield block.window, table[pair.labels(block.window), block.labels]
+
+    counts = _count_pixels(predict, samples, config, len(match.classes))
+    return counts, partial(_score_pixels, classes=match.classes, unscored=match.unscored)
+
+
+def evaluate_masks(folder: Path, samples: Sequence[Sample], config: DatasetConfig) -> tuple[np.ndarray, Scorer]:
+    """As `evaluate_model`, for a folder of predicted masks."""
+    masks = PredictedMasks(folder, samples, config)
+    if config.places:
+        return _count_places(masks.read, samples, config)
+    counts = _count_pixels(masks.read, samples, config, len(masks.classes))
+    return counts, partial(_score_pixels, classes=masks.classes, unscored=masks.unscored)
 
 
 def predictor_for(model: Mappable, resolution: float | None, options: dict[str, Any]) -> Predictor:
-    return Predictor(
-        model, PredictOptions.parse({"precision": "fp32", "resolution": resolution, **options}, "evaluate")
-    )
+    """Build a predictor for scoring. It defaults to fp32, so that a score does not depend on the machine."""
+    options = {"precision": "fp32", "resolution": resolution, **options}
+    return Predictor(model, PredictOptions.parse(options, "evaluate"))
 
 
-def mapper_of(model: Mappable, description: DatasetConfig, match: ClassMatch, options: dict[str, Any]) -> Mapper:
-    predictor = predictor_for(model, description.resolution, options)
-
-    def mapper(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
-        lookup = match.lookup(sample.id)
-        for block in predictor.blocks(pair.scene):
-            yield block.window, lookup[pair.labels(block.window), block.labels]
-
-    return mapper
-
-
-def count_pixels(mapper: Mapper, samples: Sequence[Sample], description: DatasetConfig, size: int) -> np.ndarray:
-    """Return N×2·size² counts: a confusion matrix of all pixels, then one of the pixels near boundaries.
-
-    There is a row for each image or, if the images are few, for each block. `size` is the number of classes.
-    """
+def _count_pixels(predict: Predict, samples: Sequence[Sample], config: DatasetConfig, num_classes: int) -> np.ndarray:
+    """Return N×2K² counts by image or block: a confusion matrix of all pixels, then one of those near boundaries."""
     if samples[0].boxed:
-        warn(f"{description.name}: has boxes and no masks, so the scores are those of the objects' extents.")
-    parts: dict[object, np.ndarray] = defaultdict(lambda: np.zeros((2, size * size), np.int64))
-    for number, sample in enumerate(progress(samples, desc="Scoring", unit="image")):
-        with small_gdal_cache(), Pair(sample, description) as pair:
-            # Larger blocks of a large scene, so that their matrices stay few.
-            side = _BLOCK * max(math.isqrt(math.prod(pair.scene.shape)) // (16 * _BLOCK), 1)
-            for window, labels in mapper(sample, pair):
-                wider = widen(window, REACH, pair.scene.shape)
-                wider_truth = pair.labels(wider)
-                inner = inside(window, wider)
-                truth = wider_truth[inner]
-                labels = as_boxes(labels, boxes_in(pair.boxes, window)) if pair.boxes else labels
-                counted = (truth != NODATA) & (labels != NODATA)
-                cells = truth.astype(int) * size + labels
-                masks = counted, counted & boundary_band(wider_truth)[inner] & (not sample.boxed)
-                for block in windows(window.height, window.width, _BLOCK):
-                    place = (window.row_off + block.row_off) // side, (window.col_off + block.col_off) // side
-                    key = (number, place if len(samples) < _LEAST_IMAGES else None)
-                    span = block.toslices()
-                    parts[key] += [np.bincount(cells[span][mask[span]], minlength=size * size) for mask in masks]
-    labelled = [part.ravel() for part in parts.values() if part.any()]
-    if not labelled:
-        raise ZooError(f"{description.name}: every pixel of the split's masks is ignored. Check the description.")
-    return np.stack(labelled)
+        warn(f"{config.name}: has boxes and no masks, so the scores are those of the objects' extents.")
+    by_block = len(samples) < MIN_BOOTSTRAP_IMAGES
+    matrices: dict[object, np.ndarray] = defaultdict(lambda: np.zeros((2, num_classes**2), np.int64))
+    for index, sample in enumerate(progress(samples, desc="Scoring", unit="image")):
+        with small_gdal_cache(), Pair(sample, config) as pair:
+            # A large scene gets larger blocks, so that their matrices stay few.
+            scene_side = math.isqrt(math.prod(pair.scene.shape))
+            block_side = BOOTSTRAP_BLOCK * max(scene_side // (16 * BOOTSTRAP_BLOCK), 1)
+            for window, predicted in predict(sample, pair):
+                if pair.boxes:
+                    predicted = as_boxes(predicted, boxes_in(pair.boxes, window))
+                truth, near_boundary = _read_truth(pair, window)
+                cells = truth.astype(int) * num_classes + predicted
+                valid = (truth != NODATA) & (predicted != NODATA)
+                boundary = valid & near_boundary & (not sample.boxed)
+                for part in windows(window.height, window.width, BOOTSTRAP_BLOCK):
+                    row, column = window.row_off + part.row_off, window.col_off + part.col_off
+                    unit = (index, row // block_side, column // block_side) if by_block else index
+                    span = part.toslices()
+                    matrices[unit][0] += np.bincount(cells[span][valid[span]], minlength=num_classes**2)
+                    matrices[unit][1] += np.bincount(cells[span][boundary[span]], minlength=num_classes**2)
+    rows = [matrix.ravel() for matrix in matrices.values() if matrix.any()]
+    if not rows:
+        raise ZooError(f"{config.name}: every pixel of the split's masks is ignored. Check the description.")
+    return np.stack(rows)
 
 
-def map_scores(counts: np.ndarray, classes: Sequence[str], unscored: Sequence[str]) -> Scores:
-    """Score any sum of the rows of `count_pixels`."""
-    whole, edges = torch.from_numpy(counts).view(2, len(classes), -1)
-    return score(whole, classes, unscored, edges)
+def _read_truth(pair: Pair, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """Return a window's labels, and which pixels have another value, 255 included, within `BOUNDARY_RADIUS`."""
+    padded = widen(window, BOUNDARY_RADIUS, pair.scene.shape)
+    labels = pair.labels(padded)
+    size = 2 * BOUNDARY_RADIUS + 1
+    near_boundary = ndimage.maximum_filter(labels, size) != ndimage.minimum_filter(labels, size)
+    inner = inside(window, padded)
+    return labels[inner], near_boundary[inner]
 
 
-def place_mapper(model: Mappable, description: DatasetConfig, options: dict[str, Any]) -> Mapper:
-    """Maps each image at its place's pixel size, to 1 where the model finds that place's target and 0 elsewhere."""
-    predictors, lookups = {}, {}
-    for name, place in description.places.items():
-        is_target = [label in place.target for label in model.info.classes]
+def _score_pixels(counts: np.ndarray, classes: Sequence[str], unscored: Sequence[str]) -> Scores:
+    all_pixels, boundary = torch.from_numpy(counts).view(2, len(classes), -1)
+    return score(all_pixels, classes, unscored, boundary)
+
+
+def _place_name(sample: Sample) -> str:
+    return sample.id.partition("/")[0]
+
+
+def _predict_place_targets(model: Mappable, config: DatasetConfig, options: dict[str, Any]) -> Predict:
+    """Map each image at its place's pixel size, to 1 where the model finds that place's target and 0 elsewhere."""
+    predictors, tables = {}, {}
+    for name, place in config.places.items():
+        is_target = [class_name in place.target for class_name in model.info.classes]
         if not any(is_target):
             raise ZooError(
-                f"{description.name}: {name} is scored on {' or '.join(place.target)}, and the model has no such "
+                f"{config.name}: {name} is scored on {' or '.join(place.target)}, and the model has no such "
                 "class. Score a model that has one, or a folder of predicted masks."
             )
         predictors[name] = predictor_for(model, place.resolution, options)
-        lookups[name] = np.arange(256, dtype=np.uint8)
-        lookups[name][: len(is_target)] = is_target
+        tables[name] = np.arange(NODATA + 1, dtype=np.uint8)
+        tables[name][: len(is_target)] = is_target
 
-    def mapper(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
-        name = place_of(sample)
-        return ((block.window, lookups[name][block.labels]) for block in predictors[name].blocks(pair.scene))
+    def predict(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+        name = _place_name(sample)
+        for block in predictors[name].blocks(pair.scene):
+            yield block.window, tables[name][block.labels]
 
-    return mapper
+    return predict
 
 
-def count_places(mapper: Mapper, samples: Sequence[Sample], description: DatasetConfig) -> np.ndarray:
-    """Return N×4P counts for P places: each image's confusion matrix is in the four columns of its place."""
-    if stray := next((sample for sample in samples if place_of(sample) not in description.places), None):
-        raise ZooError(f"{stray.image}: is in none of the places of {description.name}. Add its place, or skip it.")
+def _count_places(predict: Predict, samples: Sequence[Sample], config: DatasetConfig) -> tuple[np.ndarray, Scorer]:
+    """Return N×4P counts for P places, with each 2×2 confusion matrix in the columns of its place, and their scorer."""
+    for sample in samples:
+        if _place_name(sample) not in config.places:
+            raise ZooError(f"{sample.image}: is in none of the places of {config.name}. Add its place, or skip it.")
     rows = []
-    for number, name in enumerate(description.places):
-        if not (of_place := [sample for sample in samples if place_of(sample) == name]):
-            raise ZooError(f"{description.name}: the split has no image of {name}. Give a folder with every place.")
-        counts = count_pixels(mapper, of_place, description, 2)[:, :_CELLS]
-        after = len(description.places) - number - 1
-        rows.append(np.pad(counts, ((0, 0), (_CELLS * number, _CELLS * after))))
-    return np.concatenate(rows)
+    for index, name in enumerate(config.places):
+        place_samples = [sample for sample in samples if _place_name(sample) == name]
+        if not place_samples:
+            raise ZooError(f"{config.name}: the split has no image of {name}. Give a folder with every place.")
+        matrices = _count_pixels(predict, place_samples, config, num_classes=2)[:, :4]
+        counts = np.zeros((len(matrices), len(config.places), 4), np.int64)
+        counts[:, index] = matrices
+        rows.append(counts.reshape(len(matrices), -1))
+    return np.concatenate(rows), partial(_score_places, config=config)
 
 
-def place_scores(counts: np.ndarray, description: DatasetConfig) -> Scores:
-    """Score any sum of the rows of `count_places`. `classes` holds the scores of each place's target, by place."""
-    matrices, names = torch.from_numpy(counts).view(-1, 2, 2), description.class_names
-    places = {
-        place: score(matrix, names).classes[names[1]]
-        for place, matrix in zip(description.places, matrices, strict=True)
+def _score_places(counts: np.ndarray, config: DatasetConfig) -> Scores:
+    """Return the means over the places. `classes` holds the scores of each place's target, by the place's name."""
+    matrices = torch.from_numpy(counts).view(-1, 2, 2)
+    names = config.class_names
+    targets = {
+        place: score(matrix, names).classes[names[1]] for place, matrix in zip(config.places, matrices, strict=True)
     }
     pooled = score(matrices.sum(dim=0), names)
     return Scores(
-        miou=mean_of([target.iou for target in places.values()]),
-        mean_f1=mean_of([target.f1 for target in places.values()]),
+        miou=mean_of_defined([target.iou for target in targets.values()]),
+        mean_f1=mean_of_defined([target.f1 for target in targets.values()]),
         overall_accuracy=pooled.overall_accuracy,
-        classes=places,
+        classes=targets,
         confusion=pooled.confusion,
     )
 
 
-def place_of(sample: Sample) -> str:
-    return sample.id.partition("/")[0]
+class PredictedMasks:
+    """A folder of predicted masks, each named for its image's id or stem.
+
+    Masks that name their classes are matched by name. Others hold class indices from 0, or the dataset's colours.
+
+    Attributes:
+        classes, unscored: As in `ClassMatch`.
+    """
+
+    def __init__(self, folder: Path, samples: Sequence[Sample], config: DatasetConfig) -> None:
+        self._config = config
+        self._paths = _find_masks(folder, samples)
+        self._legends: dict[str, MaskLegend] = {}
+        distinct: dict[MaskLegend, MaskLegend] = {}  # so that thousands of masks share one object
+        for sample_id, path in progress(self._paths.items(), desc="Reading legends", unit="mask"):
+            with open_raster(path) as dataset:
+                legend = tuple(legend_of(dataset, path, folder))
+            self._legends[sample_id] = distinct.setdefault(legend, legend)
+
+        self._matches = {
+            legend: ClassMatch(config, _legend_names(legend, config), f"the masks in {folder} have")
+            for legend in distinct
+            if legend and not config.places
+        }
+        widest = max(self._matches.values(), key=lambda match: len(match.classes), default=None)
+        self.classes = widest.classes if widest else config.class_names
+        self.unscored = widest.unscored if widest else config.unscored
+
+    def read(self, sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+        """Yield windows that cover the sample, each with the mask's values as the dataset's class indices."""
+        path, legend = self._paths[sample.id], self._legends[sample.id]
+        names = [label.name for label in legend] if legend else self._config.class_names
+        table = self._lookup(sample, legend)
+        with open_raster(path) as dataset:
+            if dataset.shape != pair.file_shape:
+                height, width = pair.file_shape
+                raise ZooError(
+                    f"{path}: is {dataset.width}×{dataset.height} pixels, and its truth is {width}×{height}. "
+                    "Predict at that size."
+                )
+            read_indices = self._reader(dataset, path, legend)
+            for window in windows(*pair.scene.shape, MASK_WINDOW):
+                predicted = read_indices(pair.scene.in_file(window))
+                truth = pair.labels(window)
+                scored = pair.scene.valid(window) & (truth != NODATA)
+                # If invalid values were ignored, a mask could raise its score by skipping what is hard.
+                invalid = scored & ((predicted < 0) | (predicted >= len(names)))
+                if invalid.any():
+                    raise ZooError(
+                        f"{path}: has the value {predicted[invalid][0]} on labelled ground. Give each pixel a class "
+                        f"from 0 to {len(names) - 1}, in this order: {', '.join(names)}."
+                    )
+                yield window, table[truth, np.where(scored, predicted, NODATA)]
+
+    def _reader(self, dataset: Dataset, path: Path, legend: MaskLegend) -> Callable[[Window], np.ndarray]:
+        """Return a function that reads indices into the legend or, if that is empty, into the dataset's classes."""
+        if legend:
+            return MaskReader(dataset, path, DatasetConfig.parse({"classes": legend, "stray": "ignore"}, path))
+        defaults = DatasetConfig()
+        if is_color(dataset, defaults):
+            return MaskReader(dataset, path, self._config.model_copy(update={"mask_form": "plain"}))
+        return lambda window: read_codes(dataset, path, window, defaults).astype(np.int64)
+
+    def _lookup(self, sample: Sample, legend: MaskLegend) -> np.ndarray:
+        """Return a 256×256 table from a true label and a mask's index to the label that counts as predicted."""
+        if legend in self._matches:
+            return self._matches[legend].lookup(sample.id)
+        row = np.arange(NODATA + 1, dtype=np.uint8)
+        place = self._config.places.get(_place_name(sample))
+        if legend and place:
+            targets = [*place.target, self._config.class_names[1]]
+            is_target = [index_of(label.name, targets) is not None for label in legend]
+            if any(is_target):
+                row[: len(legend)] = is_target
+            elif len(legend) != 2:
+                raise ZooError(f"{self._paths[sample.id]}: has no class {place.target[0]!r}. Give maps that have one.")
+        return np.broadcast_to(row, (NODATA + 1, NODATA + 1))
+
+
+def _find_masks(folder: Path, samples: Sequence[Sample]) -> dict[str, Path]:
+    """Find each sample's mask by its id, or else by its stem if that is unique on both sides."""
+    files = [path for path in sorted(folder.rglob("*")) if is_raster(path)]
+    mask_stems = Counter(path.stem for path in files)
+    image_stems = Counter(sample.image.stem for sample in samples)
+    by_id = {path.relative_to(folder).with_suffix("").as_posix(): path for path in files}
+    by_stem = {path.stem: path for path in files if mask_stems[path.stem] == image_stems[path.stem] == 1}
+    paths = {sample.id: by_id.get(sample.id, by_stem.get(sample.image.stem)) for sample in samples}
+    missing = [f"{sample_id}.png" for sample_id, path in paths.items() if path is None]
+    if missing:
+        raise ZooError(f"{folder}: lacks {len(missing)} of the split's {len(paths)} masks. Add {some(missing)}.")
+    return {sample_id: path for sample_id, path in paths.items() if path}
+
+
+def _legend_names(legend: MaskLegend, config: DatasetConfig) -> list[str]:
+    """Return the class names to score a legend by.
+
+    If only one side has real names and both have equally many classes, they are paired by value, or else by order.
+    """
+    names = [label.name for label in legend]
+    true_names = config.class_names
+    if has_placeholder_names(names) == has_placeholder_names(true_names) or len(names) != len(true_names):
+        return names
+    values = [label.value or 0 for label in legend]
+    if all(value in config.values for value in values):
+        matched = [true_names[config.values[value]] for value in values]
+    else:
+        matched = true_names
+    pairs = [f"{name} as {match}" for name, match in zip(names, matched, strict=True) if name != match]
+    warn(f"{config.name}: only one of it and the maps names its classes. Scored {some(pairs)}.")
+    return matched

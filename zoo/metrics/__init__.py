@@ -1,1 +1,1 @@
-"""Scores that torchmetrics lacks."""
+"""Metrics that torchmetrics lacks."""

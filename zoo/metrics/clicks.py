@@ -1,4 +1,4 @@
-"""The click protocol: which objects are selected, where a simulated user clicks, and what that scores."""
+"""Metrics of interactive segmentation: which objects are scored, where a simulated user clicks, and NoC@85."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,17 +11,24 @@ from zoo.ops.components import components
 
 MOST_CLICKS = 20
 GOOD_IOU = 85.0
-_OBJECTS_PER_TILE, _LEAST_SHARE, _MOST_SHARE = 2, 0.01, 0.6
+OBJECTS_PER_TILE = 2
+MIN_OBJECT_FRACTION = 0.01
+MAX_OBJECT_FRACTION = 0.6
 
 
 @dataclass(frozen=True)
 class ClickScores:
-    """Means over objects, with IoU in percent.
+    """The scores of an interactive model, as means over objects. IoU is in percent.
 
     Attributes:
-        noc85: Clicks to reach an IoU of 85, capped at 20.
-        iou_by_clicks: The IoU after 1, 2, … clicks.
+        objects: The number of objects scored.
+        noc85: The number of clicks to reach an IoU of 85, capped at 20.
+        iou_by_clicks: The IoU after 1, 2, … 20 clicks.
         marks_iou: The IoU with the paper's simulated clicks and scribbles, all given at once.
+
+    Example:
+        >>> scores = zoo.evaluate("agmsseg", "my_folder")
+        >>> print(scores.noc85, scores.iou_by_clicks[0])
     """
 
     objects: int
@@ -30,39 +37,46 @@ class ClickScores:
     marks_iou: float
 
     def headline(self) -> dict[str, float]:
+        """Return the main scores, rounded."""
         return {"noc85": round(self.noc85, 2), "marks_iou": round(self.marks_iou, 2)}
 
 
 class Clickable(Protocol):
+    """An interactive session on one image."""
+
     def click(self, x: int, y: int, positive: bool, /) -> np.ndarray:
         """Add a click, and return the new bool H×W mask."""
 
 
 def scored_objects(labels: np.ndarray) -> list[np.ndarray]:
-    """The two largest regions of a tile that cover 1% to 60% of it, each as bool H×W."""
-    numbers, areas = components(labels)
-    fitting = np.flatnonzero((areas >= _LEAST_SHARE * labels.size) & (areas <= _MOST_SHARE * labels.size))
-    return [numbers == number for number in fitting[np.argsort(-areas[fitting], kind="stable")][:_OBJECTS_PER_TILE]]
+    """Return bool H×W masks of the two largest connected regions that cover 1% to 60% of H×W labels."""
+    region_ids, areas = components(labels)
+    is_eligible = (areas >= MIN_OBJECT_FRACTION * labels.size) & (areas <= MAX_OBJECT_FRACTION * labels.size)
+    eligible = np.flatnonzero(is_eligible)
+    largest_first = eligible[np.argsort(-areas[eligible], kind="stable")]
+    return [region_ids == region_id for region_id in largest_first[:OBJECTS_PER_TILE]]
 
 
 def depth(region: np.ndarray) -> np.ndarray:
-    """How far each pixel lies inside a bool H×W region. The image's edge bounds the region too."""
-    depths = np.zeros(region.shape, np.float32)
+    """Return each pixel's distance to the outside of a bool H×W region. The image's border counts as outside."""
+    distances = np.zeros(region.shape, np.float32)
     for box in ndimage.find_objects(region.view(np.uint8)):
-        depths[box] = ndimage.distance_transform_edt(np.pad(region[box], 1))[1:-1, 1:-1]
-    return depths
+        distances[box] = ndimage.distance_transform_edt(np.pad(region[box], 1))[1:-1, 1:-1]
+    return distances
 
 
 def error_depth(truth: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return how far each pixel lies inside the false negatives or the false positives of a bool H×W mask."""
     return depth(truth & ~mask) + depth(mask & ~truth)
 
 
 def iou(truth: np.ndarray, mask: np.ndarray) -> float:
+    """Return the IoU of two bool masks in percent."""
     return 100 * np.count_nonzero(truth & mask) / np.count_nonzero(truth | mask)
 
 
 def corrective_clicks(session: Clickable, truth: np.ndarray, clicks: int) -> Iterator[np.ndarray]:
-    """Click on the deepest point of the error, `clicks` times, and yield the mask after each click."""
+    """Click `clicks` times on the innermost point of the error, and yield the mask after each click."""
     mask = np.zeros_like(truth)
     for _ in range(clicks):
         if (mask != truth).any():
@@ -72,6 +86,7 @@ def corrective_clicks(session: Clickable, truth: np.ndarray, clicks: int) -> Ite
 
 
 def clicks_needed(curves: np.ndarray) -> float:
-    """NoC@85, from `curves` with a row for each object that holds its IoU after each click."""
-    good = curves >= GOOD_IOU
-    return float(np.where(good.any(axis=1), good.argmax(axis=1) + 1, curves.shape[1]).mean())
+    """Return NoC@85. `curves` has a row per object, with its IoU after each click."""
+    reached = curves >= GOOD_IOU
+    clicks = np.where(reached.any(axis=1), reached.argmax(axis=1) + 1, curves.shape[1])
+    return float(clicks.mean())

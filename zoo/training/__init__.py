@@ -1,1 +1,1 @@
-"""From a recipe, through Lightning, to a run folder."""
+"""Training: a recipe becomes a Lightning Trainer, which writes a run folder with a model and a report."""

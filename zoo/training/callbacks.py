@@ -1,4 +1,8 @@
-"""A run's callbacks: its clock, checkpoints, best model, curves and progress bar."""
+"""The Lightning callbacks of a run: time budget, checkpoints, best model, curves, progress bar and compilation.
+
+Lightning stores a callback's state under its class name. So `Clock` and `History` keep their names and their keys, or
+existing runs could not resume.
+"""
 
 import io
 import math
@@ -9,9 +13,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
-import lightning
 import torch
-from lightning.pytorch.callbacks import ProgressBar
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
@@ -21,166 +25,257 @@ from zoo.tasks.base import ZooModel
 from zoo.utils.files import staged
 from zoo.utils.progress import refresh_seconds
 
-_CHECKPOINT_SECONDS = 15
-_MOST_VALIDATIONS = 8
-# Validating, and likewise saving, may take one part in this many of a run.
-_OVERHEAD = 15
-_REPORT_SECONDS = 3
-_NEVER = 10**9
-Points = dict[str, list[tuple[int, float]]]
-"""For "loss" and "val_miou", pairs of step and value."""
-_STEPS_PER_POINT = 10
+Curves = dict[str, list[tuple[int, float]]]
+"""(step, value) pairs under the keys "loss" and "val_miou"."""
+
+CHECKPOINT_SECONDS = 15
+MAX_VALIDATIONS = 8
+# The time between two validations, or two checkpoints, is at least this multiple of the time that one takes.
+MIN_INTERVAL_FACTOR = 15
+REPORT_SECONDS = 3
+NEVER = 10**9
+STEPS_PER_LOSS_POINT = 10
 
 
-class InterruptionError(Exception):
-    """Ends a run that was told to stop and has saved. Lightning would turn a KeyboardInterrupt into an exit."""
+class TrainingInterruptedError(Exception):
+    """Ends a run that got a signal and has saved. Lightning would turn a KeyboardInterrupt into an exit."""
 
 
-class Clock(lightning.Callback):
-    """Counts a run's seconds, across resumes. Given `minutes`, it fits the schedule and the validations into them.
+class Clock(Callback):
+    """Counts a run's seconds across resumes. Given `minutes`, it fits the schedule and the validations into them.
 
     Args:
         started: The `time.monotonic()` at which the user began to wait.
     """
 
     def __init__(self, minutes: float | None, started: float) -> None:
-        self._budget = minutes and 60 * minutes
+        self._budget = 60 * minutes if minutes else 0.0
         self._started = started
-        self._training_from: float | None = None
-        self._validated_at = self._validation_seconds = 0.0
+        self._training_start: float | None = None
+        self._validation_start = 0.0
+        self._validation_seconds = 0.0
 
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started
 
-    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         cast(ZooModel, pl_module).share_done = 0.0 if self._budget else None
 
-    def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        if self._training_from is None:
-            self._training_from = self._validated_at = self.seconds
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._training_start is None:
+            self._training_start = self._validation_start = self.seconds
         if self._budget:
-            cast(ZooModel, pl_module).share_done = self._share_done(trainer)
+            cast(ZooModel, pl_module).share_done = self._fraction_done(trainer)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, *_: Any) -> None:
-        model = cast(ZooModel, pl_module)
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._budget:
-            gap = max(self._budget / _MOST_VALIDATIONS, _OVERHEAD * self._validation_seconds)
-            model.share_done, is_due = trainer.strategy.broadcast(
-                (self._share_done(trainer), self.seconds - self._validated_at > gap)
-            )
-            trainer.check_val_every_n_epoch = 1 if is_due else _NEVER
-        if (model.share_done or 0) >= 1 or trainer.global_step == trainer.max_steps:
+            interval = max(self._budget / MAX_VALIDATIONS, MIN_INTERVAL_FACTOR * self._validation_seconds)
+            should_validate = self.seconds - self._validation_start > interval
+            # All processes follow the first one's clock.
+            fraction, should_validate = trainer.strategy.broadcast((self._fraction_done(trainer), should_validate))
+            cast(ZooModel, pl_module).share_done = fraction
+            trainer.check_val_every_n_epoch = 1 if should_validate else NEVER
+            if fraction >= 1:
+                trainer.should_stop = True
+        if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True
         if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs:
-            trainer.check_val_every_n_epoch = 1  # the last model is always judged
+            trainer.check_val_every_n_epoch = 1  # always validate the last model
 
-    def _share_done(self, trainer: lightning.Trainer) -> float:
-        budget, start = self._budget or 0, self._training_from or 0
-        # The last validation and the report need their time, but slow reading never takes more than half.
-        available = max(budget - start - 2 * self._validation_seconds - _REPORT_SECONDS, budget / 2)
+    def _fraction_done(self, trainer: Trainer) -> float:
+        start = self._training_start or 0
+        # Reserve time for the last validation and the report. A slow start never takes more than half of the budget.
+        available = max(self._budget - start - 2 * self._validation_seconds - REPORT_SECONDS, self._budget / 2)
         return max((self.seconds - start) / available, trainer.global_step / trainer.estimated_stepping_batches)
 
     def on_validation_start(self, *_: Any) -> None:
-        self._validated_at = self.seconds
+        self._validation_start = self.seconds
 
     def on_validation_end(self, *_: Any) -> None:
-        self._validation_seconds = self.seconds - self._validated_at
+        self._validation_seconds = self.seconds - self._validation_start
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seconds": self.seconds, "training_from": self._training_from, "validation": self._validation_seconds}
+        return {"seconds": self.seconds, "training_from": self._training_start, "validation": self._validation_seconds}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._started, self._validated_at = time.monotonic() - state["seconds"], state["seconds"]
-        self._training_from, self._validation_seconds = state["training_from"], state["validation"]
+        self._started = time.monotonic() - state["seconds"]
+        self._training_start = state["training_from"]
+        self._validation_start = state["seconds"]
+        self._validation_seconds = state["validation"]
 
 
-class _StagedCheckpointIO(TorchCheckpointIO):
-    """Lightning's own writes to the system's temporary folder first, where a kill would leave the file for good."""
+class _AtomicCheckpointIO(TorchCheckpointIO):
+    """Stages the file beside its target. Lightning uses the system's temporary folder, where a kill would leave it."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        content = io.BytesIO()  # writing to a file, torch hides that the disk is full
-        torch.save(checkpoint, content)
+        buffer = io.BytesIO()  # writing to a file, torch hides that the disk is full
+        torch.save(checkpoint, buffer)
         with staged(Path(path)) as temporary:
-            temporary.write_bytes(content.getbuffer())
+            temporary.write_bytes(buffer.getbuffer())
 
 
-class Checkpoints(lightning.pytorch.callbacks.Checkpoint):
-    """Saves the whole state of training every so often, at the end, and on Ctrl-C or SIGTERM.
+class PeriodicCheckpoint(Checkpoint):
+    """Saves the whole state of training periodically, at the end, and on Ctrl-C or SIGTERM.
 
-    A signal takes effect after the current step, so all processes stop at one place. A second Ctrl-C stops at once.
+    A signal takes effect after the current step, so all processes stop together. A second Ctrl-C stops at once.
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._told_to_stop = path, False
-        self._handlers: dict[signal.Signals, Any] = {}
+        self._path = path
+        self._stop_requested = False
+        self._next_save = math.inf
+        self._previous_handlers: dict[signal.Signals, Any] = {}
 
     def on_train_start(self, *_: Any) -> None:
-        self._due = time.monotonic() + _CHECKPOINT_SECONDS / 3
+        self._next_save = time.monotonic() + CHECKPOINT_SECONDS / 3
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {
-                number: signal.signal(number, self._request_stop) for number in (signal.SIGINT, signal.SIGTERM)
-            }
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._previous_handlers[number] = signal.signal(number, self._request_stop)
 
-    def _request_stop(self, number: int, frame: Any) -> None:
-        if self._told_to_stop and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        self._told_to_stop = True
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self._save_or_stop(trainer, is_due=time.monotonic() > self._next_save)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, *_: Any) -> None:
-        self._save_or_stop(trainer, is_due=time.monotonic() > self._due)
-
-    def on_validation_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+    def on_validation_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         self._save_or_stop(trainer, is_due=False)  # a validation may take minutes
 
-    def _save_or_stop(self, trainer: lightning.Trainer, is_due: bool) -> None:
-        requests = torch.tensor([self._told_to_stop, is_due], device=trainer.lightning_module.device)
-        stop, save = trainer.strategy.reduce(requests.int(), reduce_op="sum")
-        if stop or save:
-            self._save(trainer)
-        if stop:
-            raise InterruptionError
-
-    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
 
-    def _save(self, trainer: lightning.Trainer) -> None:
-        start = time.monotonic()
-        users_io, trainer.strategy.checkpoint_io = trainer.strategy.checkpoint_io, _StagedCheckpointIO()
-        try:
-            trainer.save_checkpoint(self._path, weights_only=False)
-        finally:
-            trainer.strategy.checkpoint_io = users_io
-        self._due = time.monotonic() + max(_CHECKPOINT_SECONDS, _OVERHEAD * (time.monotonic() - start))
-
     def teardown(self, *_: Any, **__: Any) -> None:
-        while self._handlers:
-            signal.signal(*self._handlers.popitem())
+        while self._previous_handlers:
+            signal.signal(*self._previous_handlers.popitem())
 
     def on_exception(self, *_: Any) -> None:
         self.teardown()
 
+    def _request_stop(self, number: int, frame: Any) -> None:
+        if self._stop_requested and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self._stop_requested = True
 
-class Progress(ProgressBar):
-    """One bar for the whole run, on stderr. Lightning's bars write to stdout, and flood a log file."""
+    def _save_or_stop(self, trainer: Trainer, is_due: bool) -> None:
+        requests = torch.tensor([self._stop_requested, is_due], device=trainer.lightning_module.device)
+        stop, save = trainer.strategy.reduce(requests.int(), reduce_op="sum")
+        if stop or save:
+            self._save(trainer)
+        if stop:
+            raise TrainingInterruptedError
+
+    def _save(self, trainer: Trainer) -> None:
+        start = time.monotonic()
+        original_io = trainer.strategy.checkpoint_io
+        trainer.strategy.checkpoint_io = _AtomicCheckpointIO()
+        try:
+            trainer.save_checkpoint(self._path, weights_only=False)
+        finally:
+            trainer.strategy.checkpoint_io = original_io
+        end = time.monotonic()
+        self._next_save = end + max(CHECKPOINT_SECONDS, MIN_INTERVAL_FACTOR * (end - start))
+
+
+class OnFirstCheckpoint(Callback):
+    """Calls a function once, in the first process, when the run first saves a checkpoint."""
+
+    def __init__(self, function: Callable[[], None]) -> None:
+        self._function = function
+        self._was_called = False
+
+    def on_save_checkpoint(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.is_global_zero and not self._was_called:
+            self._function()
+            self._was_called = True
+
+
+def monitored_score(scores: dict[str, float]) -> float:
+    """Return the validation score that selects the best model."""
+    return scores.get("overall", scores["miou"])
+
+
+class SaveBestModel(Callback):
+    """Saves the model into the run folder whenever it matches or beats its best validation score.
+
+    Until there is such a score, it saves the latest model with each checkpoint.
+
+    Args:
+        resume: The score to beat is that of the model in the folder, which may be newer than the checkpoint.
+    """
+
+    def __init__(self, folder: Path, clock: Clock, resume: bool) -> None:
+        self._folder = folder
+        self._clock = clock
+        self._best = -1.0
+        if resume and (folder / CONFIG_FILE).is_file():
+            scores = read_config(folder).info.scores
+            if "val" in scores:
+                self._best = monitored_score(scores["val"])
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        scores = {
+            name.removeprefix("val_"): round(float(value), 2)
+            for name, value in trainer.callback_metrics.items()
+            if name.startswith("val_") and name != "val_loss"
+        }
+        if monitored_score(scores) >= self._best:
+            self._best = monitored_score(scores)
+            self._save(trainer, {"val": scores})
+
+    def on_save_checkpoint(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if self._best < 0:
+            self._save(trainer, {})
+
+    def _save(self, trainer: Trainer, scores: dict[str, dict[str, float]]) -> None:
+        model = cast(ZooModel, trainer.lightning_module)
+        model.info = model.info.replace(scores=scores, training_minutes=round(self._clock.seconds / 60, 1))
+        if trainer.is_global_zero:
+            write_model(model, self._folder, int8=False, overwrite=True)
+
+
+class History(Callback):
+    """Collects the curves for the report, whichever loggers the run has."""
+
+    def __init__(self) -> None:
+        self.curves: Curves = {"loss": [], "val_miou": []}
+        self._losses: list[float] = []
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        self._losses.append(float(trainer.callback_metrics["loss"]))
+        if len(self._losses) >= STEPS_PER_LOSS_POINT or not self.curves["loss"]:
+            self.curves["loss"].append((trainer.global_step, sum(self._losses) / len(self._losses)))
+            self._losses.clear()
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self.curves["val_miou"].append((trainer.global_step, float(trainer.callback_metrics["val_miou"])))
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.curves
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.curves = state
+
+
+class RunProgressBar(ProgressBar):
+    """One bar for the whole run, on stderr. Lightning's bars write to stdout, and flood a log file.
+
+    It counts seconds if the run has a budget of `minutes`, and steps otherwise.
+    """
 
     def __init__(self, minutes: float | None) -> None:
         super().__init__()
-        self._seconds = minutes and 60 * minutes
+        self._budget = 60 * minutes if minutes else 0.0
         self._bar: Any = None
         self._counter: dict[str, Any] = {}
 
-    def _position(self, trainer: lightning.Trainer) -> float:
-        model = cast(ZooModel, trainer.lightning_module)
-        return min(model.share_done or 0, 1) * self._seconds if self._seconds else trainer.global_step
-
-    def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = tqdm(
             desc="Training",
-            total=self._seconds or trainer.estimated_stepping_batches,
+            total=self._budget or trainer.estimated_stepping_batches,
             initial=self._position(trainer),
             unit="step",
-            bar_format="{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]" if self._seconds else None,
+            bar_format="{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]" if self._budget else None,
             mininterval=refresh_seconds(),
             maxinterval=math.inf,
             miniters=0,
@@ -188,16 +283,12 @@ class Progress(ProgressBar):
             disable=not trainer.is_global_zero,
         )
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        self._counter = {"step": str(trainer.global_step)} if self._seconds else {"epoch": trainer.current_epoch + 1}
-        self._show(trainer)
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self._counter = {"step": str(trainer.global_step)} if self._budget else {"epoch": trainer.current_epoch + 1}
+        self._refresh(trainer)
 
-    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        self._show(trainer)  # for the last validation's score
-
-    def _show(self, trainer: lightning.Trainer) -> None:
-        self._bar.set_postfix(self._counter | trainer.progress_bar_metrics, refresh=False)
-        self._bar.update(self._position(trainer) - self._bar.n)
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._refresh(trainer)  # for the last validation's score
 
     def teardown(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
@@ -209,92 +300,25 @@ class Progress(ProgressBar):
     def disable(self) -> None:
         """Lightning calls this in all processes but the first, where `on_train_start` shows nothing anyway."""
 
+    def _position(self, trainer: Trainer) -> float:
+        if not self._budget:
+            return trainer.global_step
+        fraction = cast(ZooModel, trainer.lightning_module).share_done or 0
+        return min(fraction, 1) * self._budget
 
-class CompileTraining(lightning.Callback):
-    """Compiles the network for training steps alone: each validation size would cost minutes more."""
+    def _refresh(self, trainer: Trainer) -> None:
+        self._bar.set_postfix(self._counter | trainer.progress_bar_metrics, refresh=False)
+        self._bar.update(self._position(trainer) - self._bar.n)
 
-    def on_fit_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+
+class CompileTraining(Callback):
+    """Compiles the network for training steps only: each input size in validation would cost minutes more."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         cast(ZooModel, pl_module).network.compile(dynamic=False)
 
-    def on_validation_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         torch.compiler.set_stance("force_eager")
 
-    def on_validation_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         torch.compiler.set_stance("default")
-
-
-class History(lightning.Callback):
-    """Keeps the curves for the report, whichever loggers the run has."""
-
-    def __init__(self) -> None:
-        self.points: Points = {"loss": [], "val_miou": []}
-        self._losses: list[float] = []
-
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self._losses.append(float(trainer.callback_metrics["loss"]))
-        if len(self._losses) >= _STEPS_PER_POINT or not self.points["loss"]:
-            self.points["loss"].append((trainer.global_step, sum(self._losses) / len(self._losses)))
-            self._losses.clear()
-
-    def on_validation_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        if not trainer.sanity_checking:
-            self.points["val_miou"].append((trainer.global_step, float(trainer.callback_metrics["val_miou"])))
-
-    def state_dict(self) -> dict[str, Any]:
-        return self.points
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.points = state
-
-
-class AtFirstCheckpoint(lightning.Callback):
-    """Does something once, in the first process, when the run has got far enough to save."""
-
-    def __init__(self, action: Callable[[], None]) -> None:
-        self._action, self._is_done = action, False
-
-    def on_save_checkpoint(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        if trainer.is_global_zero and not self._is_done:
-            self._action()
-            self._is_done = True
-
-
-class KeepBest(lightning.Callback):
-    """Saves the model into the run folder whenever it matches or beats its best validation score.
-
-    Until there is such a score, it saves the latest model with each checkpoint.
-
-    Args:
-        carry_on: The score to beat is that of the model in the folder, which may be newer than the checkpoint.
-    """
-
-    def __init__(self, folder: Path, clock: Clock, carry_on: bool) -> None:
-        self._folder, self._clock = folder, clock
-        scores = read_config(folder).info.scores if carry_on and (folder / CONFIG_FILE).is_file() else {}
-        self._best = main_score(scores["val"]) if "val" in scores else -1
-
-    def on_validation_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
-        logged = trainer.callback_metrics
-        names = [name for name in logged if name.startswith("val_") and name != "val_loss"]
-        scores = {name.removeprefix("val_"): round(float(logged[name]), 2) for name in names}
-        if not trainer.sanity_checking and main_score(scores) >= self._best:
-            self._best = main_score(scores)
-            self._save(trainer, pl_module, {"val": scores})
-
-    def on_save_checkpoint(
-        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        if self._best < 0:
-            self._save(trainer, pl_module, {})
-
-    def _save(
-        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, scores: dict[str, dict[str, float]]
-    ) -> None:
-        model = cast(ZooModel, pl_module)
-        model.info = model.info.replace(scores=scores, training_minutes=round(self._clock.seconds / 60, 1))
-        if trainer.is_global_zero:
-            write_model(model, self._folder, int8=False, overwrite=True)
-
-
-def main_score(scores: dict[str, float]) -> float:
-    return scores.get("overall", scores["miou"])

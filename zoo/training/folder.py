@@ -1,4 +1,8 @@
-"""A run's folder: what it holds beside its model, and how one run takes the place of another."""
+"""The run folder: its files, the check that a resumed run has the same data, and replacing a run safely.
+
+A run that replaces another trains in a subfolder `replacement-N`, so the old run stays whole until the new one ends.
+The subfolder is then renamed to `replacement-done`, and its files move up. If that is killed, the next run finishes it.
+"""
 
 import json
 import logging
@@ -31,154 +35,193 @@ SAMPLES_FILE = "samples.json"
 RECIPE_FILE = "recipe.yaml"
 VERSIONS_FILE = "versions.yaml"
 REPORT_FILE = "report.html"
-CHECKPOINT = Path("checkpoints", "last.ckpt")
-_LOGS = "logs"
-_RECORDS = (FILE_NAME, RECIPE_FILE, SAMPLES_FILE, VERSIONS_FILE)
-# A run that is to replace another trains in a numbered folder, which gets the second name while its files move up.
-_REPLACEMENT, _MOVING = "replacement-", "replacement-done"
+CHECKPOINT_FILE = Path("checkpoints", "last.ckpt")
+LOGS_FOLDER = "logs"
+METADATA_FILES = (FILE_NAME, RECIPE_FILE, SAMPLES_FILE, VERSIONS_FILE)
+REPLACEMENT_PREFIX = "replacement-"
+FINISHED_REPLACEMENT = "replacement-done"
+
+
+def is_run(folder: Path) -> bool:
+    """Return whether `zoo.fit` has started a run in this folder."""
+    return (folder / RECIPE_FILE).is_file() and (folder / VERSIONS_FILE).is_file()
+
+
+def write_metadata(folder: Path, recipe: Recipe, config: DatasetConfig, hashes: "SampleHashes") -> None:
+    """Write the files that it takes to repeat the run. Loggers and callbacks given as objects are left out."""
+    trainer = {key: value for key, value in recipe.trainer.items() if _is_serializable(value)}
+    in_description = set() if recipe.data.folders else set(DESCRIPTION_KEYS)
+    content = recipe.model_copy(update={"trainer": trainer}).model_dump(mode="json", exclude={"data": in_description})
+    content["data"]["dataset"] = FILE_NAME
+    texts = {
+        folder / FILE_NAME: config.to_yaml(),
+        folder / RECIPE_FILE: dump_yaml(content),
+        folder / SAMPLES_FILE: json.dumps(hashes.model_dump(), indent=1) + "\n",
+        folder / VERSIONS_FILE: dump_yaml(versions()),
+    }
+    with writing(folder):
+        write_texts(texts)
+
+
+def _is_serializable(value: Any) -> bool:
+    try:
+        json.dumps(value)
+    except TypeError:
+        return False
+    return True
 
 
 class SampleHashes(Settings):
-    """A hash of each training and validation image with its labels. It stays the same if the dataset is moved."""
+    """The contents of `samples.json`: a hash of each training and validation image with its labels."""
 
     format: int = 1
     samples: dict[str, str]
 
-    @classmethod
-    def of(cls, data: DataModule) -> "SampleHashes":
-        named = {
-            "/".join(filter(None, (folder, sample.id))): sample
-            for folder, source in zip(data.settings.folders or [""], data.sources, strict=True)
-            for sample in (*source.samples["train"], *source.samples["val"], *source.unlabelled)
-        }
-        labels_digest = cache(file_digest)  # many images may share one file
-        hashes = {}
-        for name, sample in progress(named.items(), desc="Noting the data", unit="image"):
-            pixels = sorted(map(quick_digest, _pixel_files(sample)))
-            hashes[name] = digest(pixels, [labels_digest(file) for file in _label_files(sample)], sample.captions)
-        return cls(samples=hashes)
 
-    def to_json(self) -> str:
-        return json.dumps(self.model_dump(), indent=1) + "\n"
+def hash_samples(datamodule: DataModule) -> SampleHashes:
+    """Hash the data that a run learns from. The result stays the same if the dataset is moved."""
+    samples = {}
+    for folder, source in zip(datamodule.settings.folders or [""], datamodule.sources, strict=True):
+        for sample in (*source.samples["train"], *source.samples["val"], *source.unlabelled):
+            samples[f"{folder}/{sample.id}" if folder else sample.id] = sample
+    hash_labels = cache(file_digest)  # many images may share one file
+    hashes = {}
+    for name, sample in progress(samples.items(), desc="Noting the data", unit="image"):
+        pixels = sorted(quick_digest(path) for path in _pixel_files(sample))
+        labels = [hash_labels(path) for path in _label_files(sample)]
+        hashes[name] = digest(pixels, labels, sample.captions)
+    return SampleHashes(samples=hashes)
 
 
-def check_same_data(run: Path, data: DataModule, hashes: SampleHashes) -> None:
-    """Refuse to carry on the run in this folder with other data than it began with."""
+def check_same_data(run: Path, root: Path, hashes: SampleHashes) -> None:
+    """Refuse to resume a run if the dataset at `root`, with these hashes, is not the one that it began with."""
     path = run / SAMPLES_FILE
     if not path.is_file():
-        warn(f"{run}: has no {SAMPLES_FILE}, so it is too old to tell if it began on {data.root}. Check that it did.")
+        warn(f"{run}: has no {SAMPLES_FILE}, so there is no telling if it began on {root}. Check that it did.")
         return
-    earlier, current = SampleHashes.parse(read_json(path, "Delete it."), path).samples, hashes.samples
+    stored = SampleHashes.parse(read_json(path, "Delete it."), path).samples
+    current = hashes.samples
     differences = {
-        "missing": earlier.keys() - current.keys(),
-        "new": current.keys() - earlier.keys(),
-        "changed": {name for name in earlier.keys() & current.keys() if earlier[name] != current[name]},
+        "missing": stored.keys() - current.keys(),
+        "new": current.keys() - stored.keys(),
+        "changed": {name for name in stored.keys() & current.keys() if stored[name] != current[name]},
     }
-    if found := "; ".join(f"{kind}: {some(sorted(names), 3)}" for kind, names in differences.items() if names):
+    details = [f"{kind}: {some(sorted(names), 3)}" for kind, names in differences.items() if names]
+    if details:
         raise ZooError(
-            f"{data.root}: is other data than {run} began with ({found}). Give --resume that data, or start a new "
-            f"run with --from {run}."
+            f"{root}: is other data than {run} began with ({'; '.join(details)}). Give --resume that data, or start a "
+            f"new run with --from {run}."
         )
 
 
 def _pixel_files(sample: Sample) -> list[Path]:
-    """The files that hold an image's pixels. A VRT's text has paths that may change, and a GIS adds sidecars."""
+    """List the files that hold an image's pixels. A VRT's text has paths that may change, and a GIS adds sidecars."""
     if copy_suffix(sample.image).lower() != ".vrt":
         return [sample.image]
-    return [file for file in source_files(sample.image) if file.suffix.lower() not in (".vrt", ".xml", ".ovr")]
+    return [path for path in source_files(sample.image) if path.suffix.lower() not in (".vrt", ".xml", ".ovr")]
 
 
 def _label_files(sample: Sample) -> list[Path]:
-    files = sample.label_files if sample.labelled else []
-    attributes = [file.with_suffix(".dbf") for file in files if file.suffix.lower() == ".shp"]
-    return list(filter(Path.is_file, files + attributes))
-
-
-def is_run(folder: Path) -> bool:
-    return (folder / RECIPE_FILE).is_file() and (folder / VERSIONS_FILE).is_file()
-
-
-def working_folder(folder: Path, resume: bool) -> Path:
-    """Where a run into `folder` trains: in a folder within it, if that holds a run which must stay until the end."""
-    replacements = _replacements(folder)
-    if resume:
-        return next((path for path in reversed(replacements.values()) if (path / CHECKPOINT).is_file()), folder)
-    return folder / f"{_REPLACEMENT}{max(replacements, default=0) + 1}" if is_run(folder) else folder
-
-
-def _replacements(folder: Path) -> dict[int, Path]:
-    """The runs that were to replace the one in `folder`, but failed or were killed, by number and oldest first."""
-    endings = {path.name.removeprefix(_REPLACEMENT): path for path in folder.glob(f"{_REPLACEMENT}*")}
-    return dict(sorted((int(ending), path) for ending, path in endings.items() if ending.isdecimal()))
+    if not sample.labelled:
+        return []
+    attribute_tables = [path.with_suffix(".dbf") for path in sample.label_files if path.suffix.lower() == ".shp"]
+    return [path for path in sample.label_files + attribute_tables if path.is_file()]
 
 
 @contextmanager
-def held_for_run(folder: Path, resume: bool, overwrite: bool) -> Iterator[Path]:
-    """Keep other commands out of `folder`, and yield the run's working folder.
+def lock_run_folder(folder: Path, resume: bool, overwrite: bool) -> Iterator[Path]:
+    """Keep other commands out of `folder`, and yield the folder to train in.
 
-    If the block succeeds, its run replaces the earlier one. If it fails, the earlier one is as it was.
+    If the block succeeds, its run replaces the earlier one. If it fails, the earlier one is unchanged.
     """
-    with locked([folder / name for name in (*MODEL_FILES, *_RECORDS, REPORT_FILE)], folder):
-        _finish_replacing(folder)
-        working = working_folder(folder, resume)
+    with locked([folder / name for name in (*MODEL_FILES, *METADATA_FILES, REPORT_FILE)], folder):
+        _finish_replacement(folder)
+        workdir = find_workdir(folder, resume)
+        is_replacement = workdir != folder
         if not resume:
-            _check_free(folder, overwrite)
-        elif working != folder:
-            log.info("Carrying on %s, which is to replace the run around it.", working)
-        elif _replacements(folder):
+            _check_available(folder, overwrite)
+        elif is_replacement:
+            log.info("Carrying on %s, which is to replace the run around it.", workdir)
+        elif _list_replacements(folder):
             warn(f"{folder}: the run that was to replace this one saved nothing. The earlier run is carried on.")
         try:
-            yield working
+            yield workdir
         except BaseException:
-            if not resume and not (working / CHECKPOINT).exists():
-                _discard(working, folder)
-            if working != folder and is_run(working):
+            if not resume and not (workdir / CHECKPOINT_FILE).exists():
+                _remove_failed_run(workdir, is_replacement)
+            if is_replacement and is_run(workdir):
                 log.info("%s keeps its earlier run. Give --resume in place of --overwrite to carry on the new.", folder)
             raise
-        if working != folder:
-            _replace(folder, working)
+        if is_replacement:
+            _replace_run(folder, workdir)
 
 
-def _check_free(folder: Path, overwrite: bool) -> None:
+def find_workdir(folder: Path, resume: bool) -> Path:
+    """Return the folder to train in: `folder` itself, or a subfolder if the run is to replace another."""
+    replacements = _list_replacements(folder)
+    if resume:
+        resumable = [path for path in replacements.values() if (path / CHECKPOINT_FILE).is_file()]
+        return resumable[-1] if resumable else folder
     if is_run(folder):
-        if not overwrite:
-            raise ZooError(
-                f"{folder}: holds a run. Carry on with --resume, replace it with --overwrite, or choose another."
-            )
-    elif not is_empty(folder):
+        return folder / f"{REPLACEMENT_PREFIX}{max(replacements, default=0) + 1}"
+    return folder
+
+
+def has_unfinished_replacement(folder: Path) -> bool:
+    return any(folder.glob(f"{REPLACEMENT_PREFIX}*"))
+
+
+def _list_replacements(folder: Path) -> dict[int, Path]:
+    """Return the replacements in `folder` that failed or were killed, by number and oldest first."""
+    replacements = {}
+    for path in folder.glob(f"{REPLACEMENT_PREFIX}*"):
+        number = path.name.removeprefix(REPLACEMENT_PREFIX)
+        if number.isdecimal():
+            replacements[int(number)] = path
+    return dict(sorted(replacements.items()))
+
+
+def _check_available(folder: Path, overwrite: bool) -> None:
+    if is_run(folder) and not overwrite:
+        raise ZooError(
+            f"{folder}: holds a run. Carry on with --resume, replace it with --overwrite, or choose another."
+        )
+    if not is_run(folder) and not is_empty(folder):
         raise ZooError(f"{folder}: is not empty, and holds no run. Choose a new folder.")
 
 
-def _discard(working: Path, folder: Path) -> None:
+def _remove_failed_run(workdir: Path, is_replacement: bool) -> None:
     """Remove a run that failed before its first checkpoint, unless it left a model or files that are not ours."""
-    if working != folder:
-        shutil.rmtree(working, ignore_errors=True)
-    elif {path.name for path in working.iterdir()} <= {*_RECORDS, _LOGS, PARTIAL}:
-        shutil.rmtree(working / _LOGS, ignore_errors=True)
-        for name in _RECORDS:
-            (working / name).unlink(missing_ok=True)
+    if is_replacement:
+        shutil.rmtree(workdir, ignore_errors=True)
+    elif {path.name for path in workdir.iterdir()} <= {*METADATA_FILES, LOGS_FOLDER, PARTIAL}:
+        shutil.rmtree(workdir / LOGS_FOLDER, ignore_errors=True)
+        for name in METADATA_FILES:
+            (workdir / name).unlink(missing_ok=True)
 
 
-def _replace(folder: Path, working: Path) -> None:
+def _replace_run(folder: Path, workdir: Path) -> None:
     with writing(folder):
         (folder / REPORT_FILE).unlink(missing_ok=True)  # an interrupted run has none to put in its place
-        shutil.rmtree(folder / _LOGS, ignore_errors=True)
-        working.rename(folder / _MOVING)
-    _finish_replacing(folder)
+        shutil.rmtree(folder / LOGS_FOLDER, ignore_errors=True)
+        workdir.rename(folder / FINISHED_REPLACEMENT)
+    _finish_replacement(folder)
 
 
-def _finish_replacing(folder: Path) -> None:
-    """Move the new run's files up, and leave the user's own alone. After a kill, the next run takes this up again."""
-    source = folder / _MOVING
-    if source.is_dir():
-        with writing(folder):
-            move_model(source, folder)
-            for abandoned in filter(is_run, _replacements(folder).values()):
+def _finish_replacement(folder: Path) -> None:
+    """Move the files of a finished replacement up into `folder`, and leave the user's own files alone."""
+    source = folder / FINISHED_REPLACEMENT
+    if not source.is_dir():
+        return
+    with writing(folder):
+        move_model(source, folder)
+        for abandoned in _list_replacements(folder).values():
+            if is_run(abandoned):
                 shutil.rmtree(abandoned)
-            _merge(source, folder)
+        _move_tree(source, folder)
 
 
-def _merge(source: Path, folder: Path) -> None:
+def _move_tree(source: Path, folder: Path) -> None:
     for entry in sorted(source.iterdir()):
         target = folder / entry.name
         if entry.name == PARTIAL:
@@ -189,24 +232,5 @@ def _merge(source: Path, folder: Path) -> None:
             shutil.rmtree(target)
             entry.rename(target)
         else:
-            _merge(entry, target)
+            _move_tree(entry, target)
     source.rmdir()
-
-
-def record(folder: Path, plan: Recipe, description: DatasetConfig, hashes: SampleHashes) -> None:
-    """Write what it takes to repeat the run. Loggers and callbacks that were given as objects are left out."""
-    trainer = {key: value for key, value in plan.trainer.items() if _is_plain(value)}
-    in_description = set() if plan.data.folders else set(DESCRIPTION_KEYS)
-    stored = plan.model_copy(update={"trainer": trainer}).model_dump(mode="json", exclude={"data": in_description})
-    stored["data"]["dataset"] = FILE_NAME
-    texts = (description.to_yaml(), dump_yaml(stored), hashes.to_json(), dump_yaml(versions()))
-    with writing(folder):
-        write_texts({folder / name: text for name, text in zip(_RECORDS, texts, strict=True)})
-
-
-def _is_plain(value: Any) -> bool:
-    try:
-        json.dumps(value)
-    except TypeError:
-        return False
-    return True

@@ -1,4 +1,4 @@
-"""Looking a dataset over before any training."""
+"""`zoo inspect`: a summary and a contact sheet of a dataset, as training would read it."""
 
 import warnings
 from pathlib import Path
@@ -13,21 +13,22 @@ from zoo.inference.outputs import SUFFIXES
 from zoo.utils.errors import ZooError, ZooWarning
 from zoo.utils.files import Output, reserved, staged_together
 from zoo.utils.text import read_yaml
-from zoo.viz.pictures import Panel, as_picture, contact_sheet, read_comment, save_figure
+from zoo.viz.pictures import Panel, plot_contact_sheet, read_comment, save_figure, to_rgb_image
 
-_CHIPS_SHOWN = {"train": 12, "val": 4, "test": 16}
 DEFAULT_PREVIEW = Path("zoo-inspect.png")
-_SHEET_COMMENT = "A contact sheet by zoo inspect"
+_CHIPS_SHOWN = {"train": 12, "val": 4, "test": 16}
+SHEET_COMMENT = "A contact sheet by zoo inspect"
 
 
 class Inspection(NamedTuple):
-    """What an inspection found. `problems` would stop a run, and `doubts` are only warnings.
+    """What an inspection found.
 
     Attributes:
-        files: The "contact sheet" and the "description", if they were written.
+        doubts: Warnings, with which a run would go on.
+        problems: Errors that would stop a run.
+        files: The paths of the "contact sheet" and the "description", if they were written.
     """
 
-    description: DatasetConfig
     summary: str
     doubts: list[str]
     problems: list[str]
@@ -37,30 +38,49 @@ class Inspection(NamedTuple):
 def inspect(
     root: Path, preview: Path | None, save: Path | None = None, overwrite: bool = False, **settings: Any
 ) -> Inspection:
-    """Read every label as training would. Draw a contact sheet into `preview`, and write the description to `save`."""
-    outputs = [Output(save, "description", (), overwrite, _is_description)] if save else []
+    """Read every label as training would. Write a contact sheet to `preview`, and the description to `save`."""
+    outputs = []
+    if save:
+        outputs.append(Output(save, "description", (), overwrite, _is_description))
     if preview:
-        replaces = overwrite or preview == DEFAULT_PREVIEW
-        outputs.append(Output(preview, "contact sheet", SUFFIXES["preview"], replaces, _is_sheet))
+        overwrite_preview = overwrite or preview == DEFAULT_PREVIEW
+        outputs.append(Output(preview, "contact sheet", SUFFIXES["preview"], overwrite_preview, _is_contact_sheet))
+    files = {output.kind: output.path for output in outputs}
     problems: list[str] = []
     with reserved(outputs, dataset_files(root)), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ZooWarning)
-        module = DataModule(root, **settings)
-        summary = module.summary(SPLITS, problems)
-        panels = _panels(module)
-        files = {output.kind: output.path for output in outputs if panels or output.path != preview}
+        datamodule = DataModule(root, **settings)
+        summary = datamodule.summary(SPLITS, problems)
+        panels = _sample_panels(datamodule)
+        if not panels:
+            files.pop("contact sheet", None)
         with staged_together(files) as paths:
             if "contact sheet" in paths:
-                sheet = contact_sheet(panels, 8, module.classes, module.description.display_colors)
-                save_figure(sheet, paths["contact sheet"], _SHEET_COMMENT)
+                sheet = plot_contact_sheet(panels, 8, datamodule.classes, datamodule.description.display_colors)
+                save_figure(sheet, paths["contact sheet"], SHEET_COMMENT)
             if "description" in paths:
-                paths["description"].write_text(module.stored_description.to_yaml(), encoding="utf-8")
-    doubts = dict.fromkeys(str(warning.message) for warning in caught if warning.category is ZooWarning)
-    return Inspection(module.stored_description, summary, list(doubts), list(dict.fromkeys(problems)), files)
+                paths["description"].write_text(datamodule.stored_description.to_yaml(), encoding="utf-8")
+    messages = [str(warning.message) for warning in caught if warning.category is ZooWarning]
+    return Inspection(summary, list(dict.fromkeys(messages)), list(dict.fromkeys(problems)), files)
 
 
-def _is_sheet(path: Path) -> bool:
-    return path.name == DEFAULT_PREVIEW.name or read_comment(path) == _SHEET_COMMENT
+def _sample_panels(datamodule: DataModule) -> list[Panel]:
+    """Return image and label panels of a few chips. The test split is shown only if there is no other."""
+    splits = [split for split in SPLITS if datamodule.samples[split]]
+    if splits != ["test"]:
+        splits = [split for split in splits if split != "test"]
+    panels: list[Panel] = []
+    for split in splits:
+        chips = datamodule.chips(split)
+        for index in chips.spread(_CHIPS_SHOWN[split]):
+            pixels, labels = map(np.asarray, chips.whole(index))
+            panels.append((chips.name(index), to_rgb_image(pixels, datamodule.description.bands)))
+            panels.append((split, labels))
+    return panels
+
+
+def _is_contact_sheet(path: Path) -> bool:
+    return path.name == DEFAULT_PREVIEW.name or read_comment(path) == SHEET_COMMENT
 
 
 def _is_description(path: Path) -> bool:
@@ -71,14 +91,3 @@ def _is_description(path: Path) -> bool:
     except ZooError:
         return False
     return True
-
-
-def _panels(module: DataModule) -> list[Panel]:
-    panels: list[Panel] = []
-    present = [split for split in SPLITS if module.samples[split]]
-    for split in [split for split in present if split != "test"] or present:
-        chips = module.chips(split)
-        for number in chips.spread(_CHIPS_SHOWN[split]):
-            pixels, labels = map(np.asarray, chips.whole(number))
-            panels += [(chips.name(number), as_picture(pixels, module.description.bands)), (split, labels)]
-    return panels

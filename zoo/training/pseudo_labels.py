@@ -1,4 +1,4 @@
-"""A teacher's labels for the training images. Each image is labelled once, and its mask is kept for later runs."""
+"""Pseudo-labels: a teacher model maps each training image once, and its masks are cached on disk for later runs."""
 
 import hashlib
 import math
@@ -24,21 +24,25 @@ from zoo.hub.loading import load
 from zoo.inference.outputs import class_map
 from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.inference.scenes import choose_zoom
-from zoo.utils.errors import ZooError, some, suggest, warn
+from zoo.utils.errors import some, warn
 from zoo.utils.files import staged
 from zoo.utils.info import NODATA
+from zoo.utils.names import find_class
 from zoo.utils.progress import progress
 from zoo.utils.settings import OneOrMore, Settings
 
-_TILE_SLACK = 1.2
+# A tile may exceed the teacher's own size by this factor, if that saves a row of tiles.
+MAX_TILE_FACTOR = 1.2
+# The keys of a dataset description that change what the teacher sees.
+IMAGERY_KEYS = {"band_numbers", "value_range", "scale_offset", "nodata", "resolution", "resize_images"}
 
 
 class SecondTeacher(Settings):
-    """A model that overrules the teacher on some classes, for imagery in which the teacher misses them.
+    """A model that overrides the teacher on some classes, for imagery in which the teacher misses them.
 
     Attributes:
-        classes: Its classes that count → the teacher's names for them.
-        images: Patterns of the ids of the images that it labels.
+        classes: Maps each of its classes that counts to the teacher's name for it.
+        images: Glob patterns of the ids of the images that it labels.
     """
 
     model: str
@@ -51,11 +55,11 @@ class PseudoLabels(Settings):
 
     Attributes:
         model: The teacher: anything that `zoo.load` takes.
-        confidence: The least probability at which its answer counts.
+        confidence: The minimum probability of a pseudo-label. Pixels below it stay unlabelled.
         stands_for: For each of its classes that the student lacks, the set of the student's classes that it means.
-        stands_for_in: A pattern of image ids → exceptions to `stands_for`, where the kind of scene is known.
-        second_teacher: Overrules it on some classes.
-        folder: Where its masks are kept. None for `nadir-zoo-labels` in torch's hub folder.
+        stands_for_in: Exceptions to `stands_for` by glob pattern of image ids, where the kind of scene is known.
+        second_teacher: Overrides it on some classes.
+        folder: The cache of masks. None for `nadir-zoo-labels` in torch's hub folder.
     """
 
     model: str
@@ -66,123 +70,130 @@ class PseudoLabels(Settings):
     folder: str | None = None
 
 
-def warn_of_idle_patterns(settings: PseudoLabels, ids: Sequence[str]) -> None:
-    """A pattern that matches none of the training images' `ids` would otherwise do nothing, in silence."""
-    patterns = [*settings.stands_for_in, *(settings.second_teacher.images if settings.second_teacher else ())]
+def warn_of_unmatched_patterns(settings: PseudoLabels, image_ids: Sequence[str]) -> None:
+    """Warn of each pattern that matches no training image, as it would silently do nothing."""
+    patterns = list(settings.stands_for_in)
+    if settings.second_teacher:
+        patterns += settings.second_teacher.images
+    examples = image_ids[:: len(image_ids) // 3 + 1]
     for pattern in patterns:
-        if not any(fnmatchcase(image_id, pattern) for image_id in ids):
-            warn(f"pseudo_labels: {pattern!r} matches no image. Their ids are like {some(ids[:: len(ids) // 3 + 1])}.")
+        if not any(fnmatchcase(image_id, pattern) for image_id in image_ids):
+            warn(f"pseudo_labels: {pattern!r} matches no image. Their ids are like {some(examples)}.")
 
 
 class PseudoLabeller:
-    """Maps images with the teacher, unless it has mapped them in the same way before."""
+    """Gives a DataModule the teacher's masks, with the second teacher's classes laid over them."""
 
     def __init__(self, settings: PseudoLabels, device: str) -> None:
-        self._settings, self._device = settings, device
-        self._config = read_config(Path(resolve(settings.model)))
-        self._folder = Path(settings.folder or Path(torch.hub.get_dir(), "nadir-zoo-labels"))
-        self._predictor: Predictor | None = None
-        self._options: PredictOptions | None = None
-        self.classes = self._config.info.classes
-        self.stands_for, self.stands_for_in = settings.stands_for, settings.stands_for_in
-        self._overruling = _Overruling(settings, self.classes, device) if settings.second_teacher else None
+        self._teacher = CachedTeacher(settings.model, settings, device)
+        self.classes = self._teacher.info.classes
+        self.stands_for = settings.stands_for
+        self.stands_for_in = settings.stands_for_in
 
-    def label(self, samples: Sequence[Sample], description: DatasetConfig) -> list[Path]:
-        masks = self._teachers_masks(samples, description)
-        return self._overruling.apply(masks, samples, description) if self._overruling else masks
-
-    def _teachers_masks(self, samples: Sequence[Sample], description: DatasetConfig) -> list[Path]:
-        description = as_model_reads(description, self._config.info)
-        paths = [self._path(sample, description) for sample in samples]
-        # In a random order, processes that share the folder share the work.
-        jobs = random.SystemRandom().sample(list(zip(samples, paths, strict=True)), len(paths))
-        with torch.random.fork_rng(devices=[]):  # so that a run draws the same, whether or not it loads the teacher
-            for sample, path in progress(jobs, desc=f"Labelling {description.name}", unit="image"):
-                if not path.is_file():
-                    self._write(sample, description, path)
-        self._predictor = self._options = None
-        return paths
-
-    def _path(self, sample: Sample, description: DatasetConfig) -> Path:
-        """The mask's file, named by a hash of all that decides the mask, so that it is never stale."""
-        info = self._config.info
-        keys = {"band_numbers", "value_range", "scale_offset", "nodata", "resolution", "resize_images"}
-        files = [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in source_files(sample.image)]
-        teacher = (self._config.sha256, info.resolution, info.resolution_range, info.tile, self._settings.confidence)
-        return self._folder / _file_name((teacher, description.model_dump(include=keys), sample.image.name, files))
-
-    def _write(self, sample: Sample, description: DatasetConfig, path: Path) -> None:
-        with (
-            small_gdal_cache(),
-            Pair(replace(sample, region=None), description) as pair,
-            staged(path) as temporary,
-            class_map(temporary, pair.scene, self._config.info) as write,
-        ):
-            for block in self._predictor_for(pair.scene, description.resolution).blocks(pair.scene):
-                is_sure = block.probabilities().max(axis=0) >= self._settings.confidence
-                write(np.where(is_sure, block.labels, np.uint8(NODATA))[None], block.window)
-
-    def _predictor_for(self, scene: Scene, resolution: float | None) -> Predictor:
-        """A predictor whose tiles divide the image evenly, with no overlap, which would double a small image's work."""
-        info = self._config.info
-        zoom = choose_zoom((resolution, resolution) if resolution else None, info, scene.name)[0]
-        side = max(scene.shape) * zoom
-        tile = math.ceil(side / math.ceil(side / (_TILE_SLACK * info.tile)))
-        options = PredictOptions(
-            tile=max(tile, 32), overlap=0, resolution=resolution, runtime="torch", device=self._device
-        )
-        if self._predictor is None or options != self._options:
-            self._predictor, self._options = Predictor(load(self._settings.model), options), options
-        return self._predictor
-
-
-class _Overruling:
-    """Lays a second teacher's classes over the first one's masks."""
-
-    def __init__(self, settings: PseudoLabels, first_classes: list[str], device: str) -> None:
+        self._second_teacher: CachedTeacher | None = None
+        self._patterns: list[str] = []
+        self._overrides: dict[int, int] = {}  # from the second teacher's class indices to the first's
         second = settings.second_teacher
-        assert second is not None
-        self._patterns = second.images
-        self._labeller = PseudoLabeller(
-            PseudoLabels(model=second.model, confidence=settings.confidence, folder=settings.folder), device
-        )
-        self._values = {
-            _value_of(name, self._labeller.classes, second.model): _value_of(first_name, first_classes, settings.model)
-            for name, first_name in second.classes.items()
-        }
+        if second:
+            self._second_teacher = CachedTeacher(second.model, settings, device)
+            self._patterns = second.images
+            for name, target in second.classes.items():
+                index = find_class(name, self._second_teacher.info.classes, f"second_teacher.classes: {second.model}")
+                self._overrides[index] = find_class(target, self.classes, f"second_teacher.classes: {settings.model}")
 
-    def apply(self, masks: list[Path], samples: Sequence[Sample], description: DatasetConfig) -> list[Path]:
-        chosen = [sample for sample in samples if any(fnmatchcase(sample.id, glob) for glob in self._patterns)]
-        labelled = zip(chosen, self._labeller.label(chosen, description), strict=True)
-        second_masks = {sample.id: mask for sample, mask in labelled}
-        return [
-            self._merged(mask, second_masks[sample.id]) if sample.id in second_masks else mask
-            for mask, sample in zip(masks, samples, strict=True)
+    def label(self, samples: Sequence[Sample], config: DatasetConfig) -> list[Path]:
+        """Return the path of each sample's mask, and compute those that are not cached."""
+        masks = self._teacher.label(samples, config)
+        if self._second_teacher is None:
+            return masks
+        matching = [
+            index
+            for index, sample in enumerate(samples)
+            if any(fnmatchcase(sample.id, pattern) for pattern in self._patterns)
         ]
+        second_masks = self._second_teacher.label([samples[index] for index in matching], config)
+        for index, second_mask in zip(matching, second_masks, strict=True):
+            masks[index] = self._merge_masks(masks[index], second_mask)
+        return masks
 
-    def _merged(self, first: Path, second: Path) -> Path:
-        path = first.with_name(_file_name((first.name, second.name, sorted(self._values.items()))))
+    def _merge_masks(self, first: Path, second: Path) -> Path:
+        path = first.with_name(_cache_file_name((first.name, second.name, sorted(self._overrides.items()))))
         if path.is_file():
             return path
         with (
             staged(path) as temporary,
-            open_dataset(first) as below,
-            open_dataset(second) as above,
-            open_dataset(temporary, "w", **below.profile) as merged,
+            open_dataset(first) as first_mask,
+            open_dataset(second) as second_mask,
+            open_dataset(temporary, "w", **first_mask.profile) as merged,
         ):
-            for _, window in below.block_windows(1):
-                labels, overruling = below.read(window=window), above.read(window=window)
-                for value, first_value in self._values.items():
-                    labels[overruling == value] = first_value
+            for _, window in first_mask.block_windows(1):
+                labels = first_mask.read(window=window)
+                second_labels = second_mask.read(window=window)
+                for second_value, value in self._overrides.items():
+                    labels[second_labels == second_value] = value
                 merged.write(labels, window=window)
         return path
 
 
-def _value_of(name: str, classes: list[str], model: str) -> int:
-    if name not in classes:
-        raise ZooError(f"second_teacher.classes names {name!r}, which is no class of {model}. {suggest(name, classes)}")
-    return classes.index(name)
+class CachedTeacher:
+    """Maps images with one model into the cache. The model is loaded only if a mask is missing."""
+
+    def __init__(self, model: str, settings: PseudoLabels, device: str) -> None:
+        saved = read_config(Path(resolve(model)))
+        self.info = saved.info
+        self._sha256 = saved.sha256
+        self._model = model
+        self._device = device
+        self._confidence = settings.confidence
+        self._folder = Path(settings.folder or Path(torch.hub.get_dir(), "nadir-zoo-labels"))
+        self._predictor: Predictor | None = None
+        self._options: PredictOptions | None = None
+
+    def label(self, samples: Sequence[Sample], config: DatasetConfig) -> list[Path]:
+        config = as_model_reads(config, self.info)
+        paths = [self._mask_path(sample, config) for sample in samples]
+        # In a random order, processes that share the folder share the work.
+        jobs = list(zip(samples, paths, strict=True))
+        random.SystemRandom().shuffle(jobs)
+        with torch.random.fork_rng(devices=[]):  # so that a run draws the same, whether or not it loads the teacher
+            for sample, path in progress(jobs, desc=f"Labelling {config.name}", unit="image"):
+                if not path.is_file():
+                    self._write_mask(sample, config, path)
+        self._predictor = self._options = None  # free the memory for training
+        return paths
+
+    def _mask_path(self, sample: Sample, config: DatasetConfig) -> Path:
+        """Name the mask by a hash of all that determines it. Any change to this key empties users' caches."""
+        teacher = (self._sha256, self.info.resolution, self.info.resolution_range, self.info.tile, self._confidence)
+        files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in source_files(sample.image)]
+        key = (teacher, config.model_dump(include=IMAGERY_KEYS), sample.image.name, files)
+        return self._folder / _cache_file_name(key)
+
+    def _write_mask(self, sample: Sample, config: DatasetConfig, path: Path) -> None:
+        with (
+            small_gdal_cache(),
+            Pair(replace(sample, region=None), config) as pair,
+            staged(path) as temporary,
+            class_map(temporary, pair.scene, self.info) as write,
+        ):
+            for block in self._get_predictor(pair.scene, config.resolution).blocks(pair.scene):
+                is_confident = block.probabilities().max(axis=0) >= self._confidence
+                labels = np.where(is_confident, block.labels, np.uint8(NODATA))
+                write(labels[None], block.window)
+
+    def _get_predictor(self, scene: Scene, resolution: float | None) -> Predictor:
+        """Return a predictor whose tiles divide the image evenly. Overlap would double the work on a small image."""
+        pixel_size = (resolution, resolution) if resolution else None
+        zoom, _ = choose_zoom(pixel_size, self.info, scene.name)
+        side = max(scene.shape) * zoom
+        tiles_per_side = math.ceil(side / (MAX_TILE_FACTOR * self.info.tile))
+        tile = max(math.ceil(side / tiles_per_side), 32)
+        options = PredictOptions(tile=tile, overlap=0, resolution=resolution, runtime="torch", device=self._device)
+        if self._predictor is None or options != self._options:
+            self._predictor = Predictor(load(self._model), options)
+            self._options = options
+        return self._predictor
 
 
-def _file_name(facts: object) -> str:
-    return f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}.tif"
+def _cache_file_name(key: object) -> str:
+    return f"{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.tif"

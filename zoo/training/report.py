@@ -1,13 +1,12 @@
-"""A run's report: one HTML page that needs no other file."""
+"""A run's `report.html`: curves, scores and samples. The markup is in `zoo/viz/templates/run*.html`."""
 
-from collections.abc import Iterator, Sequence
-from html import escape
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 
 from zoo.data.datamodule import DataModule
 from zoo.data.datasets.summary import missing_background
@@ -16,194 +15,176 @@ from zoo.evaluation.clicks import score_clicks
 from zoo.inference.runtime import Runtime
 from zoo.inference.torch_runtime import TorchRuntime
 from zoo.metrics.clicks import corrective_clicks, iou, scored_objects
-from zoo.metrics.confusion import ClassScores, Confusion, Scores, SetConfusion, as_boxes, score
+from zoo.metrics.confusion import Confusion, SetConfusion, as_boxes, score
 from zoo.nn.blocks import resize
 from zoo.nn.devices import choose_device
 from zoo.tasks.base import ZooModel
 from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.selection import Session
 from zoo.tasks.interactive.trials import trials
-from zoo.training.callbacks import Points
+from zoo.training.callbacks import Curves
 from zoo.utils.errors import some, warn
 from zoo.utils.files import write_text
-from zoo.utils.info import NODATA, ModelInfo
-from zoo.viz.pictures import Panel, as_picture, contact_sheet, image_tag
-from zoo.viz.reports import cells, class_table, legend, page, plot_clicks, plot_training, shaded_cell
+from zoo.utils.info import NODATA
+from zoo.viz.pictures import Panel, plot_contact_sheet, to_rgb_image
+from zoo.viz.reports import plot_clicks, plot_training, render_page
 
-_SAMPLES_SHOWN = 4
-_MIN_RECALL = 0.01  # below this, a class counts as never found
-_OBJECTS_SHOWN, _CLICKS_SHOWN = 6, (1, 3, 5)
-_TRAINING_CHIPS = 32
-
-
-class Findings(NamedTuple):
-    """A phrase that sums up the scores, and the report's sections by their headings, all as HTML."""
-
-    headline: str
-    sections: dict[str, str]
-    missed_classes: tuple[str, ...] = ()
+MAX_TRAINING_CHIPS = 32
+SAMPLES_SHOWN = 4
+OBJECTS_SHOWN = 6
+CLICKS_SHOWN = (1, 3, 5)
+MIN_RECALL = 0.01  # below this, a class counts as never found
 
 
-def _map_findings(model: ZooModel, chips: Chips, numbers: list[int], device: str) -> Findings:
-    info = model.info
+class Gallery(NamedTuple):
+    """A section of samples: a figure with numbered images, and their names in that order."""
+
+    heading: str
+    sheet: Figure
+    names: list[str]
+
+
+def write_report(
+    path: Path, model: ZooModel, datamodule: DataModule, curves: Curves, data_summary: str, device: str
+) -> None:
+    """Score the model on the run's validation chips, or else on some training chips, and write the page."""
+    is_validated = bool(datamodule.samples["val"])
+    chips = datamodule.chips("val" if is_validated else "train")
+    indices = chips.spread(datamodule.settings.val_chips if is_validated else MAX_TRAINING_CHIPS)
+    missed_classes: list[str] = []
+    if isinstance(model, InteractiveSegmenter):
+        template = "run_clicks.html"
+        results = _click_results(model, chips, indices, device)
+    else:
+        template = "run_segmentation.html"
+        results, missed_classes = _segmentation_results(model, chips, indices, device)
+
+    warnings = []
+    background_warning = missing_background(datamodule.chips("train"))
+    if missed_classes:
+        message = (
+            f"The model never finds {some(missed_classes)}, whatever its accuracy says. "
+            "Label more of it, or train for longer."
+        )
+        warn(message)
+        warnings.append(message)
+    if background_warning:
+        warnings.append(background_warning)
+    page = render_page(
+        template,
+        info=model.info,
+        warnings=warnings,
+        is_validated=is_validated,
+        num_chips=len(indices),
+        curves=plot_training(curves["loss"], curves["val_miou"]),
+        data_summary=data_summary,
+        **results,
+    )
+    write_text(path, page)
+
+
+def _segmentation_results(
+    model: ZooModel, chips: Chips, indices: list[int], device: str
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the variables of `run_segmentation.html`, and the classes that the model never finds."""
+    classes = model.info.classes
     runtime = TorchRuntime(model, device, "auto", tta=False)
+    confusion = Confusion(len(classes))
+    set_confusion = SetConfusion()
+    true_positives = torch.zeros(len(classes), dtype=torch.long)
     accuracies = {}
-    total, by_dataset = Confusion(len(info.classes)), SetConfusion()
-    hits = torch.zeros(len(info.classes), dtype=torch.long)
-    for number in numbers:
-        _, predicted, truth = _map_chip(runtime, chips, number)
-        if boxes := chips.boxes_of(number):
+    for index in indices:
+        _, predicted, truth = _predict_chip(runtime, chips, index)
+        boxes = chips.boxes_of(index)
+        if boxes:
             predicted = torch.from_numpy(as_boxes(predicted.numpy(), boxes))
         labelled = truth != NODATA
         if chips.class_sets is None:
-            total.update(predicted, truth)
-            is_right = predicted[labelled] == truth[labelled]
+            confusion.update(predicted, truth)
+            is_correct = predicted[labelled] == truth[labelled]
         else:
-            by_dataset.update(predicted, truth, chips.class_sets, chips.dataset_of(chips.chips[number][0]))
-            is_right = chips.class_sets[truth[labelled].long(), predicted[labelled]]
-        hits += predicted[labelled][is_right].bincount(minlength=len(hits))
-        accuracies[number] = 100 * int(is_right.sum()) / max(len(is_right), 1)
+            sample_index, _ = chips.chips[index]
+            set_confusion.update(predicted, truth, chips.class_sets, chips.dataset_of(sample_index))
+            is_correct = chips.class_sets[truth[labelled].long(), predicted[labelled]]
+        true_positives += predicted[labelled][is_correct].bincount(minlength=len(classes))
+        accuracies[index] = 100 * int(is_correct.sum()) / max(len(is_correct), 1)
 
-    ranked = sorted(_worth_showing(chips, numbers), key=accuracies.__getitem__)
-    shown = min(_SAMPLES_SHOWN, len(ranked) // 2)
-
-    def samples(chosen: list[int]) -> str:
-        numbered = list(enumerate(chosen, 1))
-        panels = [panel for place, n in numbered for panel in _panels(runtime, chips, n, str(place), accuracies[n])]
-        # Names stay out of the picture: the browser has fonts for any script, and matplotlib may not.
-        names = " &emsp; ".join(f"<b>{place}</b> {escape(chips.name(n))}" for place, n in numbered)
-        sheet = contact_sheet(panels, 6, info.classes, info.colors, with_legend=False)
-        return image_tag(sheet, "Images, truth and predictions") + f"<p>{names}</p>" + legend(info.classes, info.colors)
-
+    results: dict[str, Any] = {"scores": None, "galleries": _make_galleries(runtime, chips, accuracies)}
     if chips.class_sets is None:
-        scored = _class_findings(score(total.counts, info.classes, chips.description.unscored), info, bool(chips.boxes))
+        results["scores"] = score(confusion.counts, classes, chips.description.unscored)
+        results["against_boxes"] = bool(chips.boxes)
     else:
-        scored = _set_findings(by_dataset, info)
-    shown_samples = (
-        {"Best samples": ranked[::-1][:shown], "Worst samples": ranked[:shown]} if shown else {"Sample": ranked}
-    )
-    sections = scored.sections | {title: samples(chosen) for title, chosen in shown_samples.items()}
-    true_pixels = chips.counts[numbers].sum(axis=0)
-    missed = [name for k, name in enumerate(info.classes) if hits[k] < _MIN_RECALL * true_pixels[k]]
-    return Findings(scored.headline, sections, tuple(missed))
+        label_names = [" or ".join(np.array(classes)[members]) for members in chips.class_sets.numpy()]
+        results["set_miou"] = set_confusion.headline()["miou"]
+        results["set_rows"] = [
+            (dataset, label_names[label], value)
+            for dataset, ious in set_confusion.ious().items()
+            for label, value in ious.items()
+        ]
+    true_pixels = chips.counts[indices].sum(axis=0)
+    missed = [name for index, name in enumerate(classes) if true_positives[index] < MIN_RECALL * true_pixels[index]]
+    return results, missed
 
 
-def _worth_showing(chips: Chips, numbers: list[int]) -> list[int]:
-    """Leave out slivers, which show little, and chips with few labels, which are trivially best or worst."""
-    sides = np.array([min(window.height, window.width) for _, window in (chips.chips[number] for number in numbers)])
-    wide = np.array(numbers)[sides >= sides.max() / 2]
-    sizes = chips.counts[wide].sum(axis=1)
-    return wide[sizes >= np.median(sizes) / 4].tolist()
-
-
-def _class_findings(scores: Scores, info: ModelInfo, against_boxes: bool) -> Findings:
-    sections = {
-        "Scores by class": _class_table(scores, info),
-        "Confusion": "<p>Of each true class (row), the percentage given to each class (column).</p>"
-        + _confusion_table(scores, info),
-    }
-    others = f"mean F1 {scores.mean_f1:.1f} and overall accuracy {scores.overall_accuracy:.1f}"
-    if against_boxes:
-        others += " against boxes,"
-    return Findings(f"<b>mIoU {scores.miou:.1f}</b>, {others}", sections)
-
-
-def _set_findings(confusion: SetConfusion, info: ModelInfo) -> Findings:
-    assert confusion.members is not None
-    labels = [" or ".join(np.array(info.classes)[members]) for members in confusion.members]
-    rows = "".join(
-        f"<tr><th>{escape(dataset)}</th><td>{escape(labels[value])}</td><td>{iou:.1f}</td></tr>"
-        for dataset, ious in confusion.ious().items()
-        for value, iou in ious.items()
-    )
-    section = (
-        "<p>Each dataset is scored by what its labels can tell. In the samples below, ground whose label is a set of "
-        f"classes is hatched.</p><table><tr><th>dataset</th><th>label</th><th>IoU</th></tr>{rows}</table>"
-    )
-    return Findings(
-        f"<b>mIoU {confusion.headline()['miou']:.1f}</b> over the datasets,", {"Scores by dataset": section}
-    )
-
-
-def _map_chip(runtime: Runtime, chips: Chips, number: int) -> tuple[torch.Tensor, ...]:
-    """A chip's C×h×w pixels, and its h×w predicted and true labels."""
-    pixels, truth = chips.whole(number)
+def _predict_chip(runtime: Runtime, chips: Chips, index: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """Return a chip's C×h×w pixels, and its h×w predicted and true labels."""
+    pixels, truth = chips.whole(index)
     logits = torch.from_numpy(runtime(pixels[None].numpy()))
     logits = resize(logits, [side * runtime.stride for side in logits.shape[-2:]])
-    return pixels, logits[0, :, : truth.shape[0], : truth.shape[1]].max(dim=0).indices, truth
+    height, width = truth.shape
+    return pixels, logits[0, :, :height, :width].max(dim=0).indices, truth
 
 
-def _panels(runtime: Runtime, chips: Chips, number: int, title: str, accuracy: float) -> Iterator[Panel]:
-    pixels, predicted, truth = map(np.asarray, _map_chip(runtime, chips, number))
-    yield title, as_picture(pixels, runtime.info.bands)
-    yield "boxes" if chips.boxes else "truth", truth
-    yield f"prediction, {accuracy:.0f}% right", predicted
+def _make_galleries(runtime: Runtime, chips: Chips, accuracies: dict[int, float]) -> list[Gallery]:
+    """Plot the best and the worst chips by accuracy. No chip is shown as both."""
+    ranked = sorted(_representative_chips(chips, list(accuracies)), key=lambda index: accuracies[index])
+    count = min(SAMPLES_SHOWN, len(ranked) // 2)
+    groups = {"Best samples": ranked[::-1][:count], "Worst samples": ranked[:count]} if count else {"Sample": ranked}
+    info = runtime.info
+    galleries = []
+    for heading, indices in groups.items():
+        panels: list[Panel] = []
+        for number, index in enumerate(indices, 1):
+            pixels, predicted, truth = map(np.asarray, _predict_chip(runtime, chips, index))
+            panels.append((str(number), to_rgb_image(pixels, info.bands)))
+            panels.append(("boxes" if chips.boxes else "truth", truth))
+            panels.append((f"prediction, {accuracies[index]:.0f}% right", predicted))
+        sheet = plot_contact_sheet(panels, 6, info.classes, info.colors, with_legend=False)
+        galleries.append(Gallery(heading, sheet, [chips.name(index) for index in indices]))
+    return galleries
 
 
-def _class_table(scores: Scores, info: ModelInfo) -> str:
-    def row(found: ClassScores) -> str:
-        percents = (found.iou, found.f1, found.precision, found.recall)
-        return cells([*("–" if value is None else f"{value:.1f}" for value in percents), f"{found.pixels:,}"])
-
-    return _table(["IoU", "F1", "precision", "recall", "pixels"], list(map(row, scores.classes.values())), info)
-
-
-def _confusion_table(scores: Scores, info: ModelInfo) -> str:
-    shares = [[count / max(sum(row), 1) for count in row] for row in scores.confusion]
-    return _table(info.classes, ["".join(shaded_cell(f"{100 * x:.0f}", x) for x in row) for row in shares], info)
+def _representative_chips(chips: Chips, indices: list[int]) -> list[int]:
+    """Leave out slivers, which show little, and chips with few labels, which are trivially best or worst."""
+    windows = [chips.chips[index][1] for index in indices]
+    sides = np.array([min(window.height, window.width) for window in windows])
+    wide = np.array(indices)[sides >= sides.max() / 2]
+    labelled_pixels = chips.counts[wide].sum(axis=1)
+    return wide[labelled_pixels >= np.median(labelled_pixels) / 4].tolist()
 
 
-def _table(headings: Sequence[str], rows: Sequence[str], info: ModelInfo) -> str:
-    return class_table(headings, rows, info.classes, info.colors)
+def _click_results(model: InteractiveSegmenter, chips: Chips, indices: list[int], device: str) -> dict[str, Any]:
+    """Return the variables of `run_clicks.html`."""
+    tiles = []
+    for index in indices:
+        image, labels = chips.read(*chips.chips[index])
+        tiles.append((image.numpy(), labels.numpy()))
+    if not any(scored_objects(tile_labels) for _, tile_labels in tiles):
+        return {"scores": None}
 
-
-def _click_findings(model: InteractiveSegmenter, chips: Chips, numbers: list[int], device: str) -> Findings:
-    tiles = [(pixels.numpy(), labels.numpy()) for pixels, labels in (chips.read(*chips.chips[n]) for n in numbers)]
-    if not any(scored_objects(labels) for _, labels in tiles):
-        return Findings("No object is of a size to score", {})
-    scores = score_clicks(model.to(choose_device(device)), tiles)
+    model.to(choose_device(device))
+    scores = score_clicks(model, tiles)
     panels: list[Panel] = []
-    for pixels, selection, truth in islice(trials(model, tiles), 0, 2 * _OBJECTS_SHOWN, 2):
-        panels += [("image", as_picture(pixels, model.info.bands)), ("truth", truth.view(np.uint8))]
-        for clicks, mask in enumerate(corrective_clicks(Session(selection), truth, _CLICKS_SHOWN[-1]), 1):
-            if clicks in _CLICKS_SHOWN:
+    # A tile has up to two objects, so taking every second one shows more tiles.
+    for pixels, selection, truth in islice(trials(model, tiles), 0, 2 * OBJECTS_SHOWN, 2):
+        panels.append(("image", to_rgb_image(pixels, model.info.bands)))
+        panels.append(("truth", truth.view(np.uint8)))
+        for clicks, mask in enumerate(corrective_clicks(Session(selection), truth, max(CLICKS_SHOWN)), 1):
+            if clicks in CLICKS_SHOWN:
                 panels.append((f"click {clicks}: IoU {iou(truth, mask):.0f}", mask.view(np.uint8)))
     model.cpu()
-    sheet = contact_sheet(panels, 2 + len(_CLICKS_SHOWN), model.info.classes, model.info.colors)
-    sections = {
-        "IoU by clicks": image_tag(plot_clicks({"": scores.iou_by_clicks}), "IoU by the number of clicks"),
-        "Samples": image_tag(sheet, "Objects, and the masks after some clicks"),
+    return {
+        "scores": scores,
+        "iou_curve": plot_clicks({"": scores.iou_by_clicks}),
+        "sheet": plot_contact_sheet(panels, 2 + len(CLICKS_SHOWN), model.info.classes, model.info.colors),
     }
-    return Findings(f"<b>NoC@85 {scores.noc85:.2f}</b>, and IoU {scores.marks_iou:.1f} with all marks,", sections)
-
-
-def write_report(path: Path, model: ZooModel, data: DataModule, points: Points, summary: str, device: str) -> None:
-    """Score the model on the chips that the run validated on, or else on some that it trained on, and show it."""
-    info, validated = model.info, bool(data.samples["val"])
-    chips = data.chips("val" if validated else "train")
-    numbers = chips.spread(data.settings.val_chips if validated else _TRAINING_CHIPS)
-    if isinstance(model, InteractiveSegmenter):
-        findings = _click_findings(model, chips, numbers, device)
-    else:
-        findings = _map_findings(model, chips, numbers, device)
-    where = "validation chips" if validated else "chips that it was trained on, so expect less elsewhere"
-    sections = {
-        "Curves": image_tag(plot_training(points["loss"], points["val_miou"]), "Training loss and validation mIoU"),
-        **findings.sections,
-        "Data": f"<pre>{escape(summary)}</pre>",
-    }
-    origin = f", from {info.started_from}" if info.started_from else ""
-    run = (
-        f"The best model is that of minute {info.training_minutes}, on {info.hardware}, with seed {info.seed}{origin}."
-    )
-    lead = f"{findings.headline} on {len(numbers)} {where}.<br>{escape(run)}"
-    faults = [missing_background(data.chips("train"))]
-    if findings.missed_classes:
-        faults.append(
-            f"The model never finds {some(findings.missed_classes)}, whatever its accuracy says. "
-            "Label more of it, or train for longer."
-        )
-        warn(faults[-1])
-    for fault in filter(None, faults):
-        lead = f'<strong style="color:#b3261e">{escape(fault)}</strong><br>{lead}'
-    write_text(path, page(f"{info.dataset}: {info.recipe}", lead, sections))

@@ -1,1 +1,1 @@
-"""Every picture that we draw."""
+"""Figures and HTML reports."""

@@ -1,16 +1,85 @@
-"""Reports as HTML pages that need no other file, and their charts of scores."""
+"""Self-contained HTML pages from the Jinja2 templates in `templates/`, and the charts that they show."""
 
+import base64
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
+import jinja2
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from zoo.metrics.clicks import GOOD_IOU
-from zoo.viz.pictures import STYLE
+from zoo.viz.pictures import PLAIN_TEXT, encode_figure
+
+
+def render_page(template: str, **context: Any) -> str:
+    """Render a template. All values are HTML-escaped, and the filter `data_url` embeds a matplotlib figure."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("zoo.viz"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["data_url"] = _data_url
+    environment.globals["zip"] = zip
+    return environment.get_template(template).render(context)
+
+
+def _data_url(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(encode_figure(figure, "png")).decode()
+
+
+def plot_training(loss: Sequence[tuple[int, float]], val_miou: Sequence[tuple[int, float]]) -> Figure:
+    """Plot the two curves side by side, each from (step, value) pairs."""
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    curves = {"Training loss": loss, "Validation mIoU": val_miou}
+    for axes, (title, points) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        steps, values = np.reshape(points, (-1, 2)).T
+        axes.plot(steps, values, marker="o" if len(points) < 20 else "")
+        axes.set(title=title, xlabel="step", xlim=(0, None))
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def plot_clicks(curves: Mapping[str, Sequence[float]]) -> Figure:
+    """Plot the mean IoU after each click. The curves' names make a legend, unless they are empty."""
+    figure = Figure(figsize=(6, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        axes.plot(range(1, len(curve) + 1), curve, marker=".", label=name)
+    axes.axhline(GOOD_IOU, color="0.5", linestyle=":")
+    axes.set(xlabel="clicks", ylabel="mean IoU", xticks=[1, 3, 5, 10, 15, 20], ylim=(None, 100))
+    axes.grid(alpha=0.3)
+    if any(curves):
+        axes.legend(frameon=False)
+    return figure
+
+
+@matplotlib.rc_context(PLAIN_TEXT)
+def plot_score_by_speed(
+    models: Sequence[tuple[str, float, tuple[float, float, float]]], metric: str, reference: str
+) -> Figure:
+    """Plot each model from its name, its speed as a ratio to `reference`, and its score as (value, low, high)."""
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes = figure.subplots()
+    for index, (name, speed, (value, low, high)) in enumerate(models):
+        errors = [[max(value - low, 0)], [max(high - value, 0)]]
+        style: dict[str, Any] = {"marker": "osD^v"[index % 5], "capsize": 3, "elinewidth": 0.8, "linestyle": ""}
+        axes.errorbar(speed, value, errors, label=f"{index + 1}. {name:.50}", **style)
+    axes.set(xscale="log", xlabel=f"speed beside {reference}", ylabel=metric)
+    slowest, fastest = axes.get_xlim()
+    axes.set_xlim(slowest / 1.3, fastest * 1.3)  # or the noise between equal networks would fill the width
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_formatter("{x:g}×")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 64rem; margin: 2rem auto;
@@ -53,54 +122,3 @@ def cells(texts: Iterable[str]) -> str:
 def shaded_cell(text: str, share: float) -> str:
     """A cell that is the bluer, the nearer `share` is to 1."""
     return f'<td style="background:rgba(60,141,219,{0.8 * share:.2f})">{escape(text)}</td>'
-
-
-def legend(classes: Sequence[str], colors: Sequence[str]) -> str:
-    entries = (f'<i style="background:{color}"></i>{escape(name)}' for name, color in zip(classes, colors, strict=True))
-    return f"<p>{' &emsp; '.join(entries)} &emsp; Hatched: no label</p>"
-
-
-def plot_training(loss: Sequence[tuple[int, float]], val_miou: Sequence[tuple[int, float]]) -> Figure:
-    """Plot the two curves side by side, each from pairs of step and value."""
-    figure = Figure(figsize=(9, 2.8), layout="constrained")
-    curves = {"Training loss": loss, "Validation mIoU": val_miou}
-    for axes, (title, points) in zip(figure.subplots(1, 2), curves.items(), strict=True):
-        axes.plot(*np.reshape(points, (-1, 2)).T, marker="o" if len(points) < 20 else "")
-        axes.set(title=title, xlabel="step", xlim=(0, None))
-        axes.grid(alpha=0.3)
-    return figure
-
-
-def plot_clicks(curves: Mapping[str, Sequence[float]]) -> Figure:
-    """Plot the mean IoU after each click. The curves' names make a legend, unless they are empty."""
-    figure = Figure(figsize=(6, 3.4), layout="constrained")
-    axes = figure.subplots()
-    for name, curve in curves.items():
-        axes.plot(range(1, len(curve) + 1), curve, marker=".", label=name)
-    axes.axhline(GOOD_IOU, color="0.5", linestyle=":")
-    axes.set(xlabel="clicks", ylabel="mean IoU", xticks=[1, 3, 5, 10, 15, 20], ylim=(None, 100))
-    axes.grid(alpha=0.3)
-    if any(curves):
-        axes.legend(frameon=False)
-    return figure
-
-
-@matplotlib.rc_context(STYLE)
-def plot_score_by_speed(
-    models: Sequence[tuple[str, float, tuple[float, float, float]]], metric: str, reference: str
-) -> Figure:
-    """Plot each model from its name, its speed as a ratio to `reference`, and its score as (value, low, high)."""
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.subplots()
-    for index, (name, speed, (value, low, high)) in enumerate(models):
-        errors = [[max(value - low, 0)], [max(high - value, 0)]]
-        style: dict[str, Any] = {"marker": "osD^v"[index % 5], "capsize": 3, "elinewidth": 0.8, "linestyle": ""}
-        axes.errorbar(speed, value, errors, label=f"{index + 1}. {name:.50}", **style)
-    axes.set(xscale="log", xlabel=f"speed beside {reference}", ylabel=metric)
-    slowest, fastest = axes.get_xlim()
-    axes.set_xlim(slowest / 1.3, fastest * 1.3)  # or the noise between equal networks would fill the width
-    axes.xaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), minor_formatter=NullFormatter())
-    axes.xaxis.set_major_formatter("{x:g}×")
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
-    return figure

@@ -1,4 +1,4 @@
-// The page's controls. The server holds all that matters, and answers each action with all that is to be shown.
+// The page's controls. The server holds the state, and answers each action with everything that the page shows.
 
 import { ClassList } from "./classes.js";
 import { clearError, showError, showStatus } from "./notices.js";
@@ -40,7 +40,8 @@ function act(action, request = {}, { image = state?.image, applies = () => true 
   document.body.ariaBusy = "true";
   queue = queue.then(async () => {
     if (applies()) await send(action, { image, tab, ...request });
-    document.body.ariaBusy = `${--waiting > 0}`;
+    waiting--;
+    document.body.ariaBusy = `${waiting > 0}`;
   });
   return queue;
 }
@@ -129,7 +130,8 @@ function setCorners(points) {
 
 function useTool(tool) {
   if (tool !== pointer.tool) setCorners([]);
-  viewer.canvas.classList.toggle("erasing", (pointer.tool = tool) === "erase");
+  pointer.tool = tool;
+  viewer.canvas.classList.toggle("erasing", tool === "erase");
   for (const id of ["select", "box", "brush", "polygon", "erase"]) byId(id).ariaPressed = id === tool;
   byId("crf-row").hidden = ["brush", "erase"].includes(tool);
   byId("radius-row").hidden = !byId("crf-row").hidden;
@@ -181,7 +183,8 @@ const commands = [
   ["zoom-in", ["+", "="], () => viewer.zoom(2)],
   ["zoom-out", ["-"], () => viewer.zoom(0.5)],
   ["hide", ["h"], () => {
-    byId("hide").ariaPressed = !(viewer.showsLabels = !viewer.showsLabels);
+    viewer.showsLabels = !viewer.showsLabels;
+    byId("hide").ariaPressed = !viewer.showsLabels;
     viewer.redraw();
   }],
 ];

@@ -1,7 +1,7 @@
 // The selected object and its marks. Sizes are in pixels of the screen, so each is divided by the scale.
 
-const ON = "#22c55e";
-const OFF = "#ef4444";
+const POSITIVE_COLOR = "#22c55e";
+const NEGATIVE_COLOR = "#ef4444";
 
 function pathOf(lines) {
   const path = new Path2D();
@@ -31,14 +31,14 @@ export function drawMark(context, scale, { points, positive, tool, radius, is_bo
   if (tool === "erase" || tool === "brush") return stroke(context, path, tool === "erase" ? "#fff8" : `${color}aa`, (2 * radius) / scale);
   const width = points.length > 1 ? 4 : 9;
   stroke(context, path, "#fff", (width + 3) / scale);
-  stroke(context, path, positive ? ON : OFF, width / scale);
+  stroke(context, path, positive ? POSITIVE_COLOR : NEGATIVE_COLOR, width / scale);
 }
 
 function drawBox(context, scale, [[x0, y0], [x1, y1]]) {
   const path = new Path2D();
   path.rect(x0, y0, x1 - x0, y1 - y0);
   stroke(context, path, "#000a", 3 / scale);
-  stroke(context, path, ON, 1.5 / scale);
+  stroke(context, path, POSITIVE_COLOR, 1.5 / scale);
 }
 
 export function drawCorners(context, scale, corners, color) {

@@ -1,7 +1,7 @@
 // Turns the mouse, a pen or a finger into pans, zooms and marks.
 
 const MIDDLE_BUTTON = 1;
-const LEAST_DRAG = 5; // on screen; less is an unsteady click
+const MIN_DRAG = 5; // on screen; less is an unsteady click
 
 export class Pointer {
   /** The mark being drawn. */
@@ -32,7 +32,7 @@ export class Pointer {
     canvas.onpointermove = (event) => {
       if (!this.#last) return;
       const shift = onScreen(event).map((place, axis) => place - this.#last[axis]);
-      if (this.mark && Math.hypot(...shift) < LEAST_DRAG) return;
+      if (this.mark && Math.hypot(...shift) < MIN_DRAG) return;
       this.#last = onScreen(event);
       if (this.mark) this.#extend(viewer.toImage(this.#last));
       else viewer.pan(...shift);

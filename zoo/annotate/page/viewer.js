@@ -1,8 +1,8 @@
 // A canvas that pans and zooms over tiles. Positions are [x, y] pixels of the image, unless they are "on screen".
 
-const KEPT_TILES = 600;
+const MAX_CACHED_TILES = 600;
 const RETRY_MS = 2000;
-const MOST_ZOOM = 32;
+const MAX_ZOOM = 32;
 
 /** Tiles by address. One of an older version stays on show until the new one has come. */
 class TileCache {
@@ -20,7 +20,7 @@ class TileCache {
     const entry = this.#entries.get(address) ?? {};
     this.#entries.delete(address);
     this.#entries.set(address, entry);
-    if (this.#entries.size > KEPT_TILES) this.#entries.delete(this.#entries.keys().next().value);
+    if (this.#entries.size > MAX_CACHED_TILES) this.#entries.delete(this.#entries.keys().next().value);
     if (entry.version !== version) this.#load(address, entry, version);
     return entry.picture;
   }
@@ -48,7 +48,7 @@ export class Viewer {
   origin = [0, 0];
   showsLabels = true;
   state = null;
-  #isDue = false;
+  #isRedrawPending = false;
 
   /** `drawOver(context)` is called after the tiles, with a context in the image's pixels. */
   constructor(canvas, tileSide, drawOver, onError) {
@@ -67,7 +67,7 @@ export class Viewer {
   }
 
   get #fittingScale() {
-    return 0.96 * Math.min(this.size[0] / this.state.width, this.size[1] / this.state.height, MOST_ZOOM);
+    return 0.96 * Math.min(this.size[0] / this.state.width, this.size[1] / this.state.height, MAX_ZOOM);
   }
 
   toImage(onScreen) {
@@ -92,7 +92,7 @@ export class Viewer {
   zoom(factor, onScreen = this.size.map((side) => side / 2)) {
     if (!this.state) return;
     const fixed = this.toImage(onScreen);
-    this.scale = Math.min(Math.max(this.scale * factor, this.#fittingScale / 2), MOST_ZOOM);
+    this.scale = Math.min(Math.max(this.scale * factor, this.#fittingScale / 2), MAX_ZOOM);
     this.origin = fixed.map((place, axis) => place - onScreen[axis] / this.scale);
     this.redraw();
   }
@@ -103,10 +103,10 @@ export class Viewer {
   }
 
   redraw() {
-    if (this.#isDue) return;
-    this.#isDue = true;
+    if (this.#isRedrawPending) return;
+    this.#isRedrawPending = true;
     requestAnimationFrame(() => {
-      this.#isDue = false;
+      this.#isRedrawPending = false;
       this.#draw();
     });
   }

@@ -1,6 +1,7 @@
-"""Scoring the shipped models again, to check their records."""
+"""Verifying the records of the shipped models by scoring those again."""
 
 import io
+import math
 import multiprocessing
 import sys
 from collections.abc import Collection, Iterator, Sequence
@@ -11,21 +12,22 @@ from typing import NamedTuple
 
 import torch
 
-from zoo.evaluation.board.recording import fingerprint
+from zoo.evaluation.board.recording import fingerprint_labels
 from zoo.evaluation.board.records import Record
 from zoo.evaluation.protocols import run_evaluation
 from zoo.hub.catalog import list_models, resolve
 from zoo.hub.config import read_config
 from zoo.utils.errors import ZooError
 
-_FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm", "world_buildings": "world"}
-# Relative tolerances. CPUs differ in rounding, and where that changes a cut, a click or a word, more changes too.
-_TOLERANCES = {"segmentation": 0.002, "objects": 0.01, "clicks": 0.02, "captions": 0.02}
-_MOST_PROCESSES = 4
+# Datasets that share the folder of another.
+DATASET_FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm", "world_buildings": "world"}
+# CPUs differ in rounding, and where that changes a cut, a click or a word, all that follows changes too.
+RELATIVE_TOLERANCES = {"segmentation": 0.002, "objects": 0.01, "clicks": 0.02, "captions": 0.02}
+MAX_PROCESSES = 4
 
 
 class Verdict(NamedTuple):
-    """`status` is "ok", "off" or "skipped"."""
+    """The outcome of verifying one record. `status` is "ok", "off" or "skipped"."""
 
     model: str
     benchmark: str
@@ -33,48 +35,61 @@ class Verdict(NamedTuple):
     remark: str
 
 
-def data_folder(root: Path, dataset: str) -> Path:
-    return root / dataset if (root / dataset).is_dir() else root / _FOLDERS.get(dataset, dataset)
-
-
 def check(records: Sequence[Record], root: Path, skipped: Collection[str] = ()) -> Iterator[Verdict]:
+    """Score each shipped model again on the datasets under `root`, and compare with its records.
+
+    Args:
+        skipped: Records to leave out, each as `name:tag` or `name:tag@dataset`.
+    """
     shipped = sorted((record for record in records if record.shipped), key=lambda record: record.shipped)
-    names = {name for record in shipped for name in _names(record)}
-    for model in sorted({*list_models(pretrained=True)} - {record.shipped for record in shipped}):
+    unrecorded = set(list_models(pretrained=True)) - {record.shipped for record in shipped}
+    for model in sorted(unrecorded):
         yield Verdict(model, "", "off", "it has no record")
-    yield from (Verdict(name, "", "skipped", "as asked") for name in sorted(names & {*skipped}))
-    shipped = [record for record in shipped if not _names(record) & {*skipped}]
-    for record, (status, remark) in zip(shipped, _judge_all(shipped, root), strict=True):
+
+    remaining = []
+    skipped_names: set[str] = set()
+    for record in shipped:
+        matches = {record.shipped, f"{record.shipped}@{record.benchmark.dataset}"}.intersection(skipped)
+        skipped_names |= matches
+        if not matches:
+            remaining.append(record)
+    for name in sorted(skipped_names):
+        yield Verdict(name, "", "skipped", "as asked")
+    for record, (status, remark) in zip(remaining, _verify_in_parallel(remaining, root), strict=True):
         yield Verdict(record.shipped, f"{record.benchmark.protocol} on {record.benchmark.dataset}", status, remark)
 
 
-def _names(record: Record) -> set[str]:
-    """What --skip may call a record."""
-    return {record.shipped, f"{record.shipped}@{record.benchmark.dataset}"}
+def data_folder(root: Path, dataset: str) -> Path:
+    """Return the folder under `root` that holds a shipped dataset."""
+    if (root / dataset).is_dir():
+        return root / dataset
+    return root / DATASET_FOLDERS.get(dataset, dataset)
 
 
-def _judge_all(records: Sequence[Record], root: Path) -> Iterator[tuple[str, str]]:
-    """Yield each record's status and remark. Runs several processes, since one small tile keeps few cores busy."""
-    threads, judge = torch.get_num_threads(), partial(_judge, root=root)
-    count = min(threads, len(records), _MOST_PROCESSES)
-    if count < 2:
-        yield from map(judge, records)
+def _verify_in_parallel(records: Sequence[Record], root: Path) -> Iterator[tuple[str, str]]:
+    """Yield each record's status and remark. Use several processes, since one small tile keeps few cores busy."""
+    verify = partial(_verify_record, root=root)
+    threads = torch.get_num_threads()
+    processes = min(threads, len(records), MAX_PROCESSES)
+    if processes < 2:
+        yield from map(verify, records)
         return
-    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker, (threads // count,)) as pool:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(processes, context, initializer=_init_worker, initargs=(threads // processes,)) as pool:
         try:
-            yield from pool.map(judge, records)
+            yield from pool.map(verify, records)
         except KeyboardInterrupt:  # or the workers would go on to the next record
             for worker in multiprocessing.active_children():
                 worker.terminate()
             raise
 
 
-def _start_worker(threads: int) -> None:
+def _init_worker(threads: int) -> None:
     torch.set_num_threads(threads)
     sys.stderr = io.StringIO()  # several progress bars would overwrite each other
 
 
-def _judge(record: Record, root: Path) -> tuple[str, str]:
+def _verify_record(record: Record, root: Path) -> tuple[str, str]:
     benchmark = record.benchmark
     folder = data_folder(root, benchmark.dataset)
     if not folder.is_dir():
@@ -82,22 +97,29 @@ def _judge(record: Record, root: Path) -> tuple[str, str]:
     try:
         if read_config(Path(resolve(record.shipped))).sha256 != record.sha256:
             return "off", "the record is of other weights"
-        captions, objects = benchmark.protocol == "captions", benchmark.protocol == "objects"
-        options = dict(record.options)
-        trial = run_evaluation(record.shipped, folder, benchmark.dataset, benchmark.split, captions, options, objects)
+        evaluation = run_evaluation(
+            record.shipped,
+            folder,
+            benchmark.dataset,
+            benchmark.split,
+            captions=benchmark.protocol == "captions",
+            objects=benchmark.protocol == "objects",
+            options=dict(record.options),
+        )
     except ZooError as error:
         return "off", str(error)
-    if fingerprint([trial]) != benchmark.fingerprint:
+    if fingerprint_labels([evaluation]) != benchmark.fingerprint:
         return "off", f"{folder} has other ids or masks than the record's data"
-    scores = trial.summarise(trial.parts.sum(axis=0))
-    tolerance = _TOLERANCES[benchmark.protocol]
-    remarks = {
-        name: f"{name} {scores.get(name, float('nan')):.3f}, recorded {value:.3f}"
-        for name, value in record.headline().items()
-    }
-    off = [
-        remarks[name]
-        for name, value in record.headline().items()
-        if name not in scores or abs(scores[name] - value) > tolerance * abs(value) + 1e-4
-    ]
-    return ("off", "; ".join(off)) if off else ("ok", next(iter(remarks.values())))
+
+    scores = evaluation.record_scores(evaluation.total)
+    matching, differing = [], []
+    for name, recorded in record.headline().items():
+        measured = scores.get(name, math.nan)
+        remark = f"{name} {measured:.3f}, recorded {recorded:.3f}"
+        if abs(measured - recorded) <= RELATIVE_TOLERANCES[benchmark.protocol] * abs(recorded) + 1e-4:
+            matching.append(remark)
+        else:
+            differing.append(remark)
+    if differing:
+        return "off", "; ".join(differing)
+    return "ok", matching[0]

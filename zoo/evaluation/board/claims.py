@@ -1,4 +1,4 @@
-"""Whether two results differ by more than noise, and so what each part of a model gains beside its paper's claim."""
+"""Significance tests between results, and the leaderboard's table of ablations beside what the papers claim."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from scipy import stats
 
-from zoo.evaluation.board.pages import METRICS, Cell, Table
+from zoo.evaluation.board.pages import SCORE_COLUMNS, Cell, Table
 from zoo.evaluation.board.records import Interval, Record, read_records
 from zoo.utils.settings import Settings
 from zoo.utils.text import read_yaml
 
-_LEAST_PAIRS = 3
-_HEADER = ["Part", "Score", "Seeds", "With", "Without", "Our gain", "Verdict", "The paper's gain"]
-_METHOD = (
+MIN_PAIRED_SEEDS = 3
+HEADER = ["Part", "Score", "Seeds", "With", "Without", "Our gain", "Verdict", "The paper's gain"]
+METHOD = (
     "Short runs of equal steps, as means over seeds ± their standard deviation. A gain is within noise unless it "
     "passes a test at 95%: a paired t-test over three seeds or more, and else Welch's, over two seeds or with one over "
     "the test images. So few seeds can miss a real gain, and a short run can undersell a part that is slow to learn."
@@ -29,30 +29,32 @@ class Arm(NamedTuple):
     scores: Sequence[Interval]
 
     @classmethod
-    def of(cls, records: Sequence[Record], score: str) -> "Arm":
-        """Collect a score from records, each of which is of one seed or of several."""
+    def of(cls, records: Sequence[Record], metric: str) -> "Arm":
+        """Collect one score from records, each of which is of one seed or of several."""
         runs: list[tuple[int | None, Interval]] = []
         for record in records:
             if len(record.seeds) > 1:
-                values = record.by_seed[score]
-                runs += [(seed, Interval(x, x, x)) for seed, x in zip(record.seeds, values, strict=True)]
+                for seed, value in zip(record.seeds, record.by_seed[metric], strict=True):
+                    runs.append((seed, Interval(value, value, value)))
             else:
-                runs.append((record.seed, record.scores[score]))
+                runs.append((record.seed, record.scores[metric]))
         runs.sort(key=lambda run: run[0] or 0)
         return cls([seed for seed, _ in runs], [interval for _, interval in runs])
 
     @property
     def values(self) -> list[float]:
-        return [score.value for score in self.scores]
+        return [interval.value for interval in self.scores]
 
     def text(self, decimals: int = 1) -> str:
-        """The mean, and with several seeds their standard deviation."""
-        spread = f" ± {stdev(self.values):.{decimals}f}" if len(self.scores) > 1 else ""
-        return f"{mean(self.values):.{decimals}f}{spread}"
+        """Format the mean and, with several seeds, the standard deviation."""
+        text = f"{mean(self.values):.{decimals}f}"
+        if len(self.scores) > 1:
+            text += f" ± {stdev(self.values):.{decimals}f}"
+        return text
 
 
 class Difference(NamedTuple):
-    """The first arm's mean less the second's, half the width of its 95% interval, and the name of the test."""
+    """The first arm's mean minus the second's, the half-width of its 95% interval, and the name of the test."""
 
     value: float
     margin: float
@@ -64,24 +66,30 @@ class Difference(NamedTuple):
 
 
 def difference(first: Arm, second: Arm) -> Difference:
-    """By a paired t-test if both ran the same three seeds or more, and else by Welch's test."""
+    """Compare two arms by a paired t-test if both ran the same three or more seeds, and else by Welch's test."""
     value = mean(first.values) - mean(second.values)
-    if first.seeds == second.seeds and len(set(first.seeds)) == len(first.seeds) >= _LEAST_PAIRS:
+    num_seeds = len(first.seeds)
+    is_paired = first.seeds == second.seeds and len(set(first.seeds)) == num_seeds
+    if is_paired and num_seeds >= MIN_PAIRED_SEEDS:
         gains = [one - other for one, other in zip(first.values, second.values, strict=True)]
-        margin = stats.t.ppf(0.975, len(gains) - 1) * stdev(gains) / math.sqrt(len(gains))
+        margin = stats.t.ppf(0.975, num_seeds - 1) * stdev(gains) / math.sqrt(num_seeds)
         return Difference(value, float(margin), "paired t-test")
-    errors = [_squared_error(first.scores), _squared_error(second.scores)]
-    variance = sum(error for error, _ in errors)
-    denominator = sum(error**2 / freedom for error, freedom in errors)  # of the Welch-Satterthwaite equation
-    critical = stats.t.ppf(0.975, variance**2 / denominator if denominator else math.inf)
-    return Difference(value, float(critical * math.sqrt(variance)), "Welch's test")
+
+    first_variance, first_dof = _variance_of_mean(first)
+    second_variance, second_dof = _variance_of_mean(second)
+    variance = first_variance + second_variance
+    denominator = first_variance**2 / first_dof + second_variance**2 / second_dof  # Welch-Satterthwaite
+    dof = variance**2 / denominator if denominator else math.inf
+    return Difference(value, float(stats.t.ppf(0.975, dof) * math.sqrt(variance)), "Welch's test")
 
 
-def _squared_error(seeds: Sequence[Interval]) -> tuple[float, float]:
-    """The squared standard error of the mean, and its degrees of freedom. For one seed, use its bootstrap interval."""
-    if len(seeds) == 1:
-        return ((seeds[0].high - seeds[0].low) / (2 * stats.norm.ppf(0.975))) ** 2, math.inf
-    return stdev(score.value for score in seeds) ** 2 / len(seeds), len(seeds) - 1
+def _variance_of_mean(arm: Arm) -> tuple[float, float]:
+    """Return the squared standard error and its degrees of freedom. For one seed, use its bootstrap interval."""
+    if len(arm.scores) == 1:
+        _, low, high = arm.scores[0]
+        standard_error = (high - low) / (2 * stats.norm.ppf(0.975))
+        return standard_error**2, math.inf
+    return stdev(arm.values) ** 2 / len(arm.scores), len(arm.scores) - 1
 
 
 class Claim(Settings):
@@ -96,6 +104,8 @@ class Claim(Settings):
 
 
 class Claims(Settings):
+    """The contents of `claims.yaml`. `reported` has rows of model, data and the paper's own result."""
+
     format: int = 1
     claims: list[Claim]
     reported: list[tuple[str, str, str]]
@@ -108,32 +118,40 @@ def claim_tables(folder: Path, ranked: Sequence[Record]) -> list[Table]:
         return []
     content = Claims.parse(read_yaml(path), path)
     records = [*read_records(folder / "claims"), *ranked]
+    measured = [_claim_row(claim, records) for claim in content.claims]
     reported = [[Cell(text) for text in row] for row in content.reported]
     remark = "On data that we lack. They compare with nothing above."
     return [
-        Table("Do the papers' claims hold?", _METHOD, _HEADER, [_row(claim, records) for claim in content.claims]),
+        Table("Do the papers' claims hold?", METHOD, HEADER, measured),
         Table("As reported by the papers", remark, ["Model", "Data", "Reported"], reported),
     ]
 
 
-def _row(claim: Claim, records: Sequence[Record]) -> list[Cell]:
-    wanted = [(claim.full, claim.score), (claim.ablated, claim.ablated_score or claim.score)]
-    chosen = [[record for record in records if record.name == name and key in record.scores] for name, key in wanted]
-    arms = [Arm.of(arm, key) for arm, (_, key) in zip(chosen, wanted, strict=True)]
-    benchmarks = {record.benchmark for arm in chosen for record in arm}
-    if not all(chosen) or len(benchmarks) > 1:
+def _claim_row(claim: Claim, records: Sequence[Record]) -> list[Cell]:
+    ablated_metric = claim.ablated_score or claim.score
+    full_records = [record for record in records if record.name == claim.full and claim.score in record.scores]
+    ablated_records = [record for record in records if record.name == claim.ablated and ablated_metric in record.scores]
+    benchmarks = {record.benchmark for record in full_records + ablated_records}
+    if not full_records or not ablated_records or len(benchmarks) > 1:
         return [Cell(text) for text in (claim.part, "", "", "", "", "", "not measured", claim.paper)]
-    benchmark, seeds = benchmarks.pop(), min(len(arm.seeds) for arm in arms)
-    metric = METRICS[benchmark.protocol][claim.score]
-    found = difference(*arms)
-    gain = metric.sign * found.value
-    effect = "helps" if gain > 0 else "harms"
+
+    (benchmark,) = benchmarks
+    column = SCORE_COLUMNS[benchmark.protocol][claim.score]
+    full = Arm.of(full_records, claim.score)
+    ablated = Arm.of(ablated_records, ablated_metric)
+    result = difference(full, ablated)
+    gain = column.sign * result.value
+    verdict = "within noise"
+    if result.beats_noise:
+        verdict = "helps" if gain > 0 else "harms"
+    num_seeds = min(len(full.seeds), len(ablated.seeds))
     return [
         Cell(claim.part),
-        Cell(f"{metric.title} on {benchmark.dataset}"),
-        Cell(str(seeds), seeds),
-        *(Cell(arm.text(), mean(arm.values)) for arm in arms),
+        Cell(f"{column.title} on {benchmark.dataset}"),
+        Cell(str(num_seeds), num_seeds),
+        Cell(full.text(), mean(full.values)),
+        Cell(ablated.text(), mean(ablated.values)),
         Cell(f"{gain:+.1f}", gain),
-        Cell(effect if found.beats_noise else "within noise"),
+        Cell(verdict),
         Cell(claim.paper),
     ]

@@ -1,12 +1,13 @@
-"""One result, as a JSON file."""
+"""Result records: the JSON file behind a row of the leaderboard, and how it is made from one or several evaluations."""
 
 import json
 import re
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
+from zoo.evaluation.protocols import ProtocolName
 from zoo.utils.files import PACKAGE, write_text
 from zoo.utils.settings import Settings
 from zoo.utils.text import read_json
@@ -14,18 +15,16 @@ from zoo.utils.text import read_json
 # The wheel holds the records inside the package; a checkout holds them beside it.
 RESULTS = PACKAGE / "results" if (PACKAGE / "results").is_dir() else PACKAGE.parent / "benchmarks" / "results"
 
-Protocol = Literal["segmentation", "objects", "clicks", "captions"]
-
 
 class Benchmark(Settings):
-    """Only records with equal benchmarks are ranked together.
+    """A protocol on a split of a dataset. Only records with equal benchmarks are ranked together.
 
     Attributes:
         fingerprint: A hash of the split's ids and its decoded labels.
-        units: How many images, or blocks of a scene, the intervals were drawn from.
+        units: The number of images, or blocks of a scene, that the bootstrap resampled.
     """
 
-    protocol: Protocol
+    protocol: ProtocolName
     dataset: str
     split: str
     fingerprint: str = Field(pattern=r"^[0-9a-f]{16}$")
@@ -41,7 +40,7 @@ class Interval(NamedTuple):
 
 
 class Record(Settings):
-    """`docs/benchmarks.md` explains the fields."""
+    """One model's result on one benchmark. `docs/benchmarks.md` explains the fields."""
 
     format: int = 1
     name: str = Field(min_length=1, max_length=120)
@@ -75,22 +74,32 @@ class Record(Settings):
         return record_file(self.benchmark.protocol, self.benchmark.dataset, self.name)
 
     def headline(self) -> dict[str, float]:
-        return {name: score.value for name, score in self.scores.items()}
+        """Return the scores without their intervals."""
+        return {name: interval.value for name, interval in self.scores.items()}
 
     def write(self, path: Path) -> None:
-        """Write the record as JSON, with one field or score on each line."""
+        """Write the record as JSON, with one field or score on each line, so that diffs are easy to review."""
+        unused = None if self.seeds else {"seeds", "by_seed", "spread"}
+        fields = {name: _compact_json(value) for name, value in self.model_dump(exclude=unused).items()}
+        scores = {name: _compact_json(interval) for name, interval in self.scores.items()}
+        fields["scores"] = _multiline_json(scores, indent="  ")
+        write_text(path, _multiline_json(fields, indent="") + "\n")
 
-        def line(content: object) -> str:
-            return json.dumps(content, ensure_ascii=False)
 
-        left_out = None if self.seeds else {"seeds", "by_seed", "spread"}
-        fields = {name: line(content) for name, content in self.model_dump(exclude=left_out).items()}
-        fields["scores"] = "{\n" + ",\n".join(f"    {line(k)}: {line(v)}" for k, v in self.scores.items()) + "\n  }"
-        write_text(path, "{\n" + ",\n".join(f"  {line(name)}: {text}" for name, text in fields.items()) + "\n}\n")
+def _compact_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _multiline_json(items: dict[str, str], indent: str) -> str:
+    """Join values that are already JSON into an object with one key on each line."""
+    lines = ",\n".join(f"{indent}  {_compact_json(key)}: {text}" for key, text in items.items())
+    return f"{{\n{lines}\n{indent}}}"
 
 
 def record_file(*words: str) -> str:
-    return re.sub(r"[\W_]+", "-", " ".join(words).lower()).strip("-") + ".json"
+    """Join words into a record's file name, such as `segmentation-dlrsd-my-net.json`."""
+    slug = re.sub(r"[\W_]+", "-", " ".join(words).lower()).strip("-")
+    return f"{slug}.json"
 
 
 def read_record(path: Path) -> Record:

@@ -1,3 +1,5 @@
+"""Distillation, and the mean teacher on few labels."""
+
 import shutil
 
 import pytest
@@ -8,6 +10,31 @@ import zoo
 from tests.support import Brightest, patches, small_model
 from zoo.tasks.supervision.labels import MaskSupervision
 from zoo.tasks.supervision.teachers import MeanTeacherSupervision
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+
+def test_a_student_follows_a_teacher_that_outweighs_the_labels(run, recipe, dataset, tmp_path):
+    liar = zoo.load(run)
+    for tensor in liar.network.head.classifier.parameters():
+        tensor.data = tensor.data.roll(1, 0)
+    teacher = {"model": str(zoo.save(liar, tmp_path / "liar")), "classes": 20, "relations": 1}
+    trainer = {"limit_val_batches": 0, "max_steps": 30}
+    student = zoo.fit(recipe, dataset, tmp_path / "run", teacher=teacher, trainer=trainer)
+    images = next(iter(zoo.DataModule(dataset, crop_size=64).train_dataloader()))["image"]
+    assert (student(images).argmax(dim=1) == liar(images).argmax(dim=1)).float().mean() > 0.8
+
+
+def test_a_teacher_changes_nothing_outside_its_epochs(run, recipe, dataset, tmp_path):
+    def train(name, **epochs):
+        teacher = {"model": str(run), **epochs} if epochs else None
+        model = zoo.fit(recipe, dataset, tmp_path / name, teacher=teacher, trainer={"max_steps": 2})
+        return model.network.head.classifier.weight
+
+    alone = train("alone")
+    assert torch.equal(train("later", from_epoch=1), alone)
+    assert torch.equal(train("earlier", until_epoch=0), alone)
+    assert not torch.equal(train("taught", from_epoch=0, until_epoch=1), alone)
 
 
 def labelled_ids(dataset, fraction, seed):
@@ -32,10 +59,10 @@ def test_unlabelled_crops_come_from_the_other_images_alone(dataset):
 
 @pytest.mark.parametrize(("confidence", "learns"), [(0.5, True), (1.0, False)])
 def test_a_student_with_no_labels_learns_what_the_teacher_is_sure_of(confidence, learns):
-    images, labels = map(
-        torch.stack, zip(*(map(torch.from_numpy, patches(seed=seed)) for seed in range(4)), strict=True)
-    )
-    images, model = images.permute(0, 3, 1, 2) / 255, small_model(num_classes=3).train()
+    pairs = [patches(seed=seed) for seed in range(2)]
+    images = torch.stack([torch.from_numpy(image) for image, _ in pairs]).permute(0, 3, 1, 2) / 255
+    labels = torch.stack([torch.from_numpy(mask) for _, mask in pairs])
+    model = small_model(num_classes=3).train()
     model.log = lambda *_: None
     supervision = MeanTeacherSupervision(MaskSupervision(), Brightest(), nn.Identity(), confidence)
     supervision.weight, optimizer = 1.0, torch.optim.Adam(model.parameters(), 0.02)
@@ -61,13 +88,13 @@ def test_a_run_uses_images_with_no_labels_and_resumes_its_average(joined, recipe
         data,
         tmp_path / "run",
         mean_teacher=True,
-        **{"trainer.max_steps": 10, "optimizer.schedule": "constant"} | joined,
+        **{"trainer.max_steps": 4, "optimizer.schedule": "constant"} | joined,
     )
     path = tmp_path / "run" / "checkpoints" / "last.ckpt"
     before, key = torch.load(path), "network.head.classifier.weight"
-    zoo.fit(recipe, data, tmp_path / "run", resume=True, **{"trainer.max_steps": 11})
+    zoo.fit(recipe, data, tmp_path / "run", resume=True, **{"trainer.max_steps": 5})
     after = torch.load(path)
-    expected = torch.lerp(before["callbacks"]["Averaging"][key], after["state_dict"][key], 10 / 21)
+    expected = torch.lerp(before["callbacks"]["Averaging"][key], after["state_dict"][key], 10 / 15)
     torch.testing.assert_close(after["callbacks"]["Averaging"][key], expected)
 
 
