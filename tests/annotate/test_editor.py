@@ -11,6 +11,7 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
 import zoo
+from tests.annotate.support import discover_labels
 from tests.support import (
     STORED,
     UTM,
@@ -18,7 +19,6 @@ from tests.support import (
     boxes,
     on_map,
     patches,
-    read_labels,
     write_picture,
     write_polygons,
     write_raster,
@@ -36,7 +36,7 @@ def expected(red=255, blue=255, rest=255):
 
 
 def stored(tmp_path, name="a"):
-    return read_labels(tmp_path / "out")[1][name]
+    return discover_labels(tmp_path / "out")[1][name]
 
 
 def test_the_folder_is_a_dataset_after_each_step(start, tmp_path):

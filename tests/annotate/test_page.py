@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import boxes, read_labels
+from tests.annotate.support import discover_labels
+from tests.support import boxes
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -76,7 +77,7 @@ def test_labelling_with_mouse_and_keys(page, tmp_path):
     expect(page.locator("#images option:checked")).to_have_text("2/2 b & é.png")
 
     wanted = np.select([boxes()[..., 0] == 220, boxes()[..., 2] == 220], [1, 3], 0)
-    assert (read_labels(tmp_path / "out")[1]["a"] == wanted).all()
+    assert (discover_labels(tmp_path / "out")[1]["a"] == wanted).all()
 
 
 def test_clicks_land_right_after_a_zoom_and_a_pan(page):
@@ -161,9 +162,9 @@ def test_brush_polygon_and_suggestions(page, tmp_path):
     press(page, "s")
     page.mouse.click(*on_screen(page, 100, 40))
     settle(page)
-    assert read_labels(tmp_path / "out")[1]["a"][[40, 30, 52], [100, 40, 16]].tolist() == [2, 1, 255]
+    assert discover_labels(tmp_path / "out")[1]["a"][[40, 30, 52], [100, 40, 16]].tolist() == [2, 1, 255]
     press(page, "a")
-    assert 255 not in read_labels(tmp_path / "out")[1]["a"]
+    assert 255 not in discover_labels(tmp_path / "out")[1]["a"]
 
 
 def test_the_list_of_classes_on_a_low_screen(page):
@@ -196,4 +197,4 @@ def test_a_dragged_box_selects_and_a_click_corrects_it(page, tmp_path):
     drag(page, on_screen(page, 55, 65), on_screen(page, 5, 15))
     page.mouse.click(*on_screen(page, 90, 50))
     press(page, "Enter")
-    assert ((read_labels(tmp_path / "out")[1]["a"] == 1) == (boxes().max(axis=2) == 220)).all()
+    assert ((discover_labels(tmp_path / "out")[1]["a"] == 1) == (boxes().max(axis=2) == 220)).all()

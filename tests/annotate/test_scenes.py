@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from tests.annotate.support import discover_labels
 from tests.data.test_control_points import PLACES
-from tests.support import UTM, Flood, boxes, read_labels, write_raster
+from tests.support import UTM, Flood, boxes, write_raster
 from zoo.annotate.editor import Editor, Request
 from zoo.annotate.project import Project
 from zoo.inference.predictor import PredictOptions
@@ -34,6 +35,6 @@ def test_an_accepted_object_comes_back_on_its_pixels(tmp_path, write):
         editor.act("mark", Request(points=[(30, 40)]))
         editor.act("accept", Request(value=1))
         share = editor.act("rest", Request(view=(0, 0, 240, 200)))["classes"][1]["share"]
-    labels = read_labels(tmp_path / "out")[1]["a"]
+    labels = discover_labels(tmp_path / "out")[1]["a"]
     assert (labels == 1).mean() == pytest.approx(share)
     assert np.mean(labels != (IMAGE[..., 0] == 220)) < 0.002

@@ -8,13 +8,13 @@ import pytest
 from shapely import box
 
 import zoo
+from tests.annotate.support import discover_labels
 from tests.support import (
     SMALL,
     UTM,
     Brightest,
     on_map,
     patches,
-    read_labels,
     write_picture,
     write_polygons,
     write_raster,
@@ -54,8 +54,8 @@ def test_our_outputs_keep_their_classes_even_those_that_they_lack(root, file):
     output, polygons = (root / file, None) if file.endswith("tif") else (None, root / file)
     expected = Brightest().predict(image).labels
     map_to(output, image, polygons=polygons)
-    module, labels = read_labels(root)
-    assert (module.classes, module.description.display_colors) == (NAMES, COLORS)
+    config, labels = discover_labels(root)
+    assert (config.class_names, config.display_colors) == (NAMES, COLORS)
     assert np.array_equal(labels["a"], expected)
 
 
@@ -74,9 +74,9 @@ def test_edited_polygons_go_by_their_names(root):
         crs=meta["crs"],
         geometry_type="Polygon",
     )
-    module, labels = read_labels(root)
-    assert np.array_equal(np.array(module.classes)[labels["a"]], np.array(["roof", "background", "lake"])[LABELS])
-    assert module.description.classes[module.classes.index("roof")].value == 0
+    config, labels = discover_labels(root)
+    assert np.array_equal(np.array(config.class_names)[labels["a"]], np.array(["roof", "background", "lake"])[LABELS])
+    assert config.classes[config.class_names.index("roof")].value == 0
 
 
 def test_the_maps_of_two_models_are_joined_by_name(root):
@@ -84,9 +84,9 @@ def test_the_maps_of_two_models_are_joined_by_name(root):
     others = ["pond", "roof", "sand"]
     map_to(root / "masks" / "a.tif", root / "images" / "a.tif")
     map_to(root / "masks" / "b.tif", root / "images" / "b.tif", others)
-    module, labels = read_labels(root)
-    assert module.classes == [*NAMES, "sand"]
-    assert np.array_equal(np.array(module.classes)[labels["b"]], np.array(others)[LABELS])
+    config, labels = discover_labels(root)
+    assert config.class_names == [*NAMES, "sand"]
+    assert np.array_equal(np.array(config.class_names)[labels["b"]], np.array(others)[LABELS])
 
 
 @pytest.mark.parametrize("outside", ["background", "unlabelled"])
@@ -168,13 +168,13 @@ def test_a_run_is_scored_on_a_folder_of_another_kind(root, run):
 def test_a_description_renames_reorders_or_picks_a_maps_classes(root, description, expected):
     map_to(root / "masks" / "a.tif", root / "images" / "a.tif")
     (root / "dataset.yaml").write_text(description)
-    assert np.array_equal(read_labels(root)[1]["a"], np.array(expected)[LABELS])
+    assert np.array_equal(discover_labels(root)[1]["a"], np.array(expected)[LABELS])
 
 
 def test_polygons_have_one_class_for_a_name_in_any_case(root):
     write_squares(root, {0: "roof", 1: "ROOF", 2: "Background"})
-    module, labels = read_labels(root)
-    assert [name.lower() for name in module.classes] == ["background", "roof"]
+    config, labels = discover_labels(root)
+    assert [name.lower() for name in config.class_names] == ["background", "roof"]
     assert np.array_equal(labels["a"], LABELS < 2)
 
 
@@ -195,8 +195,8 @@ def test_our_outputs_are_joined_by_name_in_any_case(root, file):
     for name, names in (("a", NAMES), ("b", ["POND", "Roof", "grass"])):
         output, polygons = (root / file.format(name), None)[:: 1 if file.endswith("tif") else -1]
         map_to(output, root / "images" / f"{name}.tif", names, polygons=polygons)
-    module, labels = read_labels(root)
-    assert module.classes == NAMES
+    config, labels = discover_labels(root)
+    assert config.class_names == NAMES
     assert np.array_equal(labels["b"], np.array([2, 0, 1])[LABELS])
 
 
@@ -204,7 +204,7 @@ def test_a_list_of_names_that_gives_one_to_two_values_is_refused(root):
     write_picture(root / "masks" / "a.png", LABELS)
     (root / "classes.txt").write_text("grass\nroof\nROOF")
     with pytest.raises(zoo.ZooError, match=r"classes\.txt: gives one name to two classes"):
-        read_labels(root)
+        discover_labels(root)
 
 
 def test_the_annotator_adds_no_class_for_another_case(root):

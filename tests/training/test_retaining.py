@@ -12,7 +12,7 @@ SHORT = {
     "minutes": None,
     "trainer.max_steps": 25,
     "data.batch_size": 4,
-    "data.crop_size": 64,
+    "data.crop_size": 32,
     "data.val_chips": 2,
     "optimizer.frozen_blocks": 0,
 }

@@ -13,7 +13,7 @@ from zoo.training import callbacks
 
 pytestmark = pytest.mark.usefixtures("no_report")
 ON_CPU = {"trainer.accelerator": "cpu", "trainer.precision": "32-true"}
-QUICK = {"data.crop_size": 64, "data.batch_size": 4, "data.epoch_size": 40, **ON_CPU}
+QUICK = {"data.crop_size": 32, "data.batch_size": 4, "data.epoch_size": 40, **ON_CPU}
 
 
 def test_the_run_folder_repeats_the_run(run, dataset, tmp_path):
@@ -111,7 +111,9 @@ def test_the_stem_learns_only_for_other_bands(bands, is_frozen, run, dataset, tm
 @pytest.mark.parametrize("name", zoo.list_models(pretrained=True))
 def test_any_shipped_model_can_be_fine_tuned(name, dataset, tmp_path):
     recipe = "finetune" if maps_classes(name) else "agmsseg/finetune"
-    model = zoo.fit(recipe, dataset, tmp_path, start_from=name, **QUICK | {"trainer.max_steps": 2})
+    model = zoo.fit(
+        recipe, dataset, tmp_path, start_from=name, **QUICK | {"trainer.max_steps": 2, "data.crop_size": 64}
+    )
     assert model.info.started_from == name
     assert zoo.load(name).info.license in model.info.license
 

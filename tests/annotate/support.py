@@ -1,0 +1,14 @@
+from zoo.data.datasets.description import read_description
+from zoo.data.datasets.discovery import discover
+from zoo.data.datasets.pairs import Pair
+from zoo.data.datasets.samples import find_samples
+
+
+def discover_labels(root):
+    """A dataset's config, and each image's labels by id. Unlike a DataModule, this spends no time choosing a split."""
+    config, _, _ = discover(root, read_description(root, None), False)
+    labels = {}
+    for sample in find_samples(root, config):
+        with Pair(sample, config) as pair:
+            labels[sample.id] = pair.read()[1]
+    return config, labels
