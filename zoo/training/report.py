@@ -60,7 +60,7 @@ def write_report(
         results, missed_classes = _segmentation_results(model, chips, indices, device)
 
     warnings = []
-    background_warning = missing_background(datamodule.chips("train"))
+    no_background = missing_background(datamodule.chips("train"))
     if missed_classes:
         message = (
             f"The model never finds {some(missed_classes)}, whatever its accuracy says. "
@@ -68,8 +68,8 @@ def write_report(
         )
         warn(message)
         warnings.append(message)
-    if background_warning:
-        warnings.append(background_warning)
+    if no_background:
+        warnings.append(no_background)
     page = render_page(
         template,
         info=model.info,
