@@ -14,13 +14,13 @@ import numpy as np
 import torch
 
 import zoo
-from zoo.annotate.box_masks import SETTINGS, network_outputs
-from zoo.data.datasets.pairs import Pair
-from zoo.data.labels.boxes import boxes_of_mask
-from zoo.metrics.confusion import Confusion, score
+from zoo.annotate.box_masks import GENERATOR_SETTINGS, compute_network_outputs
+from zoo.data.labels.shapes import boxes_from_mask
+from zoo.data.reader import SampleReader
+from zoo.metrics.confusion import ConfusionMatrix, score
 from zoo.ops.boxes import Boxes
-from zoo.tasks.supervision.box_masks import generate
-from zoo.tasks.supervision.box_settings import PAPER, GeneratorSettings
+from zoo.tasks.supervision.box_masks import generate_masks
+from zoo.tasks.supervision.box_settings import PAPER_SETTINGS, GeneratorSettings
 
 CONTEXT, LEAST_KEPT, GRABCUT_STEPS = 16, 0.15, 5
 ADDITIONS = {
@@ -54,21 +54,23 @@ def grabcut(images: torch.Tensor, boxes: Boxes) -> np.ndarray:
 
 
 def generated(model: Any, settings: GeneratorSettings, images: torch.Tensor, boxes: Boxes) -> np.ndarray:
-    return generate(images, [boxes], network_outputs(model, images) if model else None, settings).labels(0)[0]
+    return generate_masks(images, [boxes], compute_network_outputs(model, images) if model else None, settings).labels(
+        0
+    )[0]
 
 
 def methods(model: Any) -> dict[str, Method]:
     found: dict[str, Method] = {
         "filled boxes": lambda images, boxes: boxes.filled(images.shape[2:], 0),
         "GrabCut": grabcut,
-        "the paper's, on the image alone": partial(generated, None, PAPER),
-        "the paper's": partial(generated, model, settings := PAPER),
+        "the paper's, on the image alone": partial(generated, None, PAPER_SETTINGS),
+        "the paper's": partial(generated, model, settings := PAPER_SETTINGS),
     }
     for name, keys in ADDITIONS.items():
-        settings = settings.model_copy(update={key: getattr(SETTINGS, key) for key in keys})
+        settings = settings.model_copy(update={key: getattr(GENERATOR_SETTINGS, key) for key in keys})
         found[f"+ {name}"] = partial(generated, model, settings)
-    assert settings == SETTINGS, "the last row is to be zoo.masks_from_boxes"
-    return found | {"ours, on the image alone": partial(generated, None, SETTINGS)}
+    assert settings == GENERATOR_SETTINGS, "the last row is to be zoo.masks_from_boxes"
+    return found | {"ours, on the image alone": partial(generated, None, GENERATOR_SETTINGS)}
 
 
 def main() -> None:
@@ -79,13 +81,13 @@ def main() -> None:
     args = parser.parse_args()
     data, tiles = zoo.DataModule(args.data, "dlrsd_objects"), []
     for sample in data.samples[args.split]:
-        with Pair(sample, data.description) as pair:
+        with SampleReader(sample, data.description) as pair:
             pixels, truth = pair.read()
-        tiles.append((torch.from_numpy(pixels)[None], boxes_of_mask(truth, 0), torch.from_numpy(truth)))
+        tiles.append((torch.from_numpy(pixels)[None], boxes_from_mask(truth, 0), torch.from_numpy(truth)))
     crowded = max(tiles, key=lambda tile: len(tile[1].labels))
     print(f"{len(tiles)} tiles; the most crowded has {len(crowded[1].labels)} boxes")
     for name, method in methods(zoo.load(args.model)).items():
-        confusion = Confusion(len(data.classes))
+        confusion = ConfusionMatrix(len(data.classes))
         for images, boxes, labels in tiles:
             confusion.update(torch.from_numpy(method(images, boxes)) if len(boxes.labels) else 0 * labels, labels)
         start = time.perf_counter()

@@ -36,7 +36,7 @@ def compare_scores(data: str, output: Path, steps: int, sources: list[str], spli
 def compare_speed(data: str, source: str) -> None:
     """With trained weights, in the second stage, and with the reading of each batch."""
     plan, model = read_recipe(RECIPE, {})[1], zoo.load(source).train().to(memory_format=torch.channels_last)
-    model.loss, model.box_supervision, model.share_done = plan.loss, plan.boxes, 1.0
+    model.loss, model.box_supervision, model.progress_override = plan.loss, plan.boxes, 1.0
     model.log = lambda *_, **__: None  # type: ignore[method-assign]
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-6, fused=True)
     variants: list[dict[str, Any]] = [dict(plan.data) | {"as_boxes": own} for own in (False, True)]

@@ -14,9 +14,9 @@ import torch
 import torch.nn.functional as F
 
 import zoo
-from zoo.data.datasets.description import DatasetConfig
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import Sample
+from zoo.data.config import DatasetConfig
+from zoo.data.reader import SampleReader
+from zoo.data.samples import Sample
 from zoo.metrics.captions import meteor, rouge_l, score_text
 from zoo.utils.progress import progress
 from zoo.utils.text import tokenize
@@ -25,7 +25,7 @@ TIMED_TILES = 21
 
 
 def read(sample: Sample, description: DatasetConfig) -> torch.Tensor:
-    with Pair(sample, description) as pair:
+    with SampleReader(sample, description) as pair:
         return torch.from_numpy(pair.read()[0])[None].contiguous(memory_format=torch.channels_last)
 
 

@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 import zoo
-from zoo.evaluation.board.checking import data_folder
-from zoo.evaluation.board.recording import make_record
-from zoo.evaluation.board.records import RESULTS, record_file
+from zoo.evaluation.leaderboard import data_folder
 from zoo.evaluation.protocols import run_evaluation
+from zoo.evaluation.records import RESULTS_FOLDER, make_record, record_file_name
 from zoo.training.folder import is_run
 from zoo.utils.files import shipped_recipes
 from zoo.utils.text import dump_yaml, read_yaml
@@ -43,9 +42,11 @@ class Run(NamedTuple):
     def records(self) -> dict[str, Path]:
         paths = {}
         if self.variant:
-            paths[self.variant] = RESULTS / "claims" / record_file(self.variant, f"seed {self.settings['seed']}")
+            paths[self.variant] = (
+                RESULTS_FOLDER / "claims" / record_file_name(self.variant, f"seed {self.settings['seed']}")
+            )
         if self.row:
-            paths[self.row] = RESULTS / record_file("segmentation", self.dataset, self.row)
+            paths[self.row] = RESULTS_FOLDER / record_file_name("segmentation", self.dataset, self.row)
         return paths
 
 

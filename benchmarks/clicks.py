@@ -13,10 +13,10 @@ import cv2
 import numpy as np
 
 import zoo
-from zoo.evaluation.clicks import score_clicks, tiles_of
-from zoo.metrics.clicks import MOST_CLICKS, clicks_needed, corrective_clicks, iou, scored_objects
+from zoo.evaluation.clicks import iter_labelled_tiles, score_clicks
+from zoo.metrics.clicks import MAX_CLICKS, clicks_needed, iou, select_objects, simulate_clicks
 from zoo.tasks.interactive.module import InteractiveSegmenter
-from zoo.tasks.interactive.trials import LabelledTile
+from zoo.tasks.interactive.selection import LabelledTile
 from zoo.viz.pictures import save_figure
 from zoo.viz.reports import plot_clicks
 
@@ -59,9 +59,9 @@ def as_image(pixels: np.ndarray) -> np.ndarray:
 def compare_clicks(model: InteractiveSegmenter, name: str, tiles: Sequence[LabelledTile]) -> dict[str, list[float]]:
     curves = np.array(
         [
-            [iou(truth, mask) for mask in corrective_clicks(GrabCut(as_image(pixels)), truth, MOST_CLICKS)]
+            [iou(truth, mask) for mask in simulate_clicks(GrabCut(as_image(pixels)), truth, MAX_CLICKS)]
             for pixels, labels in tiles
-            for truth in scored_objects(labels)
+            for truth in select_objects(labels)
         ]
     )
     ours = score_clicks(model, tiles)
@@ -80,12 +80,12 @@ def compare_speed(model: InteractiveSegmenter, tiles: Sequence[LabelledTile]) ->
     size = (TIMED_SIDE, TIMED_SIDE)
     for pixels, labels in tiles:
         image = cv2.resize(as_image(pixels), size, interpolation=cv2.INTER_CUBIC)
-        for truth in scored_objects(cv2.resize(labels, size, interpolation=cv2.INTER_NEAREST))[:1]:
+        for truth in select_objects(cv2.resize(labels, size, interpolation=cv2.INTER_NEAREST))[:1]:
             start = time.perf_counter()
             session = model.session(image)
             encoding.append(time.perf_counter() - start)
             for tool in (Timed(session, ours), Timed(GrabCut(image), theirs)):
-                list(corrective_clicks(tool, truth, TIMED_CLICKS))
+                list(simulate_clicks(tool, truth, TIMED_CLICKS))
     click, peer = np.median(ours), np.median(theirs)
     print(f"a click: {click * 1e3:.0f} ms; GrabCut {peer * 1e3:.0f} ms; {peer / click:.1f}× as fast")
     print(f"encoding, once: {np.median(encoding):.2f} s")
@@ -107,7 +107,7 @@ def main() -> None:
         data = zoo.DataModule(args.data / folder, name)
         samples = data.samples[args.split]
         spread = [samples[index * len(samples) // args.tiles] for index in range(args.tiles)]
-        tiles[name] = list(tiles_of(spread, data.description))
+        tiles[name] = list(iter_labelled_tiles(spread, data.description))
         if args.only != "speed":
             curves |= compare_clicks(model, name, tiles[name])
     if args.only != "clicks":

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import zoo
-from zoo.utils.text import table
+from zoo.utils.text import format_table
 
 
 def main() -> None:
@@ -47,7 +47,7 @@ def main() -> None:
         found = classes_of(model, args.others)
         figures = [classes_of(model, [args.tile]) == on_tile, found == elsewhere, *(found == name for name in names)]
         rows.append([label, *(f"{np.mean(figure):.1%}" for figure in figures)])
-    print(table(rows, "<" + ">" * (len(rows[0]) - 1)))
+    print(format_table(rows, "<" + ">" * (len(rows[0]) - 1)))
 
 
 if __name__ == "__main__":

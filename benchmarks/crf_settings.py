@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 import zoo
-from zoo.metrics.confusion import Confusion, score
+from zoo.metrics.confusion import ConfusionMatrix, score
 from zoo.nn import DenseCRF
 
 # The first value of each is where the search starts.
@@ -40,7 +40,7 @@ def main() -> None:
 
     @cache
     def miou(**settings: Any) -> float:
-        crf, confusion = DenseCRF(len(classes), **settings), Confusion(len(classes))
+        crf, confusion = DenseCRF(len(classes), **settings), ConfusionMatrix(len(classes))
         for logits, images, masks in batches:
             confusion.update(crf(logits, images).max(dim=1).indices, masks)
         found = score(confusion.counts, classes).miou

@@ -10,9 +10,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import zoo
-from zoo.evaluation.board.recording import make_record
-from zoo.evaluation.board.records import RESULTS
 from zoo.evaluation.protocols import run_evaluation
+from zoo.evaluation.records import RESULTS_FOLDER, make_record
 from zoo.metrics.confusion import Scores
 
 FOLDS = [f"polsf_fold{number}" for number in range(1, 5)]
@@ -37,7 +36,7 @@ def main() -> None:
         folds.append(run_evaluation(model, args.data, fold, "test", False, {}))
         show(fold, folds[-1].scores)
     record = make_record(folds, "CRFAS's generator alone" if args.alone else "CRFAS", "polsf")
-    record.write(RESULTS / record.file_name)
+    record.write(RESULTS_FOLDER / record.file_name)
     print("The whole scene:", record.headline(), record.classes)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import zoo
 from zoo.cli import main as zoo_command
-from zoo.evaluation.board.recording import seeds_of
+from zoo.evaluation.records import read_seeds
 
 ARMS = {"mean_teacher": True, "labels_alone": False}
 
@@ -28,7 +28,7 @@ def main() -> None:
     for (arm, has_teacher), record in zip(ARMS.items(), records, strict=True):
         run = args.output / arm
         settings: dict[str, Any] = {"data.dataset": "dubai", "data.label_fraction": 0.1, "mean_teacher": has_teacher}
-        resume = bool(seeds_of(run))
+        resume = bool(read_seeds(run))
         zoo.fit("finetune", args.data, run, seeds=args.seeds, resume=resume, minutes=args.minutes, **settings)
         scoring = ["--model", str(run), "--data", args.data, "--dataset", "dubai", "--split", args.split]
         zoo_command(["evaluate", *scoring, "--record", record, "--overwrite"])

@@ -14,9 +14,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import zoo
-from zoo.evaluation.board.recording import make_record
-from zoo.evaluation.board.records import RESULTS
 from zoo.evaluation.protocols import run_evaluation
+from zoo.evaluation.records import RESULTS_FOLDER, make_record
 
 _SCHEDULE: dict[str, Any] = {"optimizer.schedule": "linear", "optimizer.warmup": 0.05}
 
@@ -45,7 +44,7 @@ def main() -> None:
             print(f"{name}, {minutes:g} min on {model.info.hardware}: {args.split} mIoU {trial.scores.miou:.1f}")
             if args.record:
                 record = make_record([trial], f"{name}, {minutes:g} minutes")
-                record.write(RESULTS / record.file_name)
+                record.write(RESULTS_FOLDER / record.file_name)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from scipy import ndimage
 
 import zoo
 from zoo.cli.demo import IMAGE
-from zoo.geo.rasters import windows
+from zoo.geo.rasters import iter_windows
 from zoo.geo.scene import Scene
 
 PATCH = 512
@@ -60,7 +60,7 @@ def write_scene(folder: Path, side: int, tiled: bool) -> None:
         (folder / kind).mkdir(parents=True)
         layout = {"dtype": patch.dtype, "compress": "deflate", "tiled": tiled, **place}
         with rasterio.open(folder / kind / "0.tif", "w", "GTiff", side, side, len(patch), **layout) as file:
-            for window in windows(side, side, PATCH):
+            for window in iter_windows(side, side, PATCH):
                 file.write(patch[:, : window.height, : window.width], window=window)
 
 

@@ -16,8 +16,8 @@ from rasterio import Affine
 from scipy import ndimage
 
 import zoo
-from zoo.geo.rasters import open_dataset
-from zoo.metrics.confusion import Confusion, score
+from zoo.geo.gdal import open_dataset
+from zoo.metrics.confusion import ConfusionMatrix, score
 
 SIDE = 384
 BANDS = ("blue", "green", "red", "nir")
@@ -55,7 +55,7 @@ def ndvi(pixels: np.ndarray) -> np.ndarray:
 
 
 def miou(found: np.ndarray, truth: np.ndarray) -> float:
-    confusion = Confusion(len(CLASSES))
+    confusion = ConfusionMatrix(len(CLASSES))
     confusion.update(torch.from_numpy(found).long(), torch.from_numpy(truth).long())
     return score(confusion.counts, CLASSES).miou
 

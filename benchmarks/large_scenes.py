@@ -8,13 +8,13 @@ takes it as long, it is timed on a few, before and after each command. Run it on
 
 import argparse
 import math
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import wait
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -25,12 +25,11 @@ import torch
 from rasterio.windows import Window
 
 import zoo
-from zoo.data.datasets.pairs import Pair
-from zoo.geo.rasters import windows
+from zoo.data.reader import SampleReader
+from zoo.geo.rasters import iter_windows
 from zoo.geo.scene import Scene
-from zoo.hub.mapping import load_for_mapping
+from zoo.hub.catalog import open_model
 from zoo.inference.predictor import PredictOptions, Predictor
-from zoo.inference.runtime import Runtimes, spread_tiles
 from zoo.nn.devices import describe_device
 from zoo.utils.info import NODATA
 
@@ -49,7 +48,7 @@ def read_test_tiles(data: Path) -> list[tuple[np.ndarray, np.ndarray]]:
     """The uint8 3×256×256 pixels and the labels of each tile that has that size."""
     module, tiles = zoo.DataModule(data, "dlrsd"), []
     for sample in module.samples["test"]:
-        with Pair(sample, module.description) as pair:
+        with SampleReader(sample, module.description) as pair:
             if pair.scene.shape == (TILE, TILE):
                 pixels = (pair.scene.read()[0] * 255).round().astype(np.uint8)
                 tiles.append((pixels, pair.labels(Window(0, 0, TILE, TILE))))
@@ -62,7 +61,7 @@ def write_mosaic(path: Path, tiles: list[tuple[np.ndarray, np.ndarray]], side: i
     place = {"crs": "EPSG:32612", "transform": rasterio.Affine(RESOLUTION, 0, 5e5, 0, -RESOLUTION, 5e6)}
     layout = {"dtype": "uint8", "tiled": True, "compress": "deflate", "zlevel": 1, "bigtiff": "if_safer"}
     with rasterio.open(path, "w", "GTiff", side, side, 3, **layout, **place) as file:
-        for window in windows(side, side, TILE):
+        for window in iter_windows(side, side, TILE):
             pixels, labels = (own[..., : window.height, : window.width] for own in tiles[random.integers(len(tiles))])
             file.write(pixels, window=window)
             truth[window.toslices()] = labels
@@ -86,31 +85,37 @@ def start_up(name: str, tiles: list, folder: Path) -> None:
     write_mosaic(folder / "tile.tif", tiles, TILE)
     words = ["predict", "tile.tif", "--model", name, "-o", "map.tif"]
     importing = partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True)
-    ours, theirs = np.median([(measure(words, folder)[0], timed(importing)) for _ in range(3)], axis=0)
-    print(f"One tile: {ours:.2f} s, {ours / theirs:.2f}× the {theirs:.2f} s of `import torch`")
+    rounds = []
+    for number in range(3):
+        empty_cache = {"TORCH_HOME": str(folder / f"cache-{number}")}
+        first, second = (measure(words, folder, empty_cache)[0] for _ in range(2))
+        rounds.append((first, second, timed(importing)))
+    first, second, peer = np.median(rounds, axis=0)
+    print(f"One tile, at the weights' first use: {first:.1f} s, {first / peer:.1f}× the {peer:.2f} s of `import torch`")
+    print(f"One tile, cached: {second:.2f} s, {second / peer:.2f}×")
 
 
 def network_seconds(name: str, scene: Path) -> float:
     """The time that the network alone takes for a scene's tiles, from a sample of them."""
-    predictor = Predictor(load_for_mapping(name), PredictOptions())
-    with predictor.opened(scene, quiet=True) as opened:
-        rows, columns = predictor.axes(opened)
-        sample = list(islice(spread_tiles(opened, rows, columns), NETWORK_TILES))
-    runtime = Runtimes(load_for_mapping(name), "auto", "cpu", "int8", tta=False).plain()
-    runtime(sample[0][None])
-    seconds = timed(lambda: wait([runtime.submit(tile[None]) for tile in sample]))
-    return seconds / len(sample) * len(rows.starts) * len(columns.starts)
+    predictor = Predictor(open_model(name), PredictOptions())
+    with predictor.open(scene, quiet=True) as opened:
+        tiled = predictor.tile(opened)
+        tiles = [tiled.read_tile(corner) for corner in tiled.corners[:NETWORK_TILES]]
+    batches = [tile[None] for tile in tiles if tile is not None]
+    predictor.runtime(batches[0])
+    seconds = timed(lambda: wait([predictor.runtime.submit(batch) for batch in batches]))
+    return seconds / len(batches) * len(tiled.corners)
 
 
 def speed(name: str, tiles: list, folder: Path, side: int) -> float:
     """Return the seconds of `zoo predict`."""
     words = ["predict", "scene.tif", "--model", name, "-o", "map.tif"]
     write_mosaic(folder / "scene.tif", tiles, side)
-    network = network_seconds(name, folder / "scene.tif")  # this also quantises the model, once
+    network = network_seconds(name, folder / "scene.tif")  # this also compiles the model
     before, (seconds, peak), after = peer_seconds_per_pixel(), measure(words, folder), peer_seconds_per_pixel()
     peer = side**2 * (before + after) / 2
     print(f"{side}² pixels: {seconds:.1f} s, {peer / seconds:.1f}× as fast as the peer's {peer:.0f} s; {peak:.2f} GiB")
-    print(f"The network alone, in int8: {network:.1f} s, {network / seconds:.0%} of that")
+    print(f"The network alone: {network:.1f} s, {network / seconds:.0%} of that")
     return seconds
 
 
@@ -124,7 +129,7 @@ def many_tiles(name: str, tiles: list, folder: Path, scene_pixels_per_second: fl
 
 
 def at_borders(model: zoo.Segmenter, side: int) -> np.ndarray:
-    axis = Predictor(model, PredictOptions()).axes(Scene(np.zeros((side, side, 3), np.uint8), nodata="none"))[0]
+    axis = Predictor(model, PredictOptions()).tile(Scene(np.zeros((side, side, 3), np.uint8), nodata="none")).rows
     starts, near = [start * model.stride for start in axis.starts], np.zeros(side, bool)
     for edge in (*starts[1:], *(start + TILE for start in starts[:-1])):
         near[edge - BORDER : edge + BORDER] = True
@@ -154,10 +159,11 @@ def borders(model: zoo.Segmenter, tiles: list, folder: Path, side: int) -> None:
         print(f"{name}: {along:.2f}% wrong within {BORDER} of a window's edge, {elsewhere:.2f}% elsewhere")
 
 
-def measure(words: list[str], folder: Path) -> tuple[float, float]:
+def measure(words: list[str], folder: Path, variables: dict[str, str] | None = None) -> tuple[float, float]:
     """The seconds and the peak GiB of a whole command."""
     start = time.perf_counter()
-    status = subprocess.check_output([sys.executable, "-c", _MEASURED, *words, "--overwrite"], cwd=folder, text=True)
+    command = [sys.executable, "-c", _MEASURED, *words, "--overwrite"]
+    status = subprocess.check_output(command, cwd=folder, env=os.environ | (variables or {}), text=True)
     return time.perf_counter() - start, int(status.partition("VmHWM:")[2].split()[0]) / 2**20
 
 

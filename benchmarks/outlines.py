@@ -15,12 +15,12 @@ import shapely
 from buildingregulariser import regularize_geodataframe
 
 import zoo
-from zoo.analysis.extraction.extractor import ExtractOptions
-from zoo.analysis.extraction.regularization import square
-from zoo.evaluation.objects import Site, found_shapes, sites_of
-from zoo.evaluation.segmentation import predictor_for
-from zoo.metrics.objects import matched_outlines
-from zoo.utils.text import table
+from zoo.analysis.extractor import ExtractOptions
+from zoo.analysis.regularization import square_polygon
+from zoo.evaluation.objects import Site, extract_shapes, get_sites
+from zoo.evaluation.segmentation import build_predictor
+from zoo.metrics.objects import count_polygon_matches
+from zoo.utils.text import format_table
 
 Method = Callable[[np.ndarray, float], np.ndarray]
 _APART = 1000  # metres between images, which are laid in a row so that each method takes a site in one call
@@ -36,9 +36,13 @@ def peer(pixels: float) -> Method:
 
 def plain_and_true(model: zoo.SemanticSegmenter, site: Site, root: Path) -> list[np.ndarray]:
     """A site's split buildings, in the steps of their pixels, and its true ones, in metres."""
-    predictor, plain, true = predictor_for(model, site.resolution, {}), list[shapely.Polygon](), list[shapely.Polygon]()
+    predictor, plain, true = (
+        build_predictor(model, site.resolution, {}),
+        list[shapely.Polygon](),
+        list[shapely.Polygon](),
+    )
     for number, image in enumerate(site.images(root)):
-        (found,) = found_shapes(predictor, "building", image, [ExtractOptions(shape="pixels")])
+        (found,) = extract_shapes(predictor, "building", image, [ExtractOptions(shape="pixels")])
         for shapes, kept in ((found, plain), (site.truth(image), true)):
             kept.extend(shapely.transform(shapes, lambda xy, n=number: xy * site.resolution + [n * _APART, 0]))
     return [np.array(plain), np.array(true)]
@@ -50,10 +54,10 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     args = parser.parse_args()
     model = zoo.load("world")
-    sites = {site: plain_and_true(model, site, args.data) for site in sites_of(args.split) if site.thing == "building"}
+    sites = {site: plain_and_true(model, site, args.data) for site in get_sites(args.split) if site.thing == "building"}
     methods: dict[str, Method] = {
         "pixels": lambda outlines, _: outlines,
-        "squared": lambda outlines, side: np.array([square(outline, side) for outline in outlines]),
+        "squared": lambda outlines, side: np.array([square_polygon(outline, side) for outline in outlines]),
         **{f"buildingregulariser, tolerance {pixels} px": peer(pixels) for pixels in (2, 3)},
     }
     rows: list[tuple[str, ...]] = [("outlines", "median corners", "IoU", "F1", "ms each")]
@@ -68,10 +72,10 @@ def main() -> None:
             corners.extend(shapely.get_num_coordinates(drawn) - 1)
             found, truth = shapely.union_all(drawn), shapely.union_all(true)
             ious.append(100 * found.intersection(truth).area / found.union(truth).area)
-            f1s.append(200 * matched_outlines(drawn, true) / (len(drawn) + len(true)))
+            f1s.append(200 * count_polygon_matches(drawn, true) / (len(drawn) + len(true)))
         figures = np.mean(ious), np.mean(f1s), 1000 * seconds / len(corners)
         rows.append((name, f"{np.median(corners):.0f}", *(f"{figure:.1f}" for figure in figures)))
-    print(table(rows, "<>>>>"))
+    print(format_table(rows, "<>>>>"))
 
 
 if __name__ == "__main__":

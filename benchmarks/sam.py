@@ -21,14 +21,13 @@ import torch.nn.functional as F
 from scipy import ndimage
 
 import zoo
-from zoo.data.datasets.pairs import Pair
-from zoo.data.labels.boxes import boxes_of_mask
-from zoo.evaluation.board.checking import data_folder
-from zoo.evaluation.board.recording import make_record
-from zoo.evaluation.board.records import RESULTS
+from zoo.data.labels.shapes import boxes_from_mask
+from zoo.data.reader import SampleReader
+from zoo.evaluation.leaderboard import data_folder
 from zoo.evaluation.protocols import Evaluation
-from zoo.metrics.clicks import GOOD_IOU, MOST_CLICKS, corrective_clicks, iou, scored_objects
-from zoo.metrics.confusion import Confusion, score
+from zoo.evaluation.records import RESULTS_FOLDER, make_record
+from zoo.metrics.clicks import MAX_CLICKS, TARGET_IOU, iou, select_objects, simulate_clicks
+from zoo.metrics.confusion import ConfusionMatrix, score
 from zoo.ops.boxes import Boxes
 from zoo.utils.progress import progress
 
@@ -111,8 +110,8 @@ class MeanClicks:
 
 def clicks_to_select(session: Any, truth: np.ndarray) -> int:
     session.reset()
-    masks = enumerate(corrective_clicks(session, truth, MOST_CLICKS), 1)
-    return next((clicks for clicks, mask in masks if iou(truth, mask) >= GOOD_IOU), MOST_CLICKS)
+    masks = enumerate(simulate_clicks(session, truth, MAX_CLICKS), 1)
+    return next((clicks for clicks, mask in masks if iou(truth, mask) >= TARGET_IOU), MAX_CLICKS)
 
 
 def box_iou(session: Any, truth: np.ndarray) -> float:
@@ -122,7 +121,7 @@ def box_iou(session: Any, truth: np.ndarray) -> float:
 
 
 def read(sample: Any, description: Any) -> tuple[np.ndarray, np.ndarray]:
-    with Pair(sample, description) as pair:
+    with SampleReader(sample, description) as pair:
         pixels, labels = pair.read()
     return np.ascontiguousarray((255 * pixels.transpose(1, 2, 0)).round(), np.uint8), labels
 
@@ -133,17 +132,17 @@ def compare_accuracy(method: str, dataset: str, args: argparse.Namespace) -> Non
     data = zoo.DataModule(folder, dataset)
     boxed = zoo.DataModule(folder, "dlrsd_objects") if dataset == "dlrsd" else None
     boxed_samples = {sample.id: sample for sample in boxed.samples[args.split]} if boxed else {}
-    confusion = Confusion(len(boxed.classes) if boxed else 1)
+    confusion = ConfusionMatrix(len(boxed.classes) if boxed else 1)
     model: Any = None if method == "sam" else zoo.load(method)
     samples, tally = data.samples[args.split], Tally(not args.no_clicks)
     for sample in progress(samples, desc=f"{method} on {dataset}", unit="image"):
         image, labels = read(sample, data.description)
         session = cache(partial(model.session if model else SamSession, image))
-        if objects := scored_objects(labels):
+        if objects := select_objects(labels):
             tally.add(session(), objects)
         if boxed:
             truth = read(boxed_samples[sample.id], boxed.description)[1]
-            boxes, filled = boxes_of_mask(truth, 0), np.zeros_like(truth)
+            boxes, filled = boxes_from_mask(truth, 0), np.zeros_like(truth)
             if len(boxes.labels):
                 filled = zoo.masks_from_boxes(image, *boxes, model=model) if model else session().labels(boxes)
             confusion.update(torch.from_numpy(filled).long(), torch.from_numpy(truth))
@@ -159,7 +158,7 @@ def compare_accuracy(method: str, dataset: str, args: argparse.Namespace) -> Non
         )
         parameters = sum(map(torch.numel, load_sam().parameters()))
         record = make_record([trial], SAM_TITLE).model_copy(update={"parameters": parameters})
-        record.write(RESULTS / record.file_name)
+        record.write(RESULTS_FOLDER / record.file_name)
 
 
 def compare_speed(args: argparse.Namespace) -> None:

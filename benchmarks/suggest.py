@@ -22,9 +22,9 @@ from sklearn.ensemble import RandomForestClassifier
 
 import zoo
 from zoo.annotate.suggestions import ENCODER, ViewFeatures
-from zoo.data.datasets.pairs import Pair
-from zoo.geo.rasters import windows
-from zoo.metrics.confusion import Confusion, score
+from zoo.data.reader import SampleReader
+from zoo.geo.rasters import iter_windows
+from zoo.metrics.confusion import ConfusionMatrix, score
 from zoo.nn.devices import describe_device
 from zoo.utils.info import NODATA
 
@@ -81,14 +81,14 @@ def read_images(data: Path, split: str) -> tuple[Images, list[str]]:
     """Each view's C×H×W pixels and H×W labels, and the classes."""
     module, images = zoo.DataModule(data, "dubai"), []
     for sample in module.samples[split]:  # type: ignore[index]
-        with Pair(sample, module.description) as pair:
-            view = next(windows(*pair.scene.shape, VIEW))
+        with SampleReader(sample, module.description) as pair:
+            view = next(iter_windows(*pair.scene.shape, VIEW))
             images.append((pair.scene.read(view)[0], pair.labels(view)))
     return images, module.classes
 
 
 def accuracy(method: Method, images: Images, classes: list[str]) -> str:
-    confusion = Confusion(len(classes))
+    confusion = ConfusionMatrix(len(classes))
     for pixels, truth in images:
         confusion.update(torch.from_numpy(simulate(method(pixels), truth)), torch.from_numpy(truth))
     return f"mIoU {score(confusion.counts, classes).miou:.1f}"

@@ -12,9 +12,12 @@ import zoo
 from tests.hub.stand_in import TOKEN, Hub
 from tests.support import SMALL, write_dataset
 from zoo.cli import main
+from zoo.inference import runtime
 from zoo.utils.text import dump_yaml
 
 torch.set_num_threads(1)  # on tensors this small, more threads only wait for each other
+# Autograd refuses to fork if it first runs after `torch.export`, which makes it see a fake GPU.
+torch.ones(1, requires_grad=True).backward()
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # ONNX Runtime is a peer in some tests
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would our children
 
@@ -26,10 +29,28 @@ def _seed():
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
-    """Compiled graphs stay out of the user's."""
+    """Compiled graphs stay out of the user's cache. The workers of one run share theirs."""
+    folder = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = folder.parent
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TORCH_HOME", str(tmp_path_factory.mktemp("torch")))
+        patch.setenv("TORCH_HOME", str(folder / "torch"))
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _pytorch_by_default():
+    """Compiling takes seconds for each set of weights, which the tests of other things are spared."""
+    with pytest.MonkeyPatch.context() as patch:
+        prefers_openvino = runtime.prefers_openvino
+        patch.setattr(runtime, "prefers_openvino", lambda _: False)
+        yield prefers_openvino
+
+
+@pytest.fixture(autouse=True)
+def _openvino_if_marked(request, monkeypatch, _pytorch_by_default):
+    if request.node.get_closest_marker("openvino"):
+        monkeypatch.setattr(runtime, "prefers_openvino", _pytorch_by_default)
 
 
 @pytest.fixture(scope="session")

@@ -17,9 +17,9 @@ from PIL import Image
 
 import zoo
 from zoo import registry
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import find_samples
-from zoo.geo.rasters import open_dataset
+from zoo.data.reader import SampleReader
+from zoo.data.samples import find_samples
+from zoo.geo.gdal import open_dataset
 from zoo.inference.predictor import predict
 from zoo.models.agmsseg.module import AGMSSeg
 from zoo.utils.info import ModelInfo
@@ -65,7 +65,7 @@ SMALL = {
 
 
 def maps_classes(name):
-    return registry.model_class(name.partition(":")[0]).task == "semantic"
+    return registry.model_class(name.partition(":")[0]).job != "select"
 
 
 def small_model(name="scattnet_v2", **arguments):
@@ -175,7 +175,7 @@ def read_labels(root, **settings):
     """The module of a dataset, and all of its images' labels by id."""
     module, labels = zoo.DataModule(root, **settings), {}
     for sample in find_samples(root, module.description):
-        with Pair(sample, module.description) as pair:
+        with SampleReader(sample, module.description) as pair:
             labels[sample.id] = pair.read()[1]
     return module, labels
 
@@ -210,7 +210,7 @@ class Flood(AGMSSeg):
         if marks.box is not None:  # as if its middle were clicked
             middle = np.zeros_like(marks.marks)
             middle[tuple(marks.box.mean(axis=0).astype(int)[::-1])] = 1
-            marks = marks.given(np.where(marks.marks, marks.marks, middle))
+            marks = marks.with_marks(np.where(marks.marks, marks.marks, middle))
         on, off = marks.geodesic
         return torch.from_numpy(np.where((on < 0.05) & (on < off), 9.0, -9.0))[None, None]
 

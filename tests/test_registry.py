@@ -3,14 +3,16 @@ import json
 import pytest
 
 import zoo
-from tests.support import python
+from tests.support import ROOT, python
 from zoo import registry
 
 
-def test_reading_the_source_finds_what_importing_it_registers():
-    for name, found in registry._built_in().items():
-        registry.model_class(name)
-        assert registry._entries[name] == found
+def test_the_table_has_each_model_of_the_package():
+    modules = {f"zoo.models.{path.parent.name}.module" for path in ROOT.glob("zoo/models/*/module.py")}
+    assert {entry.module for entry in registry.BUILT_IN.values()} == modules
+    for name, entry in registry.BUILT_IN.items():
+        cls = registry.model_class(name)
+        assert (cls.__module__, cls.job) == (entry.module, entry.job)
 
 
 def test_a_name_cannot_be_taken_over():
@@ -44,6 +46,7 @@ class TheirNet(zoo.Segmenter):
 """
 
 
+@pytest.mark.slow
 def test_another_package_adds_a_model_that_every_command_then_knows(tmp_path, dataset):
     (tmp_path / "theirs.py").write_text(THEIRS)
     (tmp_path / "theirs.yaml").write_text(

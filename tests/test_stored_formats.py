@@ -12,7 +12,7 @@ from tests.label_support import CLASSES, TRUTH, write
 from tests.stored_support import DATASETS
 from tests.support import STORED, patches, read_labels, write_raster
 from zoo.annotate.project import Project
-from zoo.evaluation.board.records import read_record
+from zoo.evaluation.records import read_record
 
 
 def test_a_saved_model_gives_the_scores_that_it_gave(dataset):

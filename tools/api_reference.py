@@ -35,13 +35,15 @@ def signature(function: Any) -> str:
 
 
 def as_markdown(docstring: str) -> str:
-    """Turn the entries of sections such as `Args:` into lists."""
+    """Turn the entries of sections such as `Args:` into lists, and an `Example:` into code."""
     blocks = []
     for block in docstring.split("\n\n"):
         heading, _, body = block.partition("\n")
         if heading in ("Args:", "Attributes:", "Returns:", "Raises:"):
             entries = re.sub(r"^([*\w]+):", r"- `\1`:", textwrap.dedent(body), flags=re.MULTILINE)
             blocks.append(f"**{heading}**\n\n{entries}")
+        elif heading == "Example:":
+            blocks.append(f"```pycon\n{textwrap.dedent(body)}\n```")
         else:
             blocks.append(block)
     return "\n\n".join(blocks)

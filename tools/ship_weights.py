@@ -10,10 +10,9 @@ import argparse
 from pathlib import Path
 
 import zoo
-from zoo.evaluation.board.checking import data_folder
-from zoo.evaluation.board.recording import make_record
-from zoo.evaluation.board.records import RESULTS
+from zoo.evaluation.leaderboard import data_folder
 from zoo.evaluation.protocols import run_evaluation
+from zoo.evaluation.records import RESULTS_FOLDER, make_record
 from zoo.hub.catalog import SHIPPED
 from zoo.hub.config import read_config
 from zoo.hub.saving import write_config, write_model
@@ -38,12 +37,12 @@ def store(run: Path, target: Path, shares: str | None, earlier_stages: list[Path
 def score(name: str, data: Path, dataset: str, split: str) -> dict[str, float]:
     """A test split's scores go into a record too."""
     scores = dict[str, float]()
-    for captions in (False, True)[: 1 + zoo.load(name).describes]:
+    for captions in (False, True) if zoo.load(name).job == "describe" else (False,):
         trial = run_evaluation(name, data_folder(data, dataset), dataset, split, captions, {})
         found = trial.scores.headline()
         if split == "test":
             record = make_record([trial])
-            record.write(RESULTS / record.file_name)
+            record.write(RESULTS_FOLDER / record.file_name)
             found = {key: record.scores[key].value for key in found}
             found |= {f"iou/{place}": record.classes[place] or 0.0 for place in trial.description.places}
         scores |= found

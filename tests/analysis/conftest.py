@@ -7,8 +7,8 @@ from scipy import ndimage
 
 import zoo
 from tests.support import UTM, Brightest, write_raster
-from zoo.geo.geometry import trace
-from zoo.geo.rasters import whole_window
+from zoo.geo.geometry import trace_regions
+from zoo.geo.rasters import full_window
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def blobs(seed, size=(150, 170)):
     """Random polygons that follow pixel edges."""
     noise = np.random.default_rng(seed).normal(size=size)
     mask = ndimage.gaussian_filter(noise, 2 + seed % 3) > 0.005
-    return [shape for shape, _ in trace(mask.astype(np.uint8), mask, whole_window(size))]
+    return [shape for shape, _ in trace_regions(mask.astype(np.uint8), mask, full_window(size))]
 
 
 def in_pixels(features):

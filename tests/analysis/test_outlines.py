@@ -89,7 +89,7 @@ def test_water_is_smooth_and_keeps_its_island(extract):
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(["building", "vehicle", "pond", "house", "ship", "cars"])))
 def test_outlines_are_valid_and_never_overlap(extract, monkeypatch, seed, name):
-    monkeypatch.setattr("zoo.geo.vectors.polygonize._STRIP_PIXELS", 3000)
+    monkeypatch.setattr("zoo.geo.polygonize.STRIP_PIXELS", 3000)
     found = np.array(in_pixels(extract(name, blobs(seed), size=(150, 170), min_area=1)))
     assert len(found) > 3
     assert shapely.is_valid(found).all()
@@ -110,7 +110,7 @@ def test_windows_and_strips_change_nothing(extract, monkeypatch):
 
     whole = areas()
     monkeypatch.setattr("zoo.analysis.class_raster.WINDOW_SIZE", 48)
-    monkeypatch.setattr("zoo.geo.vectors.polygonize._STRIP_PIXELS", 1000)
+    monkeypatch.setattr("zoo.geo.polygonize.STRIP_PIXELS", 1000)
     assert areas() == whole
 
 

@@ -1,7 +1,7 @@
-from zoo.data.datasets.description import read_description
-from zoo.data.datasets.discovery import discover
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import find_samples
+from zoo.data.config import read_description
+from zoo.data.discovery import discover
+from zoo.data.reader import SampleReader
+from zoo.data.samples import find_samples
 
 
 def discover_labels(root):
@@ -9,6 +9,6 @@ def discover_labels(root):
     config, _, _ = discover(root, read_description(root, None), False)
     labels = {}
     for sample in find_samples(root, config):
-        with Pair(sample, config) as pair:
+        with SampleReader(sample, config) as pair:
             labels[sample.id] = pair.read()[1]
     return config, labels

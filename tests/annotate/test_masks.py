@@ -68,7 +68,7 @@ def test_the_command_writes_a_dataset_to_train_on_and_to_correct(cli, model, tmp
     with rasterio.open(made / "masks" / "val_0.tif") as raster:
         np.testing.assert_array_equal(raster.read(1), labels["val_0"])
         assert raster.transform == UTM["transform"]
-        place = Georeference.of(raster)
+        place = Georeference.from_dataset(raster)
 
     with Project(made, [made], {}) as project:
         drawn = LabelLayer(project.label_path(project.images[2]), place, dict(enumerate(module.classes)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.annotate.support import discover_labels
-from tests.data.test_control_points import PLACES
+from tests.geo.test_georeference import PLACES
 from tests.support import UTM, Flood, boxes, write_raster
 from zoo.annotate.editor import Editor, Request
 from zoo.annotate.project import Project

@@ -49,6 +49,7 @@ def test_predict_maps_with_world_and_the_papers_name_keeps_its_17_classes(cli, t
     assert zoo.load().info.classes == zoo.load("scattnet_v2:dlrsd").info.classes
 
 
+@pytest.mark.openvino
 def test_demo_finds_the_forest_and_the_road(cli, tmp_path):
     for _ in range(2):
         printed = cli("demo", "-o", tmp_path).out
@@ -127,6 +128,7 @@ def test_a_mistyped_flag_of_fit(cli, recipe, dataset, tmp_path):
     assert "Did you mean 'seed'" in cli("fit", recipe, "--data", dataset, "-o", tmp_path, "--sed", 1, status=1).err
 
 
+@pytest.mark.openvino
 @needs_real_data
 def test_a_naip_tile_is_mapped_whole_on_its_own_grid(cli, tmp_path):
     image = REAL_DATA / "files" / "naip" / "bishop_2020_1.tif"

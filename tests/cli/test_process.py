@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from tests.support import UTM, patches, python, start_python, write_raster
+from tests.support import STORED, UTM, patches, python, start_python, write_raster
 
 # The first use of NumPy by OpenVINO's bindings runs inside a C++ static's set-up. Pausing a worker there, as a busy
 # machine does by chance, hangs the process for certain if a second worker can get in.
@@ -82,7 +82,8 @@ def test_the_work_goes_on_after_its_reader_has_ended(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)
     words = [sys.executable, "-m", "zoo", "predict", tmp_path / "tiles", "-o", tmp_path / "maps", "--resolution", "0.5"]
-    status = subprocess.run([*words, "--model", "world_fast"], stdout=writer, stderr=writer, timeout=300).returncode
+    words += ["--model", STORED / "graph_1.onnx", "--precision", "fp32"]
+    status = subprocess.run(words, stdout=writer, stderr=writer, timeout=300).returncode
     os.close(writer)
     assert status == 0
     assert sorted(path.name for path in tmp_path.glob("maps/*.tif")) == ["a.tif", "b.tif", "c.tif"]
@@ -92,10 +93,10 @@ def test_the_work_goes_on_after_its_reader_has_ended(tmp_path):
 def test_too_little_memory_is_one_line(library, cli, monkeypatch):
     import torch
 
-    from zoo.inference.onnx.engine import _import_openvino
+    from zoo.inference.onnx.engine import import_openvino
 
-    openvino = _import_openvino()
+    openvino = import_openvino()
     allocate = {"numpy": np.empty, "torch": torch.empty, "openvino": lambda n: openvino.Tensor(openvino.Type.f32, n)}
-    monkeypatch.setattr("zoo.cli.listing.run", lambda _: allocate[library]([2**25, 2**25]))
+    monkeypatch.setattr("zoo.cli.list_models.run", lambda _: allocate[library]([2**25, 2**25]))
     (line,) = cli("list", status=1).err.splitlines()
     assert line.startswith("error: Out of memory")

@@ -27,7 +27,7 @@ from tests.support import (
     write_raster,
 )
 from zoo.annotate.project import link_image
-from zoo.utils.locks import locked
+from zoo.utils.locks import lock_outputs
 
 PREDICT = "predict scene.tif --model run --overwrite -o"
 SELECT = "select scene.tif --inside 30,40 --overwrite -o"
@@ -78,10 +78,10 @@ def desk(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path, dirs_exist_ok=True))
     for command in ("select", "annotate"):
         monkeypatch.setattr(f"zoo.cli.{command}.load_interactive", lambda _: Flood())
-    monkeypatch.setattr("zoo.evaluation.board.recording._throughput", lambda *_: None)
-    monkeypatch.setattr("zoo.evaluation.board.recording._RESAMPLES", 10)
-    monkeypatch.setattr("zoo.training.inspection._CHIPS_SHOWN", {"train": 1, "val": 1})
-    monkeypatch.setattr("zoo.annotate.box_dataset.mask_blocks", lambda _, scene, *__: [(scene.in_file(None), 1)])
+    monkeypatch.setattr("zoo.evaluation.records._measure_throughput", lambda *_: None)
+    monkeypatch.setattr("zoo.evaluation.records.BOOTSTRAP_RESAMPLES", 10)
+    monkeypatch.setattr("zoo.training.inspection.CHIPS_SHOWN", {"train": 1, "val": 1})
+    monkeypatch.setattr("zoo.annotate.box_masks.mask_blocks", lambda _, scene, *__: [(scene.file_window(None), 1)])
 
 
 def prepare(command, monkeypatch):
@@ -90,7 +90,7 @@ def prepare(command, monkeypatch):
     if command.startswith("export"):
         graph = SimpleNamespace(SerializeToString=lambda: bytes(1000))
         traced = SimpleNamespace(proto=graph, metadata=SimpleNamespace(left_out=[]))
-        monkeypatch.setattr("zoo.inference.onnx.tracing.trace", lambda *_: traced)
+        monkeypatch.setattr("zoo.inference.onnx.export.export_onnx", lambda *_: traced)
     return command.replace("msrin", "describer").split()
 
 
@@ -109,7 +109,7 @@ def test_an_earlier_file_outlives_a_full_disk_a_second_run_and_a_refusal(command
     output = Path(words[-1])
     with files_of_at_most(output.stat().st_size - 10):  # libraries are most apt to overlook their last write
         assert "free space" in refusal(cli, *words)
-    with locked([output]):
+    with lock_outputs([output]):
         assert f"{output}: another command is writing it" in refusal(cli, *words)
     mistakes = {"inspect": "--dataset mistyped", "select": "--inside 999,999"}
     mistakes |= dict.fromkeys(("stats", "assess"), "--resolution -1.5")
@@ -121,7 +121,7 @@ def test_an_earlier_file_outlives_a_full_disk_a_second_run_and_a_refusal(command
 def test_a_folder_is_refused_to_a_second_run_and_on_a_full_disk(command, name, cli, monkeypatch):
     monkeypatch.setattr(zoo, "load", lambda _: Brightest())
     words = [*command.split(), "-o", "out", *(["--from", "run"] if command.startswith("fit") else [])]
-    with locked([Path("out", name)]):
+    with lock_outputs([Path("out", name)]):
         assert "another" in refusal(cli, *words)
     with files_of_at_most(110 if command.startswith("annotate") else 1000):
         assert re.search("free space|more room", refusal(cli, *words))
@@ -129,7 +129,7 @@ def test_a_folder_is_refused_to_a_second_run_and_on_a_full_disk(command, name, c
 
 def test_saving_is_refused_to_a_second_run_and_on_a_full_disk():
     model, before = zoo.load("run"), snapshot(Path())
-    with locked([Path("run/config.json")]), pytest.raises(zoo.ZooError, match="run: another command"):
+    with lock_outputs([Path("run/config.json")]), pytest.raises(zoo.ZooError, match="run: another command"):
         zoo.save(model, "run", overwrite=True)
     with files_of_at_most(1000), pytest.raises(zoo.ZooError, match=r"run: .*free space"):
         zoo.save(model, "run", overwrite=True)

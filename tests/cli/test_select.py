@@ -68,6 +68,7 @@ def test_refusals_write_nothing(image, tmp_path, cli):
     assert not out.exists()
 
 
+@pytest.mark.slow
 def test_an_accepted_object_survives_a_kill(image, tmp_path):
     model = zoo.save(small_model("agmsseg"), tmp_path / "model")
     words = ["-m", "zoo", "annotate", image, "-o", tmp_path / "out", "--model", model, "--no-browser"]

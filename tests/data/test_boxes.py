@@ -7,9 +7,9 @@ import shapely.affinity
 import zoo
 from tests.box_support import NAMES, coco, discs, voc, write_box_dataset, write_boxes, yolo
 from tests.support import REAL_DATA, UTM, needs_real_data, on_map, write_picture, write_polygons, write_raster
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import find_samples
-from zoo.tasks.supervision.boxes import boxes_of
+from zoo.data.reader import SampleReader
+from zoo.data.samples import find_samples
+from zoo.tasks.supervision.boxes import unpack_boxes
 
 KINDS = ["coco", "voc", "yolo", "dota", "geojson"]
 
@@ -138,7 +138,7 @@ def test_boxes_follow_crops_flips_and_turns(augment, tmp_path):
     write_boxes(tmp_path, "voc", {"a": [(20, 10, 70, 30, 1), (5, 50, 25, 90, 2)]})
     module = read(tmp_path, crop_size=64, batch_size=40, epoch_size=40, augment=augment)[0]
     (batch,) = module.train_dataloader()
-    for image, valid, boxes in zip(batch["image"].numpy(), batch["valid"].numpy(), boxes_of(batch, 3), strict=True):
+    for image, valid, boxes in zip(batch["image"].numpy(), batch["valid"].numpy(), unpack_boxes(batch, 3), strict=True):
         filled = boxes.filled((64, 64), 0)
         for band in (0, 1):
             assert (filled[valid & (image[band] > 0.51)] == band + 1).all()
@@ -170,6 +170,6 @@ def test_real_files_give_all_their_boxes(kind):
     expected = sum(text.count({"voc": "<object>", "coco": '"bbox"', "yolo": "0."}[kind]) for text in texts)
     description, count = zoo.DataModule(folder, as_boxes=True).description, 0
     for sample in find_samples(folder, description):
-        with Pair(sample, description) as pair:
+        with SampleReader(sample, description) as pair:
             count += len(pair.boxes.labels)
     assert count == expected // (4 if kind == "yolo" else 1)

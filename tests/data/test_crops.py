@@ -5,7 +5,7 @@ from torch.utils.data import DataLoader
 
 import zoo
 from tests.support import patches, write_picture
-from zoo.data.loading.augmentation import Augmentation, cut_mix
+from zoo.data.augmentation import Augmentation, cut_mix
 
 WILD = {"rotate": 1, "zoom": [0.4, 2]}
 

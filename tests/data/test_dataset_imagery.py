@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import zoo
-from tests.data.test_scaling import LANDSAT, PLAIN, SENTINEL_2, write_stored
+from tests.geo.test_scaling import LANDSAT, PLAIN, SENTINEL_2, write_stored
 from tests.support import UTM, patches, write_picture, write_raster
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import find_samples
+from zoo.data.reader import SampleReader
+from zoo.data.samples import find_samples
+from zoo.training.initialization import build_datamodule, build_model
 from zoo.training.recipe import read_recipe
-from zoo.training.start import starting_data, starting_model
 
 IMAGE, LABELS = patches()
 
@@ -20,7 +20,7 @@ def read_all(root, **settings):
         write_picture(root / "masks" / f"{name}.png", LABELS)
     module, found = zoo.DataModule(root, **settings), []
     for sample in find_samples(root, module.description):
-        with Pair(sample, module.description) as pair:
+        with SampleReader(sample, module.description) as pair:
             pixels, labels = pair.read()
             found.append((pixels.transpose(1, 2, 0), labels))
     assert len(found) == 3
@@ -72,7 +72,7 @@ def test_a_model_that_trained_on_plain_files_maps_tagged_ones_alike(tmp_path, re
         write_stored(tmp_path / "data" / "images" / f"{name}.tif", reflectance, PLAIN, tagged=False)
         write_picture(tmp_path / "data" / "masks" / f"{name}.png", LABELS)
     _, plan = read_recipe(recipe, {})
-    model, _ = starting_model(plan, "small", starting_data(plan, tmp_path / "data", False), False)
+    model, _ = build_model(plan, "small", build_datamodule(plan, tmp_path / "data", False), False)
     plain, tagged = (
         model.predict(write_stored(tmp_path / f"{number}.tif", reflectance / 3, tags, bool(number))).probabilities
         for number, tags in enumerate((PLAIN, SENTINEL_2))

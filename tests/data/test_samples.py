@@ -3,8 +3,8 @@ import pytest
 
 import zoo
 from tests.support import patches, write_picture
-from zoo.data.datasets.description import DatasetConfig
-from zoo.data.datasets.samples import Sample, find_samples, split_samples
+from zoo.data.config import DatasetConfig
+from zoo.data.samples import Sample, find_samples, split_samples
 
 
 def touch(root, *names):

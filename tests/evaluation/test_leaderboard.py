@@ -11,24 +11,24 @@ from scipy import stats
 
 import zoo
 from tests.support import ROOT, STORED, write_picture
-from zoo.evaluation.board import checking, pages, recording
-from zoo.evaluation.board.claims import Arm, claim_tables, difference
-from zoo.evaluation.board.records import Interval, read_record
+from zoo.evaluation import leaderboard, records
+from zoo.evaluation.claims import Arm, claim_tables, difference
 from zoo.evaluation.protocols import run_evaluation
+from zoo.evaluation.records import Interval, read_record
 from zoo.hub import catalog
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _time_briefly():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(recording, "TIMING_ROUNDS", 1)
-        patch.setattr(recording, "REFERENCE_MODEL", STORED / "run_1")
+        patch.setattr(records, "TIMING_ROUNDS", 1)
+        patch.setattr(records, "REFERENCE_MODEL", STORED / "run_1")
         yield
 
 
 @pytest.fixture(scope="module")
 def record(run, dataset, _time_briefly):
-    return recording.make_record([run_evaluation(run, dataset)])
+    return records.make_record([run_evaluation(run, dataset)])
 
 
 def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tmp_path):
@@ -53,7 +53,7 @@ def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tm
 
 def test_the_fingerprint_follows_the_labels_and_not_the_files(run, dataset, tmp_path):
     def fingerprint(folder):
-        return recording.fingerprint_labels([run_evaluation(run, folder)])
+        return records.fingerprint_labels([run_evaluation(run, folder)])
 
     copy = shutil.copytree(dataset, tmp_path / "copy")
     path = next((copy / "test" / "masks").iterdir())
@@ -68,7 +68,7 @@ def test_the_fingerprint_follows_the_labels_and_not_the_files(run, dataset, tmp_
 
 def test_the_interval_of_a_mean_is_the_textbooks():
     values = np.random.default_rng(1).normal(50, 10, 400)
-    found = recording.bootstrap(np.c_[values, np.ones(400)], lambda total: {"mean": total[0] / total[1]})["mean"]
+    found = records.bootstrap(np.c_[values, np.ones(400)], lambda total: {"mean": total[0] / total[1]})["mean"]
     assert found == pytest.approx(values.mean() + np.array([0, -1.96, 1.96]) * values.std() / 20, abs=0.1)
 
 
@@ -118,7 +118,7 @@ def test_the_check_fails_where_a_record_is_off_or_nothing_is_scored(cli, record,
     shutil.copytree(dataset, tmp_path / "data" / record.benchmark.dataset)
     monkeypatch.setattr(catalog, "SHIPPED", tmp_path / "shipped")
     monkeypatch.setattr(
-        checking,
+        leaderboard,
         "run_evaluation",
         lambda model, folder, _, split, **options: run_evaluation(model, folder, None, split, **options),
     )
@@ -168,7 +168,9 @@ def test_the_pages_in_the_docs_show_todays_records(cli, tmp_path, monkeypatch):
     def without_charts(path):
         return re.sub(r" *<img .*\n", "", path.read_text(encoding="utf-8"))
 
-    monkeypatch.setattr(pages, "plot_score_by_speed", lambda *_: None)  # their bytes depend on matplotlib's version
+    monkeypatch.setattr(
+        leaderboard, "plot_score_by_speed", lambda *_: None
+    )  # their bytes depend on matplotlib's version
     cli("leaderboard", "-o", tmp_path)
     assert (tmp_path / "leaderboard.md").read_bytes() == (ROOT / "docs" / "leaderboard.md").read_bytes()
     assert without_charts(tmp_path / "leaderboard.html") == without_charts(ROOT / "docs" / "leaderboard.html")

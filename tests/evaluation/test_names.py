@@ -20,10 +20,10 @@ from tests.support import (
     write_raster,
 )
 from zoo.annotate.project import Project
-from zoo.data.datasets.description import DatasetConfig
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import find_samples
-from zoo.data.datasets.sources import label_sets
+from zoo.data.config import DatasetConfig
+from zoo.data.reader import SampleReader
+from zoo.data.samples import find_samples
+from zoo.data.sources import resolve_class_sets
 from zoo.evaluation.dataset import ClassMatch
 from zoo.utils.info import ModelInfo
 
@@ -184,9 +184,9 @@ def test_a_description_names_its_classes_in_any_case(root):
     (root / "dataset.yaml").write_text(text)
     description = zoo.DataModule(root).stored_description
     assert (description.class_names, description.outside) == (["roof", "grass", "Background"], "Background")
-    with Pair(find_samples(root, description)[0], description) as pair:
+    with SampleReader(find_samples(root, description)[0], description) as pair:
         assert np.array_equal(pair.labels(), np.array([0, 1, 255])[LABELS])
-    assert label_sets(description, ["background", "building", "tree"], None) == ({1}, {0, 2}, {0})
+    assert resolve_class_sets(description, ["background", "building", "tree"], None) == ({1}, {0, 2}, {0})
 
 
 @pytest.mark.parametrize("file", ["masks/{}.tif", "labels/{}.gpkg"])

@@ -7,9 +7,9 @@ import shapely
 from shapely import LineString, box
 
 from tests.support import Brightest, write_raster
-from zoo.evaluation.board.pages import rankings
-from zoo.evaluation.board.records import read_record
-from zoo.metrics.objects import count_centroid_matches, length_within, matched_outlines
+from zoo.evaluation.leaderboard import rankings
+from zoo.evaluation.records import read_record
+from zoo.metrics.objects import count_centroid_matches, count_polygon_matches, length_within
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -24,8 +24,8 @@ def test_centres_are_paired_with_boxes_as_by_brute_force(seed):
 
 def test_outlines_match_from_an_iou_of_a_half_and_lines_within_a_distance():
     true = np.array([box(0, 0, 10, 10), box(20, 0, 30, 10)])
-    assert matched_outlines(np.array([box(0, 0, 10, 5), box(0, 5, 10, 10), box(20, 0, 30, 4.9)]), true) == 1
-    assert matched_outlines(np.empty(0, object), true) == 0
+    assert count_polygon_matches(np.array([box(0, 0, 10, 5), box(0, 5, 10, 10), box(20, 0, 30, 4.9)]), true) == 1
+    assert count_polygon_matches(np.empty(0, object), true) == 0
     lines = np.array([LineString([(0, 0), (100, 0)])]), np.array([LineString([(50, -20), (50, 20)])])
     assert length_within(*lines, 3) == pytest.approx(6)
 
@@ -52,8 +52,8 @@ def test_the_benchmark_scores_what_is_plain_to_see(cli, tmp_path, monkeypatch):
     (tmp_path / "estonia/test/boxes/vehicles.json").write_text(json.dumps(boxes | {"annotations": annotations}))
     names = {"classes": ["building", "road", "vehicle", "other"], "colors": ["#000000"] * 4}
     model = Brightest(bands=[f"band{number}" for number in (1, 2, 3, 4)], **names)
-    monkeypatch.setattr("zoo.evaluation.protocols.load_module_or_graph", lambda _: model)
-    monkeypatch.setattr("zoo.evaluation.board.recording._describe_model", lambda *_: {})
+    monkeypatch.setattr("zoo.evaluation.protocols.load_module_or_onnx", lambda _: model)
+    monkeypatch.setattr("zoo.evaluation.records._describe_model", lambda *_: {})
 
     cli("evaluate", "--objects", "--data", tmp_path, "--runtime", "torch", "--record", tmp_path / "record.json")
     record = read_record(tmp_path / "record.json")

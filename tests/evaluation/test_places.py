@@ -22,7 +22,7 @@ places: {north: {target: [red, crimson]}, south: {target: [green, blue]}}
 
 
 def test_the_score_is_the_mean_of_each_places_iou(run, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("zoo.evaluation.board.recording._throughput", lambda *_: None)
+    monkeypatch.setattr("zoo.evaluation.records._measure_throughput", lambda *_: None)
     model, expected = zoo.load(run), {}
     for place, target, count in (("north", [0], 8), ("south", [1, 2], 9)):
         found, true = [], []

@@ -12,7 +12,7 @@ from rasterio.windows import Window
 
 from tests.support import UTM, patches, write_raster
 from zoo.geo.gdal import open_dataset
-from zoo.geo.geometry import cut_at_antimeridian, trace
+from zoo.geo.geometry import split_at_antimeridian, trace_regions
 from zoo.geo.georeference import Georeference
 from zoo.geo.scene import Scene
 
@@ -73,11 +73,11 @@ PLACES = {
 
 def read_georeference(path, **tags):
     with open_dataset(write_raster(path, LABELS, **tags)) as dataset:
-        return Georeference.of(dataset)
+        return Georeference.from_dataset(dataset)
 
 
 def outlines():
-    shapes, values = zip(*trace(LABELS, LABELS > 0, Window(0, 0, 240, 200)), strict=True)
+    shapes, values = zip(*trace_regions(LABELS, LABELS > 0, Window(0, 0, 240, 200)), strict=True)
     return np.array(shapes), values
 
 
@@ -128,7 +128,9 @@ def test_band_files_keep_their_control_points_or_rpcs(tmp_path, place):
     files = [write_raster(tmp_path / f"a_{band}.tif", LABELS, **PLACES[place]) for band in ("red", "green", "blue")]
     corner = np.array([[240.0, 200.0]])
     with Scene(tmp_path) as scene, open_dataset(files[0]) as dataset:
-        np.testing.assert_allclose(scene.georeference.to_map(corner), Georeference.of(dataset).to_map(corner), 1e-10)
+        np.testing.assert_allclose(
+            scene.georeference.to_map(corner), Georeference.from_dataset(dataset).to_map(corner), 1e-10
+        )
 
 
 def test_an_array_is_in_pixels_and_takes_shapes_that_count_y_either_way():
@@ -159,7 +161,7 @@ def test_polygons_are_cut_at_the_antimeridian_whole_and_valid(seed, crs, transfo
     labels = np.uint8(np.random.default_rng(seed).random((30, 30)) < 0.65)
     shapes = [(shapely.geometry.shape(shape), value) for shape, value in features.shapes(labels, transform=transform)]
     polygons, values = zip(*shapes, strict=True)
-    halves, cut_crs = cut_at_antimeridian(np.array(polygons), CRS.from_string(crs))
+    halves, cut_crs = split_at_antimeridian(np.array(polygons), CRS.from_string(crs))
     rounded = shapely.transform(halves, lambda points: points.round(9))
     assert cut_crs.to_epsg() == 4326
     assert shapely.is_valid(rounded).all()

@@ -6,7 +6,7 @@ from rasterio.windows import Window
 
 from tests.support import UTM, Brightest, patches, write_picture, write_raster
 from zoo import ZooWarning
-from zoo.geo.rasters import windows
+from zoo.geo.rasters import iter_windows
 from zoo.geo.scene import Scene
 
 IMAGE, LABELS = patches(120, 150)
@@ -81,7 +81,7 @@ def test_any_window_in_any_order_sees_the_same_collar(tmp_path, seed, monkeypatc
     image[55:65, 70:80] = 0
     path = write_raster(tmp_path / "a.tif", image, tiled=bool(seed % 2), blockxsize=16, blockysize=16)
     with Scene(path, nodata="auto") as scene:
-        for window in rng.permutation(list(windows(*scene.shape, 37))):
+        for window in rng.permutation(list(iter_windows(*scene.shape, 37))):
             assert np.array_equal(scene.valid(window), ~collar[window.toslices()])
         scene.restrict(Window(30, 30, 90, 60))
         assert np.array_equal(scene.read(step=15)[1], ~collar[37:90:15, 37:120:15])

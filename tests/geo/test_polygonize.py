@@ -3,7 +3,7 @@ import pytest
 import shapely
 from rasterio import features
 
-from zoo.geo.vectors.polygonize import polygonize
+from zoo.geo.polygonize import polygonize
 
 
 def noise(seed, fractions):
@@ -20,7 +20,7 @@ def traced(labels, weights=None):
 @pytest.mark.parametrize("rows", [1, 7, 100])
 @pytest.mark.parametrize("fractions", [(0.7, 0.3, 0), (0.4, 0.3, 0.3), (0.65, 0, 0.35), (1, 0, 0), (0, 0, 1)])
 def test_the_polygons_are_gdals_however_the_strips_fall(monkeypatch, rows, fractions):
-    monkeypatch.setattr("zoo.geo.vectors.polygonize._STRIP_PIXELS", 53 * rows)
+    monkeypatch.setattr("zoo.geo.polygonize.STRIP_PIXELS", 53 * rows)
     labels, weights = noise(rows, fractions), np.random.default_rng(0).integers(0, 255, (41, 53))
     batches = traced(labels, weights)
     found = [row for batch in batches for row in zip(batch.polygons, batch.values, batch.weights, strict=True)]
@@ -34,9 +34,9 @@ def test_the_polygons_are_gdals_however_the_strips_fall(monkeypatch, rows, fract
 
 def test_a_region_past_the_limit_is_cut_and_loses_nothing(monkeypatch):
     labels = noise(0, (0.8, 0.15, 0.05))
-    monkeypatch.setattr("zoo.geo.vectors.polygonize._STRIP_PIXELS", 53 * 2)
+    monkeypatch.setattr("zoo.geo.polygonize.STRIP_PIXELS", 53 * 2)
     whole = [shape for batch in traced(labels) for shape in batch.polygons[batch.values == 7]]
-    monkeypatch.setattr("zoo.geo.vectors.polygonize.MAX_CORNERS", 200)
+    monkeypatch.setattr("zoo.geo.polygonize.MAX_CORNERS", 200)
     polygons, values, *_ = (np.hstack(column) for column in zip(*traced(labels), strict=True))
     assert shapely.is_valid(polygons).all()
     assert 200 < shapely.get_num_coordinates(polygons).max() < 400

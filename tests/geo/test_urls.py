@@ -16,7 +16,7 @@ from rasterio.windows import Window
 
 from tests.support import UTM, Brightest, patches, write_raster
 from zoo import ZooError
-from zoo.geo.gdal import address_of, image_path
+from zoo.geo.gdal import gdal_address, image_path
 from zoo.geo.scene import Scene
 from zoo.geo.sources import copy_suffix, find_scenes, source_files
 
@@ -166,5 +166,5 @@ def test_a_server_that_stays_away_is_retried_and_named_and_works_once_it_is_back
     ],
 )
 def test_an_address_survives_being_a_path(text, address):
-    assert address_of(image_path(text)) == address
-    assert address_of(Path(text)) == address
+    assert gdal_address(image_path(text)) == address
+    assert gdal_address(Path(text)) == address

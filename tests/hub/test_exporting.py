@@ -8,15 +8,18 @@ import torch
 
 import zoo
 from tests.support import ROOT, UTM, maps_classes, patches, small_model, write_raster
-from zoo.geo.rasters import open_dataset
+from zoo.geo.gdal import open_dataset
 from zoo.models.scattnet.module import SCAttNetV2
 
 LEFT_OUT = {"crfas": ["the CRF"], "msrin": ["the caption decoder", "the grounding"]}
 # Between them, these also cover a transformer and the per-pixel path.
 ARGUMENTS = {"scattnet_v2": {"encoder": "test_vit", "decoder_widths": [8, 8], "pixel_width": 8}}
+SEGMENTERS = list(filter(maps_classes, zoo.list_models()))
+# Only the slow exporter knows SegNet's unpooling.
+EXPORTED = [pytest.param(name, marks=pytest.mark.slow if name == "scattnet_v1" else ()) for name in SEGMENTERS]
 
 
-@pytest.mark.parametrize("name", list(filter(maps_classes, zoo.list_models())))
+@pytest.mark.parametrize("name", EXPORTED)
 def test_another_runtime_gives_pytorchs_logits_at_any_size(name, tmp_path):
     model, path = small_model(name, in_channels=4, **ARGUMENTS.get(name, {})), tmp_path / "model.onnx"
     assert zoo.export(model, path) == LEFT_OUT.get(name, [])
@@ -31,7 +34,8 @@ def test_another_runtime_gives_pytorchs_logits_at_any_size(name, tmp_path):
         np.testing.assert_allclose(session.run(None, {"images": images.numpy()})[0], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", list(filter(maps_classes, zoo.list_models())))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SEGMENTERS)
 def test_the_plain_networks_compile_and_export_as_one_graph(name):
     network, images = small_model(name).network, torch.rand(1, 3, 64, 32)
     with torch.no_grad():
@@ -40,6 +44,17 @@ def test_the_plain_networks_compile_and_export_as_one_graph(name):
             torch.compile(network, fullgraph=True, backend="eager"),
         ):
             torch.testing.assert_close(traced(images), network(images))
+
+
+@pytest.mark.slow
+def test_an_operator_that_only_the_current_exporter_knows(tmp_path):
+    model = small_model()
+    model.network.register_forward_hook(lambda _, __, logits: torch.asinh(logits))
+    zoo.export(model, tmp_path / "model.onnx")
+    assert str(ROOT).encode() not in (tmp_path / "model.onnx").read_bytes()
+    images = torch.rand(1, 3, 40, 70)
+    (logits,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, {"images": images.numpy()})
+    np.testing.assert_allclose(logits, model(images).detach(), atol=1e-4)
 
 
 def test_an_exported_run_maps_as_the_run_does(cli, run, tmp_path):

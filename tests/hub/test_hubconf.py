@@ -30,7 +30,8 @@ def test_loads_the_same_model_as_zoo_load():
 def test_list_and_help(monkeypatch):
     monkeypatch.setattr(torch.hub, "_get_cache_or_reload", lambda *_, **__: str(ROOT))
     assert torch.hub.list("owner/repo") == zoo.list_models()
-    assert all(word in torch.hub.help("owner/repo", "scattnet_v2") for word in ("dlrsd_world (default)", "B×C×H×W"))
+    text = torch.hub.help("owner/repo", "scattnet_v2")
+    assert all(words in text for words in ("dlrsd_world (default)", "B×C×H×W", "decoder_widths"))
 
 
 def install(names, site):

@@ -6,7 +6,7 @@ import torch
 
 import zoo
 from tests.support import small_model
-from zoo.hub.catalog import dequantize
+from zoo.hub.loading import dequantize
 from zoo.hub.saving import quantize
 
 IMAGES = torch.rand(1, 3, 32, 32, generator=torch.Generator().manual_seed(0))

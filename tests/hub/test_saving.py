@@ -9,6 +9,7 @@ import zoo
 from tests.faults import is_killed
 from tests.support import STORED, small_model
 from zoo.hub import loading
+from zoo.hub.config import read_config
 
 
 def test_a_kill_at_any_step_leaves_the_old_model_or_the_new(tmp_path):
@@ -26,10 +27,10 @@ def test_a_kill_at_any_step_leaves_the_old_model_or_the_new(tmp_path):
 
 
 def test_a_folder_loads_while_a_run_saves_into_it(tmp_path, monkeypatch):
-    earlier = loading.read_config(zoo.save(small_model(), tmp_path))
+    earlier = read_config(zoo.save(small_model(), tmp_path))
     zoo.save(zoo.load(STORED / "run_1"), tmp_path, overwrite=True)
-    configs = itertools.chain([earlier], itertools.repeat(loading.read_config(tmp_path)))
-    monkeypatch.setattr(loading, "read_config", lambda _: next(configs))
+    configs = itertools.chain([earlier], itertools.repeat(read_config(tmp_path)))
+    monkeypatch.setattr("zoo.hub.config.read_config", lambda _: next(configs))
     assert zoo.load(tmp_path).info.classes == ["red", "green", "blue"]
 
 
@@ -49,8 +50,8 @@ def test_absurd_sizes_are_refused_before_they_take_memory(name, arguments, tmp_p
     config = json.loads(path.read_text())
     config["arguments"] |= arguments
     path.write_text(json.dumps(config))
-    monkeypatch.setattr(loading, "_SPARE_TENSORS", 200)
-    monkeypatch.setattr(loading, "_SPARE_VALUES", 2**20)
+    monkeypatch.setattr(loading, "SPARE_TENSORS", 200)
+    monkeypatch.setattr(loading, "SPARE_VALUES", 2**20)
     with pytest.raises(zoo.ZooError, match=r"config\.json: .*far larger network"):
         zoo.load(tmp_path)
 
@@ -68,5 +69,5 @@ def test_a_constructor_may_make_large_layers_that_it_drops():
         torch.empty(4096, 25088)  # as VGG's classifier
         return small_model()
 
-    model = loading.build_within(build, small_model().state_dict(), "config.json")
+    model = loading.build_with_size_limit(build, small_model().state_dict(), "config.json")
     assert not any(tensor.is_meta for tensor in model.state_dict().values())

@@ -8,7 +8,7 @@ import pytest
 import zoo
 from tests.support import ROOT
 from zoo.cli.demo import IMAGE
-from zoo.evaluation.board.records import RESULTS, read_records
+from zoo.evaluation.records import RESULTS_FOLDER, read_records
 from zoo.hub.catalog import SHIPPED, resolve
 from zoo.hub.config import WEIGHTS_FILE, read_config
 from zoo.training.recipe import read_recipe
@@ -70,7 +70,7 @@ def test_an_untrained_model_downloads_nothing(name, offline):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_stated_scores_are_those_of_the_records(name):
     """`zoo leaderboard --check` scores the stored files themselves."""
-    config, records = read_config(resolve(name)), [own for own in read_records(RESULTS) if own.shipped == name]
+    config, records = read_config(resolve(name)), [own for own in read_records(RESULTS_FOLDER) if own.shipped == name]
     assert {record.sha256 for record in records} == {config.sha256}
     for record in records:
         if record.benchmark.protocol == "objects":  # those score `zoo extract` too, and are not on the card
@@ -84,7 +84,7 @@ def test_the_readme_gives_each_models_recorded_scores_and_size():
     rows = re.findall(r"^\| `([\w:]+)`.*\|(.*)\|(.*)\|$", (ROOT / "README.md").read_text(encoding="utf-8"), re.M)
     assert sorted(resolve(row[0]) for row in rows) == sorted(map(resolve, NAMES))
     for name, scores, size in rows:
-        records = [own for own in read_records(RESULTS) if own.sha256 == read_config(resolve(name)).sha256]
+        records = [own for own in read_records(RESULTS_FOLDER) if own.sha256 == read_config(resolve(name)).sha256]
         figures = re.findall(r"(\d+\.(\d+)) (mIoU|CIDEr|clicks)", scores)
         assert figures
         for figure, decimals, unit in figures:

@@ -6,13 +6,13 @@ import torch.nn.functional as F
 from tests.support import UTM, Brightest, patches, write_raster
 from zoo import ZooError, ZooWarning
 from zoo.inference import blending
-from zoo.inference.scenes import choose_zoom
+from zoo.inference.resolution import choose_zoom
 from zoo.inference.tiling import Axis
 
 
 @pytest.mark.parametrize("seed", range(25))
 def test_any_tiling_gives_what_one_pass_gives(seed, monkeypatch):
-    monkeypatch.setattr(blending, "_STRIPE_WORKING_PIXELS", 256)
+    monkeypatch.setattr(blending, "STRIPE_WORKING_PIXELS", 256)
     random = np.random.default_rng(seed)
     stride, tile = int(random.choice([1, 4, 8])), int(random.integers(48, 200))
     height, width = random.integers(1, 600 // stride, 2) * stride

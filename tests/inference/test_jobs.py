@@ -5,9 +5,9 @@ import pytest
 import rasterio
 
 from tests.faults import files_of_at_most
-from tests.support import UTM, Brightest, patches, python, write_raster
+from tests.support import STORED, UTM, Brightest, patches, python, write_raster
 from zoo import ZooError
-from zoo.inference.jobs import share_out
+from zoo.inference.runner import assign_ranks
 
 
 def read(path):
@@ -46,11 +46,12 @@ def test_a_folder_is_mapped_past_a_bad_file_and_a_rerun_does_only_what_is_missin
 
 
 def test_scenes_are_shared_by_size():
-    assert share_out([5, 100, 3, 2], 2) == [0, None, 1, 1]
-    assert share_out([4, 4, 8], 2) == [1, 1, 0]
-    assert share_out([7], 1) == [0]
+    assert assign_ranks([5, 100, 3, 2], 2) == [0, None, 1, 1]
+    assert assign_ranks([4, 4, 8], 2) == [1, 1, 0]
+    assert assign_ranks([7], 1) == [0]
 
 
+@pytest.mark.slow
 def test_two_processes_give_one_processs_maps_and_survive_a_failure_in_either(cli, run, tmp_path):
     scenes = write_scenes(tmp_path / "in", huge=(1500, 1300), a=(64, 64), b=(70, 64))
     (scenes / "c.tif").write_text("no image")
@@ -105,13 +106,15 @@ def test_a_disk_that_fills_at_any_point_leaves_no_file(kind, name, cog, tmp_path
 def test_a_kill_leaves_nothing_under_the_maps_name(tmp_path):
     script = """
 import os, signal, sys
-from tests.support import Brightest, patches
+from zoo.cli import main
 from zoo.inference import outputs
 outputs._write_category_names = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
-Brightest().predict(patches()[0], sys.argv[1])
+main(sys.argv[1:])
 """
-    assert python("-c", script, tmp_path / "map.tif").returncode == -signal.SIGKILL
-    assert [path.name[:9] for path in tmp_path.iterdir()] == [".partial-"]
+    image, out = write_raster(tmp_path / "a.tif", patches()[0]), tmp_path / "out"
+    words = "predict", image, "-o", out / "map.tif", "--model", STORED / "graph_1.onnx", "--precision", "fp32"
+    assert python("-c", script, *words).returncode == -signal.SIGKILL
+    assert [path.name[:9] for path in out.iterdir()] == [".partial-"]
 
 
 def test_cloud_optimised_rasters_hold_the_same(tmp_path):
@@ -126,3 +129,24 @@ def test_cloud_optimised_rasters_hold_the_same(tmp_path):
                 assert getattr(cog, key) == getattr(plain, key)
             assert (cog.tags(1), repr(cog.nodata)) == (plain.tags(1), repr(plain.nodata))
             assert np.array_equal(cog.read(), plain.read())
+
+
+class Counting(Brightest):
+    batches = []  # noqa: RUF012 (the runtime's copy shares it)
+
+    def coarse_logits(self, images):
+        self.batches.append(len(images))
+        return super().coarse_logits(images)
+
+
+def test_small_images_share_batches_and_each_gets_its_own_map(tmp_path, monkeypatch, cli):
+    sides = [(48, 48)] * 9 + [(40, 70), (200, 230), (48, 48)]
+    for number, (height, width) in enumerate(sides):
+        write_raster(tmp_path / "in" / f"{number:02}.tif", patches(height, width, number)[0])
+    (tmp_path / "in" / "04x.tif").write_bytes(b"no image")
+    monkeypatch.setattr("zoo.hub.catalog.open_model", lambda *_: Counting())
+    printed = cli("predict", tmp_path / "in", "-o", tmp_path / "out", "--tile", 48, "--precision", "fp32", status=1)
+    assert "1 of 13 images failed" in printed.err
+    assert Counting.batches[0] == 4
+    for number, (height, width) in enumerate(sides):
+        assert (read(tmp_path / "out" / f"{number:02}.tif") == patches(height, width, number)[1]).all()

@@ -10,8 +10,8 @@ from rasterio import Affine
 
 from tests.support import UTM, Brightest, patches, write_picture, write_raster
 from zoo import ZooError, ZooWarning
-from zoo.evaluation.segmentation import predictor_for
-from zoo.geo.rasters import open_dataset
+from zoo.evaluation.segmentation import build_predictor
+from zoo.geo.gdal import open_dataset
 from zoo.geo.scene import Scene
 from zoo.inference import predictor
 from zoo.inference.outputs import Outputs
@@ -115,7 +115,7 @@ def test_describing_refuses_coarse_pixels(tmp_path, cli):
 
 
 def test_any_pixel_size_is_scored():
-    scoring = predictor_for(Brightest(resolution=0.3), 10, {})
+    scoring = build_predictor(Brightest(resolution=0.3), 10, {})
     with pytest.warns(ZooWarning, match="poor map"), Scene(patches()[0]) as scene:
         (block,) = scoring.blocks(scene)
     assert np.array_equal(block.labels, patches()[1])

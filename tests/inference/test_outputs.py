@@ -10,10 +10,10 @@ import shapely
 from PIL import Image
 from rasterio import Affine, features, warp
 
-from tests.data.test_georeference import POINTS
+from tests.geo.test_georeference import POINTS
 from tests.support import UTM, Brightest, patches, write_picture, write_raster
 from zoo import ZooError, ZooWarning
-from zoo.geo.rasters import open_dataset
+from zoo.geo.gdal import open_dataset
 
 IMAGE, LABELS = patches(300, 280)
 PLACES = {
@@ -114,7 +114,7 @@ def test_nothing_is_replaced_unasked_or_by_a_failure(scene, tmp_path):
 
 
 def test_a_result_too_large_for_memory_is_refused(scene, monkeypatch):
-    monkeypatch.setattr("zoo.utils.system._MOST_BYTES", 1000)
+    monkeypatch.setattr("zoo.utils.system.MAX_ARRAY_BYTES", 1000)
     with pytest.raises(ZooError, match="Pass output="):
         Brightest().predict(scene)
 

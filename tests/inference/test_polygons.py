@@ -3,14 +3,14 @@ import pytest
 import shapely
 
 from tests.support import UTM, Brightest, patches, write_raster
-from zoo.geo.vectors import polygonize
+from zoo.geo import polygonize
 
 
 @pytest.mark.parametrize("suffix", [".gpkg", ".geojson"])
 def test_many_batches_make_the_file_that_one_makes(suffix, tmp_path, monkeypatch):
     image, model = write_raster(tmp_path / "a.tif", patches()[0], **UTM), Brightest(classes=["ä", '"]}', "c"])
     model.predict(image, polygons=tmp_path / f"one{suffix}")
-    monkeypatch.setattr(polygonize, "_STRIP_PIXELS", 200)
+    monkeypatch.setattr(polygonize, "STRIP_PIXELS", 200)
     model.predict(image, polygons=tmp_path / f"many{suffix}")
     one, many = (pyogrio.raw.read(tmp_path / f"{name}{suffix}") for name in ("one", "many"))
     assert one[0]["crs"] == many[0]["crs"]

@@ -5,7 +5,7 @@ from PIL import Image
 
 from tests.support import UTM, Brightest, patches, write_raster
 from zoo.cli.demo import IMAGE
-from zoo.inference.crf import Refiner
+from zoo.inference.crf import CRFRefiner
 
 
 def test_blocks_give_the_map_of_one_crf_over_the_whole_scene():
@@ -15,7 +15,7 @@ def test_blocks_give_the_map_of_one_crf_over_the_whole_scene():
     model, options = Brightest(stride=4, blur=9), {"value_range": (0, 1)}
     plain, refined = model.predict(image, **options), model.predict(image, crf=True, **options)
     logits = torch.from_numpy(plain.probabilities).log().nan_to_num()
-    whole = Refiner(3, torch.device("cpu")).crf(logits[None], torch.from_numpy(image).permute(2, 0, 1)[None])
+    whole = CRFRefiner(3, torch.device("cpu")).crf(logits[None], torch.from_numpy(image).permute(2, 0, 1)[None])
     has_data = plain.labels != 255
     assert np.array_equal(refined.labels != 255, has_data)
     assert (refined.labels != plain.labels).mean() > 0.02

@@ -1,7 +1,5 @@
 import json
 import re
-import subprocess
-import sys
 
 import pyogrio
 import pytest
@@ -43,23 +41,3 @@ def test_a_geopackage_on_a_full_disk_gives_one_plain_line(tmp_path, recwarn):
         assert re.fullmatch(r".*a\.gpkg: cannot be written \(.{5,50}\)\. Check for free space\.", str(refusal.value))
     assert path.read_bytes() == earlier
     assert not [warning for warning in recwarn if warning.category is RuntimeWarning]
-
-
-def test_mapping_a_raster_loads_no_library_for_vectors(tmp_path):
-    write_raster(tmp_path / "a.tif", patches()[0], **UTM)
-    command = [
-        sys.executable,
-        "-X",
-        "importtime",
-        "-m",
-        "zoo",
-        "predict",
-        "a.tif",
-        "--model",
-        "world_fast",
-        "-o",
-        "b.tif",
-    ]
-    imports = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stderr
-    assert "rasterio" in imports
-    assert not re.findall(r"\| +(geopandas|pyproj|pyogrio)$", imports, re.MULTILINE)

@@ -2,13 +2,13 @@ import pytest
 import torch
 from torchmetrics.functional import classification as peer
 
-from zoo.metrics.confusion import Confusion, score
+from zoo.metrics.confusion import ConfusionMatrix, score
 
 
 def test_scores_match_torchmetrics_however_the_pixels_are_batched():
     predicted, truth = torch.randint(4, (2, 1000))
     truth[::7] = 255
-    confusion = Confusion(4)
+    confusion = ConfusionMatrix(4)
     for part in torch.arange(1000).split(333):
         confusion.update(predicted[part], truth[part])
     scores = score(confusion.compute(), "abcd")

@@ -3,7 +3,7 @@ import pytest
 import torch
 from sklearn.metrics import jaccard_score
 
-from zoo.metrics.confusion import SetConfusion
+from zoo.metrics.confusion import SetConfusionMatrix
 
 # Four classes by themselves, then {0, 1}, {2, 3} and "not 0".
 MEMBERS = torch.tensor([*np.eye(4).tolist(), [1, 1, 0, 0], [0, 0, 1, 1], [0, 1, 1, 1]]).bool()
@@ -11,7 +11,7 @@ MEMBERS = torch.tensor([*np.eye(4).tolist(), [1, 1, 0, 0], [0, 0, 1, 1], [0, 1, 
 
 def test_each_dataset_is_scored_as_if_the_model_had_its_classes():
     predicted, truth = torch.randint(4, (2, 500))
-    confusion = SetConfusion()
+    confusion = SetConfusionMatrix()
     confusion.update(predicted, truth, MEMBERS, "whole")
     confusion.update(predicted, 4 + truth // 2, MEMBERS, "pairs")
     confusion.update(predicted, torch.where(truth == 0, 0, 6), MEMBERS, "one")

@@ -17,10 +17,10 @@ from zoo.ops.boxes import Patch
 from zoo.tasks.interactive.guidance import Guidance
 from zoo.tasks.interactive.simulation import (
     add_corrections,
-    paper_marks,
     sample_view,
     simulate_box,
     simulate_first_marks,
+    simulate_paper_marks,
 )
 from zoo.utils.text import dump_yaml
 
@@ -46,8 +46,8 @@ def test_guidance_is_the_same_mark_by_mark_as_at_once():
     for _ in range(40):  # so short_run places that marks change sign and vanish
         marks = marks.copy()
         marks[tuple(6 * rng.integers(3, size=2))] = rng.integers(-1, 2)
-        guidance = guidance.given(marks)
-        np.testing.assert_allclose(guidance.maps(), blank.given(marks).maps(), atol=1e-6)
+        guidance = guidance.with_marks(marks)
+        np.testing.assert_allclose(guidance.maps(), blank.with_marks(marks).maps(), atol=1e-6)
         assert 0 <= guidance.maps().min() <= guidance.maps().max() <= 1
 
 
@@ -57,7 +57,7 @@ def test_simulated_marks_never_lie(seed):
     target = patches(seed=seed)[1] == 0
     predicted = patches(seed=9)[1] == 0
     corrections = add_corrections(np.zeros(target.shape, np.int8), target, predicted, 3, rng)
-    for marks in (paper_marks(target, rng), corrections):
+    for marks in (simulate_paper_marks(target, rng), corrections):
         assert marks.any()
         assert target[marks > 0].all()
         assert not target[marks < 0].any()

@@ -17,12 +17,12 @@ from zoo.ops.boxes import Boxes, Patch
 from zoo.tasks.supervision.box_masks import (
     NetworkOutputs,
     follow_boundary,
-    generate,
+    generate_masks,
     normalize_channels,
     project_pca,
     resample,
 )
-from zoo.tasks.supervision.box_settings import PAPER, GeneratorSettings
+from zoo.tasks.supervision.box_settings import PAPER_SETTINGS, GeneratorSettings
 from zoo.tasks.supervision.boxes import tightness_loss
 from zoo.training.recipe import read_recipe
 
@@ -30,7 +30,7 @@ from zoo.training.recipe import read_recipe
 def discs_and_boxes(seed=0):
     image, labels, found = discs(seed)
     rows = np.array(found)
-    return to_images(image), labels, Boxes.of(rows[:, :4], rows[:, 4])
+    return to_images(image), labels, Boxes.from_array(rows[:, :4], rows[:, 4])
 
 
 def box_batch():
@@ -80,18 +80,20 @@ def test_projection_finds_the_principal_axes():
 @pytest.mark.parametrize(("coarse", "fine"), [(4, 1), (8, 4), (1, 1)])
 def test_resampling_is_torchs_bilinear(coarse, fine):
     values = torch.rand(1, 1, 64 // coarse, 64 // coarse)
-    (corners,) = Boxes.of(np.array([[0, 21, 43, 50]]), [1]).corners
+    (corners,) = Boxes.from_array(np.array([[0, 21, 43, 50]]), [1]).corners
     source = Patch(corners, values.shape[2:], coarse, margin=8)
     target = Patch(corners, (64 // fine, 64 // fine), fine)
     expected = F.interpolate(values, 64 // fine, mode="bilinear")[0, 0][target.slices]
     np.testing.assert_allclose(resample(values[0, 0][source.slices].numpy(), source, target), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("settings", [PAPER, GeneratorSettings(), GeneratorSettings(crf=True)])
+@pytest.mark.parametrize("settings", [PAPER_SETTINGS, GeneratorSettings(), GeneratorSettings(crf=True)])
 def test_the_generator_finds_discs_in_their_boxes(settings):
     images, truth, boxes = discs_and_boxes()
     features = [(F.avg_pool2d(images, stride), stride) for stride in (4, 8, 16, 32)]
-    found = generate(images, [boxes], NetworkOutputs(features, torch.zeros(1, 3, 24, 24), 4), settings).labels(0)[0]
+    found = generate_masks(images, [boxes], NetworkOutputs(features, torch.zeros(1, 3, 24, 24), 4), settings).labels(0)[
+        0
+    ]
     assert iou(truth > 0, boxes.filled((96, 96), 0) > 0) < 93  # the filled boxes would not pass
     assert iou(truth == 1, found == 1) > 93
     assert iou(truth == 2, found == 2) > 93
@@ -102,10 +104,10 @@ def test_where_the_image_says_nothing_the_prediction_counts_unless_it_misses_the
     logits = 9 * F.one_hot(torch.from_numpy(truth).long(), 3).permute(2, 0, 1)[None].float()
 
     def labels_from(outputs):
-        return generate(torch.zeros(1, 3, 96, 96), [boxes], outputs, GeneratorSettings()).labels(0)[0]
+        return generate_masks(torch.zeros(1, 3, 96, 96), [boxes], outputs, GeneratorSettings()).labels(0)[0]
 
     np.testing.assert_array_equal(labels_from(NetworkOutputs([], logits, 1)), truth)
-    other_classes = NetworkOutputs([], logits[:, [2, 0, 1]], 1, knows_labels=False, background=1)
+    other_classes = NetworkOutputs([], logits[:, [2, 0, 1]], 1, has_box_classes=False, background=1)
     np.testing.assert_array_equal(labels_from(other_classes), truth)
     all_background = torch.tensor([9.0, 0, 0])[:, None, None].expand(1, 3, 96, 96)
     np.testing.assert_array_equal(labels_from(NetworkOutputs([], all_background, 1)), labels_from(None))
@@ -113,7 +115,7 @@ def test_where_the_image_says_nothing_the_prediction_counts_unless_it_misses_the
 
 def test_tightness_is_the_cross_entropy_of_each_whole_lines_best_pixel():
     logits = torch.randn(2, 3, 20, 30)
-    boxes = [Boxes.of(np.array([[3, 4, 15, 16]]), [2]), Boxes.of(np.array([[24, 0, 36, 12]]), [1])]
+    boxes = [Boxes.from_array(np.array([[3, 4, 15, 16]]), [2]), Boxes.from_array(np.array([[24, 0, 36, 12]]), [1])]
     whole, cut = logits.log_softmax(dim=1)[0, 2, 4:16, 3:15], logits.log_softmax(dim=1)[1, 1, :12, 24:]
     expected = -torch.cat([whole.amax(dim=0), whole.amax(dim=1), cut.amax(dim=0)]).mean()
     torch.testing.assert_close(tightness_loss(logits, 1, boxes, (20, 30)), expected, atol=1e-4, rtol=0)
@@ -176,7 +178,7 @@ def test_the_stage_survives_a_resume(recipe, boxed, tmp_path):
 
 @pytest.mark.slow
 def test_the_papers_recipe_trains_the_papers_network_with_the_papers_generator(boxed, tmp_path):
-    assert read_recipe("boxgmm/paper", {})[1].boxes.generator == PAPER
+    assert read_recipe("boxgmm/paper", {})[1].boxes.generator == PAPER_SETTINGS
     short_run = {"trainer.max_steps": 3, "data.crop_size": 96, "pretrained_encoder": False, "data.val_chips": 1}
     model = zoo.fit("boxgmm/paper", boxed, tmp_path, **short_run)
     assert repr(model) == repr(zoo.load("boxgmm", weights=None, num_classes=3))
@@ -189,7 +191,7 @@ def test_refinenet_takes_either_activation(activation, layer):
     assert {type(module) for module in blocks.modules()} & {torch.nn.ReLU, torch.nn.ELU} == {layer}
 
 
-@pytest.mark.parametrize("settings", [PAPER, PAPER.model_copy(update={"context": 16})])
+@pytest.mark.parametrize("settings", [PAPER_SETTINGS, PAPER_SETTINGS.model_copy(update={"context": 16})])
 def test_a_box_that_fills_its_tile_is_kept(settings):
-    box = Boxes.of(np.array([[0, 0, 32, 32]]), np.array([2]))
-    assert (generate(torch.rand(1, 3, 32, 32), [box], None, settings).labels(0) == 2).all()
+    box = Boxes.from_array(np.array([[0, 0, 32, 32]]), np.array([2]))
+    assert (generate_masks(torch.rand(1, 3, 32, 32), [box], None, settings).labels(0) == 2).all()

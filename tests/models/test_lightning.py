@@ -153,7 +153,7 @@ def test_stages_and_schedules_follow_max_time(tmp_path):
 def test_lightning_cli(by_name, dataset, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["train.py"])
     if by_name:
-        source, model = zoo.load, {"source": str(STORED / "run_1"), "lr": 0.02}
+        source, model = zoo.load, {"source": str(STORED / "run_1"), "lr": 0.02, "loss": {"dice": 1.0}}
     else:
         source, model = SCAttNetV2, {"num_classes": 3, "lr": 0.02, **SMALL["scattnet_v2"]}
     data = {"root": str(dataset), "batch_size": 2, "crop_size": 32, "augment": {"blur": 0.5}}
@@ -163,6 +163,13 @@ def test_lightning_cli(by_name, dataset, tmp_path, monkeypatch):
     assert cli.model.lr == 0.02
     assert zoo.load(zoo.save(cli.model, tmp_path / "saved")).arguments == cli.model.arguments
     assert type(cli.model).load_from_checkpoint(cli.trainer.checkpoint_callback.best_model_path).lr == 0.02
+
+
+def test_lightning_cli_builds_a_loss_by_its_class_path(dataset, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["train.py"])
+    model = {"source": str(STORED / "run_1"), "loss": {"class_path": "torch.nn.CrossEntropyLoss"}}
+    cli = LightningCLI(zoo.load, zoo.DataModule, run=False, args={"model": model, "data": {"root": str(dataset)}})
+    assert isinstance(cli.model.loss, nn.CrossEntropyLoss)
 
 
 def test_a_data_module_reads_nothing_until_it_is_needed(tmp_path):

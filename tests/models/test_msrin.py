@@ -81,7 +81,7 @@ def test_a_noun_with_no_object_gets_no_mask(trained):
     assert not pond.found
     assert not pond.mask.any()
     assert pond.outline.is_empty
-    assert pond.in_tile(corrected=False).any()
+    assert pond.tile_mask(corrected=False).any()
 
 
 def test_a_large_scene_goes_tile_by_tile_into_json_polygons_and_a_picture(trained, cli, tmp_path):

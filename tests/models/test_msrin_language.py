@@ -12,7 +12,7 @@ import zoo
 from zoo.models.msrin.captioner import Captioner, Hypothesis, Lexicon, choose_consensus, parse_relations
 from zoo.models.msrin.grounding import Objects, match_object, mean_attention
 from zoo.tasks.captioning import grammar
-from zoo.tasks.captioning.rule import classify_relation, derive_caption, derive_regions
+from zoo.tasks.captioning.relations import classify_relation, derive_caption, derive_regions
 
 CLASSES = ["grass", "road", "house", "bare soil"]
 CLAUSE = r"\d( {0} \d( and( {0})? \d)*)?".format(f"({'|'.join(grammar.RELATIONS)})")

@@ -71,3 +71,8 @@ def test_unfolded_tokens_join_trained_weights_without_changing_them_and_then_lea
 def test_detail_blocks_must_be_earlier_blocks_of_a_transformer(encoder, blocks):
     with pytest.raises(zoo.ZooError, match="detail_blocks"):
         small_model(encoder=encoder, decoder_widths=[8], detail_blocks=blocks)
+
+
+def test_v1_takes_a_resnet_whose_shortcuts_pool():
+    model = zoo.load("scattnet_v1", weights=None, encoder="resnet10t", width=8)
+    assert model(torch.rand(1, 3, 40, 70)).shape == (1, 6, 40, 70)

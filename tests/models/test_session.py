@@ -10,7 +10,7 @@ import zoo
 from tests.support import Flood, boxes, small_model
 from zoo.geo.scene import Scene
 from zoo.metrics.clicks import iou
-from zoo.ops.boxes import upright
+from zoo.ops.boxes import bounds_to_corners
 from zoo.tasks.interactive.views import EncodedView, View
 
 RED = boxes()[..., 0] == 220
@@ -186,7 +186,7 @@ def test_tta_is_the_mean_of_the_answers_for_a_view_and_its_rotation(height, widt
     def answer(image, marks, box, previous, tta=False):
         with Scene(image, model.info.bands) as scene:
             encoded = EncodedView(model, scene, View(Window(0, 0, *scene.shape[::-1]), 1, 1, 0), tta)
-        guidance = encoded.unmarked.given(marks)._replace(box=upright(np.array(box, float)))
+        guidance = encoded.unmarked.with_marks(marks)._replace(box=bounds_to_corners(np.array(box, float)))
         return encoded.respond(guidance, previous)
 
     plain = answer(image, marks, [6, 4, 30, 25], previous)

@@ -52,7 +52,7 @@ BOXES = {"boxes": torch.tensor([[[8.0, 8, 40, 40]]] * 2), "labels": torch.ones(2
 )
 def test_what_mps_may_lack_falls_back_says_so_and_trains_the_same(name, arguments, labels, operation, monkeypatch):
     expected, messages = after_one_step(name, arguments, labels), []
-    monkeypatch.setattr(devices, "_INCOMPLETE_DEVICES", ("cpu",))
+    monkeypatch.setattr(devices, "FALLBACK_DEVICE_TYPES", ("cpu",))
     monkeypatch.setattr(devices, "warn", messages.append)
     with Calls() as calls:
         torch.testing.assert_close(after_one_step(name, arguments, labels), expected)

@@ -11,7 +11,7 @@ import torch
 import zoo
 from tests.faults import is_killed
 from tests.support import start_python
-from zoo.utils.files import staged
+from zoo.utils.files import stage_file
 
 pytestmark = pytest.mark.usefixtures("no_report")
 THREE_STEPS_AN_EPOCH = {"data.epoch_size": 12}
@@ -66,7 +66,7 @@ def test_a_kill_while_saving_leaves_no_half_checkpoint_for_good(run, recipe, dat
     folder = shutil.copytree(run, tmp_path / "run")
 
     def die_before_renaming():
-        with staged(folder / "checkpoints" / "last.ckpt") as temporary:
+        with stage_file(folder / "checkpoints" / "last.ckpt") as temporary:
             temporary.write_bytes(b"half")
             os._exit(9)
 

@@ -9,11 +9,11 @@ import torch
 
 import zoo
 from tests.support import CLASSES, patches, write_dataset, write_partial, write_picture
-from zoo.data.loading.augmentation import Augmentation
+from zoo.data.augmentation import Augmentation
 from zoo.hub.config import read_config
 from zoo.inference.predictor import Predictor
+from zoo.training.initialization import build_datamodule
 from zoo.training.recipe import read_recipe
-from zoo.training.start import starting_data
 from zoo.utils.errors import ZooWarning
 
 ONE_STEP = {"trainer.max_steps": 1}
@@ -88,8 +88,8 @@ def taught_labels(recipe, root, **pseudo_labels):
     for name in "ab":
         write_picture(root / "images" / f"{name}.png", image)
     settings = read_recipe(recipe, {"pseudo_labels": {"confidence": 0, **pseudo_labels}, "data.classes": CLASSES})[1]
-    chips = starting_data(settings, root, False).chips("train")
-    return chips.whole(0)[1].numpy(), chips.whole(1)[1].numpy()
+    chips = build_datamodule(settings, root, False).chips("train")
+    return chips.read_chip(0)[1].numpy(), chips.read_chip(1)[1].numpy()
 
 
 def test_the_kind_of_scene_corrects_a_teacher(run, recipe, tmp_path):
@@ -135,7 +135,7 @@ def test_loose_edges_are_unlabelled_and_a_held_out_place_only_validates(tmp_path
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(labels, 2, "edge"), (5, 5))
     expected = np.where((windows == labels[..., None, None]).all(axis=(2, 3)), labels, 255)
     for _ in range(2):  # the cached chip stays as it was
-        np.testing.assert_array_equal(data.chips("train").whole(0)[1], expected)
+        np.testing.assert_array_equal(data.chips("train").read_chip(0)[1], expected)
 
 
 def test_datasets_that_spell_a_class_differently_share_it(tmp_path):
@@ -144,7 +144,7 @@ def test_datasets_that_spell_a_class_differently_share_it(tmp_path):
     (tmp_path / "b" / "dataset.yaml").write_text("classes: [RED, Green, blue]")
     data = zoo.DataModule(tmp_path, folders={"a": None, "b": None})
     assert data.classes == CLASSES
-    assert data.chips("train").whole(0)[1].equal(data.chips("train").whole(1)[1])
+    assert data.chips("train").read_chip(0)[1].equal(data.chips("train").read_chip(1)[1])
 
 
 def test_grey_crops_have_one_band_three_times():

@@ -5,9 +5,9 @@ import torch
 
 import zoo
 from tests.support import REAL_DATA, needs_real_data, write_isprs
-from zoo.data.datasets.description import read_description
-from zoo.data.datasets.sources import set_words
-from zoo.data.labels.classes import unknown_words
+from zoo.data.config import read_description
+from zoo.data.labels.classes import unknown_terms
+from zoo.data.sources import class_set_terms
 from zoo.training.recipe import read_recipe
 from zoo.utils.files import shipped_recipes
 
@@ -43,8 +43,8 @@ def test_the_general_recipes_say_what_each_class_of_their_datasets_stands_for(na
             continue  # tools/prepare_world_data.py writes its description
         root = REAL_DATA if entry.dataset else REAL_DATA / folder
         description = read_description(root, entry.dataset).updated(stands_for=entry.stands_for or {})
-        for sets in (set_words(description), *(entry.stands_for_in or {}).values()):
-            assert [word for words in sets.values() for word in unknown_words(words, classes)] == []
+        for sets in (class_set_terms(description), *(entry.stands_for_in or {}).values()):
+            assert [word for words in sets.values() for word in unknown_terms(words, classes)] == []
 
 
 def test_the_users_end_replaces_the_recipes(recipe):

@@ -9,14 +9,14 @@ from PIL import Image
 
 import zoo
 from tests.support import patches, write_dataset, write_picture
-from zoo.data.loading.chips import CHIP
-from zoo.hub.transfer import joined_terms
+from zoo.data.chips import CHIP_SIZE
+from zoo.hub.transfer import join_terms
 from zoo.training import report
 
 
 def test_no_sample_is_a_sliver_or_both_best_and_worst(run, tmp_path, monkeypatch):
     data = write_dataset(tmp_path / "data", [("train", 2)])
-    image, labels = patches(CHIP + 30, 2 * CHIP)
+    image, labels = patches(CHIP_SIZE + 30, 2 * CHIP_SIZE)
     write_picture(data / "val" / "images" / "wide.png", image)
     write_picture(data / "val" / "masks" / "wide.png", labels)
     shown, draw = [], report.plot_contact_sheet
@@ -27,14 +27,14 @@ def test_no_sample_is_a_sliver_or_both_best_and_worst(run, tmp_path, monkeypatch
 
     monkeypatch.setattr(report, "plot_contact_sheet", contact_sheet)
     zoo.fit("finetune", data, tmp_path / "run", start_from=run, **{"trainer.max_steps": 1, "data.batch_size": 2})
-    assert [picture.shape for _, picture in shown] == [(CHIP, CHIP, 3)] * 2
+    assert [picture.shape for _, picture in shown] == [(CHIP_SIZE, CHIP_SIZE, 3)] * 2
     assert not np.array_equal(shown[0][1], shown[1][1])
 
 
 def test_a_card_credits_each_earlier_dataset_once():
-    once = joined_terms("[a] One.", "[a, b] One. [c] Two. Earlier weights: Three.")
+    once = join_terms("[a] One.", "[a, b] One. [c] Two. Earlier weights: Three.")
     assert once == "[a] One. Earlier weights: [c] Two. Three."
-    assert joined_terms(once, "[d] Four. Earlier weights: Earlier weights: Three.") == f"{once} [d] Four."
+    assert join_terms(once, "[d] Four. Earlier weights: Earlier weights: Three.") == f"{once} [d] Four."
 
 
 def test_a_class_that_is_never_found_is_named_and_no_accuracy_is_printed(recipe, dataset, tmp_path, cli):

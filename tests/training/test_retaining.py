@@ -4,8 +4,8 @@ import pytest
 import zoo
 from tests.support import UTM, patches, write_dataset, write_raster
 from zoo import ZooWarning
+from zoo.training.initialization import apply_retain, build_datamodule
 from zoo.training.recipe import read_recipe
-from zoo.training.start import apply_retain, starting_data
 
 pytestmark = pytest.mark.usefixtures("no_report")
 SHORT = {
@@ -67,4 +67,4 @@ def test_the_pixel_size_is_kept_wherever_predict_would_resample(resolution_range
     data = write_dataset(tmp_path / "data", [("train", 1), ("val", 1)])
     (data / "dataset.yaml").write_text(f"classes: [red, green, blue]\nresolution: {resolution}")
     _, recipe = read_recipe("finetune", {"start_from": zoo.save(model, tmp_path / "model")})
-    assert apply_retain(recipe, starting_data(recipe, data, False)).data.resolution == kept
+    assert apply_retain(recipe, build_datamodule(recipe, data, False)).data.resolution == kept

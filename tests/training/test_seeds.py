@@ -6,8 +6,7 @@ from scipy import stats
 
 import zoo
 from tests.support import STORED
-from zoo.evaluation.board.recording import seeds_of
-from zoo.evaluation.board.records import read_record
+from zoo.evaluation.records import read_record, read_seeds
 
 SHORT = {"trainer.max_steps": 4}
 
@@ -16,8 +15,8 @@ SHORT = {"trainer.max_steps": 4}
 def _quick_runs(skip_report):
     with pytest.MonkeyPatch.context() as patch:
         skip_report(patch)
-        patch.setattr("zoo.evaluation.board.recording._throughput", lambda *_: None)
-        patch.setattr("zoo.evaluation.board.recording._RESAMPLES", 20)
+        patch.setattr("zoo.evaluation.records._measure_throughput", lambda *_: None)
+        patch.setattr("zoo.evaluation.records.BOOTSTRAP_RESAMPLES", 20)
         yield
 
 
@@ -64,8 +63,8 @@ def test_two_records_are_compared_by_a_paired_test(seeds, dataset, tmp_path, cli
 )
 def test_a_folder_of_seeds_is_kept(words, message, seeds, recipe, dataset, cli):
     assert message in cli("fit", recipe, "--data", dataset, "-o", seeds, *words, status=1).err
-    assert seeds_of(seeds) == [0, 1, 5]
+    assert read_seeds(seeds) == [0, 1, 5]
 
 
 def test_a_stored_list_of_seeds_opens():
-    assert seeds_of(STORED / "seeds_1") == [0, 1, 5]
+    assert read_seeds(STORED / "seeds_1") == [0, 1, 5]

@@ -8,7 +8,7 @@ from torch import nn
 
 import zoo
 from tests.support import Brightest, patches, small_model
-from zoo.tasks.supervision.labels import MaskSupervision
+from zoo.tasks.supervision.base import MaskSupervision
 from zoo.tasks.supervision.teachers import MeanTeacherSupervision
 
 pytestmark = pytest.mark.usefixtures("no_report")

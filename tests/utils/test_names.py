@@ -1,7 +1,7 @@
 import pytest
 
 from zoo.utils.errors import ZooError
-from zoo.utils.names import find_class, index_of, name_key, normalize_name
+from zoo.utils.names import find_class, lookup_class, name_key, normalize_name
 
 
 @pytest.mark.parametrize("spelling", ["FORÊT DENSE", "Fore\u0302t\u00a0dense ", "forêt\u200b  dense"])
@@ -15,11 +15,11 @@ def test_names_that_look_alike_are_normalized_to_one_and_keep_their_case():
 
 
 def test_an_accent_makes_another_name():
-    assert index_of("pâte", ["pate", "pâté"]) is None
+    assert lookup_class("pâte", ["pate", "pâté"]) is None
 
 
 def test_an_exact_spelling_comes_first():
-    assert [index_of(name, ["tree", "roof", "ROOF"]) for name in ("ROOF", "roof", "Tree")] == [2, 1, 0]
+    assert [lookup_class(name, ["tree", "roof", "ROOF"]) for name in ("ROOF", "roof", "Tree")] == [2, 1, 0]
 
 
 def test_an_unknown_class_is_refused_with_the_nearest():

@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 
 from zoo import ZooError
-from zoo.utils.digests import file_digest, quick_digest
-from zoo.utils.files import Output, reserved, staged, staged_together, write_text
-from zoo.utils.locks import locked, workspace
+from zoo.utils.files import Output, file_digest, quick_digest, reserve_outputs, stage_file, stage_files, write_text
+from zoo.utils.locks import lock_outputs, workspace
 
 
 def contents(folder):
@@ -26,7 +25,7 @@ def write(folder, **texts):
 
 def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path):
     write_text(tmp_path / "a.txt", "old")
-    with pytest.raises(KeyboardInterrupt), staged(tmp_path / "a.txt") as temporary:
+    with pytest.raises(KeyboardInterrupt), stage_file(tmp_path / "a.txt") as temporary:
         temporary.write_text("new")
         raise KeyboardInterrupt
     assert contents(tmp_path) == {"a.txt": "old"}
@@ -39,19 +38,22 @@ def test_a_file_in_place_of_the_folder_is_named(tmp_path):
 
 
 def test_one_file_cannot_be_two_outputs(tmp_path):
-    with pytest.raises(ZooError, match="another output"), locked([tmp_path / "new/a", tmp_path / "new/a"]):
+    with pytest.raises(ZooError, match="another output"), lock_outputs([tmp_path / "new/a", tmp_path / "new/a"]):
         pass
     assert not list(tmp_path.iterdir())
 
 
 def test_only_the_same_file_is_refused_to_a_second_writer_whatever_it_calls_the_folder(tmp_path):
     (tmp_path / "link").symlink_to(tmp_path)
-    with locked([tmp_path / "a", tmp_path / "b"]):
-        with locked([tmp_path / "c"]):
+    with lock_outputs([tmp_path / "a", tmp_path / "b"]):
+        with lock_outputs([tmp_path / "c"]):
             write_text(tmp_path / "c", "")
-        with pytest.raises(ZooError, match=rf"link/b: another command.*{os.getpid()}"), locked([tmp_path / "link/b"]):
+        with (
+            pytest.raises(ZooError, match=rf"link/b: another command.*{os.getpid()}"),
+            lock_outputs([tmp_path / "link/b"]),
+        ):
             pass
-    with locked([tmp_path / "b"]):
+    with lock_outputs([tmp_path / "b"]):
         pass
     assert sorted(os.listdir(tmp_path)) == ["c", "link"]  # noqa: PTH208
 
@@ -62,7 +64,7 @@ def test_of_writers_that_start_together_exactly_one_goes_on(tmp_path):
     def goes_on(_):
         start.wait()
         try:
-            with locked([tmp_path / "new" / "a"]):
+            with lock_outputs([tmp_path / "new" / "a"]):
                 end.wait()
                 return True
         except ZooError:
@@ -77,7 +79,7 @@ def kill_while_writing(path):
     child = os.fork()
     if not child:
         try:
-            with locked([path]), staged(path) as temporary:
+            with lock_outputs([path]), stage_file(path) as temporary:
                 temporary.write_text("half")
                 os._exit(0)
         finally:
@@ -88,7 +90,7 @@ def kill_while_writing(path):
 
 def test_what_a_killed_writer_left_is_no_obstacle_and_is_cleared(tmp_path):
     kill_while_writing(tmp_path / "a")
-    with locked([tmp_path / "a"]):
+    with lock_outputs([tmp_path / "a"]):
         pass
     assert not list(tmp_path.iterdir())
 
@@ -108,7 +110,7 @@ def test_a_drive_without_locks_is_written_and_nobodys_work_is_cleared(tmp_path, 
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr("zoo.utils.locks._file_lock", no_locks)
-    with workspace(tmp_path, "other") as other, locked([tmp_path / "a"]):
+    with workspace(tmp_path, "other") as other, lock_outputs([tmp_path / "a"]):
         write_text(tmp_path / "a", "new")
         assert other.is_dir()
     assert contents(tmp_path) == {"a": "new"}
@@ -121,7 +123,7 @@ def test_an_input_is_known_by_any_name(tmp_path, link):
     for output, source in (("image", "alias"), ("alias", "image")):
         with (
             pytest.raises(ZooError, match="also an input"),
-            reserved([Output(tmp_path / output, "map", overwrite=True)], [tmp_path / source]),
+            reserve_outputs([Output(tmp_path / output, "map", overwrite=True)], [tmp_path / source]),
         ):
             pass
 
@@ -146,7 +148,7 @@ def test_a_failure_while_files_move_in_puts_all_the_earlier_ones_back(tmp_path, 
         return replace(source, target)
 
     paths = {name: tmp_path / name for name in ("a.tif", "b.gpkg", "c.png")}
-    with pytest.raises(ZooError, match="open elsewhere"), staged_together(paths) as temporary:
+    with pytest.raises(ZooError, match="open elsewhere"), stage_files(paths) as temporary:
         for path in (*temporary.values(), temporary["a.tif"].with_name("a.tif.aux.xml")):
             path.write_text("new")
         monkeypatch.setattr(Path, "replace", failing)

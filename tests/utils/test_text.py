@@ -12,7 +12,7 @@ from zoo.utils.text import (
     parse_json,
     parse_xml,
     parse_yaml,
-    read_rows,
+    read_csv_rows,
     read_text,
     read_xml,
     read_yaml,
@@ -104,16 +104,21 @@ def test_xml_entities_are_refused():
         parse_xml(b'<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "a.xml")
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("ISO-8859-1", "forêt"), ("windows-1251", "лес"), ("UTF-16", "森林")])
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("ISO-8859-1", "forêt"), ("windows-1251", "лес"), ("UTF-16", "森林"), ("GBK", "森林")]
+)
 def test_xml_is_read_in_the_encoding_that_it_declares(tmp_path, encoding, name):
     (tmp_path / "a.xml").write_bytes(f'<?xml version="1.0" encoding="{encoding}"?><a>{name}</a>'.encode(encoding))
     assert read_xml(tmp_path / "a.xml").text == name
 
 
-@pytest.mark.parametrize("declaration", ["", '<?xml version="1.0" encoding="GB2312"?>'])
-def test_xml_in_a_multi_byte_code_page_is_refused(declaration):
+def test_xml_that_an_editor_saved_as_utf_16_keeps_its_old_declaration():
+    assert parse_xml('<?xml version="1.0" encoding="utf-8"?><a>森林</a>'.encode("utf-16"), "a.xml").text == "森林"
+
+
+def test_xml_in_an_undeclared_code_page_is_refused():
     with pytest.raises(ZooError, match=r"a\.xml: .*UTF-8"):
-        parse_xml(f"{declaration}<a>森林</a>".encode("gb2312"), "a.xml")
+        parse_xml("<a>森林</a>".encode("gb2312"), "a.xml")
 
 
 def test_a_bare_colour_is_a_value_and_a_comment_stays_one():
@@ -140,14 +145,14 @@ def test_an_empty_key_is_left_out_unless_none_is_a_value():
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_rows_with_any_delimiter(tmp_path, delimiter):
     (tmp_path / "a.csv").write_bytes('a| b\r\n\r\n|\r\n"1,5"|é\r\n'.replace("|", delimiter).encode("utf-16"))
-    assert read_rows(tmp_path / "a.csv") == {1: ["a", "b"], 4: ["1,5", "é"]}
+    assert read_csv_rows(tmp_path / "a.csv") == {1: ["a", "b"], 4: ["1,5", "é"]}
 
 
 def test_the_delimiter_is_found_under_a_title_and_among_decimal_commas(tmp_path):
     (tmp_path / "a.csv").write_text("My boxes\nx;y\n1,5;2,5\n3,5;4,5\nend")
-    assert read_rows(tmp_path / "a.csv")[3] == ["1,5", "2,5"]
+    assert read_csv_rows(tmp_path / "a.csv")[3] == ["1,5", "2,5"]
 
 
 def test_a_comment_is_no_row_and_a_spreadsheets_error_is_one(tmp_path):
     (tmp_path / "a.csv").write_text("# made today\n#N/A,roof\n#DIV/0!,pool")
-    assert read_rows(tmp_path / "a.csv") == {2: ["#N/A", "roof"], 3: ["#DIV/0!", "pool"]}
+    assert read_csv_rows(tmp_path / "a.csv") == {2: ["#N/A", "roof"], 3: ["#DIV/0!", "pool"]}

@@ -2,24 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from zoo.metrics.stratified import Estimate, StratifiedSample, Terms
 from zoo.utils.info import NODATA
-from zoo.utils.text import area_text, area_unit
+from zoo.utils.text import area_unit, format_area
 
 if TYPE_CHECKING:
-    from zoo.viz.pictures import AgreementPicture
+    from zoo.viz.pictures import AgreementPlot
 
 Rows = list[list[str]]
-
-ACCURACY_NOTE = (
-    "User's accuracy: how much of what the map calls a class is that class. Producer's accuracy: how much of a class "
-    "the map finds."
-)
 
 
 @dataclass(frozen=True)
@@ -200,8 +194,8 @@ class Assessment:
         text = f"Overall accuracy {overall}, kappa {kappa}, mean IoU {self.miou:.1f}%, on {count}."
         if estimates:
             in_metres = estimates.unit == "m2"
-            sampled = area_text(estimates.area.value, in_metres)
-            mapped = area_text(sum(scores.mapped_area for scores in estimates.classes.values()), in_metres)
+            sampled = format_area(estimates.area.value, in_metres)
+            mapped = format_area(sum(scores.mapped_area for scores in estimates.classes.values()), in_metres)
             return f"{text}\nThe points are weighted, and stand for {sampled} of the map's {mapped}. Intervals are 95%."
         if self.counted == "points":
             return f"{text}\nThis holds for these points only. For the whole map, draw a --sample, or give --strata."
@@ -231,26 +225,20 @@ def _format_scores(scores: ClassAccuracy | ClassEstimates) -> list[str]:
     return ["–" if value is None else f"{value:.1f}" for value in values]
 
 
-def render_assessment(
-    assessment: Assessment, title: str, colors: Mapping[str, str], picture: "AgreementPicture"
-) -> str:
+def render_assessment(assessment: Assessment, title: str, colors: Mapping[str, str], picture: "AgreementPlot") -> str:
     """Return a self-contained HTML page. `colors` has every class that the picture shows, in order."""
-    from zoo.viz.pictures import image_tag  # matplotlib is slow to import
-    from zoo.viz.reports import cells, class_table, page, shaded_cell
+    from zoo.viz.reports import render_page  # matplotlib is slow to import
 
-    names = list(assessment.classes)
-    swatches = [colors[name] for name in names]
-    headings, *rows = assessment.class_rows()
-    scores = class_table(headings[1:], [cells(row[1:]) for row in rows], names, swatches)
-    shaded_rows = []
-    for counts in assessment.confusion:
-        total = max(sum(counts), 1)
-        shaded_rows.append("".join(shaded_cell(f"{count:,}", count / total) for count in counts))
-    confusion = class_table(names, shaded_rows, names, swatches)
-    confusion_note = f"Counts of {assessment.counted}. Rows are the reference, and columns the map."
-    sections = {
-        "Classes": f"{scores}<p>{escape(ACCURACY_NOTE)}</p>",
-        "Confusion matrix": f"{confusion}<p>{confusion_note}</p>",
-        "Where": image_tag(picture.figure(list(colors.values())), "The map, and where it is wrong"),
-    }
-    return page(title, escape(assessment.headline()), sections)
+    headings, *rows = (row[1:] for row in assessment.class_rows())
+    return render_page(
+        "assessment.html",
+        title=title,
+        headline=assessment.headline(),
+        classes=list(assessment.classes),
+        colors=[colors[name] for name in assessment.classes],
+        headings=headings,
+        rows=rows,
+        confusion=assessment.confusion,
+        unit=assessment.counted,
+        agreement=picture.figure(list(colors.values())),
+    )

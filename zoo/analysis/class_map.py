@@ -9,10 +9,10 @@ import shapely
 from rasterio.windows import Window
 
 from zoo.analysis.ground import GroundScale
-from zoo.data.labels.legends import map_legend
-from zoo.geo.gdal import Dataset, image_path, name_of, reading
+from zoo.data.labels.classes import read_raster_legend
+from zoo.geo.gdal import Dataset, display_name, guarded_read, image_path
 from zoo.geo.georeference import Georeference
-from zoo.geo.rasters import area_mask, open_raster, small_gdal_cache, window_box, windows
+from zoo.geo.rasters import area_mask, iter_windows, limit_gdal_cache, open_raster, window_box
 from zoo.utils.errors import ZooError
 from zoo.utils.files import PathLike
 from zoo.utils.info import NODATA, default_color
@@ -31,7 +31,7 @@ def open_map(
     path: PathLike, classes: ClassNames | None = None, resolution: float | None = None
 ) -> Iterator["ClassMap"]:
     """Open a class map. `classes` and `resolution`, in metres per pixel, override what the file says."""
-    with small_gdal_cache(), open_raster(path) as dataset:
+    with limit_gdal_cache(), open_raster(path) as dataset:
         yield ClassMap(dataset, path, classes, resolution)
 
 
@@ -41,7 +41,7 @@ def is_class_map(image: object) -> bool:
         return False
     try:
         with open_raster(image) as dataset:
-            return dataset.count <= 2 and bool(map_legend(dataset, image_path(image)))
+            return dataset.count <= 2 and bool(read_raster_legend(dataset, image_path(image)))
     except ZooError:  # it is reported when the file is opened as imagery
         return False
 
@@ -59,7 +59,7 @@ class ClassMap:
     def __init__(self, dataset: Dataset, path: PathLike, classes: ClassNames | None, resolution: float | None) -> None:
         self._dataset = dataset
         self.path = path
-        self.name = name_of(image_path(path))
+        self.name = display_name(image_path(path))
         self.shape: tuple[int, int] = dataset.shape
         self.nodata: float | None = dataset.nodata
         if dataset.count > 2 or dataset.dtypes[0].startswith("complex"):
@@ -67,10 +67,10 @@ class ClassMap:
                 f"{self.name}: has {dataset.count} bands of {dataset.dtypes[0]}, so it is no class map. Give one band "
                 "of class values, as `zoo predict` writes."
             )
-        self.georeference = Georeference.of(dataset)
+        self.georeference = Georeference.from_dataset(dataset)
         self.ground = GroundScale(self.georeference, self.shape, resolution)
 
-        legend = map_legend(dataset, image_path(path))
+        legend = read_raster_legend(dataset, image_path(path))
         given = dict(classes) if isinstance(classes, Mapping) else dict(enumerate(classes or []))
         self._ignores_unnamed = bool(given)
         self._uses_mask = self.nodata not in given
@@ -93,7 +93,7 @@ class ClassMap:
 
     def blocks(self, description: str) -> Iterable[Window]:
         """Return windows that tile the map, with a progress bar."""
-        return progress(list(windows(*self.shape, WINDOW_SIZE)), desc=description, unit="window")
+        return progress(list(iter_windows(*self.shape, WINDOW_SIZE)), desc=description, unit="window")
 
     def read(self, window: Window, area: shapely.Geometry | None = None) -> np.ndarray:
         """Return uint8 h×w indices into `classes`, with 255 for no data and outside an `area` in (column, row)."""
@@ -153,7 +153,7 @@ class ClassMap:
         return np.searchsorted(self._sorted_values, values).clip(max=len(self._sorted_values) - 1)
 
     def _read_values(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        with reading(self.name):
+        with guarded_read(self.name):
             masked = self._dataset.read(1, window=window, masked=self._uses_mask)
         values = np.asarray(masked)
         return values, ~np.ma.getmaskarray(masked) & np.isfinite(values)

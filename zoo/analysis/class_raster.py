@@ -16,8 +16,8 @@ from rasterio.windows import Window
 from scipy.special import softmax
 
 from zoo.geo.gdal import Dataset, open_dataset
-from zoo.geo.rasters import windows
-from zoo.inference.blending import BLOCK, Block
+from zoo.geo.rasters import iter_windows
+from zoo.inference.blending import BLOCK_SIZE, Block
 from zoo.ops.upsampling import upsample
 from zoo.utils.progress import progress
 
@@ -69,7 +69,7 @@ class CellGrid:
 
     def blocks(self, description: str) -> Iterable[Window]:
         """Return windows that tile the grid, with a progress bar."""
-        return progress(list(windows(*self.shape, WINDOW_SIZE)), desc=description, unit="window")
+        return progress(list(iter_windows(*self.shape, WINDOW_SIZE)), desc=description, unit="window")
 
     def cells_to_ground(self, shapes: Any) -> Any:
         return shapely.transform(shapes, lambda points: points @ self.axes.T)
@@ -92,7 +92,13 @@ class CellGrid:
     def create_raster(self, path: Path, bands: int) -> Dataset:
         """Open a uint8 GeoTIFF on this grid for writing."""
         height, width = self.shape
-        layout = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band", "bigtiff": "if_safer"}
+        layout = {
+            "tiled": True,
+            "blockxsize": BLOCK_SIZE,
+            "blockysize": BLOCK_SIZE,
+            "interleave": "band",
+            "bigtiff": "if_safer",
+        }
         size = {"height": height, "width": width, "count": bands, "dtype": "uint8"}
         return open_dataset(path.absolute(), "w", driver="GTiff", compress="packbits", **size, **layout)
 

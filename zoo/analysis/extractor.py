@@ -27,16 +27,16 @@ from zoo.geo.vector_io import Batches, LayerSpec, write_batches
 from zoo.inference.blending import Block
 from zoo.inference.outputs import STAMP_TAG, Outputs, as_os_errors
 from zoo.inference.predictor import BlockSource, Predictor, with_progress
-from zoo.inference.scenes import AreaOptions, Image, area_in_pixels, no_overlap
+from zoo.inference.scenes import AreaOptions, Image, area_in_pixels, no_overlap_error
 from zoo.utils.errors import ZooError, warn
-from zoo.utils.files import PathLike, scratch, staged_together, writing
+from zoo.utils.files import PathLike, guarded_write, scratch_folder, stage_files
 from zoo.utils.info import NODATA, RGB, ModelInfo, to_rgb
 from zoo.utils.names import find_class
 from zoo.utils.settings import Settings
-from zoo.utils.text import area_text, length_text
+from zoo.utils.text import format_area, format_length
 
 if TYPE_CHECKING:
-    from zoo.viz.overlays import FeaturePicture
+    from zoo.viz.overlays import FeaturePlot
 
 DEFAULT_PIXEL_SIZE = 0.3  # metres, to judge shapes by if neither the scene nor the model gives any
 MIN_FEATURE_CELLS = 4
@@ -71,6 +71,7 @@ class Features:
         total: The sum of their areas or, for lines, of their lengths: in metres, or in pixels if not `in_metres`.
 
     Example:
+        >>> import geopandas
         >>> buildings = zoo.extract("building", "scene.tif")
         >>> large = [shape for shape, area in zip(buildings.shapes, buildings.fields["area_m2"]) if area > 200]
         >>> frame = geopandas.GeoDataFrame.from_features(buildings, crs=buildings.crs)
@@ -118,7 +119,7 @@ class Features:
     def __repr__(self) -> str:
         noun = "line" if self._are_lines else "feature"
         plural = "" if self.count == 1 else "s"
-        format_total = length_text if self._are_lines else area_text
+        format_total = format_length if self._are_lines else format_area
         return f"{self.name}: {self.count:,} {noun}{plural}, {format_total(self.total, self.in_metres)} in all"
 
 
@@ -133,7 +134,7 @@ class Extractor:
     def write(self, image: Image, outputs: Outputs, source: BlockSource | None = None) -> Features:
         """Map an image and write validated `outputs`. With no file for the features, the result holds them."""
         map_blocks = source or self._predictor.blocks
-        with self._predictor.opened(image) as scene:
+        with self._predictor.open(image) as scene:
             return self.write_scene(scene, with_progress(map_blocks(scene), scene), outputs)
 
     def write_scene(self, scene: Imagery, blocks: Iterable[Block], outputs: Outputs) -> Features:
@@ -143,7 +144,7 @@ class Extractor:
         return writer.write(blocks, outputs, lambda block: scene.read(block.window)[0])
 
 
-def trace_map(
+def extract_from_map(
     path: PathLike, class_name: str, options: ExtractOptions, read_options: AreaOptions, outputs: Outputs
 ) -> Features:
     """Do as `Extractor.write`, for a class map. It holds no probabilities, so its features have no confidence."""
@@ -155,7 +156,7 @@ def trace_map(
         if read_options.area:
             area = area_in_pixels(read_options.area, read_options.layer, class_map.georeference, class_map.shape)
             if area.is_empty:
-                raise no_overlap(read_options.area, name)
+                raise no_overlap_error(read_options.area, name)
         info = ModelInfo(classes=class_map.classes, colors=class_map.colors, bands=list(RGB))
         class_index = find_class(class_name, info.classes, name)
         writer = FeatureWriter(class_map, info, class_index, options, read_options.resolution)
@@ -188,7 +189,7 @@ class FeatureWriter:
             warn(f"{scene.name}: has no pixel size, so sizes are in pixels. For metres, give --resolution.")
         self._grid = self._choose_grid(options)
         self._preset = self._resolve_preset(options)
-        self._preview: FeaturePicture | None = None
+        self._preview: FeaturePlot | None = None
 
     def _choose_grid(self, options: ExtractOptions) -> CellGrid:
         """Subsample imagery that is much finer than the network sees it, such as a drone's: its map shows no more."""
@@ -216,15 +217,15 @@ class FeatureWriter:
     def write(self, blocks: Iterable[Block], outputs: Outputs, read_background: BackgroundReader) -> Features:
         """Stream the blocks through extraction into the output files."""
         if outputs.preview:
-            from zoo.viz.overlays import FeaturePicture  # matplotlib is slow to import
+            from zoo.viz.overlays import FeaturePlot  # matplotlib is slow to import
             from zoo.viz.pictures import save_figure
 
-            self._preview = FeaturePicture(self._scene.shape, self._info)
+            self._preview = FeaturePlot(self._scene.shape, self._info)
         are_lines = self._preset.shape == "lines"
         tags = {STAMP_TAG: outputs.stamp} if outputs.stamp else {}
         layer = LayerSpec("features", "LineString" if are_lines else "Polygon", tags)
 
-        with _temporary_folder(list(outputs.paths.values())) as folder, staged_together(outputs.paths) as paths:
+        with _temporary_folder(list(outputs.paths.values())) as folder, stage_files(outputs.paths) as paths:
             path = paths.get("polygons", folder / "features.gpkg")
             features = Features(self._class_name, are_lines, self._ground.in_metres, outputs.polygons or path)
             batches = self._extract(self._watch_blocks(blocks, read_background), folder)
@@ -284,8 +285,8 @@ class FeatureWriter:
 def _temporary_folder(outputs: list[Path]) -> Iterator[Path]:
     """Create a temporary folder: beside the first output if there is one, as the system's may be small."""
     if outputs:
-        with scratch(outputs[0].parent, outputs[0]) as folder:
+        with scratch_folder(outputs[0].parent, outputs[0]) as folder:
             yield folder
     else:
-        with writing("The temporary folder"), tempfile.TemporaryDirectory() as name:
+        with guarded_write("The temporary folder"), tempfile.TemporaryDirectory() as name:
             yield Path(name)

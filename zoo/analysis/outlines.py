@@ -11,12 +11,12 @@ from scipy import ndimage
 
 from zoo.analysis.class_raster import CellGrid, ClassRaster, FeatureBatch
 from zoo.analysis.presets import Preset
-from zoo.analysis.regularization import fit_rectangle, smooth_polygon, square
+from zoo.analysis.regularization import fit_rectangle, smooth_polygon, square_polygon
 from zoo.geo.gdal import open_dataset
 from zoo.geo.geometry import largest_part
-from zoo.geo.rasters import inside, widen
-from zoo.geo.vectors.polygonize import Regions, polygonize
-from zoo.ops.compiling import kernel
+from zoo.geo.polygonize import Regions, polygonize
+from zoo.geo.rasters import pad_window, window_slices
+from zoo.ops.jit import kernel
 from zoo.utils.info import NODATA
 from zoo.utils.progress import progress
 
@@ -63,12 +63,12 @@ def _write_instances(raster: ClassRaster, preset: Preset, path: Path) -> None:
     margin = grid.margin(SPLIT_CONTEXT) if preset.split else 0
     with grid.create_raster(path, bands=1) as instances:
         for window in grid.blocks("Splitting instances"):
-            padded = widen(window, margin, grid.shape)
+            padded = pad_window(window, margin, grid.shape)
             mask, levels = raster.read(padded)
             if preset.split:
                 mask = split_at_necks(mask, levels / np.float32(255), grid.spacing, preset.neck_ratio, preset.min_area)
             levels = levels.clip(min=1) * mask
-            instances.write(levels[inside(window, padded)], 1, window=window)
+            instances.write(levels[window_slices(window, padded)], 1, window=window)
 
 
 def _outline_regions(regions: Regions, grid: CellGrid, preset: Preset) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +96,7 @@ def _outline_region(region: shapely.Polygon, grid: CellGrid, preset: Preset) -> 
     if preset.shape == "squared" and preset.is_parked:
         return [fit_rectangle(part) for part in parts]
     if preset.shape == "squared":
-        return [square(part, grid.cell_size) for part in parts]
+        return [square_polygon(part, grid.cell_size) for part in parts]
     if preset.shape == "smooth":
         return [smooth_polygon(part, grid.cell_size) for part in parts]
     return parts

@@ -14,13 +14,13 @@ from rasterio.windows import Window
 from zoo.analysis.class_map import ClassMap
 from zoo.analysis.ground import interpolation_weights
 from zoo.data.labels.formats.base import Table
-from zoo.data.labels.layers import as_text, checked_table, read_table
+from zoo.data.labels.layers import attribute_text, read_table, validate_table
 from zoo.geo.geometry import WGS_84
 from zoo.geo.rasters import window_box
-from zoo.utils.errors import ZooError, some, suggest
+from zoo.utils.errors import ZooError, format_list, suggest_name
 from zoo.utils.info import NODATA
-from zoo.utils.names import index_of, name_key
-from zoo.utils.text import read_rows
+from zoo.utils.names import lookup_class, name_key
+from zoo.utils.text import read_csv_rows
 
 log = logging.getLogger(__name__)
 
@@ -39,12 +39,12 @@ ReferenceReader = Callable[[Window], np.ndarray | None]
 def read_reference_layer(path: Path, layer: str | None) -> Table:
     """Read a GIS layer, or a CSV file of points."""
     if path.suffix.lower() == ".csv":
-        return checked_table(_read_csv_points(path), path)
+        return validate_table(_read_csv_points(path), path)
     return read_table(path, layer)
 
 
 def _read_csv_points(path: Path) -> Table:
-    rows = {number: row for number, row in read_rows(path).items() if not row[0].startswith("#")}
+    rows = {number: row for number, row in read_csv_rows(path).items() if not row[0].startswith("#")}
     header_number, coordinate_names = _find_csv_header(rows, path)
     header = rows[header_number]
     rows = {number: row for number, row in rows.items() if number > header_number and row != header}
@@ -90,11 +90,11 @@ def find_labels(table: Table, field: str | None, known_classes: Sequence[str], p
 
     With no `field`, it is the one field that holds known classes or has a usual name, or else the layer's name.
     """
-    columns = {name: [as_text(value) for value in values] for name, values in table.fields.items()}
+    columns = {name: [attribute_text(value) for value in values] for name, values in table.fields.items()}
     if field is not None:
-        index = index_of(field, list(columns))
+        index = lookup_class(field, list(columns))
         if index is None:
-            advice = suggest(field, columns) if columns else "It has none at all, so leave out --field."
+            advice = suggest_name(field, columns) if columns else "It has none at all, so leave out --field."
             raise ZooError(f"{path}: has no field {field!r}. {advice}")
         return list(columns.values())[index]
 
@@ -109,13 +109,13 @@ def find_labels(table: Table, field: str | None, known_classes: Sequence[str], p
     if not candidates and (not columns or _has_known_class([table.name], known_classes)):
         return [table.name] * len(table.shapes)
     raise ZooError(
-        f"{path}: which field holds the class? Give --field. {suggest('', candidates or columns)} If all shapes are of "
-        f"one class, give --rename {table.name}=CLASS."
+        f"{path}: which field holds the class? Give --field. {suggest_name('', candidates or columns)} If all shapes "
+        f"are of one class, give --rename {table.name}=CLASS."
     )
 
 
 def _has_known_class(labels: Collection[str], known_classes: Sequence[str]) -> bool:
-    return any(index_of(label, known_classes) is not None for label in labels)
+    return any(lookup_class(label, known_classes) is not None for label in labels)
 
 
 class ClassMatching:
@@ -168,15 +168,15 @@ class ClassMatching:
         if self._map.is_nameless:
             names = {name_key(label): f"class_{label}" for label in labels if _is_integer(label)}
         for old, new in rename.items():
-            if index_of(old, labels) is None:
-                raise ZooError(f"{self._source}: has no class {old!r} to rename. {suggest(old, labels)}")
+            if lookup_class(old, labels) is None:
+                raise ZooError(f"{self._source}: has no class {old!r} to rename. {suggest_name(old, labels)}")
             names[name_key(old)] = new
         return names
 
     def _find_or_add(self, name: str) -> int:
         if not name:
             return NODATA
-        index = index_of(name, self.classes)
+        index = lookup_class(name, self.classes)
         if index is not None:
             return index
         if len(self.classes) == NODATA:
@@ -193,14 +193,14 @@ class ClassMatching:
         unknown = [self.classes[index] for index in self._unmatched if counts[index]]
         if not unknown:
             return
-        problem = f"{self._source}: {self._map.name} has no class {some(unknown)}."
+        problem = f"{self._source}: {self._map.name} has no class {format_list(unknown)}."
         if all(map(_is_integer, unknown)):
             pairs = ",".join(f"{label}={self._map.names.get(int(label), 'CLASS')}" for label in unknown)
             raise ZooError(f"{problem} Name the numbers. If they are the map's own values, give --rename '{pairs}'")
         first = unknown[0]
         raise ZooError(
-            f"{problem} {suggest(first, self._map.classes)} Match it with --rename '{first}=CLASS', leave it out with "
-            f"'{first}=', or count all of it as missed with '{first}={first}'."
+            f"{problem} {suggest_name(first, self._map.classes)} Match it with --rename '{first}=CLASS', leave it out "
+            f"with '{first}=', or count all of it as missed with '{first}={first}'."
         )
 
 

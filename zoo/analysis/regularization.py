@@ -12,7 +12,7 @@ import shapely
 from scipy import ndimage
 
 from zoo.geo.geometry import largest_part
-from zoo.ops.compiling import kernel
+from zoo.ops.jit import kernel
 
 SMOOTHING_SIGMA = 2.5  # pixels along the ring
 SIMPLIFY_TOLERANCE = 0.25  # pixels
@@ -26,7 +26,7 @@ MIN_SQUARED_IOU = 0.7
 MAX_ELLIPSE_ERROR_RATIO = 0.35  # a ring is round if an ellipse's error is under this fraction of the best walls'
 
 
-def square(polygon: shapely.Polygon, pixel_size: float) -> shapely.Polygon:
+def square_polygon(polygon: shapely.Polygon, pixel_size: float) -> shapely.Polygon:
     """Fit straight walls to a polygon, mostly at right angles. If they fit badly, it is only simplified."""
     squared = _polygon_from_rings([_square_ring(ring, pixel_size) for ring in shapely.get_rings(polygon)])
     overlap = squared.intersection(polygon).area

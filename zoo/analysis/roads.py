@@ -18,7 +18,7 @@ from zoo.analysis.class_raster import ClassRaster, FeatureBatch
 from zoo.analysis.presets import Preset, blocks_roads
 from zoo.analysis.regularization import distances_along
 from zoo.geo.geometry import connected_components
-from zoo.geo.rasters import relative_window, widen, window_around
+from zoo.geo.rasters import bounding_window, pad_window, relative_window
 from zoo.utils.info import NODATA
 
 # In metres:
@@ -74,7 +74,7 @@ def find_skeleton(raster: ClassRaster) -> Skeleton:
 def _skeletonize_window(raster: ClassRaster, window: Window) -> Skeleton:
     """Return a window's part of the skeleton, in the grid's (column, row)."""
     grid = raster.grid
-    padded = widen(window, grid.margin(SKELETON_CONTEXT), grid.shape)
+    padded = pad_window(window, grid.margin(SKELETON_CONTEXT), grid.shape)
     mask, levels = raster.read(padded)
     if not mask.any():
         return Skeleton(np.empty(0, object), np.empty((0, 2)), np.empty(0), np.empty(0))
@@ -324,7 +324,7 @@ class NetworkCleaner:
         """Return whether a hidden road could run between two points: there is data all the way, and few barriers."""
         grid = self._raster.grid
         cells = np.linspace(start, stop, 32) @ np.linalg.inv(grid.axes).T
-        window = window_around(cells, 1, grid.shape)
+        window = bounding_window(cells, 1, grid.shape)
         assert window is not None
         columns, rows = (cells - [window.col_off, window.row_off]).astype(int).T
         labels = self._raster.read_labels(window)[rows, columns]

@@ -13,54 +13,19 @@ from rasterio.windows import Window
 from zoo.analysis.class_map import ClassMap, ClassNames, open_map
 from zoo.data.labels.formats.base import Table
 from zoo.data.labels.layers import read_polygons
-from zoo.geo.geometry import Grid, cut
+from zoo.geo.geometry import PixelProjector, clip_shapes
 from zoo.geo.georeference import Georeference
-from zoo.geo.rasters import whole_window, window_box
+from zoo.geo.rasters import full_window, window_box
 from zoo.geo.sources import image_files
 from zoo.geo.vector_io import TABLE_SUFFIXES, LayerSpec, write_table
-from zoo.ops.compiling import kernel
+from zoo.ops.jit import kernel
 from zoo.utils.errors import ZooError, warn
-from zoo.utils.files import Output, PathLike, reserved
+from zoo.utils.files import Output, PathLike, reserve_outputs
 from zoo.utils.info import NODATA
-from zoo.utils.names import find_class, index_of
+from zoo.utils.names import find_class, lookup_class
 
 Groups = Mapping[str, Sequence[str]]
 RESERVED_FIELDS = ("fid", "geom")  # by GeoPackage
-
-
-def stats(
-    class_map: PathLike,
-    output: PathLike | None = None,
-    *,
-    zones: PathLike | None = None,
-    group: Groups | None = None,
-    layer: str | None = None,
-    classes: ClassNames | None = None,
-    resolution: float | None = None,
-    overwrite: bool = False,
-) -> list[dict[str, Any]]:
-    """Measure the area and the percentage of each class, for a whole map or for each zone.
-
-    Args:
-        class_map: A raster of class values, such as `predict` writes.
-        output: A `.csv`, `.gpkg` or `.geojson` file for the rows.
-        zones: Polygons in any CRS, which may overlap. `layer` names one of several in the file.
-        group: Sums of classes to add, as in `{"impervious": ["building", "road", "paved"]}`.
-        classes: Names for the map's values, from 0 up or by value, if it has none of its own.
-        resolution: Metres per pixel, if the map does not say.
-
-    Returns:
-        A row for each zone: its own attributes, `<class>_m2` and `<class>_percent` (0..100 of the area with data, or
-        NaN if there is none) for each class and group, `nodata_m2`, and `outside_m2` for what lies beyond the map.
-
-    Example:
-        >>> (row,) = zoo.stats("cover.tif")
-        >>> tree_area = row["tree_m2"]
-        >>> rows = zoo.stats("cover.tif", zones="district.geojson", group={"green": ["tree", "low vegetation"]})
-        >>> greenest = max(rows, key=lambda row: row["green_m2"])
-    """
-    columns = measure(class_map, output, zones, group or {}, layer, classes, resolution, overwrite).columns()
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 class ZonalStats(NamedTuple):
@@ -109,7 +74,7 @@ def _claim_column(name: str, taken: set[str], prefix: str) -> str:
     return name
 
 
-def measure(
+def zonal_stats(
     path: PathLike,
     output: PathLike | None,
     zones: PathLike | None,
@@ -124,7 +89,7 @@ def measure(
     inputs = list(image_files([path]))
     if zones:
         inputs.append(Path(zones))
-    with reserved(outputs, inputs), open_map(path, classes, resolution) as class_map:
+    with reserve_outputs(outputs, inputs), open_map(path, classes, resolution) as class_map:
         members = _group_members(groups, class_map)
         if not class_map.ground.in_metres:
             warn(f"{class_map.name}: has no pixel size, so areas are in pixels. For metres, give --resolution.")
@@ -134,7 +99,7 @@ def measure(
             attributes, outside = {}, None
             totals = class_map.class_areas()
             areas = np.array([[*totals[: len(class_map.classes)], totals[NODATA]]])
-            extent = window_box(whole_window(class_map.shape)).segmentize(max(class_map.shape) / 16)
+            extent = window_box(full_window(class_map.shape)).segmentize(max(class_map.shape) / 16)
             shapes = georeference.shapes_to_map(np.array([extent]))
         else:
             table = read_polygons(Path(zones), layer)
@@ -159,7 +124,7 @@ def _group_members(groups: Groups, class_map: ClassMap) -> dict[str, list[int]]:
     """Return the indices of the classes to sum, for each class and each group."""
     members = {name: [index] for index, name in enumerate(class_map.classes)}
     for group, names in groups.items():
-        if index_of(group, list(members)) is not None:
+        if lookup_class(group, list(members)) is not None:
             raise ZooError(f"{class_map.name}: has a class {group!r} already. Give the group another name.")
         if isinstance(names, str):
             names = [names]
@@ -169,9 +134,9 @@ def _group_members(groups: Groups, class_map: ClassMap) -> dict[str, list[int]]:
 
 def _measure_zones(class_map: ClassMap, zones: Table, path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """Return the `zone_areas` of a layer's N zones, and their N areas beyond the map."""
-    window = whole_window(class_map.shape)
+    window = full_window(class_map.shape)
     georeference = class_map.georeference.for_shapes(zones.shapes, zones.crs)
-    projector = Grid(georeference, window, zones.crs)
+    projector = PixelProjector(georeference, window, zones.crs)
     in_pixels = projector.to_pixels(zones.shapes)
     if not shapely.intersects(in_pixels, window_box(window)).any():
         advice = "Check both files' CRS, and that the map is georeferenced."
@@ -205,7 +170,7 @@ def zone_areas(class_map: ClassMap, zones: np.ndarray) -> np.ndarray:
         labels = class_map.read(window)
         labels[labels == NODATA] = count
         pixel_areas = class_map.ground.pixel_areas(window)
-        for index, edges in zip(indices, _polygon_edges(cut(zones[indices], box), window), strict=True):
+        for index, edges in zip(indices, _polygon_edges(clip_shapes(zones[indices], box), window), strict=True):
             if not len(edges):
                 continue
             # The rings are closed, so the edges' first points are all of the vertices.

@@ -148,7 +148,7 @@ class OpenImage:
         for prompt in prompts[len(self._applied) :]:
             stroke = prompt.mark.stroke(self.scene.shape, self.path.name)
             # A user who has zoomed out is pointing at a large object.
-            self._selection.add(stroke, least_reach=prompt.scale / 2)
+            self._selection.add(stroke, min_extent=prompt.scale / 2)
             self._applied.append(prompt)
         return self._selection.outline(crf)
 

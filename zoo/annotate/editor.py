@@ -17,9 +17,9 @@ from zoo.annotate.labels import LabelLayer, Region, remove_specks
 from zoo.annotate.project import Project, file_has_class
 from zoo.annotate.suggestions import Suggester
 from zoo.annotate.tiles import TILE_SIZE, render_label_tile, top_level
-from zoo.geo.rasters import whole_window, window_box
+from zoo.geo.geometry import trace_regions
+from zoo.geo.rasters import full_window, window_box
 from zoo.geo.scene import Scene
-from zoo.geo.vectors.geometry import trace
 from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.strokes import Mark
@@ -249,7 +249,7 @@ class Editor:
         self._paint(image, draft, shapely.make_valid(polygon), self._require_class(request), "polygon")
 
     def _paint(self, image: OpenImage, draft: Draft, shape: shapely.Geometry, value: int, tool: str) -> None:
-        shape = shape.intersection(window_box(whole_window(image.scene.shape)))
+        shape = shape.intersection(window_box(full_window(image.scene.shape)))
         if not shape.area:
             raise ZooError("That covers nothing of the image. Draw on it, and give a polygon three corners or more.")
         self._project.add_image(image.path)
@@ -278,7 +278,7 @@ class Editor:
         if window.width * window.height > MAX_PREDICTED_SIDE**2:
             raise ZooError(f"The view holds over {MAX_PREDICTED_SIDE}² pixels. Zoom in, and predict in parts.")
         info = self._predictor.info
-        predicted = self._predictor.map_window(image.path, window)
+        predicted = self._predictor.predict_window(image.path, window)
         values = np.full(predicted.shape, -1, np.int32)  # -1 for no data, and for classes that the user removed
         for index in np.unique(predicted[predicted != NODATA]):
             value = self._project.find_or_add_class(info.classes[index], info.colors[index])
@@ -286,7 +286,7 @@ class Editor:
                 values[predicted == index] = value
         self._refresh_classes()
         self._project.add_image(image.path)
-        regions = [Region(polygon, value, "model") for polygon, value in trace(values, values >= 0, window)]
+        regions = [Region(polygon, value, "model") for polygon, value in trace_regions(values, values >= 0, window)]
         draft.edit("the model's labels", regions=draft.layer.filled(regions))
 
     def _suggest(self, image: OpenImage, draft: Draft, request: Request) -> str:

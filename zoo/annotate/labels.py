@@ -10,14 +10,13 @@ import shapely
 
 from zoo.annotate.project import VALUE_FIELD
 from zoo.data.labels.formats import read_tables
-from zoo.data.labels.layers import as_text, checked_table, valid_parts
+from zoo.data.labels.layers import attribute_text, valid_parts, validate_table
+from zoo.geo.geometry import repair_shapes, single_parts
 from zoo.geo.georeference import Georeference, reproject_points
-from zoo.geo.vectors.attributes import Column
-from zoo.geo.vectors.geometry import repair, single_parts
-from zoo.geo.vectors.writing import write_layer
+from zoo.geo.vector_io import Column, write_layer
 from zoo.utils.errors import ZooError, warn
-from zoo.utils.files import staged, writing
-from zoo.utils.names import index_of
+from zoo.utils.files import guarded_write, stage_file
+from zoo.utils.names import lookup_class
 
 ANNOTATOR_FIELDS = ("fid", "class", VALUE_FIELD, "source")
 MIN_AREA = 12  # pixels
@@ -110,10 +109,10 @@ class LabelLayer:
         """
         if regions or keep_empty:
             polygons = self._georeference.shapes_to_map(np.array([region.polygon for region in regions], object))
-            with staged(self._path) as temporary:
+            with stage_file(self._path) as temporary:
                 write_layer(temporary, polygons, self._make_fields(regions), self._georeference)
         else:
-            with writing(self._path):
+            with guarded_write(self._path):
                 self._path.unlink(missing_ok=True)
         self._set_regions(regions)
 
@@ -162,7 +161,7 @@ class LabelLayer:
         tables = read_tables(self._path)
         if len(tables) != 1:
             raise ZooError(f"{self._path}: has {len(tables)} layers, and the annotator saves one. Keep only its own.")
-        table = checked_table(tables[0], self._path)
+        table = validate_table(tables[0], self._path)
         parts = valid_parts(table.shapes, with_lines=False)
         if parts.skipped:
             warn(f"{self._path}: has {parts.skipped} shape(s) with no area, which the next change to it leaves out.")
@@ -171,7 +170,7 @@ class LabelLayer:
         columns = {name.casefold(): column for name, column in table.fields.items()}
 
         def read_texts(field: str) -> list[str]:
-            return [as_text(value) for value in columns.get(field, [None] * num_rows)]
+            return [attribute_text(value) for value in columns.get(field, [None] * num_rows)]
 
         names, values, sources = read_texts("class"), read_texts(VALUE_FIELD), read_texts("source")
         for name, value in {(names[row], values[row]) for row in parts.owners}:
@@ -186,14 +185,14 @@ class LabelLayer:
         def to_image(points: np.ndarray) -> np.ndarray:
             return georeference.to_pixels(reproject_points(points, table.crs, georeference.crs)).round(PIXEL_DECIMALS)
 
-        polygons, part_indices = single_parts(repair(shapely.transform(parts.shapes, to_image)))
+        polygons, part_indices = single_parts(repair_shapes(shapely.transform(parts.shapes, to_image)))
         rows = parts.owners[part_indices].tolist()
         return [Region(part, int(values[row]), sources[row], row) for part, row in zip(polygons, rows, strict=True)]
 
     def _check_class(self, name: str, value: str) -> None:
         """Refuse a polygon whose class was changed in a GIS without its value, which is what training reads."""
         known_values = [str(known) for known in self._class_names]
-        index = index_of(name, list(self._class_names.values()))
+        index = lookup_class(name, list(self._class_names.values()))
         if value not in known_values or (index is not None and known_values[index] != value):
             raise ZooError(
                 f"{self._path}: a polygon of the class {name!r} has the {VALUE_FIELD} {value!r}, which is not that "

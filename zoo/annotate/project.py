@@ -13,17 +13,17 @@ import pyogrio
 import rasterio.shutil
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from zoo.data.datasets.description import BACKGROUND, FILE_NAME, UNLABELLED, DatasetConfig, LabelClass, read_description
-from zoo.data.datasets.patterns import is_raster
-from zoo.geo.gdal import name_of
+from zoo.data.config import BACKGROUND, DESCRIPTION_FILE, UNLABELLED, DatasetConfig, LabelClass, read_description
+from zoo.data.layouts import is_raster
+from zoo.geo.gdal import display_name
 from zoo.geo.rasters import open_raster
 from zoo.geo.sources import copy_suffix, find_scenes, source_files
 from zoo.inference.outputs import as_os_errors
 from zoo.utils.errors import BusyError, ZooError, first_line
-from zoo.utils.files import PathLike, staged, write_texts
+from zoo.utils.files import PathLike, stage_file, write_texts
 from zoo.utils.info import default_color
-from zoo.utils.locks import locked
-from zoo.utils.names import index_of, spelt_as
+from zoo.utils.locks import lock_outputs
+from zoo.utils.names import canonical_name, lookup_class
 from zoo.utils.progress import progress
 from zoo.utils.settings import Settings
 from zoo.utils.text import dump_yaml, read_yaml
@@ -61,7 +61,7 @@ class Project(ExitStack):
         self.images = _find_images(sources)
         with ExitStack() as stack:  # releases the lock if anything below fails
             try:
-                stack.enter_context(locked([folder / FILE_NAME], folder))
+                stack.enter_context(lock_outputs([folder / DESCRIPTION_FILE], folder))
             except BusyError:
                 raise BusyError(
                     f"{folder}: is open in another `zoo annotate`, or another command. Use that one, or stop it."
@@ -74,7 +74,7 @@ class Project(ExitStack):
                 classes = {"object": ""}
             for name, color in classes.items():
                 self.find_or_add_class(name, color or None)
-            if not (folder / FILE_NAME).exists():
+            if not (folder / DESCRIPTION_FILE).exists():
                 self._save(self.classes, self._aliases)
             self.push(stack.pop_all())
 
@@ -91,7 +91,7 @@ class Project(ExitStack):
             raise ZooError(
                 f"{name[:MAX_NAME_LENGTH]!r} cannot name a class. Give 1 to {MAX_NAME_LENGTH} plain characters."
             )
-        index = index_of(name, self._config.class_names)
+        index = lookup_class(name, self._config.class_names)
         if index is not None and self.classes[index].value != value:
             raise ZooError(f"There is already a class {self.classes[index].name!r}. Choose another name.")
 
@@ -119,17 +119,17 @@ class Project(ExitStack):
     def find_or_add_class(self, name: str, color: str | None) -> int | None:
         """Return the value of the class with this name or alias, and add it if it is new. None if it was removed."""
         values = {label.name: label.value for label in self.classes}
-        name = spelt_as(name, [*values, *self._aliases])
+        name = canonical_name(name, [*values, *self._aliases])
         if name in values:
             return values[name]
         if name not in self._aliases:
             return self.set_class(None, name, color)
         return self._aliases[name] if self._aliases[name] in values.values() else None
 
-    def stand_in(self, alias: str, target: str) -> None:
+    def add_alias(self, alias: str, target: str) -> None:
         """Make a name, such as that of a model's class, an alias of the class `target`, or with "" of none."""
         known = [*self._config.class_names, *self._aliases]
-        alias, target = spelt_as(alias, known), spelt_as(target, known)
+        alias, target = canonical_name(alias, known), canonical_name(target, known)
         if alias in self._config.class_names and alias != target:
             raise ZooError(
                 f"{self.folder}: has a class {alias!r}. To merge it into another, double click it in the page."
@@ -139,7 +139,7 @@ class Project(ExitStack):
 
     def _save(self, classes: Sequence[object], aliases: Aliases) -> None:
         config = self._config.updated(classes=classes)
-        texts = {self.folder / FILE_NAME: config.to_yaml()}
+        texts = {self.folder / DESCRIPTION_FILE: config.to_yaml()}
         if aliases or self._aliases:
             texts[self.folder / ALIASES_FILE] = dump_yaml(AliasesFile(names=aliases).model_dump())
         write_texts(texts)
@@ -188,7 +188,7 @@ def file_has_class(path: Path, value: int) -> bool:
 
 def link_image(image: Path, target: Path) -> None:
     """Put an image and its sidecars into a dataset: as hard links where possible, since they take no space."""
-    with open_raster(image) as dataset, staged(target) as temporary:
+    with open_raster(image) as dataset, stage_file(target) as temporary:
         if target.suffix.lower() == ".vrt":  # its sources stay where they are
             with as_os_errors():
                 rasterio.shutil.copy(dataset, temporary.absolute(), driver="VRT")
@@ -225,12 +225,12 @@ def _find_images(sources: Sequence[PathLike]) -> list[Path]:
     stem, count = Counter(image.stem.casefold() for image in images).most_common(1)[0]
     if count > 1:
         first, second, *_ = (image for image in images if image.stem.casefold() == stem)
-        raise ZooError(f"{name_of(first)} and {name_of(second)} would share one file of labels. Rename one.")
+        raise ZooError(f"{display_name(first)} and {display_name(second)} would share one file of labels. Rename one.")
     return images
 
 
 def _is_dataset(source: PathLike) -> bool:
-    return os.path.isfile(Path(source, FILE_NAME)) and Path(source, "images").is_dir()  # noqa: PTH113 (never raises)
+    return os.path.isfile(Path(source, DESCRIPTION_FILE)) and Path(source, "images").is_dir()  # noqa: PTH113 (never raises)
 
 
 def _read_aliases(folder: Path) -> Aliases:
@@ -241,7 +241,7 @@ def _read_aliases(folder: Path) -> Aliases:
 def _read_or_create_config(folder: Path) -> DatasetConfig:
     """Read the folder's description, or start one with only the background. Refuse a folder that is someone else's."""
     refusal = f"{folder}: holds files that `zoo annotate` did not make. Give a new folder, or one that it made."
-    if (folder / FILE_NAME).exists():
+    if (folder / DESCRIPTION_FILE).exists():
         config = read_description(folder, None)
         if config.field != VALUE_FIELD or not config.classes or config.classes[0].value != 0:
             raise ZooError(refusal)

@@ -11,18 +11,18 @@ import shapely
 from PIL import Image
 from rasterio.windows import Window, intersect
 
+from zoo.geo.geometry import trace_regions
 from zoo.geo.georeference import reproject_points
-from zoo.geo.rasters import inside, widen, windows
+from zoo.geo.rasters import iter_windows, pad_window, window_slices
 from zoo.geo.scene import Scene
-from zoo.geo.vectors.geometry import trace
-from zoo.geo.vectors.writing import DRIVERS, write_layer
-from zoo.inference.blending import BLOCK
+from zoo.geo.vector_io import DRIVERS, write_layer
+from zoo.inference.blending import BLOCK_SIZE
 from zoo.inference.outputs import class_map
 from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.selection import Selection
 from zoo.tasks.interactive.strokes import Mark
 from zoo.utils.errors import ZooError
-from zoo.utils.files import staged_together
+from zoo.utils.files import stage_files
 from zoo.utils.info import ModelInfo
 from zoo.viz.overlays import plot_selection
 from zoo.viz.pictures import save_figure, to_rgb_image
@@ -76,7 +76,7 @@ def select(model: InteractiveSegmenter, scene: Scene, marks: Sequence[Mark], crf
     selection = Selection(model, scene)
     for stroke in strokes:
         selection.add(stroke)
-    window, mask = selection.in_window(crf)
+    window, mask = selection.window_and_mask(crf)
     return SelectedObject(scene, model.info, marks, window, mask)
 
 
@@ -103,7 +103,7 @@ class SelectedObject:
         files = {"object": output}
         if preview:
             files["preview"] = preview
-        with staged_together(files) as paths:
+        with stage_files(files) as paths:
             if output.suffix.lower() in DRIVERS:
                 self._write_polygons(paths["object"])
             elif output.suffix.lower() == ".png":
@@ -120,17 +120,19 @@ class SelectedObject:
 
     def _write_geotiff(self, path: Path) -> None:
         sparse = math.prod(self.scene.shape) > MAX_DENSE_PIXELS
-        blocks = [self.window] if sparse else windows(*self.scene.shape, BLOCK)
+        blocks = [self.window] if sparse else iter_windows(*self.scene.shape, BLOCK_SIZE)
         with class_map(path, self.scene, self.info, sparse=sparse) as write:
             for block in blocks:
                 labels = np.zeros((block.height, block.width), np.uint8)
                 if intersect(block, self.window):
                     overlap = block.intersection(self.window)
-                    labels[inside(overlap, block)] = self.mask[inside(overlap, self.window)]
+                    labels[window_slices(overlap, block)] = self.mask[window_slices(overlap, self.window)]
                 write(labels[None], block)
 
     def _polygons(self) -> np.ndarray:
-        return np.array([polygon for polygon, _ in trace(self.mask.view(np.uint8), self.mask, self.window)], object)
+        return np.array(
+            [polygon for polygon, _ in trace_regions(self.mask.view(np.uint8), self.mask, self.window)], object
+        )
 
     def _write_polygons(self, path: Path) -> None:
         georeference = self.scene.georeference
@@ -143,7 +145,7 @@ class SelectedObject:
         points = np.concatenate([*rings, *(mark.points for mark in self.marks)]).astype(int)
         x0, y0 = points.min(axis=0).tolist()
         x1, y1 = points.max(axis=0).tolist()
-        view = widen(Window(x0, y0, x1 - x0, y1 - y0), PREVIEW_MARGIN, self.scene.shape)
+        view = pad_window(Window(x0, y0, x1 - x0, y1 - y0), PREVIEW_MARGIN, self.scene.shape)
         pixels, _ = self.scene.read(view, math.ceil(max(view.width, view.height) / PREVIEW_SIZE))
         image = to_rgb_image(pixels, self.info.bands)
         (top, bottom), (left, right) = view.toranges()

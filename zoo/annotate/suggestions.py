@@ -15,9 +15,9 @@ from rasterio.windows import Window
 from torch import Tensor, nn
 
 from zoo.annotate.labels import LabelLayer, Region
+from zoo.geo.geometry import trace_regions
 from zoo.geo.rasters import window_box
 from zoo.geo.scene import Scene
-from zoo.geo.vectors.geometry import trace
 from zoo.hub.loading import load
 from zoo.inference.predictor import PredictOptions
 from zoo.inference.scenes import open_for_model
@@ -69,7 +69,7 @@ class Suggester:
         box = window_box(window)
         regions = [
             Region(shapely.affinity.affine_transform(polygon, to_image.to_shapely()) & box, values[index], "model")
-            for polygon, index in trace(found, valid, Window(0, 0, *valid.shape[::-1]))
+            for polygon, index in trace_regions(found, valid, Window(0, 0, *valid.shape[::-1]))
         ]
         return layer.unlabelled_parts(regions)
 

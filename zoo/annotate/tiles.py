@@ -12,7 +12,7 @@ from rasterio import features
 from rasterio.windows import Window
 
 from zoo.annotate.labels import Region
-from zoo.geo.rasters import small_gdal_cache
+from zoo.geo.rasters import limit_gdal_cache
 from zoo.geo.scene import Scene
 from zoo.utils.info import to_rgb
 from zoo.viz.pictures import to_rgb_image
@@ -51,7 +51,7 @@ class ImageTiles:
                 tile.paste(quarter, (dx * TILE_SIZE // 2, dy * TILE_SIZE // 2))
             return tile
         window = Window(left, top, min(span, width - left), min(span, height - top))
-        with self._lock, small_gdal_cache():
+        with self._lock, limit_gdal_cache():
             pixels, valid = self._scene.read(window, step)
         rgba = np.dstack([to_rgb_image(pixels, self._scene.band_names), valid])
         tile.paste(Image.fromarray((255 * rgba + 0.5).astype(np.uint8)))

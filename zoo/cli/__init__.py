@@ -21,7 +21,7 @@ from zoo.cli import (
     fit,
     inspect,
     leaderboard,
-    listing,
+    list_models,
     masks,
     predict,
     publish,
@@ -29,11 +29,11 @@ from zoo.cli import (
     stats,
 )
 from zoo.utils.errors import WriteError, ZooError, ZooWarning, first_line, is_out_of_memory, is_out_of_space
-from zoo.utils.system import INTERRUPTED, exit_soon_after_ctrl_c, outlive_closed_pipes
+from zoo.utils.system import EXIT_INTERRUPTED, exit_soon_after_ctrl_c, ignore_broken_pipes
 
-_COMMANDS = {
+COMMANDS = {
     "demo": demo,
-    "list": listing,
+    "list": list_models,
     "predict": predict,
     "extract": extract,
     "stats": stats,
@@ -53,13 +53,14 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if argv is None:  # the process is ours, and not that of a program which calls this
+    """Run a command, and return its exit status. `argv` defaults to the process's own arguments."""
+    if argv is None:  # only then may we change how the process handles signals and pipes
         exit_soon_after_ctrl_c()
-        outlive_closed_pipes()
+        ignore_broken_pipes()
     parser = argparse.ArgumentParser(prog="zoo", description="Segment aerial and satellite imagery.")
     parser.add_argument("--version", action="version", version=f"nadir-zoo {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, module in _COMMANDS.items():
+    for name, module in COMMANDS.items():
         module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
 
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -75,18 +76,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt as interruption:
         print(f"Interrupted. {interruption}".strip(), file=sys.stderr)
-        return INTERRUPTED
+        return EXIT_INTERRUPTED
     return 0
 
 
 def _run(args: argparse.Namespace) -> None:
-    """Run a command. What the machine denies it, wherever that happens, is no fault of ours to show a traceback of."""
+    """Run a command. A lack of permission, disk space or memory becomes a plain error, wherever it happens."""
     try:
         if getattr(args, "trust", None):
-            from zoo.tasks.own_network import trust
+            from zoo.tasks.custom_network import trust
 
             trust(args.trust)
-        _COMMANDS[args.command].run(args)
+        COMMANDS[args.command].run(args)
         print(end="", flush=True)  # stdout may be a file on a full disk
     except PermissionError as error:
         raise ZooError(f"{error.filename}: {error.strerror}. Check who may read and write it.") from error
@@ -101,8 +102,9 @@ def _run(args: argparse.Namespace) -> None:
 
 @contextmanager
 def _plain_messages() -> Iterator[None]:
-    """Our notes and all warnings go to stderr, as one line each."""
-    log, handler = logging.getLogger("zoo"), logging.StreamHandler(sys.stderr)
+    """Send our log messages and all warnings to stderr, as one line each."""
+    log = logging.getLogger("zoo")
+    handler = logging.StreamHandler(sys.stderr)
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -7,7 +7,8 @@ import webbrowser
 from pathlib import Path
 
 import zoo
-from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, given, load_interactive, name_pairs
+from zoo.cli.arguments import READ_OPTIONS, add_device, add_model, add_reading, given_options, name_pairs
+from zoo.cli.select import load_interactive
 from zoo.utils.errors import ZooError
 from zoo.utils.names import find_class
 
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
 
     # The readers silence this one call by call, which does not hold across the server's threads.
     warnings.filterwarnings("ignore", "Dataset has no geotransform")
-    options = PredictOptions.parse(given(args, [*READ_OPTIONS, "device"]), "zoo annotate")
+    options = PredictOptions.parse(given_options(args, [*READ_OPTIONS, "device"]), "zoo annotate")
     model = load_interactive(args)
     predictor = Predictor(zoo.load(args.start_from), options) if args.start_from else None
     if args.rename and not predictor:
@@ -55,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
     names = [name.strip() for name in args.classes.split(",") if name.strip()]
     with Project(args.output, args.images, dict.fromkeys(names, ""), may_be_empty=bool(predictor)) as project:
         for old, new in renamed.items():
-            project.stand_in(old, new)
+            project.add_alias(old, new)
         editor = Editor(project, model, predictor, options)
         with Server(editor, args.port) as server, contextlib.suppress(KeyboardInterrupt):
             print(f"Open {server.url}\nEach accepted object is saved at once. Stop with Ctrl-C.", flush=True)

@@ -5,11 +5,12 @@ import dataclasses
 import json
 import sys
 
-from zoo.cli.shared import add_layer, add_map, given, name_pairs
-from zoo.utils.text import table
+import zoo
+from zoo.cli.arguments import add_layer, add_map, given_options, name_pairs
+from zoo.utils.text import format_table
 
-_COMPARING = ("field", "layer", "rename", "outside", "strata", "report")
-_OPTIONS = (*_COMPARING, "sample", "output", "seed", "classes", "resolution")
+COMPARING = ("field", "layer", "rename", "outside", "strata", "report")
+OPTIONS = (*COMPARING, "sample", "output", "seed", "classes", "resolution")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,15 +41,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.analysis.assessment.assessing import assess
-    from zoo.geo.gdal import image_path, name_of
+    from zoo.geo.gdal import display_name, image_path
 
-    result = assess(args.map, args.reference, overwrite=args.overwrite, **given(args, _OPTIONS))
+    result = zoo.assess(args.map, args.reference, overwrite=args.overwrite, **given_options(args, OPTIONS))
     if args.json:
         print(json.dumps(result if isinstance(result, dict) else dataclasses.asdict(result)))
     elif isinstance(result, dict):
         _print([["class", "points"], *([name, str(count)] for name, count in result.items())])
-        command = f"zoo assess {name_of(image_path(args.map))} --reference {args.output}"
+        command = f"zoo assess {display_name(image_path(args.map))} --reference {args.output}"
         print(f"Fill in `class` for each point, and then: {command}")
     else:
         _print(result.confusion_rows())
@@ -60,4 +60,4 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print(rows: list[list[str]]) -> None:
-    print(table(rows, "<" + ">" * (len(rows[0]) - 1)), end="\n\n")
+    print(format_table(rows, "<" + ">" * (len(rows[0]) - 1)), end="\n\n")

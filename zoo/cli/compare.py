@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from zoo.utils.errors import ZooError
-from zoo.utils.text import table
+from zoo.utils.text import format_table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,9 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.evaluation.board.claims import Arm, difference
-    from zoo.evaluation.board.recording import RECORD_FILE
-    from zoo.evaluation.board.records import read_record
+    from zoo.evaluation.claims import Arm, difference
+    from zoo.evaluation.records import RECORD_FILE, read_record
 
     first, second = (read_record(path / RECORD_FILE if path.is_dir() else path) for path in (args.first, args.second))
     if first.benchmark != second.benchmark:
@@ -29,7 +28,7 @@ def run(args: argparse.Namespace) -> None:
         verdict = "beats noise" if found.beats_noise else "within noise"
         rows.append((score, arms[0].text(2), arms[1].text(2), f"{found.value:+.2f} ± {found.margin:.2f}", verdict))
         tests.add(found.test)
-    print(table(rows, "<>>><"))
+    print(format_table(rows, "<>>><"))
     print(f"\nMeans over seeds ± their standard deviation. A difference has its 95% interval, by {' or '.join(tests)}.")
     if min(len(first.seeds), len(second.seeds)) < 2:
         print("With one seed, only the noise of the test images counts, and not that of training.")

@@ -6,16 +6,16 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import READ_OPTIONS, add_device, add_model, add_reading, add_resolution, given
+from zoo.cli.arguments import READ_OPTIONS, add_device, add_model, add_reading, add_resolution, given_options
 from zoo.hub.catalog import model_files
 from zoo.utils.errors import ZooError
-from zoo.utils.files import reserved, staged_together
-from zoo.utils.text import table
+from zoo.utils.files import reserve_outputs, stage_files
+from zoo.utils.text import format_table
 
 if TYPE_CHECKING:
     from zoo.tasks.captioning.results import SceneCaptions
 
-_ENDINGS = {"polygons": ".gpkg", "preview": "_described.png"}
+ENDINGS = {"polygons": ".gpkg", "preview": "_described.png"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,38 +42,38 @@ def run(args: argparse.Namespace) -> None:
     from zoo.inference.outputs import Outputs
 
     images = find_scenes(args.images)
-    jobs = plan_jobs(images, given(args, _ENDINGS), _ENDINGS, Outputs(overwrite=args.overwrite), lambda: None)
+    jobs = plan_jobs(images, given_options(args, ENDINGS), ENDINGS, Outputs(overwrite=args.overwrite))
     for image in images:
         open_raster(image).close()
     files = [file for job in jobs for file in job.outputs.files]
-    with reserved(files, chain(image_files(images), model_files(args.model))):
+    with reserve_outputs(files, chain(image_files(images), model_files(args.model))):
         _describe([(image, job.outputs.paths) for image, job in zip(images, jobs, strict=True)], args)
 
 
 def _describe(jobs: list[tuple[Path, dict[str, Path]]], args: argparse.Namespace) -> None:
-    from zoo.geo.gdal import name_of
+    from zoo.geo.gdal import display_name
     from zoo.hub.loading import load
     from zoo.nn.devices import choose_device
     from zoo.tasks.captioning.module import CaptioningSegmenter
     from zoo.tasks.captioning.scenes import write_objects, write_preview
 
     model = load(args.model)
-    reading = given(args, [*READ_OPTIONS, "resolution"])
+    reading = given_options(args, [*READ_OPTIONS, "resolution"])
     if not isinstance(model, CaptioningSegmenter):
         raise ZooError(f"{args.model}: writes no captions. Give --model msrin, or a run of the recipe msrin/finetune.")
     model.to(choose_device(args.device or "auto"))
 
     for image, paths in jobs:
         captions = model.describe(image, args.style, **reading)
-        with staged_together(paths) as temporary:
+        with stage_files(paths) as temporary:
             if "preview" in paths:
                 write_preview(temporary["preview"], captions, image, model.info, reading)
             if "polygons" in paths:
                 write_objects(temporary["polygons"], captions)
         if args.json:
-            print(json.dumps({"image": name_of(image), **captions.to_json()}))
+            print(json.dumps({"image": display_name(image), **captions.to_json()}))
         else:
-            _print(captions, name_of(image) if len(jobs) > 1 else "", paths)
+            _print(captions, display_name(image) if len(jobs) > 1 else "", paths)
 
 
 def _print(captions: "SceneCaptions", title: str, paths: dict[str, Path]) -> None:
@@ -81,10 +81,10 @@ def _print(captions: "SceneCaptions", title: str, paths: dict[str, Path]) -> Non
         place = f"x {tile.window.col_off}, y {tile.window.row_off}" if len(captions.tiles) > 1 else ""
         print(": ".join(filter(None, (title, place, tile.caption))))
         rows = [
-            ("", noun.noun, noun.label, f"{noun.in_tile().mean():.1%}" if noun.found else "no object")
+            ("", noun.noun, noun.label, f"{noun.tile_mask().mean():.1%}" if noun.found else "no object")
             for noun in tile.objects
         ]
         if rows:
-            print(table(rows, "<<<>"))
+            print(format_table(rows, "<<<>"))
     for product, path in paths.items():
         print(f"{product}: {path}")

@@ -7,14 +7,15 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import DESCRIPTION_OPTIONS, RUN_OPTIONS, add_dataset, add_model, add_run_options, given, print_seeds
+from zoo.cli.arguments import DESCRIPTION_OPTIONS, RUN_OPTIONS, add_dataset, add_model, add_run_options, given_options
 from zoo.utils.errors import ZooError
-from zoo.utils.files import destination
-from zoo.utils.text import table
+from zoo.utils.files import output_path_for
+from zoo.utils.text import format_table
 
 if TYPE_CHECKING:
     from zoo.evaluation.captions import CaptionScores
     from zoo.evaluation.protocols import Evaluation
+    from zoo.evaluation.records import Record
     from zoo.metrics.clicks import ClickScores
     from zoo.metrics.confusion import Scores
 
@@ -44,43 +45,43 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.evaluation.board.recording import make_record, record_of_seeds, save_record, seed_folder, seeds_of
     from zoo.evaluation.protocols import run_evaluation
+    from zoo.evaluation.records import make_record, make_seeds_record, read_seeds, save_record, seed_folder
 
     if not args.record and (args.name or args.overwrite):
         raise ZooError("--name and --overwrite are for a record. Add --record, or leave them out.")
-    options = given(args, [*RUN_OPTIONS, *DESCRIPTION_OPTIONS])
+    options = given_options(args, [*RUN_OPTIONS, *DESCRIPTION_OPTIONS])
     dataset = options.pop("dataset", None)
-    seeds = seeds_of(args.model)
+    seeds = read_seeds(args.model)
     models = [seed_folder(args.model, seed) for seed in seeds] or [args.model]
-    trials = [
+    evaluations = [
         run_evaluation(model, args.data, dataset, args.split, args.captions, options, args.objects) for model in models
     ]
     if seeds:
-        record = record_of_seeds(trials, seeds, args.name or Path(args.model).resolve().name)
+        record = make_seeds_record(evaluations, seeds, args.name or Path(args.model).resolve().name)
         if args.json:
             print(record.model_dump_json())
         else:
             print_seeds(record)
     else:
-        _print_trial(trials[0], args)
+        _print_scores(evaluations[0], args)
     if args.record:
-        record = record if seeds else make_record(trials, args.name)
-        path = destination(args.record, Path(record.file_name).stem, ".json", 1)
+        record = record if seeds else make_record(evaluations, args.name)
+        path = output_path_for(args.record, Path(record.file_name).stem, ".json", 1)
         save_record(record, path, args.model, Path(args.data), args.overwrite)
         print(f"record: {path}", file=sys.stderr if args.json else sys.stdout)
 
 
-def _print_trial(trial: "Evaluation", args: argparse.Namespace) -> None:
-    scores = trial.scores
+def _print_scores(evaluation: "Evaluation", args: argparse.Namespace) -> None:
+    scores = evaluation.scores
     if args.json:
-        print(json.dumps({"model": args.model, "split": trial.split, **dataclasses.asdict(scores)}))
-    elif trial.protocol == "captions":
+        print(json.dumps({"model": args.model, "split": evaluation.split, **dataclasses.asdict(scores)}))
+    elif evaluation.protocol == "captions":
         _print_captions(scores)
-    elif trial.protocol == "objects":
+    elif evaluation.protocol == "objects":
         figures = scores.headline() | {f"building_f1 in {place}": f1 for place, f1 in scores.places.items()}
-        print(table([(name, f"{value:.1f}") for name, value in figures.items()], "<>"))
-    elif trial.protocol == "clicks":
+        print(format_table([(name, f"{value:.1f}") for name, value in figures.items()], "<>"))
+    elif evaluation.protocol == "clicks":
         _print_clicks(scores)
     else:
         _print_classes(scores)
@@ -90,13 +91,13 @@ def _print_captions(scores: "CaptionScores") -> None:
     absent = "absent: it needs Java and pycocoevalcap"
     rows = [("natural", name, absent if score is None else f"{score:.3f}") for name, score in scores.natural.items()]
     rows += [("relations", name, f"{score:.2f}") for name, score in dataclasses.asdict(scores.relations).items()]
-    print(table(rows, "<<<"))
+    print(format_table(rows, "<<<"))
     print(f"\n{scores.tiles} tiles. Relation captions are scored against rule-derived ones.")
 
 
 def _print_clicks(scores: "ClickScores") -> None:
     rows = [(str(clicks), f"{scores.iou_by_clicks[clicks - 1]:.2f}") for clicks in (1, 2, 3, 5, 10, 20)]
-    print(table([("clicks", "IoU"), *rows], ">>"))
+    print(format_table([("clicks", "IoU"), *rows], ">>"))
     print(f"\nNoC@85 {scores.noc85:.2f}   IoU with the paper's marks {scores.marks_iou:.2f}   {scores.objects} objects")
 
 
@@ -105,7 +106,15 @@ def _print_classes(scores: "Scores") -> None:
     for name, row in scores.classes.items():
         cells = ("-" if value is None else f"{value:.2f}" for value in (row.iou, row.f1, row.precision, row.recall))
         rows.append((name, *cells, f"{row.pixels:,}"))
-    print(table(rows, "<>>>>>"))
+    print(format_table(rows, "<>>>>>"))
     print(f"\nmIoU {scores.miou:.2f}   mean F1 {scores.mean_f1:.2f}   overall accuracy {scores.overall_accuracy:.2f}")
     if scores.boundary_miou is not None:
         print(f"boundary mIoU {scores.boundary_miou:.2f}")
+
+
+def print_seeds(record: "Record") -> None:
+    rows = [(record.benchmark.split, *(f"seed {seed}" for seed in record.seeds), "mean", "deviation")]
+    for name, values in record.by_seed.items():
+        spread = f"{record.spread[name]:.2f}" if record.spread else ""
+        rows.append((name, *(f"{value:.2f}" for value in (*values, record.scores[name].value)), spread))
+    print(format_table(rows, "<" + ">" * (len(record.seeds) + 2)))

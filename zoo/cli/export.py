@@ -3,7 +3,7 @@
 import argparse
 
 import zoo
-from zoo.cli.shared import add_model
+from zoo.cli.arguments import add_model
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,6 +14,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     left_out = zoo.export(args.model, args.output, overwrite=args.overwrite)
-    print(f"{args.output}: B×C×H×W images in 0..1 → B×K×H×W logits, checked against PyTorch at two sizes")
+    print(f"{args.output}: B×C×H×W images in 0..1 → B×K×H×W logits, checked against PyTorch at three sizes")
     if left_out:
         print(f"left out, as ONNX cannot hold it: {' and '.join(left_out)}")

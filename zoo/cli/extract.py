@@ -4,15 +4,16 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import MAPPING_OPTIONS, add_images, add_mapping_options, add_model, given, run_batch
-from zoo.hub.catalog import model_digest
+from zoo.cli.arguments import MAPPING_OPTIONS, add_images, add_mapping_options, add_model, given_options
+from zoo.hub import catalog
 
 if TYPE_CHECKING:
-    from zoo.analysis.extraction.features import Features
-    from zoo.inference.jobs import Job, Writer
+    from zoo.analysis.extractor import Features
+    from zoo.inference.jobs import Job
+    from zoo.inference.runner import Writer
 
 # What each product is called in a folder, after the input's stem.
-_ENDINGS = {"polygons": ".gpkg", "preview": "_preview.png"}
+ENDINGS = {"polygons": ".gpkg", "preview": "_preview.png"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,47 +30,45 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser, also=", an ONNX file")
     parser.add_argument("--preview", metavar="F", help="a picture of the features over the image, or a folder")
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
-    drawing = parser.add_argument_group("drawing (the defaults go by the class's name)")
-    drawing.add_argument("--shape", choices=["squared", "smooth", "pixels", "lines"], help="outlines, or centre lines")
-    drawing.add_argument("--min-area", metavar="M2", type=float, help="drop smaller things, and fill smaller holes")
-    drawing.add_argument("--min-confidence", metavar="P", type=float, help="drop things that are less sure, in 0..1")
-    drawing.add_argument("--split", action=argparse.BooleanOptionalAction, help="tell apart things that touch")
+    group = parser.add_argument_group("features (the defaults depend on the class)")
+    group.add_argument("--shape", choices=["squared", "smooth", "pixels", "lines"], help="outlines, or centre lines")
+    group.add_argument("--min-area", metavar="M2", type=float, help="drop smaller things, and fill smaller holes")
+    group.add_argument("--min-confidence", metavar="P", type=float, help="drop things that are less sure, in 0..1")
+    group.add_argument("--split", action=argparse.BooleanOptionalAction, help="tell apart things that touch")
     add_mapping_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from zoo.analysis.class_map import is_class_map
-    from zoo.analysis.extraction.extractor import ExtractOptions, Extractor, FeatureOutputs, trace_map
+    from zoo.analysis.extractor import ExtractOptions, Extractor, FeatureOutputs, extract_from_map
     from zoo.geo.sources import find_scenes
-    from zoo.hub.mapping import load_for_mapping
-    from zoo.inference.jobs import find_images, plan_jobs, reserved_jobs
-    from zoo.inference.outputs import Stamp
+    from zoo.inference.jobs import Stamp, find_images, plan_jobs, reserve_jobs
     from zoo.inference.predictor import PredictOptions, Predictor
+    from zoo.inference.runner import run_jobs
 
-    options = PredictOptions.parse(given(args, MAPPING_OPTIONS), "zoo extract")
-    drawing = ExtractOptions.parse(given(args, ExtractOptions.model_fields), "zoo extract")
+    options = PredictOptions.parse(given_options(args, MAPPING_OPTIONS), "zoo extract")
+    extract_options = ExtractOptions.parse(given_options(args, ExtractOptions.model_fields), "zoo extract")
     are_maps = not args.mosaic and all(map(is_class_map, find_scenes(args.images)))
 
     def stamp() -> Stamp:
-        model = "" if are_maps else model_digest(args.model)
-        return Stamp.of(model, options, [args.class_name, drawing.model_dump(exclude_none=True)])
+        model = "" if are_maps else catalog.model_digest(args.model)
+        return Stamp.of(model, options, [args.class_name, extract_options.model_dump(exclude_none=True)])
 
     def plan() -> list["Job"]:
         images = find_images(args.images, args.mosaic, options)
-        return plan_jobs(images, given(args, _ENDINGS), _ENDINGS, FeatureOutputs(overwrite=args.overwrite), stamp)
+        return plan_jobs(images, given_options(args, ENDINGS), ENDINGS, FeatureOutputs(overwrite=args.overwrite), stamp)
 
     def prepare() -> tuple[Predictor, "Writer[Features]"]:
-        predictor = Predictor(load_for_mapping(args.model, options.runtime), options)
-        return predictor, Extractor(predictor, args.class_name, drawing).write
+        predictor = Predictor(catalog.open_model(args.model), options)
+        return predictor, Extractor(predictor, args.class_name, extract_options).write
 
     if not are_maps:
-        run_batch(plan, prepare, _print, args.model, options)
+        run_jobs(plan, prepare, _print, options, catalog.model_files(args.model))
         return
-    with reserved_jobs(plan(), options, []) as jobs:
+    with reserve_jobs(plan(), options, []) as jobs:
         for job in jobs:
             assert isinstance(job.image, Path)
-            outputs = job.outputs.stamped(str(job.stamp.with_image(job.image))) if job.stamp else job.outputs
-            _print(job, trace_map(job.image, args.class_name, drawing, options, outputs))
+            _print(job, extract_from_map(job.image, args.class_name, extract_options, options, job.stamped_outputs()))
 
 
 def _print(job: "Job", features: "Features") -> None:

@@ -5,19 +5,20 @@ from pathlib import Path
 from typing import Any
 
 import zoo
-from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, add_device, add_trust, given, print_seeds
+from zoo.cli.arguments import DESCRIPTION_OPTIONS, add_dataset, add_device, add_trust, given_options
+from zoo.cli.evaluate import print_seeds
 from zoo.utils.errors import ZooError
 from zoo.utils.files import shipped_recipes
 from zoo.utils.settings import check_keys
 from zoo.utils.text import parse_yaml
 
-_RUN_FLAGS = (
+RUN_FLAGS = (
     *("data", "output", "from", "trust", "minutes", "seeds", "resume", "overwrite"),
     *("help", "device", "batch-size", "precision"),
 )
-_COMMAND_FLAGS = {f"--{name}".replace("_", "-") for name in (*_RUN_FLAGS, *DESCRIPTION_OPTIONS)}
-_PRECISIONS = {"auto": "auto", "fp32": "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}
-_SCORES = {"miou": "mIoU", "mean_f1": "mean F1"}  # accuracy stays high when a rare class is never found
+COMMAND_FLAGS = {f"--{name}".replace("_", "-") for name in (*RUN_FLAGS, *DESCRIPTION_OPTIONS)}
+PRECISIONS = {"auto": "auto", "fp32": "32-true", "bf16": "bf16-mixed", "fp16": "16-mixed"}
+SCORES = {"miou": "mIoU", "mean_f1": "mean F1"}  # accuracy stays high when a rare class is never found
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,46 +39,49 @@ def configure(parser: argparse.ArgumentParser) -> None:
     running = parser.add_argument_group("running the network")
     add_device(running)
     running.add_argument("--batch-size", metavar="N", type=int, help="crops at a time (default: the recipe's)")
-    running.add_argument("--precision", choices=list(_PRECISIONS), help="auto is bf16 where the hardware has it")
+    running.add_argument("--precision", choices=list(PRECISIONS), help="auto is bf16 where the hardware has it")
     parser.epilog = "Any key of the recipe is a flag too: --seed 1 --trainer.devices 2 --data.crop_size 128"
 
 
 def take_overrides(words: list[str]) -> dict[str, Any]:
     """Remove each `--recipe.key value` from the command's words, and return them with their values read as YAML."""
     overrides = {}
-    while flag := next((w for w in words if w.startswith("--") and w.partition("=")[0] not in _COMMAND_FLAGS), None):
-        index = words.index(flag)
-        key, equals, value = words.pop(index)[2:].partition("=")
+    index = 0
+    while index < len(words):
+        flag, equals, value = words[index].partition("=")
+        if not flag.startswith("--") or flag in COMMAND_FLAGS:
+            index += 1
+            continue
+        del words[index]
         if not equals:
             if index == len(words) or words[index].startswith(("--", "-o")):
                 raise ZooError(f"{flag}: has no value. Write a recipe's key as in --trainer.max_epochs 5.")
             value = words.pop(index)
-        overrides[key.replace("-", "_")] = parse_yaml(value, flag)
+        overrides[flag.removeprefix("--").replace("-", "_")] = parse_yaml(value, flag)
     return overrides
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.evaluation.board.recording import seeds_of
+    from zoo.evaluation.records import read_seeds
     from zoo.training.folder import REPORT_FILE
     from zoo.training.recipe import Recipe
     from zoo.training.trainer import is_first_process
 
     check_keys({key.partition(".")[0] for key in args.overrides}, Recipe.model_fields, "zoo fit")
-    settings = _running_keys(args) | args.overrides | given(args, ["start_from", "minutes", "seeds"])
-    settings |= {f"data.{key}": value for key, value in given(args, DESCRIPTION_OPTIONS).items()}
+    settings = _hardware_keys(args) | args.overrides | given_options(args, ["start_from", "minutes", "seeds"])
+    settings |= {f"data.{key}": value for key, value in given_options(args, DESCRIPTION_OPTIONS).items()}
     model = zoo.fit(args.recipe, args.data, args.output, resume=args.resume, overwrite=args.overwrite, **settings)
-    if is_first_process() and seeds_of(args.output):
+    if is_first_process() and read_seeds(args.output):
         _print_seeds(Path(args.output))
     elif is_first_process():
         for split, scores in model.info.scores.items():
-            shown = (f"{title} {scores[key]:.2f}" for key, title in _SCORES.items() if key in scores)
+            shown = (f"{title} {scores[key]:.2f}" for key, title in SCORES.items() if key in scores)
             print(f"{split}: {', '.join(shown)}")
         print(f"model: {args.output}\nreport: {Path(args.output, REPORT_FILE)}")
 
 
 def _print_seeds(folder: Path) -> None:
-    from zoo.evaluation.board.recording import RECORD_FILE
-    from zoo.evaluation.board.records import read_record
+    from zoo.evaluation.records import RECORD_FILE, read_record
 
     if (folder / RECORD_FILE).is_file():
         print_seeds(read_record(folder / RECORD_FILE))
@@ -92,13 +96,13 @@ def _seeds(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"{text!r} is no list of seeds, such as 0,1,2") from None
 
 
-def _running_keys(args: argparse.Namespace) -> dict[str, Any]:
+def _hardware_keys(args: argparse.Namespace) -> dict[str, Any]:
     """Turn the hardware flags into recipe keys. Explicit keys win: `--device cuda --trainer.devices 2` takes two."""
     from zoo.nn.devices import choose_device
 
-    settings = {f"data.{key}": value for key, value in given(args, ["batch_size"]).items()}
+    settings = {f"data.{key}": value for key, value in given_options(args, ["batch_size"]).items()}
     if args.precision:
-        settings["trainer.precision"] = _PRECISIONS[args.precision]
+        settings["trainer.precision"] = PRECISIONS[args.precision]
     if args.device:
         device = choose_device(args.device)
         settings["trainer.accelerator"] = device.type

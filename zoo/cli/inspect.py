@@ -4,10 +4,10 @@ import argparse
 import os
 from pathlib import Path
 
-from zoo.cli.shared import DESCRIPTION_OPTIONS, add_description, given
+from zoo.cli.arguments import DESCRIPTION_OPTIONS, add_description, given_options
 from zoo.utils.errors import ZooError, warn
 
-_MOST_LINES = 20
+MAX_LINES = 20
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,13 +25,13 @@ def run(args: argparse.Namespace) -> None:
     if not args.preview and not os.access(".", os.W_OK):
         warn(f"{Path.cwd()}: is read-only, so there is no contact sheet. Name another place with --preview.")
         preview = None
-    inspection = inspect(args.data, preview, args.save, args.overwrite, **given(args, DESCRIPTION_OPTIONS))
+    inspection = inspect(args.data, preview, args.save, args.overwrite, **given_options(args, DESCRIPTION_OPTIONS))
     print(inspection.summary)
-    for severity, lines in (("warning", inspection.doubts), ("problem", inspection.problems)):
-        for line in lines[:_MOST_LINES]:
+    for severity, lines in (("warning", inspection.warnings), ("problem", inspection.problems)):
+        for line in lines[:MAX_LINES]:
             print(f"{severity}: {line}")
-        if len(lines) > _MOST_LINES:
-            print(f"and {len(lines) - _MOST_LINES} more {severity}s")
+        if len(lines) > MAX_LINES:
+            print(f"and {len(lines) - MAX_LINES} more {severity}s")
     if inspection.files:
         print("", *(f"{kind}: {path}" for kind, path in sorted(inspection.files.items())), sep="\n")
     if inspection.problems:

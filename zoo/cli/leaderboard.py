@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zoo.utils.errors import ZooError
-from zoo.utils.files import Output, reserved, write_texts
+from zoo.utils.files import Output, reserve_outputs, write_texts
 
 if TYPE_CHECKING:
-    from zoo.evaluation.board.records import Record
+    from zoo.evaluation.records import Record
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,32 +24,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.evaluation.board import claims, pages
-    from zoo.evaluation.board.records import RESULTS, read_records
+    from zoo.evaluation import claims, leaderboard
+    from zoo.evaluation.records import RESULTS_FOLDER, read_records
 
     if args.check != bool(args.data):
         raise ZooError("--check and --data go together. Give both, or neither to write the pages.")
-    folder = args.records or RESULTS
-    if not (records := read_records(folder)):
+    folder = args.records or RESULTS_FOLDER
+    records = read_records(folder)
+    if not records:
         raise ZooError(f"{folder}: holds no records. Write some with `zoo evaluate --record`.")
     if args.check:
         _check(records, args.data, args.skip)
         return
-    shown = pages.rankings(records) + claims.claim_tables(folder, records)
+    shown = leaderboard.rankings(records) + claims.claim_tables(folder, records)
     texts = {
-        args.output / "leaderboard.md": pages.as_page(shown),
-        args.output / "leaderboard.html": pages.as_html(shown),
+        args.output / "leaderboard.md": leaderboard.render_markdown(shown),
+        args.output / "leaderboard.html": leaderboard.render_html(shown),
     }
-    with reserved([Output(path, "page", overwrite=True) for path in texts], folder.iterdir()):
+    with reserve_outputs([Output(path, "page", overwrite=True) for path in texts], folder.iterdir()):
         write_texts(texts)
     print(*texts, sep="\n")
 
 
 def _check(records: list["Record"], data: Path, skipped: list[str]) -> None:
-    from zoo.evaluation.board.checking import check
+    from zoo.evaluation.leaderboard import verify_records
 
     statuses = []
-    for verdict in check(records, data, skipped):
+    for verdict in verify_records(records, data, skipped):
         print(f"{verdict.status:8}{verdict.model:26}{verdict.benchmark:32}{verdict.remark}", flush=True)
         statuses.append(verdict.status)
     if "off" in statuses:

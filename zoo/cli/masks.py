@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from zoo.cli.shared import DESCRIPTION_OPTIONS, add_dataset, add_device, add_model, given
+from zoo.cli.arguments import DESCRIPTION_OPTIONS, add_dataset, add_device, add_model, given_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,10 +14,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.annotate.box_dataset import OVERVIEW_FILE, write_masks
+    from zoo.annotate.box_masks import OVERVIEW_FILE, write_masks
     from zoo.hub.loading import load
     from zoo.nn.devices import choose_device
 
     model = load(args.model).to(choose_device(args.device or "auto"))
-    print(write_masks(model, Path(args.data), args.output, **given(args, DESCRIPTION_OPTIONS)))
+    print(write_masks(model, Path(args.data), args.output, **given_options(args, DESCRIPTION_OPTIONS)))
     print(f"dataset: {args.output}\npreviews: {args.output / OVERVIEW_FILE}, {args.output / 'previews'}")

@@ -3,15 +3,17 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from zoo.cli.shared import MAPPING_OPTIONS, add_images, add_mapping_options, add_model, given, print_areas, run_batch
-from zoo.hub.catalog import model_digest
+from zoo.cli.arguments import MAPPING_OPTIONS, add_images, add_mapping_options, add_model, given_options
+from zoo.hub import catalog
+from zoo.utils.text import format_area, format_table
 
 if TYPE_CHECKING:
-    from zoo.inference.jobs import Job, Writer
+    from zoo.inference.jobs import Job
     from zoo.inference.predictor import Prediction
+    from zoo.inference.runner import Writer
 
 # What each product is called in a folder, after the input's stem.
-_ENDINGS = {
+ENDINGS = {
     "output": ".tif",
     "probabilities": "_probabilities.tif",
     "polygons": ".gpkg",
@@ -37,27 +39,38 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.hub.mapping import load_for_mapping
-    from zoo.inference.jobs import find_images, plan_jobs
-    from zoo.inference.outputs import Outputs, Stamp
+    from zoo.inference.jobs import Stamp, find_images, plan_jobs
+    from zoo.inference.outputs import Outputs
     from zoo.inference.predictor import PredictOptions, Predictor
+    from zoo.inference.runner import run_jobs
 
-    options = PredictOptions.parse(given(args, MAPPING_OPTIONS), "zoo predict")
-    model = args.model
+    options = PredictOptions.parse(given_options(args, MAPPING_OPTIONS), "zoo predict")
+
+    def stamp() -> Stamp:
+        return Stamp.of(catalog.model_digest(args.model), options, args.cog)
 
     def plan() -> list["Job"]:
-        images, places = find_images(args.images, args.mosaic, options), given(args, _ENDINGS)
+        images = find_images(args.images, args.mosaic, options)
         template = Outputs(overwrite=args.overwrite, cog=args.cog)
-        return plan_jobs(images, places, _ENDINGS, template, lambda: Stamp.of(model_digest(model), options, args.cog))
+        return plan_jobs(images, given_options(args, ENDINGS), ENDINGS, template, stamp)
 
     def prepare() -> tuple[Predictor, "Writer[Prediction]"]:
-        predictor = Predictor(load_for_mapping(model, options.runtime), options)
+        predictor = Predictor(catalog.open_model(args.model), options)
         return predictor, predictor.write
 
-    run_batch(plan, prepare, _print, model, options)
+    run_jobs(plan, prepare, _print, options, catalog.model_files(args.model))
 
 
 def _print(job: "Job", prediction: "Prediction") -> None:
     print_areas(prediction)
     for product, path in job.outputs.paths.items():
         print(f"{'map' if product == 'output' else product}: {path}", flush=True)
+
+
+def print_areas(prediction: "Prediction") -> None:
+    rows = [("class", "share", "area")]
+    for name, area in sorted(prediction.areas.items(), key=lambda item: -item[1].pixels):
+        size = format_area(area.pixels, False) if area.square_metres is None else format_area(area.square_metres)
+        if area.pixels:
+            rows.append((name, f"{area.share:.1%}", size))
+    print(format_table(rows, "<>>"))

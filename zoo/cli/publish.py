@@ -3,7 +3,7 @@
 import argparse
 
 import zoo
-from zoo.utils.text import table
+from zoo.utils.text import format_table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +22,6 @@ def run(args: argparse.Namespace) -> None:
     for model, repo_id in (shipped if args.all else {args.model: args.repo_id}).items():
         publication = zoo.publish(model, repo_id, private=args.private, dry_run=args.dry_run)
         print(f"{'would publish' if args.dry_run else 'published'} {model} as {publication.source}")
-        print(table([("", name, f"{size:,} bytes") for name, size in publication.files.items()], "<<>"))
+        print(format_table([("", name, f"{size:,} bytes") for name, size in publication.files.items()], "<<>"))
         if args.dry_run and not args.all:
             print(f"\n{publication.card}")

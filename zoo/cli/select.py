@@ -4,11 +4,15 @@ import argparse
 import re
 from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from zoo.cli.shared import add_device, add_model, add_reading, given, load_interactive
+from zoo.cli.arguments import add_device, add_model, add_reading, given_options
 from zoo.hub.catalog import model_files
 from zoo.utils.errors import ZooError
-from zoo.utils.files import Output, reserved
+from zoo.utils.files import Output, reserve_outputs
+
+if TYPE_CHECKING:
+    from zoo.tasks.interactive.module import InteractiveSegmenter
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,14 +51,19 @@ def run(args: argparse.Namespace) -> None:
     outputs = [Output(args.output, "object", selection.SUFFIXES, args.overwrite)]
     if args.preview:
         outputs.append(Output(args.preview, "preview", SUFFIXES["preview"], args.overwrite))
-    with reserved(outputs, chain(image_files([image]), model_files(args.model))):
+    with reserve_outputs(outputs, chain(image_files([image]), model_files(args.model))):
         model = load_interactive(args)
-        with open_for_model(image, model.info, args.bands, args.value_range, **given(args, ["nodata"])) as scene:
+        with open_for_model(
+            image, model.info, args.bands, args.value_range, **given_options(args, ["nodata"])
+        ) as scene:
             selection.check_format(args.output, scene)
             marks = selection.to_marks(scene, args.inside, args.outside, args.coordinates, args.box)
             selected = selection.select(model, scene, marks, args.crf)
             selected.write(args.output, args.preview)
-    print(f"object: {selected.size()}\noutput: {args.output}" + (f"\npreview: {args.preview}" if args.preview else ""))
+    print(f"object: {selected.size()}")
+    print(f"output: {args.output}")
+    if args.preview:
+        print(f"preview: {args.preview}")
 
 
 def _points(text: str) -> list[tuple[float, float]]:
@@ -69,3 +78,14 @@ def _corners(text: str) -> list[tuple[float, float]]:
     if text.count(",") != 3:
         raise argparse.ArgumentTypeError(f"{text!r} is no box, such as 100,60,150,110")
     return _points(text)
+
+
+def load_interactive(args: argparse.Namespace) -> "InteractiveSegmenter":
+    from zoo.hub.loading import load
+    from zoo.nn.devices import choose_device
+    from zoo.tasks.interactive.module import InteractiveSegmenter
+
+    model = load(args.model)
+    if not isinstance(model, InteractiveSegmenter):
+        raise ZooError(f"{args.model}: takes no clicks. Give --model agmsseg, or a run of the recipe agmsseg/finetune.")
+    return model.to(choose_device(args.device or "auto"))

@@ -2,8 +2,8 @@
 
 import argparse
 
-from zoo.cli.shared import add_layer, add_map
-from zoo.utils.text import area_text, table
+from zoo.cli.arguments import add_layer, add_map
+from zoo.utils.text import format_area, format_table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,21 +33,21 @@ def _group(text: str) -> tuple[str, list[str]]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from zoo.analysis.statistics import measure
+    from zoo.analysis.statistics import zonal_stats
 
     groups = dict(args.group)
-    cover = measure(
+    cover = zonal_stats(
         args.map, args.output, args.zones, groups, args.layer, args.classes, args.resolution, args.overwrite
     )
     rows, mapped = [("class", "share", "area")], cover.mapped.sum()
     for name, areas in cover.areas.items():
         if areas.any() or name in groups:
-            rows.append((name, f"{areas.sum() / (mapped or 1):.1%}", area_text(areas.sum(), cover.in_metres)))
+            rows.append((name, f"{areas.sum() / (mapped or 1):.1%}", format_area(areas.sum(), cover.in_metres)))
     for name, apart in (("no data", cover.nodata), ("beyond the map", cover.outside)):
         if apart is not None and apart.any():
-            rows.append((f"({name})", "", area_text(apart.sum(), cover.in_metres)))
+            rows.append((f"({name})", "", format_area(apart.sum(), cover.in_metres)))
     if args.zones:
         print(f"The sum of {len(cover.mapped):,} zones." + ("" if args.output else " For a row for each, give -o."))
-    print(table(rows, "<>>"))
+    print(format_table(rows, "<>>"))
     if args.output:
         print(f"table: {args.output}")

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, default_collate
 
-from zoo.data.loading.augmentation import Augmentation, warp_crop
-from zoo.data.loading.chips import Chips
+from zoo.data.augmentation import Augmentation, warp_crop
+from zoo.data.chips import Chips
 from zoo.utils.info import NODATA
 
 
@@ -92,7 +92,7 @@ class RandomCrops(Dataset[dict[str, Tensor]]):
         boxes = None
         if self._chips.boxes:
             box_matrix = np.column_stack([to_crop, size / 2 - to_crop @ (centre + 0.5)])
-            boxes = self._chips.boxes[index].moved(box_matrix).within((size, size))
+            boxes = self._chips.boxes[index].transform(box_matrix).in_window((size, size))
         source_area = min(window.height * window.width, size**2 * abs(np.linalg.det(to_image)))
         return self._chips.make_item(index, image, mask, boxes, source_area)
 

@@ -13,10 +13,12 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from zoo.data.augmentation import Augmentation, cut_mix
+from zoo.data.chips import MIN_CAPTIONED_SHARE, Chips, FileChips
+from zoo.data.config import SPLITS, DatasetConfig, LabelClass, LineWidth, Split, StandsFor, Stray
 from zoo.data.crops import ChipSampler, CropSampler, PrefetchLoader, RandomCrops, UnlabelledCrops, loader_options
-from zoo.data.datasets.description import SPLITS, DatasetConfig, LabelClass, LineWidth, Split, StandsFor, Stray
-from zoo.data.datasets.samples import Sample, Samples, require_split
-from zoo.data.datasets.sources import (
+from zoo.data.samples import Sample, SamplesBySplit, require_split
+from zoo.data.sources import (
     JoinedChips,
     Labeller,
     Source,
@@ -25,9 +27,7 @@ from zoo.data.datasets.sources import (
     choose_classes,
     join_descriptions,
 )
-from zoo.data.datasets.summary import missing_background, summarize, summarize_pseudo_labels
-from zoo.data.loading.augmentation import Augmentation, cut_mix
-from zoo.data.loading.chips import MIN_CAPTIONED_SHARE, Chips, FileChips
+from zoo.data.summary import background_warning, summarize, summarize_pseudo_labels
 from zoo.nn.devices import memory_format
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.info import MAX_CLASSES
@@ -215,7 +215,7 @@ class DataModule(lightning.LightningDataModule):
 
     def _chip_loader(self, split: Split, limit: int | None = None) -> DataLoader[dict[str, Tensor]]:
         chips: Any = self.chips(split)
-        sampler = ChipSampler(chips.spread(limit), *self._world_size_and_rank())
+        sampler = ChipSampler(chips.select_chips(limit), *self._world_size_and_rank())
         return DataLoader(chips, sampler=sampler, **loader_options(self.settings.workers))
 
     def _world_size_and_rank(self) -> tuple[int, int]:
@@ -239,7 +239,7 @@ class DataModule(lightning.LightningDataModule):
         return sources
 
     @cached_property
-    def samples(self) -> Samples:
+    def samples(self) -> SamplesBySplit:
         """The labelled samples of all sources, by split."""
         return {split: [sample for source in self.sources for sample in source.samples[split]] for split in SPLITS}
 
@@ -347,7 +347,7 @@ class DataModule(lightning.LightningDataModule):
             raise ZooError(problems[0] + more)
         if "train" not in chips:
             return
-        warning = missing_background(chips["train"])
+        warning = background_warning(chips["train"])
         num_classes = np.count_nonzero(chips["train"].counts.sum(axis=0))
         if num_classes < 2 and not problems:
             advice = warning or "Check that the labels lie on the images, and what the description ignores."

@@ -14,10 +14,16 @@ import numpy as np
 from rasterio.enums import ColorInterp
 from scipy import ndimage
 
-from zoo.data.datasets.description import BACKGROUND, FOREGROUND, UNLABELLED, DatasetConfig, LabelClass, MaskForm
-from zoo.data.datasets.samples import Sample
-from zoo.data.labels.classes import inside_indices, outside_label
-from zoo.data.labels.legends import NAME_LISTS, Legend, find_legend_file, map_legend, read_legend_file
+from zoo.data.config import BACKGROUND, FOREGROUND, UNLABELLED, DatasetConfig, LabelClass, MaskForm
+from zoo.data.labels.classes import (
+    NAME_LISTS,
+    Legend,
+    find_legend_file,
+    inside_indices,
+    outside_index,
+    read_legend_file,
+    read_raster_legend,
+)
 from zoo.data.labels.masks import (
     BLANK,
     GREY,
@@ -32,9 +38,10 @@ from zoo.data.labels.masks import (
     pack_rgb,
     read_codes,
 )
+from zoo.data.samples import Sample
 from zoo.data.shape_classes import add_outside_class, classes_from_names
-from zoo.geo.gdal import Dataset, reading
-from zoo.geo.rasters import open_raster, palette_of, sample_windows, small_gdal_cache, windows
+from zoo.geo.gdal import Dataset, guarded_read
+from zoo.geo.rasters import iter_windows, limit_gdal_cache, open_raster, read_palette, sample_windows
 from zoo.utils.errors import ZooError
 from zoo.utils.info import MAX_CLASSES, NODATA
 from zoo.utils.names import name_key
@@ -75,7 +82,7 @@ def _infer_foreground_color(root: Path, samples: Sequence[Sample], description: 
     found = _infer_from_pixels(root, samples, without_classes, [])["classes"]
     if description.outside not in description.class_names or len(found) != 2:
         return {}
-    found_by_index = dict(zip([outside_label(description), *inside_indices(description)], found, strict=True))
+    found_by_index = dict(zip([outside_index(description), *inside_indices(description)], found, strict=True))
     given = [label.model_dump(exclude_unset=True) for label in description.classes]
     return {"classes": [found_by_index[index] | label for index, label in enumerate(given)]}
 
@@ -164,7 +171,7 @@ class _MaskStats:
         if dataset.driver not in ("PNG", "GIF"):  # there it only marks the transparent background
             self.nodata_codes.add(nodata_code(dataset))
         merged_values = self._merge_legend(self._read_legend(dataset, path))
-        palette = palette_of(dataset)
+        palette = read_palette(dataset)
         palette_colors = [] if palette is None or merged_values else pack_rgb(palette[:, :3]).tolist()
         self.palette_entries.update(enumerate(palette_colors[:256]))
 
@@ -184,7 +191,7 @@ class _MaskStats:
     def _count(self, dataset: Dataset, path: Path) -> tuple[Counter[int], Counter[int]]:
         """Return how many pixels, and how many solid pixels, of one mask have each code."""
         pixels, solid = Counter[int](), Counter[int]()
-        for window in windows(dataset.height, dataset.width, 1024):
+        for window in iter_windows(dataset.height, dataset.width, 1024):
             codes = read_codes(dataset, path, window, self._description)
             pixels.update(count_codes(codes))
             if is_lossy(dataset):
@@ -197,7 +204,7 @@ class _MaskStats:
 
     def _read_legend(self, dataset: Dataset, path: Path) -> Legend:
         if not is_one_hot(dataset, self._description):
-            return map_legend(dataset, path)
+            return read_raster_legend(dataset, path)
         names = dataset.descriptions
         if not all(names) or len(set(map(name_key, names))) < len(names):
             return []
@@ -224,7 +231,7 @@ def _scan_masks(samples: Sequence[Sample], description: DatasetConfig) -> _MaskS
     paths = list(dict.fromkeys(sample.labels for sample in samples))
     for path in progress(paths, desc="Finding classes", unit="mask"):
         try:
-            with small_gdal_cache(), open_raster(path) as dataset:
+            with limit_gdal_cache(), open_raster(path) as dataset:
                 stats.add(dataset, path)
         except ZooError as error:
             errors.append(error)
@@ -496,7 +503,7 @@ def infer_mask_form(samples: Sequence[Sample], description: DatasetConfig) -> Ma
 
 def _sample_bands(dataset: Dataset, path: Path) -> np.ndarray:
     """Return C×N values from windows spread over a mask, without its nodata pixels."""
-    with reading(path):
+    with guarded_read(path):
         blocks = [dataset.read(window=window) for window in sample_windows(dataset.height, dataset.width, 64)]
     bands = np.concatenate([block.reshape(dataset.count, -1) for block in blocks], axis=1)
     bands = np.nan_to_num(bands)

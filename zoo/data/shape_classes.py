@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from zoo.data.datasets.description import FOREGROUND, UNLABELLED, DatasetConfig, LabelClass
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import Sample
-from zoo.data.labels.classes import outside_label
+from zoo.data.config import FOREGROUND, UNLABELLED, DatasetConfig, LabelClass
+from zoo.data.labels.classes import outside_index
 from zoo.data.labels.formats import read_annotations
 from zoo.data.labels.formats.base import Annotation
 from zoo.data.labels.formats.kml import NAME_FIELD
 from zoo.data.labels.layers import LAYER_FIELD, LabelShapes, read_label_shapes
+from zoo.data.reader import SampleReader
+from zoo.data.samples import Sample
 from zoo.geo.rasters import sample_windows
-from zoo.utils.errors import ZooError, some, suggest
+from zoo.utils.errors import ZooError, format_list, suggest_name
 from zoo.utils.info import MAX_CLASSES
-from zoo.utils.names import index_of, name_key, normalize_name, spelt_as
+from zoo.utils.names import canonical_name, lookup_class, name_key, normalize_name
 from zoo.utils.progress import progress
 
 MAX_SAMPLED_IMAGES = 16
@@ -52,7 +52,7 @@ def classes_from_names(texts: Iterable[str], description: DatasetConfig) -> Clas
 def add_outside_class(classes: ClassEntries, description: DatasetConfig) -> ClassEntries:
     """Put the `outside` class first, if `classes` lacks it. If they have values, it gets a free one."""
     names = [label["name"] for label in classes]
-    if description.outside in UNLABELLED or index_of(description.outside, names) is not None:
+    if description.outside in UNLABELLED or lookup_class(description.outside, names) is not None:
         return classes
     outside: dict[str, Any] = {"name": description.outside}
     values = [label["value"] for label in classes if label.get("value") is not None]
@@ -109,7 +109,7 @@ def infer_layer_classes(samples: Sequence[Sample], description: DatasetConfig, n
         if not description.is_set("field"):
             field = _choose_field(stats, description, samples[0], notes)
         elif field and field not in stats.values:
-            raise ZooError(f"{samples[0].labels}: has no field {field!r}. {suggest(field, stats.values)}")
+            raise ZooError(f"{samples[0].labels}: has no field {field!r}. {suggest_name(field, stats.values)}")
         if field == "class" and not description.classes:
             inferred = _infer_predicted_classes(stats, samples, description.updated(field=field))
         if not inferred:
@@ -165,7 +165,7 @@ class _FieldStats:
                 label = LabelClass.parse(entry, "legend")
             except ZooError:  # another program's legend
                 return
-            name = spelt_as(normalize_name(label.name), list(self.legend))
+            name = canonical_name(normalize_name(label.name), list(self.legend))
             self.legend.setdefault(name, label)
 
 
@@ -204,7 +204,7 @@ def _choose_field(stats: _FieldStats, description: DatasetConfig, sample: Sample
         return LAYER_FIELD
     others = [field for field in filled if 1 < len(values[field]) <= half and field != LAYER_FIELD]
     if others:
-        notes.append(f"All polygons are taken as one class. To tell them apart, give --field: {some(others)}.")
+        notes.append(f"All polygons are taken as one class. To tell them apart, give --field: {format_list(others)}.")
     return None
 
 
@@ -234,7 +234,7 @@ def _infer_predicted_classes(
             display = stats.legend[name].display if name in stats.legend else None
             classes.append({"name": name, "value": value, "display": display})
     classes.sort(key=lambda label: label["value"])
-    if spelt_as(description.outside, list(values)) in (*values, *UNLABELLED):
+    if canonical_name(description.outside, list(values)) in (*values, *UNLABELLED):
         return {"classes": classes, "ignore": ignore}
 
     # The outside class takes a free value, so that the others keep theirs.
@@ -253,7 +253,7 @@ def _assign_class_values(stats: _FieldStats) -> dict[str, int]:
     pairs = [(name, value) for (name, value), _ in stats.class_values.most_common() if name]
     commonest_spellings = {name_key(name): name for name, _ in reversed(pairs)}
     legend_names = list(stats.legend)
-    pairs = [(spelt_as(commonest_spellings[name_key(name)], legend_names), value) for name, value in pairs]
+    pairs = [(canonical_name(commonest_spellings[name_key(name)], legend_names), value) for name, value in pairs]
     names = {name for name, _ in pairs}
     numbered = [(name, int(value)) for name, value in pairs if value.isdecimal() and int(value) < MAX_CLASSES]
 
@@ -276,10 +276,10 @@ def _assign_class_values(stats: _FieldStats) -> dict[str, int]:
 
 def _has_gaps(samples: Sequence[Sample], description: DatasetConfig) -> bool:
     """Return whether some ground lies outside all polygons, as it does once a user has deleted some."""
-    outside = outside_label(description)
+    outside = outside_index(description)
     for sample in samples[:: math.ceil(len(samples) / MAX_SAMPLED_IMAGES)]:
         try:
-            with Pair(sample, description) as reader:
+            with SampleReader(sample, description) as reader:
                 shares = [np.mean(reader.read(window)[1] == outside) for window in sample_windows(*reader.scene.shape)]
         except ZooError:  # it is reported when the chips are read
             continue

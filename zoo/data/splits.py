@@ -13,18 +13,18 @@ import shapely
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
-from zoo.data.datasets.description import SPLITS, Bounds, DatasetConfig, Split, parse_split
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.patterns import ImageIndex, split_of_id
-from zoo.data.datasets.samples import Sample
+from zoo.data.config import SPLITS, Bounds, DatasetConfig, Split, parse_split
 from zoo.data.labels.classes import count_classes
 from zoo.data.labels.formats import detect_format
 from zoo.data.labels.formats.base import CollectionFormat, box_corners, posix_path
 from zoo.data.labels.formats.yolo import DATA_FILES
+from zoo.data.layouts import ImageIndex, split_of_id
+from zoo.data.reader import SampleReader
+from zoo.data.samples import Sample
 from zoo.geo.geometry import is_on_earth, to_wgs_84
 from zoo.geo.georeference import Georeference
-from zoo.geo.rasters import small_gdal_cache, window_around, windows
-from zoo.utils.errors import ZooError, some, warn
+from zoo.geo.rasters import bounding_window, iter_windows, limit_gdal_cache
+from zoo.utils.errors import ZooError, format_list, warn
 from zoo.utils.names import normalize_name
 from zoo.utils.progress import progress
 from zoo.utils.text import read_text, read_yaml
@@ -71,7 +71,7 @@ def infer_listed_splits(
 
     notes.append(f"The split is that of {source}.")
     if unlisted:
-        warn(f"{root}: skipped for being in no split of {source}: {some(unlisted)}.")
+        warn(f"{root}: skipped for being in no split of {source}: {format_list(unlisted)}.")
     if matches_folders["train"]:
         del ids["train"]  # it is the rest
     splits = {split: sorted(map(glob.escape, keys)) for split, keys in ids.items() if keys}
@@ -214,13 +214,13 @@ def _scan_images(samples: Sequence[Sample], description: DatasetConfig, cells: i
 
 
 def _scan_image(sample: Sample, description: DatasetConfig, cells: int) -> _Image:
-    with small_gdal_cache(), Pair(sample, description) as reader:
+    with limit_gdal_cache(), SampleReader(sample, description) as reader:
         shape, georeference = reader.scene.shape, reader.scene.georeference
         cell_size = min(math.ceil(max(shape) / cells), MAX_READ_SIDE)
         counts = _count_by_cell(reader, cell_size, description)
         footprint = None
         if is_on_earth(georeference.crs):
-            outline = shapely.Polygon(georeference.outline(reader.scene.in_file(None)))
+            outline = shapely.Polygon(georeference.outline(reader.scene.file_window(None)))
             footprint = to_wgs_84(np.array([outline]), georeference.crs)[0]
         hashes = np.zeros(0)
         if not footprint and max(shape) <= MAX_READ_SIDE:
@@ -229,13 +229,13 @@ def _scan_image(sample: Sample, description: DatasetConfig, cells: int) -> _Imag
     return _Image(sample.id, shape, cell_size, counts, georeference, footprint, hashes)
 
 
-def _count_by_cell(reader: Pair, cell_size: int, description: DatasetConfig) -> np.ndarray:
+def _count_by_cell(reader: SampleReader, cell_size: int, description: DatasetConfig) -> np.ndarray:
     """Return rows×columns×K pixel counts. Many cells are read at once, as each read may reproject shapes."""
     height, width = reader.scene.shape
     counts = np.zeros((math.ceil(height / cell_size), math.ceil(width / cell_size), len(description.classes)), np.int64)
-    for block in windows(height, width, MAX_READ_SIDE // cell_size * cell_size):
+    for block in iter_windows(height, width, MAX_READ_SIDE // cell_size * cell_size):
         labels = reader.labels(block)
-        for cell in windows(block.height, block.width, cell_size):
+        for cell in iter_windows(block.height, block.width, cell_size):
             row = (block.row_off + cell.row_off) // cell_size
             column = (block.col_off + cell.col_off) // cell_size
             counts[row, column] = count_classes(labels[cell.toslices()], description)
@@ -381,7 +381,7 @@ def _hold_out_strip(images: list[_Image], description: DatasetConfig) -> dict[st
                 "`regions`."
             )
         points = largest.georeference.to_pixels_of(image.georeference, box_corners(*strip)).round(3)
-        window = window_around(points, 0, image.shape)
+        window = bounding_window(points, 0, image.shape)
         if window:
             (top, bottom), (left, right) = window.toranges()
             regions[image.id] = left, top, right, bottom

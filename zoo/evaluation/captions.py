@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoo.data.datasets.description import DatasetConfig
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import Sample
-from zoo.inference.scenes import ReadOptions, zoom_for
+from zoo.data.config import DatasetConfig
+from zoo.data.reader import SampleReader
+from zoo.data.samples import Sample
+from zoo.inference.resolution import scene_zoom
+from zoo.inference.scenes import ReadOptions
 from zoo.metrics.captions import count_text, meteor, score_text_counts
 from zoo.tasks.captioning import grammar
 from zoo.tasks.captioning.module import CaptioningSegmenter
+from zoo.tasks.captioning.relations import derive_caption, derive_regions
 from zoo.tasks.captioning.results import TileCaption
-from zoo.tasks.captioning.rule import derive_caption, derive_regions
-from zoo.tasks.captioning.scenes import DescribeOptions, tile_images
+from zoo.tasks.captioning.scenes import DescribeOptions, iter_tile_images
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 from zoo.utils.text import tokenize
@@ -53,7 +54,7 @@ class CaptionScores:
 
     Example:
         >>> scores = zoo.evaluate("msrin", "ucm", captions=True)
-        >>> print(scores.natural["cider"], scores.relations.grounded)
+        >>> cider, grounded = scores.natural["cider"], scores.relations.grounded
     """
 
     tiles: int
@@ -96,9 +97,9 @@ def evaluate_captions(
     relation_counts = np.zeros((len(samples), NUM_RELATION_COUNTS))
     natural_captions: dict[int, list[str]] = {}
     for index, sample in enumerate(progress(samples, desc="Describing", unit="image")):
-        with Pair(sample, config) as pair:
-            zoom = zoom_for(pair.scene, model.info, ReadOptions(resolution=config.resolution))
-            for tile in tile_images(pair.scene, zoom, model.info.tile):
+        with SampleReader(sample, config) as pair:
+            zoom = scene_zoom(pair.scene, model.info, ReadOptions(resolution=config.resolution))
+            for tile in iter_tile_images(pair.scene, zoom, model.info.tile):
                 has_references = sample.captions and (tile.window.height, tile.window.width) == pair.scene.shape
                 styles = [style for style in model.caption_styles if style != "natural" or has_references]
                 captions = dict(zip(styles, model.caption_tile(tile, styles, beams), strict=True))
@@ -134,7 +135,7 @@ def _count_relations(caption: TileCaption, truth: np.ndarray, classes: list[str]
     def count_grounded(corrected: bool) -> int:
         count = 0
         for noun in caption.objects:
-            is_correct = truth[noun.in_tile(corrected)] == classes.index(noun.label)
+            is_correct = truth[noun.tile_mask(corrected)] == classes.index(noun.label)
             count += 2 * int(is_correct.sum()) > is_correct.size
         return count
 

@@ -4,27 +4,26 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from zoo.data.datasets.description import DatasetConfig
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import Sample
-from zoo.geo.rasters import windows
-from zoo.metrics.clicks import MOST_CLICKS, ClickScores, clicks_needed, corrective_clicks, iou
+from zoo.data.config import DatasetConfig
+from zoo.data.reader import SampleReader
+from zoo.data.samples import Sample
+from zoo.geo.rasters import iter_windows
+from zoo.metrics.clicks import MAX_CLICKS, ClickScores, clicks_needed, iou, simulate_clicks
 from zoo.tasks.interactive.module import InteractiveSegmenter
-from zoo.tasks.interactive.selection import Selection, Session
-from zoo.tasks.interactive.simulation import paper_marks
+from zoo.tasks.interactive.selection import LabelledTile, Selection, Session, iter_selection_targets
+from zoo.tasks.interactive.simulation import simulate_paper_marks
 from zoo.tasks.interactive.strokes import Stroke
-from zoo.tasks.interactive.trials import LabelledTile, trials
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 
 MAX_TILE_SIZE = 512
 
 
-def tiles_of(samples: Sequence[Sample], config: DatasetConfig) -> Iterator[LabelledTile]:
+def iter_labelled_tiles(samples: Sequence[Sample], config: DatasetConfig) -> Iterator[LabelledTile]:
     """Yield the pixels and labels of each image: whole, or in tiles if it is large."""
     for sample in progress(samples, desc="Clicking", unit="image"):
-        with Pair(sample, config) as pair:
-            for window in windows(*pair.scene.shape, MAX_TILE_SIZE):
+        with SampleReader(sample, config) as pair:
+            for window in iter_windows(*pair.scene.shape, MAX_TILE_SIZE):
                 yield pair.read(window)
 
 
@@ -41,7 +40,9 @@ def count_clicks(model: InteractiveSegmenter, tiles: Iterable[LabelledTile], crf
     rows = []
     rng = np.random.default_rng(0)
     for tile in tiles:
-        objects = [_count_object(selection, truth, crf, rng) for _, selection, truth in trials(model, [tile])]
+        objects = [
+            _count_object(selection, truth, crf, rng) for _, selection, truth in iter_selection_targets(model, [tile])
+        ]
         if objects:
             rows.append(np.sum(objects, axis=0))
     if not rows:
@@ -57,9 +58,9 @@ def score_click_counts(counts: np.ndarray) -> ClickScores:
 
 def _count_object(selection: Selection, truth: np.ndarray, crf: bool, rng: np.random.Generator) -> list[float]:
     curve = []
-    for mask in corrective_clicks(Session(selection), truth, MOST_CLICKS):
+    for mask in simulate_clicks(Session(selection), truth, MAX_CLICKS):
         curve.append(iou(truth, selection.mask(crf=True) if crf else mask))
-    marks = paper_marks(truth, rng)
+    marks = simulate_paper_marks(truth, rng)
     selection.reset()
     selection.add(Stroke(np.argwhere(marks), marks[marks != 0]))
     return [1, clicks_needed(np.array([curve])), iou(truth, selection.mask(crf)), *curve]

@@ -7,26 +7,25 @@ from pathlib import Path
 
 import numpy as np
 
-from zoo.data.datasets.description import (
+from zoo.data.config import (
     BACKGROUND,
-    FILE_NAME,
+    DESCRIPTION_FILE,
     FOREGROUND,
     UNLABELLED,
     DatasetConfig,
     LabelClass,
     read_description,
 )
-from zoo.data.datasets.patterns import split_of_id
-from zoo.data.datasets.samples import Sample, Samples, find_samples, split_samples
-from zoo.data.datasets.sources import label_sets
-from zoo.data.labels.classes import unknown_words
-from zoo.data.labels.legends import Legend, legend_of
+from zoo.data.labels.classes import Legend, find_legend, unknown_terms
+from zoo.data.layouts import split_of_id
+from zoo.data.samples import Sample, SamplesBySplit, find_samples, split_samples
+from zoo.data.sources import resolve_class_sets
 from zoo.geo.rasters import open_raster
 from zoo.metrics.confusion import is_informative_set
-from zoo.utils.errors import ZooError, some, warn
+from zoo.utils.errors import ZooError, format_list, warn
 from zoo.utils.files import PathLike, shipped_descriptions
 from zoo.utils.info import NODATA, ModelInfo
-from zoo.utils.names import index_of, name_key, spelt_as
+from zoo.utils.names import canonical_name, lookup_class, name_key
 from zoo.utils.text import read_yaml
 
 UNMATCHED_CLASS = "(none of these)"
@@ -50,7 +49,7 @@ def resolve_dataset_config(
     if fallback is None and info:
         fallback = _find_shipped_description(info)
     config = read_description(root, dataset, fallback)
-    if dataset is not None or not fallback or (root / FILE_NAME).is_file():
+    if dataset is not None or not fallback or (root / DESCRIPTION_FILE).is_file():
         return config
 
     try:
@@ -90,7 +89,7 @@ def _class_keys_in_mask(root: Path, sample: Sample) -> set[str]:
     if sample.class_files:
         return {name_key(name) for name, _ in sample.class_files}
     with open_raster(sample.labels) as dataset:
-        return {name_key(label.name) for label in legend_of(dataset, sample.labels, root)}
+        return {name_key(label.name) for label in find_legend(dataset, sample.labels, root)}
 
 
 def _find_shipped_description(info: ModelInfo) -> Path | None:
@@ -108,11 +107,11 @@ def _read_shipped(path: Path) -> DatasetConfig:
     return DatasetConfig.parse(read_yaml(path), path)
 
 
-def is_unsplit(config: DatasetConfig, splits: Samples, info: ModelInfo | None) -> bool:
+def is_unsplit(config: DatasetConfig, splits: SamplesBySplit, info: ModelInfo | None) -> bool:
     """Return whether a dataset has no split of any kind, and is not the one that the model was trained on."""
     if info is not None and config.name in info.dataset.split(", "):
         return False
-    if config.says("splits") or config.says("regions") or splits["val"] or splits["test"]:
+    if config.is_set("splits", "regions") or splits["val"] or splits["test"]:
         return False
     return not any(split_of_id(sample.id) for sample in splits["train"])
 
@@ -141,7 +140,9 @@ def infer_class_names(config: DatasetConfig, info: ModelInfo) -> DatasetConfig:
     by_color = _candidate_names(config, legends, "color")
     candidates = by_color or _candidate_names(config, legends, "value")
     if len(candidates) > 1:
-        first, second = (some([name for name in names if name != config.outside], 3) for names in sorted(candidates))
+        first, second = (
+            format_list([name for name in names if name != config.outside], 3) for names in sorted(candidates)
+        )
         raise ZooError(
             f"{config.name}: its labels name no classes, and their values may mean {first}, or {second}. "
             "List the classes in dataset.yaml, each with its `name` and `value`."
@@ -152,7 +153,7 @@ def infer_class_names(config: DatasetConfig, info: ModelInfo) -> DatasetConfig:
         return config
 
     renamed = [f"{old} as {new}" for old, new in zip(config.class_names, names, strict=True) if old != new]
-    warn(f"{config.name}: its labels name no classes. Took {some(renamed)}. Else list them in dataset.yaml.")
+    warn(f"{config.name}: its labels name no classes. Took {format_list(renamed)}. Else list them in dataset.yaml.")
     classes = [
         label.model_dump(exclude_unset=True) | {"name": name} for label, name in zip(config.classes, names, strict=True)
     ]
@@ -194,7 +195,7 @@ class ClassMatch:
         self._config = config
         self.classes = config.class_names
         self.unscored = config.unscored
-        self._model_classes = [spelt_as(name, self.classes) for name in model_classes]
+        self._model_classes = [canonical_name(name, self.classes) for name in model_classes]
         unmatched = [name for name in self.classes if name not in (*self._model_classes, config.outside)]
         needs_sets = unmatched or config.stands_for or config.stands_for_in
         self._by_name = set(self.classes) == set(self._model_classes) or not needs_sets
@@ -215,20 +216,20 @@ class ClassMatch:
             other = indices.get(self._config.outside, len(self.classes) - 1)
             table[:, : len(self._model_classes)] = [indices.get(name, other) for name in self._model_classes]
         else:
-            sets = label_sets(self._config, self._model_classes, image_id)
+            sets = resolve_class_sets(self._config, self._model_classes, image_id)
             for predicted in range(len(self._model_classes)):
                 labels = [label for label, members in enumerate(sets) if predicted in members]
                 table[:, predicted] = min(labels, key=lambda label: len(sets[label]), default=len(sets))
                 table[labels, predicted] = labels
         for predicted, name in enumerate(self._model_classes):
-            if index_of(name, self._config.ignore_predicted) is not None:
+            if lookup_class(name, self._config.ignore_predicted) is not None:
                 table[:, predicted] = NODATA
         return table
 
     def _check_known(self, unmatched: list[str], subject: str) -> None:
         if self._config.stands_for:
             return
-        unknown = unknown_words(unmatched, self._model_classes)
+        unknown = unknown_terms(unmatched, self._model_classes)
         if unknown:
             close = get_close_matches(unknown[0], self._model_classes, n=1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -242,7 +243,7 @@ class ClassMatch:
         config, model_classes = self._config, self._model_classes
         if config.outside in self.classes and config.outside not in (*model_classes, *config.stands_for):
             self._config = _with_background_set(config, model_classes)
-        sets = label_sets(self._config, model_classes, None)
+        sets = resolve_class_sets(self._config, model_classes, None)
         uninformative = [
             name
             for name, members in zip(self.classes, sets, strict=True)
@@ -264,6 +265,6 @@ def _with_background_set(config: DatasetConfig, model_classes: Sequence[str]) ->
     def with_background(names: list[str]) -> DatasetConfig:
         return config.updated(stands_for=config.stands_for | {config.outside: names})
 
-    sets = zip(config.class_names, label_sets(with_background([]), model_classes, None), strict=True)
+    sets = zip(config.class_names, resolve_class_sets(with_background([]), model_classes, None), strict=True)
     taken = {index for name, members in sets if name != config.outside for index in members}
     return with_background([name for index, name in enumerate(model_classes) if index not in taken])

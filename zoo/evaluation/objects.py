@@ -10,15 +10,15 @@ import numpy as np
 import shapely
 from skimage.morphology import skeletonize
 
-from zoo.analysis.extraction.extractor import ExtractOptions, Extractor, FeatureOutputs
-from zoo.analysis.extraction.roads import skeleton_lines
+from zoo.analysis.extractor import ExtractOptions, Extractor, FeatureOutputs
+from zoo.analysis.roads import skeleton_lines
 from zoo.data.labels.formats import read_annotations
-from zoo.evaluation.segmentation import predictor_for
-from zoo.geo.rasters import SUFFIXES, open_raster, whole_window
-from zoo.geo.vectors.geometry import trace
+from zoo.evaluation.segmentation import build_predictor
+from zoo.geo.geometry import trace_regions
+from zoo.geo.rasters import RASTER_SUFFIXES, full_window, open_raster
 from zoo.inference.predictor import Predictor
-from zoo.inference.runtime import Mappable
-from zoo.metrics.objects import count_centroid_matches, length_within, matched_outlines
+from zoo.inference.runtime import Model
+from zoo.metrics.objects import count_centroid_matches, count_polygon_matches, length_within
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 
@@ -46,7 +46,7 @@ class Site(NamedTuple):
     def images(self, root: Path) -> list[Path]:
         """List the site's images in the collection at `root`."""
         folder = root / self.folder / "images"
-        images = sorted(path for path in folder.glob("*") if path.suffix.lower() in SUFFIXES)
+        images = sorted(path for path in folder.glob("*") if path.suffix.lower() in RASTER_SUFFIXES)
         if not images:
             raise ZooError(f"{folder}: holds no images. The objects benchmark needs the `world` collection as --data.")
         return images
@@ -59,11 +59,11 @@ class Site(NamedTuple):
             return np.array([shapely.multipoints(entry.points).envelope for entry in entries], object)
         with open_raster(folder / "masks" / f"{image.stem}.png") as dataset:
             mask = dataset.read(1) == 1
-        window = whole_window(mask.shape)
+        window = full_window(mask.shape)
         if self.thing == "road":
             lines = skeleton_lines(skeletonize(mask), window)
             return shapely.simplify(lines, 1)  # or the pixels' staircase would count as length
-        return np.array([polygon for polygon, _ in trace(mask.astype(np.uint8), mask, window)], object)
+        return np.array([polygon for polygon, _ in trace_regions(mask.astype(np.uint8), mask, window)], object)
 
 
 SITES = {
@@ -114,22 +114,20 @@ class ObjectScores:
         return {name: round(value, 2) for name, value in vars(self).items() if isinstance(value, float)}
 
 
-def sites_of(split: str) -> list[Site]:
+def get_sites(split: str) -> list[Site]:
     """Return the sites of the split "test" or "val"."""
     if split not in SITES:
         raise ZooError(f"The objects benchmark has no split {split!r}. Choose test or val.")
     return SITES[split]
 
 
-def count_objects(
-    model: Mappable, root: Path, sites: Sequence[Site], options: dict[str, Any]
-) -> tuple[np.ndarray, str]:
+def count_objects(model: Model, root: Path, sites: Sequence[Site], options: dict[str, Any]) -> tuple[np.ndarray, str]:
     """Return N×5S counts for S sites, with each image's in the columns of its site, and a fingerprint of the truth."""
     jobs = [(site, _find_class(site, model), site.images(root)) for site in sites]  # fails before any slow work
     rows = []
     hasher = hashlib.sha256()
     for index, (site, class_name, images) in enumerate(jobs):
-        predictor = predictor_for(model, site.resolution, options)
+        predictor = build_predictor(model, site.resolution, options)
         for image in progress(images, desc=site.name, unit="image"):
             truth = site.truth(image)
             bounds = sorted(shapely.bounds(truth).round(1).tolist())
@@ -168,11 +166,11 @@ def score_object_counts(counts: np.ndarray, sites: Sequence[Site]) -> ObjectScor
     )
 
 
-def found_shapes(
+def extract_shapes(
     predictor: Predictor, class_name: str, image: Path, variants: Sequence[ExtractOptions]
 ) -> Iterator[np.ndarray]:
     """Map an image that has no georeferencing once, and yield its features in pixels for each set of options."""
-    with predictor.opened(image, quiet=True) as scene:
+    with predictor.open(image, quiet=True) as scene:
         blocks = list(predictor.blocks(scene))
         for options in variants:
             features = Extractor(predictor, class_name, options).write_scene(scene, blocks, FeatureOutputs())
@@ -182,20 +180,20 @@ def found_shapes(
 def _count_image(predictor: Predictor, class_name: str, site: Site, image: Path, truth: np.ndarray) -> list[float]:
     """Return the five counts that `score_object_counts` unpacks for this kind of site."""
     if site.thing == "building":
-        predicted, regions = found_shapes(predictor, class_name, image, [ExtractOptions(), RAW_REGIONS])
-        matches, region_matches = matched_outlines(predicted, truth), matched_outlines(regions, truth)
+        predicted, regions = extract_shapes(predictor, class_name, image, [ExtractOptions(), RAW_REGIONS])
+        matches, region_matches = count_polygon_matches(predicted, truth), count_polygon_matches(regions, truth)
         return [len(truth), len(predicted), matches, len(regions), region_matches]
     if site.thing == "vehicle":
-        (predicted,) = found_shapes(predictor, class_name, image, [ExtractOptions()])
+        (predicted,) = extract_shapes(predictor, class_name, image, [ExtractOptions()])
         return [len(truth), len(predicted), count_centroid_matches(predicted, truth), 0, 0]
-    (predicted,) = found_shapes(predictor, class_name, image, [ExtractOptions(shape="lines")])
+    (predicted,) = extract_shapes(predictor, class_name, image, [ExtractOptions(shape="lines")])
     tolerance = ROAD_TOLERANCE / site.resolution
     true_matched = length_within(truth, predicted, tolerance)
     predicted_matched = length_within(predicted, truth, tolerance)
     return [shapely.length(truth).sum(), shapely.length(predicted).sum(), true_matched, predicted_matched, 0]
 
 
-def _find_class(site: Site, model: Mappable) -> str:
+def _find_class(site: Site, model: Model) -> str:
     for name in CLASS_NAMES[site.thing]:
         if name in model.info.classes:
             return name

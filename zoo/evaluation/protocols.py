@@ -10,35 +10,35 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 import numpy as np
 from torch import Tensor, nn
 
-from zoo.data.datasets.description import FILE_NAME, DatasetConfig, as_model_reads, read_description
-from zoo.data.datasets.discovery import discover
-from zoo.data.datasets.patterns import is_raster
-from zoo.data.datasets.samples import Sample, require_split
-from zoo.data.labels.captions import with_captions
+from zoo import registry
+from zoo.data.config import DESCRIPTION_FILE, DatasetConfig, adapt_to_model, read_description
+from zoo.data.discovery import discover
+from zoo.data.labels.captions import attach_captions
+from zoo.data.layouts import is_raster
+from zoo.data.samples import Sample, require_split
 from zoo.evaluation.captions import evaluate_captions
-from zoo.evaluation.clicks import count_clicks, score_click_counts, tiles_of
+from zoo.evaluation.clicks import count_clicks, iter_labelled_tiles, score_click_counts
 from zoo.evaluation.dataset import infer_class_names, is_unsplit, resolve_dataset_config
 from zoo.evaluation.segmentation import evaluate_masks, evaluate_model
-from zoo.hub.catalog import list_models, models_tagged
+from zoo.hub.catalog import load_module_or_onnx, models_tagged
 from zoo.hub.config import CONFIG_FILE
-from zoo.hub.mapping import load_module_or_graph
 from zoo.inference.predictor import PredictOptions
 from zoo.inference.scenes import AreaOptions
 from zoo.nn.blocks import crop_padding, mirror_to_multiple
 from zoo.nn.devices import choose_device
 from zoo.tasks.base import ZooModel
 from zoo.tasks.captioning.module import CaptioningSegmenter
+from zoo.tasks.custom_network import compute_logits
 from zoo.tasks.interactive.module import InteractiveSegmenter
-from zoo.tasks.own_network import plain_logits
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.files import PathLike
 from zoo.utils.info import ModelInfo
 from zoo.utils.settings import check_keys
 
 if TYPE_CHECKING:
-    from zoo.inference.onnx.graph import Graph
+    from zoo.inference.onnx.graph import OnnxModel
 
-    EvaluatedModel: TypeAlias = "ZooModel | PlainModule | Graph"
+    EvaluatedModel: TypeAlias = "ZooModel | PlainModule | OnnxModel"
 
 ProtocolName = Literal["segmentation", "objects", "clicks", "captions"]
 ModelT = TypeVar("ModelT", bound=ZooModel)
@@ -47,44 +47,6 @@ PREDICT_OPTIONS = PredictOptions.model_fields.keys() - AreaOptions.model_fields.
 PROTOCOL_OPTIONS = {"segmentation": PREDICT_OPTIONS, "clicks": {"crf", "device"}, "captions": {"device"}}
 LABEL_OPTIONS = ("ignore", "stray", "field", "outside", "line_width")
 SIZE_MULTIPLE = 32
-
-
-def evaluate(
-    model: nn.Module | PathLike,
-    data: PathLike,
-    dataset: PathLike | None = None,
-    split: str = "test",
-    *,
-    captions: bool = False,
-    objects: bool = False,
-    **options: Any,
-) -> Any:
-    """Score a model on a split: on every labelled pixel or, if the model is interactive, with simulated clicks.
-
-    Args:
-        model: A model, anything that `zoo.load` takes, an ONNX file, or a folder of predicted masks. Or any
-            `nn.Module` from float B×C×H×W in 0..1 to B×K×h×w logits, with the dataset's bands and classes in order.
-        data: The dataset's folder.
-        dataset: The name of a shipped description, or the path of one. By default the folder's `dataset.yaml`,
-            or else as much of the description that the model was trained with as fits the folder.
-        split: "train", "val", "test" or "all". A folder with no split, which the model did not learn from, is all test.
-        captions: Score the captions of a model that writes them, and not its map. It takes `device` alone.
-        objects: Score the buildings, vehicles and road lines that `extract` finds. `data` is the `world` collection.
-        **options: `tile`, `overlap`, `tta`, `crf`, `device`, `batch_size`, `precision` and `runtime`, as for `predict`.
-            The precision defaults to "fp32", so that a score does not depend on the machine.
-            An interactive model takes `crf` and `device` alone. `ignore`, `stray`, `field`, `outside` and
-            `line_width` override the description's keys.
-
-    Returns:
-        `.miou`, `.mean_f1`, `.overall_accuracy` and `.boundary_miou` in percent, `.classes` by name, and `.confusion`.
-        For an interactive model, `.noc85`, `.iou_by_clicks`, `.marks_iou` and `.objects`. For captions,
-        `.natural` and `.relations`. For objects, `.building_f1`, `.vehicle_f1`, `.road_completeness` and the like.
-
-    Example:
-        >>> scores = zoo.evaluate("runs/mine", "my_folder", split="val")
-        >>> print(scores.miou, scores.classes["roof"].iou)
-    """
-    return run_evaluation(model, data, dataset, split, captions, options, objects).scores
 
 
 @dataclass(frozen=True)
@@ -149,7 +111,7 @@ class PlainModule(nn.Module):
         self.info = info
 
     def coarse_logits(self, images: Tensor) -> Tensor:
-        logits = plain_logits(self.network, mirror_to_multiple(images, SIZE_MULTIPLE), len(self.info.classes))
+        logits = compute_logits(self.network, mirror_to_multiple(images, SIZE_MULTIPLE), len(self.info.classes))
         return crop_padding(logits, images, 1)
 
 
@@ -186,10 +148,10 @@ def run_evaluation(
         warn(f"{root}: has no split, so all of it is scored.")
         split = "all"
     if captions:
-        splits = with_captions(root, config, splits)
+        splits = attach_captions(root, config, splits)
     samples = require_split(root, splits, split, "Add one, or choose another with --split.")
     if info:
-        config = as_model_reads(config, info)
+        config = adapt_to_model(config, info)
 
     scorer: Callable[[np.ndarray], Any]
     if model is None:
@@ -197,7 +159,9 @@ def run_evaluation(
     elif captions and isinstance(model, CaptioningSegmenter):
         counts, scorer = evaluate_captions(_copy_to_device(model, options), samples, config)
     elif isinstance(model, InteractiveSegmenter):
-        counts = count_clicks(_copy_to_device(model, options), tiles_of(samples, config), options.get("crf", False))
+        counts = count_clicks(
+            _copy_to_device(model, options), iter_labelled_tiles(samples, config), options.get("crf", False)
+        )
         scorer = score_click_counts
     else:
         counts, scorer = evaluate_model(model, samples, config, options)
@@ -205,14 +169,14 @@ def run_evaluation(
 
 
 def _evaluate_objects(source: nn.Module | PathLike, root: Path, split: str, options: dict[str, Any]) -> Evaluation:
-    from zoo.evaluation.objects import count_objects, score_object_counts, sites_of  # pyogrio loads a second GDAL
+    from zoo.evaluation.objects import count_objects, get_sites, score_object_counts  # pyogrio loads a second GDAL
 
     check_keys(options, PREDICT_OPTIONS, "evaluate")
     if isinstance(source, nn.Module) and not isinstance(source, ZooModel):
         name = type(source).__name__
         raise ZooError(f"{name}: does not name its classes, as objects need. Give a model of this zoo.")
-    model = source if isinstance(source, ZooModel) else load_module_or_graph(source)
-    sites = sites_of(split)
+    model = source if isinstance(source, ZooModel) else load_module_or_onnx(source)
+    sites = get_sites(split)
     counts, fingerprint = count_objects(model, root, sites, options)
     scorer = partial(score_object_counts, sites=sites)
     config = DatasetConfig(name="world")
@@ -229,13 +193,13 @@ def _open_model(
         return PlainModule(source, default_info())
     if _is_mask_folder(source, root):
         return None
-    return load_module_or_graph(source, default_info)
+    return load_module_or_onnx(source, default_info)
 
 
 def _is_mask_folder(source: PathLike, data: Path) -> bool:
     """A model's name wins over a folder of that name. A model's tag wins over a folder that contains `data`."""
     folder = Path(source)
-    if source in list_models() or (folder / CONFIG_FILE).exists() or (folder / "recipe.yaml").exists():
+    if source in registry.entries() or (folder / CONFIG_FILE).exists() or (folder / "recipe.yaml").exists():
         return False
     if models_tagged(str(source)) and data.resolve().is_relative_to(folder.resolve()):
         return False
@@ -271,7 +235,7 @@ def _choose_protocol(
 def _find_run_description(source: nn.Module | PathLike) -> Path | None:
     if isinstance(source, nn.Module):
         return None
-    path = Path(source, FILE_NAME)
+    path = Path(source, DESCRIPTION_FILE)
     return path if path.is_file() else None
 
 

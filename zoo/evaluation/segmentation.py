@@ -16,24 +16,25 @@ import torch
 from rasterio.windows import Window
 from scipy import ndimage
 
-from zoo.data.datasets.description import DatasetConfig, LabelClass
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.patterns import is_raster
-from zoo.data.datasets.samples import Sample
-from zoo.data.labels.boxes import boxes_in
-from zoo.data.labels.legends import legend_of
+from zoo.data.config import DatasetConfig, LabelClass
+from zoo.data.labels.classes import find_legend
 from zoo.data.labels.masks import MaskReader, is_color, read_codes
+from zoo.data.labels.shapes import crop_boxes
+from zoo.data.layouts import is_raster
+from zoo.data.reader import SampleReader
+from zoo.data.samples import Sample
 from zoo.evaluation.dataset import ClassMatch, has_placeholder_names
-from zoo.geo.rasters import Dataset, inside, open_raster, small_gdal_cache, widen, windows
+from zoo.geo.gdal import Dataset
+from zoo.geo.rasters import iter_windows, limit_gdal_cache, open_raster, pad_window, window_slices
 from zoo.inference.predictor import PredictOptions, Predictor
-from zoo.inference.runtime import Mappable
-from zoo.metrics.confusion import Scores, as_boxes, mean_of_defined, score
-from zoo.utils.errors import ZooError, some, warn
+from zoo.inference.runtime import Model
+from zoo.metrics.confusion import Scores, fill_box_extents, mean_of_defined, score
+from zoo.utils.errors import ZooError, format_list, warn
 from zoo.utils.info import NODATA
-from zoo.utils.names import index_of
+from zoo.utils.names import lookup_class
 from zoo.utils.progress import progress
 
-Predict = Callable[[Sample, Pair], Iterator[tuple[Window, np.ndarray]]]
+Predict = Callable[[Sample, SampleReader], Iterator[tuple[Window, np.ndarray]]]
 """Yields windows that cover an open sample once, each with its predictions as the dataset's class indices."""
 Scorer = Callable[[np.ndarray], Scores]
 MaskLegend = tuple[LabelClass, ...]
@@ -46,15 +47,15 @@ MASK_WINDOW = 1024
 
 
 def evaluate_model(
-    model: Mappable, samples: Sequence[Sample], config: DatasetConfig, options: dict[str, Any]
+    model: Model, samples: Sequence[Sample], config: DatasetConfig, options: dict[str, Any]
 ) -> tuple[np.ndarray, Scorer]:
     """Map the samples. Return N×D counts by image or block, and the function that scores any sum of those rows."""
     if config.places:
         return _count_places(_predict_place_targets(model, config, options), samples, config)
     match = ClassMatch(config, model.info.classes)
-    predictor = predictor_for(model, config.resolution, options)
+    predictor = build_predictor(model, config.resolution, options)
 
-    def predict(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+    def predict(sample: Sample, pair: SampleReader) -> Iterator[tuple[Window, np.ndarray]]:
         table = match.lookup(sample.id)
         for block in predictor.blocks(pair.scene):
             yield block.window, table[pair.labels(block.window), block.labels]
@@ -72,7 +73,7 @@ def evaluate_masks(folder: Path, samples: Sequence[Sample], config: DatasetConfi
     return counts, partial(_score_pixels, classes=masks.classes, unscored=masks.unscored)
 
 
-def predictor_for(model: Mappable, resolution: float | None, options: dict[str, Any]) -> Predictor:
+def build_predictor(model: Model, resolution: float | None, options: dict[str, Any]) -> Predictor:
     """Build a predictor for scoring. It defaults to fp32, so that a score does not depend on the machine."""
     options = {"precision": "fp32", "resolution": resolution, **options}
     return Predictor(model, PredictOptions.parse(options, "evaluate"))
@@ -85,18 +86,18 @@ def _count_pixels(predict: Predict, samples: Sequence[Sample], config: DatasetCo
     by_block = len(samples) < MIN_BOOTSTRAP_IMAGES
     matrices: dict[object, np.ndarray] = defaultdict(lambda: np.zeros((2, num_classes**2), np.int64))
     for index, sample in enumerate(progress(samples, desc="Scoring", unit="image")):
-        with small_gdal_cache(), Pair(sample, config) as pair:
+        with limit_gdal_cache(), SampleReader(sample, config) as pair:
             # A large scene gets larger blocks, so that their matrices stay few.
             scene_side = math.isqrt(math.prod(pair.scene.shape))
             block_side = BOOTSTRAP_BLOCK * max(scene_side // (16 * BOOTSTRAP_BLOCK), 1)
             for window, predicted in predict(sample, pair):
                 if pair.boxes:
-                    predicted = as_boxes(predicted, boxes_in(pair.boxes, window))
+                    predicted = fill_box_extents(predicted, crop_boxes(pair.boxes, window))
                 truth, near_boundary = _read_truth(pair, window)
                 cells = truth.astype(int) * num_classes + predicted
                 valid = (truth != NODATA) & (predicted != NODATA)
                 boundary = valid & near_boundary & (not sample.boxed)
-                for part in windows(window.height, window.width, BOOTSTRAP_BLOCK):
+                for part in iter_windows(window.height, window.width, BOOTSTRAP_BLOCK):
                     row, column = window.row_off + part.row_off, window.col_off + part.col_off
                     unit = (index, row // block_side, column // block_side) if by_block else index
                     span = part.toslices()
@@ -108,13 +109,13 @@ def _count_pixels(predict: Predict, samples: Sequence[Sample], config: DatasetCo
     return np.stack(rows)
 
 
-def _read_truth(pair: Pair, window: Window) -> tuple[np.ndarray, np.ndarray]:
+def _read_truth(pair: SampleReader, window: Window) -> tuple[np.ndarray, np.ndarray]:
     """Return a window's labels, and which pixels have another value, 255 included, within `BOUNDARY_RADIUS`."""
-    padded = widen(window, BOUNDARY_RADIUS, pair.scene.shape)
+    padded = pad_window(window, BOUNDARY_RADIUS, pair.scene.shape)
     labels = pair.labels(padded)
     size = 2 * BOUNDARY_RADIUS + 1
     near_boundary = ndimage.maximum_filter(labels, size) != ndimage.minimum_filter(labels, size)
-    inner = inside(window, padded)
+    inner = window_slices(window, padded)
     return labels[inner], near_boundary[inner]
 
 
@@ -127,7 +128,7 @@ def _place_name(sample: Sample) -> str:
     return sample.id.partition("/")[0]
 
 
-def _predict_place_targets(model: Mappable, config: DatasetConfig, options: dict[str, Any]) -> Predict:
+def _predict_place_targets(model: Model, config: DatasetConfig, options: dict[str, Any]) -> Predict:
     """Map each image at its place's pixel size, to 1 where the model finds that place's target and 0 elsewhere."""
     predictors, tables = {}, {}
     for name, place in config.places.items():
@@ -137,11 +138,11 @@ def _predict_place_targets(model: Mappable, config: DatasetConfig, options: dict
                 f"{config.name}: {name} is scored on {' or '.join(place.target)}, and the model has no such "
                 "class. Score a model that has one, or a folder of predicted masks."
             )
-        predictors[name] = predictor_for(model, place.resolution, options)
+        predictors[name] = build_predictor(model, place.resolution, options)
         tables[name] = np.arange(NODATA + 1, dtype=np.uint8)
         tables[name][: len(is_target)] = is_target
 
-    def predict(sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+    def predict(sample: Sample, pair: SampleReader) -> Iterator[tuple[Window, np.ndarray]]:
         name = _place_name(sample)
         for block in predictors[name].blocks(pair.scene):
             yield block.window, tables[name][block.labels]
@@ -199,7 +200,7 @@ class PredictedMasks:
         distinct: dict[MaskLegend, MaskLegend] = {}  # so that thousands of masks share one object
         for sample_id, path in progress(self._paths.items(), desc="Reading legends", unit="mask"):
             with open_raster(path) as dataset:
-                legend = tuple(legend_of(dataset, path, folder))
+                legend = tuple(find_legend(dataset, path, folder))
             self._legends[sample_id] = distinct.setdefault(legend, legend)
 
         self._matches = {
@@ -211,7 +212,7 @@ class PredictedMasks:
         self.classes = widest.classes if widest else config.class_names
         self.unscored = widest.unscored if widest else config.unscored
 
-    def read(self, sample: Sample, pair: Pair) -> Iterator[tuple[Window, np.ndarray]]:
+    def read(self, sample: Sample, pair: SampleReader) -> Iterator[tuple[Window, np.ndarray]]:
         """Yield windows that cover the sample, each with the mask's values as the dataset's class indices."""
         path, legend = self._paths[sample.id], self._legends[sample.id]
         names = [label.name for label in legend] if legend else self._config.class_names
@@ -224,8 +225,8 @@ class PredictedMasks:
                     "Predict at that size."
                 )
             read_indices = self._reader(dataset, path, legend)
-            for window in windows(*pair.scene.shape, MASK_WINDOW):
-                predicted = read_indices(pair.scene.in_file(window))
+            for window in iter_windows(*pair.scene.shape, MASK_WINDOW):
+                predicted = read_indices(pair.scene.file_window(window))
                 truth = pair.labels(window)
                 scored = pair.scene.valid(window) & (truth != NODATA)
                 # If invalid values were ignored, a mask could raise its score by skipping what is hard.
@@ -254,7 +255,7 @@ class PredictedMasks:
         place = self._config.places.get(_place_name(sample))
         if legend and place:
             targets = [*place.target, self._config.class_names[1]]
-            is_target = [index_of(label.name, targets) is not None for label in legend]
+            is_target = [lookup_class(label.name, targets) is not None for label in legend]
             if any(is_target):
                 row[: len(legend)] = is_target
             elif len(legend) != 2:
@@ -272,7 +273,7 @@ def _find_masks(folder: Path, samples: Sequence[Sample]) -> dict[str, Path]:
     paths = {sample.id: by_id.get(sample.id, by_stem.get(sample.image.stem)) for sample in samples}
     missing = [f"{sample_id}.png" for sample_id, path in paths.items() if path is None]
     if missing:
-        raise ZooError(f"{folder}: lacks {len(missing)} of the split's {len(paths)} masks. Add {some(missing)}.")
+        raise ZooError(f"{folder}: lacks {len(missing)} of the split's {len(paths)} masks. Add {format_list(missing)}.")
     return {sample_id: path for sample_id, path in paths.items() if path}
 
 
@@ -291,5 +292,5 @@ def _legend_names(legend: MaskLegend, config: DatasetConfig) -> list[str]:
     else:
         matched = true_names
     pairs = [f"{name} as {match}" for name, match in zip(names, matched, strict=True) if name != match]
-    warn(f"{config.name}: only one of it and the maps names its classes. Scored {some(pairs)}.")
+    warn(f"{config.name}: only one of it and the maps names its classes. Scored {format_list(pairs)}.")
     return matched

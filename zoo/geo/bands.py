@@ -119,13 +119,13 @@ def select_bands(
             "model takes. Add that band, or choose others with --bands."
         )
     if set(dataset.dtypes) != {"uint8"} or (any(described) and len(numbers) > 4):
-        raise unknown_order(name, wanted)
+        raise band_order_error(name, wanted)
     guess = numbers[: len(wanted)]
     warn(f"{name}: does not say which bands are {', '.join(wanted)}; guessing {_join(guess)}. Else give --bands.")
     return guess
 
 
-def unknown_order(name: str, wanted: Sequence[str]) -> ZooError:
+def band_order_error(name: str, wanted: Sequence[str]) -> ZooError:
     """Return the error for a file whose band order cannot be determined."""
     return ZooError(
         f"{name}: does not say which bands are {', '.join(wanted)}. Give their numbers with --bands, or as a "

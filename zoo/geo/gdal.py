@@ -17,7 +17,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from zoo.utils.errors import ZooError, first_line, without_secrets
+from zoo.utils.errors import ZooError, first_line, redact_urls
 from zoo.utils.files import PathLike
 
 Dataset = Any
@@ -79,7 +79,7 @@ def image_path(image: PathLike) -> Path:
     return Path(text)
 
 
-def address_of(path: Path) -> str | None:
+def gdal_address(path: Path) -> str | None:
     """Return the string by which GDAL opens a URL, `/vsi` path or subdataset, or None for a local path."""
     if os.path.lexists(path):
         return None
@@ -104,13 +104,13 @@ def is_remote(name: object) -> bool:
     return bool(REMOTE_PATTERN.search(str(name).replace("\\", "/")))
 
 
-def name_of(path: Path) -> str:
+def display_name(path: Path) -> str:
     """Return an image's name for messages and output files. A URL loses its query and its password."""
-    address = address_of(path) or str(path)
+    address = gdal_address(path) or str(path)
     if match := re.match(r"/vsicurl\?(?:.*&)?url=([^&]+)", address):
         address = unquote(match[1])
     if is_remote(address):
-        return without_secrets(address).removeprefix("/vsicurl/")
+        return redact_urls(address).removeprefix("/vsicurl/")
     return address
 
 
@@ -139,7 +139,7 @@ def open_dataset(path: Path | str, mode: str = "r", **profile: Any) -> Dataset:
 
 
 @contextmanager
-def reading(name: object) -> Iterator[None]:
+def guarded_read(name: object) -> Iterator[None]:
     """Set GDAL's read options for the block, and turn its failures into a `ZooError` that names the file."""
     # A local VRT may have remote sources, so the HTTP options always apply.
     defaults = dict(HTTP_OPTIONS)
@@ -170,7 +170,7 @@ def _explain_failure(reason: str, is_url: bool) -> str:
 
 
 def _redact_log_record(record: logging.LogRecord) -> bool:
-    record.msg = without_secrets(record.getMessage())
+    record.msg = redact_urls(record.getMessage())
     record.args = None
     return True
 

@@ -30,7 +30,7 @@ PIXEL_DECIMALS = 6  # so that the halves of a shape that was cut at 180° meet e
 DEGREE_PRECISION = 1e-9  # that of our GeoJSON, to which GDAL would round without regard for validity
 
 
-def repair(shapes: np.ndarray) -> np.ndarray:
+def repair_shapes(shapes: np.ndarray) -> np.ndarray:
     """Return valid shapes. Parts that overlap are united, and a missing or collapsed shape becomes an empty one."""
     shapes = np.where(shapely.is_missing(shapes), shapely.Polygon(), shapes)
     invalid = ~shapely.is_valid(shapes)
@@ -48,9 +48,9 @@ def single_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shapes[has_points], indices[has_points]
 
 
-def polygons_of(shapes: np.ndarray) -> np.ndarray:
+def as_polygons(shapes: np.ndarray) -> np.ndarray:
     """Return each shape as a valid Polygon or MultiPolygon. One that has no area becomes an empty Polygon."""
-    polygons = repair(shapes)
+    polygons = repair_shapes(shapes)
     polygon_types = [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON]
     for index in np.flatnonzero(~np.isin(shapely.get_type_id(polygons), polygon_types)):
         parts = [part for part in shapely.get_parts(polygons[index]) if part.area]
@@ -67,18 +67,18 @@ def largest_part(shape: shapely.Geometry) -> shapely.Polygon:
     return max(polygons, key=lambda polygon: polygon.area, default=shapely.Polygon())
 
 
-def cut(shapes: np.ndarray, area: shapely.Geometry) -> np.ndarray:
+def clip_shapes(shapes: np.ndarray, area: shapely.Geometry) -> np.ndarray:
     """Clip each valid shape to an area. A polygon leaves no line or point where it only touches the area."""
     shapely.prepare(area)
     needs_clip = ~shapely.covers(area, shapes)
     clipped = shapes.copy()
     clipped[needs_clip] = shapely.intersection(shapes[needs_clip], area)
     was_polygon = needs_clip & (shapely.get_dimensions(shapes) == 2)
-    clipped[was_polygon] = polygons_of(clipped[was_polygon])
+    clipped[was_polygon] = as_polygons(clipped[was_polygon])
     return clipped
 
 
-def trace(values: np.ndarray, mask: np.ndarray, window: Window) -> list[tuple[shapely.Polygon, int]]:
+def trace_regions(values: np.ndarray, mask: np.ndarray, window: Window) -> list[tuple[shapely.Polygon, int]]:
     """Return each 4-connected region of one value within a bool mask, as a polygon and that value.
 
     The h×w arrays are those of `window`, and the polygons are in the whole image's (column, row).
@@ -106,10 +106,10 @@ def to_wgs_84(shapes: np.ndarray, crs: CRS, step: float | np.ndarray = 0) -> np.
     half_turn = source.full_turn / 2
     earth = shapely.box(-half_turn, -half_turn / 2, half_turn, half_turn / 2)
     lonlat = source.to_lonlat(shapes, earth, step)
-    return repair(source.transform_shapes(lonlat, lambda points: source.shift_datum(points, target)))
+    return repair_shapes(source.transform_shapes(lonlat, lambda points: source.shift_datum(points, target)))
 
 
-def cut_at_antimeridian(shapes: np.ndarray, crs: CRS) -> tuple[np.ndarray, CRS]:
+def split_at_antimeridian(shapes: np.ndarray, crs: CRS) -> tuple[np.ndarray, CRS]:
     """Return the shapes and their CRS. If any crosses 180°, all are converted to WGS 84, and those are split there."""
     longitudes = get_projection(crs).unproject(shapely.get_coordinates(shapes))[:, 0]
     if not len(longitudes) or max(np.abs(longitudes).max(), np.ptp(longitudes)) <= 180:
@@ -117,7 +117,7 @@ def cut_at_antimeridian(shapes: np.ndarray, crs: CRS) -> tuple[np.ndarray, CRS]:
     return shapely.set_precision(to_wgs_84(shapes, crs), DEGREE_PRECISION), WGS_84
 
 
-class Grid:
+class PixelProjector:
     """Reprojects shapes from `crs` into a raster's pixels, within a window and a `margin` of pixels around it.
 
     Shapes with no CRS are taken to be in the raster's.
@@ -160,7 +160,7 @@ class Grid:
         """Return valid shapes in the raster's (column, row), clipped to the surroundings. Some may become empty."""
         georeference = self._georeference
         pixel_size = math.sqrt(abs(georeference.transform.determinant))
-        shapes = cut(shapes, self.surroundings)
+        shapes = clip_shapes(shapes, self.surroundings)
         if self._lonlat_box:
             source, target = self._source, self._target
             shapes = source.to_lonlat(shapes, self._lonlat_box, pixel_size * target.metres_per_unit)
@@ -168,7 +168,7 @@ class Grid:
         if georeference.warp:
             shapes = shapely.segmentize(shapes, MAX_WARPED_EDGE * pixel_size)
         shapes = shapely.transform(shapes, lambda points: georeference.to_pixels(points).round(PIXEL_DECIMALS))
-        return repair(shapes)
+        return repair_shapes(shapes)
 
 
 def _mesh(box: shapely.Polygon) -> np.ndarray:
@@ -242,23 +242,23 @@ class Projection:
             for index in np.flatnonzero(east - west > self.full_turn / 2):  # it may be torn where longitudes jump
                 parts, _ = single_parts(shapes[[index]])
                 shapes[index] = shapely.union_all([self._mend_tear(part, box) for part in parts])
-        shapes = self._wrap_into(repair(shapes), box)
+        shapes = self._wrap_into(repair_shapes(shapes), box)
         return shapely.segmentize(shapes, step / EARTH_RADIUS / math.tau * self.full_turn)
 
     def _wrap_into(self, shapes: np.ndarray, box: shapely.Polygon) -> np.ndarray:
         """Clip shapes to a box of longitude and latitude, including their parts that lie whole turns away from it."""
-        wrapped = cut(shapes, box)
+        wrapped = clip_shapes(shapes, box)
         for turns in (-2, -1, 1, 2):
             offset = turns * self.full_turn
             overlaps = shapely.intersects(shapes, shapely.affinity.translate(box, offset))
             shifted = np.array([shapely.affinity.translate(shape, -offset) for shape in shapes[overlaps]], object)
-            wrapped[overlaps] = shapely.union(wrapped[overlaps], cut(repair(shifted), box))
+            wrapped[overlaps] = shapely.union(wrapped[overlaps], clip_shapes(repair_shapes(shifted), box))
         return wrapped
 
     def _mend_tear(self, part: shapely.Geometry, box: shapely.Polygon) -> shapely.Geometry:
         """Rebuild a polygon or line whose longitudes jump by a turn, within a box."""
         lines = shapely.get_rings(part) if isinstance(part, shapely.Polygon) else [part]
-        unwrapped = repair(np.array([self._unwrap(line) for line in lines]))
+        unwrapped = repair_shapes(np.array([self._unwrap(line) for line in lines]))
         shell, *holes = self._wrap_into(unwrapped, box)
         return shell - shapely.union_all(holes)
 

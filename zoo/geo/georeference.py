@@ -49,13 +49,13 @@ class Georeference:
     warp: "Warp | None" = None
 
     @classmethod
-    def of(cls, dataset: Dataset) -> "Georeference":
+    def from_dataset(cls, dataset: Dataset) -> "Georeference":
         """Read a dataset's georeferencing. A transform takes precedence over GCPs, and GCPs over RPCs."""
         gcps, gcp_crs = dataset.gcps
         return cls._from_tags(dataset.crs, dataset.transform, gcps, gcp_crs, dataset.rpcs)
 
     @classmethod
-    def of_pixels(cls) -> "Georeference":
+    def identity(cls) -> "Georeference":
         """Return the georeferencing of a plain picture, whose map coordinates are its pixel coordinates."""
         return cls(None, Affine.identity(), {})
 
@@ -76,7 +76,7 @@ class Georeference:
             return cls(CRS.from_epsg(4326), rpc_warp.affine, profile, rpc_warp)
         return cls(None, transform, profile)
 
-    def of_window(self, window: Window) -> "Georeference":
+    def for_window(self, window: Window) -> "Georeference":
         """Return the georeferencing of a window that is cropped from this raster."""
         left, top = window.col_off, window.row_off
         gcps = [
@@ -135,9 +135,9 @@ class Georeference:
         if not self.uses_rpcs:
             alternatives = [replace(self, warp=None)]
         elif not crs or (CRS.from_user_input(crs).is_geographic and (np.abs(points) > [360, 90]).any()):
-            return self.of_pixels()
+            return self.identity()
         else:
-            alternatives = [self.of_pixels(), replace(self, warp=replace(self.warp, height=0))]
+            alternatives = [self.identity(), replace(self, warp=replace(self.warp, height=0))]
         for candidate in (self, *alternatives):
             if candidate._follows_pixel_corners(points[:MAX_CHECKED_VERTICES], crs):
                 return candidate

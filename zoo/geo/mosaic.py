@@ -13,19 +13,19 @@ from rasterio import warp
 from rasterio.enums import Resampling
 from rasterio.windows import Window
 
-from zoo.geo.gdal import name_of
+from zoo.geo.gdal import display_name
 from zoo.geo.georeference import Georeference, affine_matrix, matrix_affine, window_outline
 from zoo.geo.rasters import (
     MAX_PIXELS,
     MAX_SIDE,
-    inside,
+    bounding_window,
+    full_window,
     open_raster,
     relative_window,
-    whole_window,
-    window_around,
     window_box,
+    window_slices,
 )
-from zoo.geo.scaling import MAX_UNIT_RATIO, describe_ranges, width_ratio
+from zoo.geo.scaling import MAX_UNIT_RATIO, format_ranges, width_ratio
 from zoo.geo.scene import Imagery, Scene
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
@@ -49,7 +49,7 @@ class MosaicFiles(NamedTuple):
         return f"The mosaic of {len(self.paths):,} file(s)"
 
 
-class Header(NamedTuple):
+class RasterHeader(NamedTuple):
     """A raster's path, height and width, and georeferencing."""
 
     path: Path
@@ -57,19 +57,19 @@ class Header(NamedTuple):
     georeference: Georeference
 
     @classmethod
-    def of(cls, path: Path) -> "Header":
+    def from_path(cls, path: Path) -> "RasterHeader":
         with open_raster(path) as dataset:
-            return cls(path, dataset.shape, Georeference.of(dataset))
+            return cls(path, dataset.shape, Georeference.from_dataset(dataset))
 
     def footprint(self, grid: Georeference) -> shapely.Polygon:
         """Return the raster's outline in the pixels of another grid."""
-        points = grid.to_pixels(self.georeference.outline(whole_window(self.shape), grid.crs))
+        points = grid.to_pixels(self.georeference.outline(full_window(self.shape), grid.crs))
         if not np.isfinite(points).all():
-            raise ZooError(f"{name_of(self.path)}: has no place in the other files' CRS. Map it by itself.")
+            raise ZooError(f"{display_name(self.path)}: has no place in the other files' CRS. Map it by itself.")
         return shapely.Polygon(points)
 
 
-class Part(NamedTuple):
+class MosaicPart(NamedTuple):
     """One file's part in a mosaic.
 
     Attributes:
@@ -84,26 +84,26 @@ class Part(NamedTuple):
     footprint: shapely.Polygon
 
 
-def read_headers(paths: Sequence[Path]) -> list[Header]:
+def read_headers(paths: Sequence[Path]) -> list[RasterHeader]:
     """Read each file's header, and refuse a file that cannot be placed beside the others."""
-    headers = [Header.of(path) for path in progress(paths, desc="Placing the files", unit="file")]
+    headers = [RasterHeader.from_path(path) for path in progress(paths, desc="Placing the files", unit="file")]
     needs_crs = any(header.georeference.crs for header in headers)
     for path, _, georeference in headers:
         transform = georeference.transform
         if transform.is_identity or transform.is_degenerate or (needs_crs and not georeference.crs):
             raise ZooError(
-                f"{name_of(path)}: has no georeferencing or no CRS, so it has no place in a mosaic. Georeference it, "
-                "or map it without --mosaic."
+                f"{display_name(path)}: has no georeferencing or no CRS, so it has no place in a mosaic. Georeference "
+                "it, or map it without --mosaic."
             )
         if georeference.warp:
             raise ZooError(
-                f"{name_of(path)}: is placed by control points or RPCs, which a mosaic does not take. Rectify it with "
-                "gdalwarp, or map it without --mosaic."
+                f"{display_name(path)}: is placed by control points or RPCs, which a mosaic does not take. Rectify it "
+                "with gdalwarp, or map it without --mosaic."
             )
     return headers
 
 
-def common_grid(headers: Sequence[Header]) -> tuple[Georeference, tuple[int, int]]:
+def common_grid(headers: Sequence[RasterHeader]) -> tuple[Georeference, tuple[int, int]]:
     """Return the georeferencing and shape of a mosaic that holds all the files.
 
     It has the CRS, pixel size and rotation that most files have. Of equally common ones, the finest wins.
@@ -125,7 +125,7 @@ def common_grid(headers: Sequence[Header]) -> tuple[Georeference, tuple[int, int
     return Georeference(grid.crs, transform, profile), (bottom - top, right - left)
 
 
-def _pixel_area(header: Header) -> float:
+def _pixel_area(header: RasterHeader) -> float:
     """Return the area of a file's pixels in m², or else in map units."""
     height, width = header.shape
     size = header.georeference.pixel_size(width / 2, height / 2)
@@ -134,9 +134,9 @@ def _pixel_area(header: Header) -> float:
     return round(math.prod(size), 4)
 
 
-def place_parts(headers: Sequence[Header], grid: Georeference, shape: tuple[int, int]) -> list[Part]:
+def place_parts(headers: Sequence[RasterHeader], grid: Georeference, shape: tuple[int, int]) -> list[MosaicPart]:
     """Return the parts of those files that overlap a mosaic with this georeferencing and shape."""
-    extent = window_box(whole_window(shape))
+    extent = window_box(full_window(shape))
     overlapping, footprints = [], []
     for header in headers:
         footprint = header.footprint(grid)
@@ -150,20 +150,20 @@ def place_parts(headers: Sequence[Header], grid: Georeference, shape: tuple[int,
     for header, footprint in zip(overlapping, footprints, strict=True):
         file_window = _aligned_window(header, footprint)
         if file_window:
-            window = window_around(shapely.get_coordinates(window_box(file_window)), 0, shape)
+            window = bounding_window(shapely.get_coordinates(window_box(file_window)), 0, shape)
             if window:
-                parts.append(Part(header.path, relative_window(window, file_window), window, footprint))
+                parts.append(MosaicPart(header.path, relative_window(window, file_window), window, footprint))
         else:
             needed = shapely.get_coordinates(footprint.intersection(extent))
-            region = window_around(grid.to_pixels_of(header.georeference, needed), WARP_MARGIN, header.shape)
+            region = bounding_window(grid.to_pixels_of(header.georeference, needed), WARP_MARGIN, header.shape)
             if region:
-                parts.append(Part(header.path, region, None, footprint))
+                parts.append(MosaicPart(header.path, region, None, footprint))
     return parts
 
 
-def _aligned_window(header: Header, footprint: shapely.Polygon) -> Window | None:
+def _aligned_window(header: RasterHeader, footprint: shapely.Polygon) -> Window | None:
     """Return a whole file's window in the mosaic, or None if their pixels are not aligned."""
-    outline = window_outline(whole_window(header.shape))
+    outline = window_outline(full_window(header.shape))
     shifts = shapely.get_coordinates(footprint)[: len(outline)] - outline
     left, top = shifts[0].round().astype(int).tolist()
     if np.abs(shifts - [left, top]).max() >= ALIGNMENT_TOLERANCE:
@@ -172,7 +172,9 @@ def _aligned_window(header: Header, footprint: shapely.Polygon) -> Window | None
     return Window(left, top, width, height)
 
 
-def _check_extent(headers: Sequence[Header], footprints: Sequence[shapely.Polygon], shape: tuple[int, int]) -> None:
+def _check_extent(
+    headers: Sequence[RasterHeader], footprints: Sequence[shapely.Polygon], shape: tuple[int, int]
+) -> None:
     """Refuse a mosaic that is too large or nearly all gaps, and name the file that lies furthest out."""
     pixels = math.prod(shape)
     is_sparse = pixels > MAX_SPARSE_PIXELS and shapely.area(footprints).sum() < MIN_COVERAGE * pixels
@@ -180,8 +182,8 @@ def _check_extent(headers: Sequence[Header], footprints: Sequence[shapely.Polygo
         centres = shapely.get_coordinates(shapely.centroid(footprints))
         distances = np.linalg.norm(centres - np.median(centres, axis=0), axis=1)
         raise ZooError(
-            f"{name_of(headers[distances.argmax()].path)}: lies so far from the other files that their mosaic would be "
-            f"{shape[1]:,}×{shape[0]:,} pixels. Check its georeferencing, or map each place by itself."
+            f"{display_name(headers[distances.argmax()].path)}: lies so far from the other files that their mosaic "
+            f"would be {shape[1]:,}×{shape[0]:,} pixels. Check its georeferencing, or map each place by itself."
         )
 
 
@@ -195,11 +197,11 @@ class Mosaic(Imagery):
     def __init__(
         self,
         name: str,
-        parts: Sequence[Part],
+        parts: Sequence[MosaicPart],
         georeference: Georeference,
         shape: tuple[int, int],
         band_names: list[str],
-        open_part: Callable[[Part], Scene],
+        open_part: Callable[[MosaicPart], Scene],
     ) -> None:
         self.name = name
         self.georeference = georeference
@@ -219,7 +221,7 @@ class Mosaic(Imagery):
                 if scene.dtype == "uint8" or scene.is_range_given or not scene.sample().size:
                     continue
                 own_range = scene.estimate_range()
-                label = f"{scene.name} ({scene.dtype}, {describe_ranges(own_range)})"
+                label = f"{scene.name} ({scene.dtype}, {format_ranges(own_range)})"
                 files.append((width_ratio(own_range, scene.value_range), scene.dtype, label))
         if not files:
             return
@@ -239,7 +241,7 @@ class Mosaic(Imagery):
         for part, scene in self._overlapping(window):
             if part.window and step == 1:
                 overlap = window.intersection(part.window)
-                rows, columns = inside(overlap, window)
+                rows, columns = window_slices(overlap, window)
                 part_pixels, part_valid = scene.read(relative_window(overlap, part.window))
             else:
                 rows = columns = slice(None)
@@ -253,12 +255,12 @@ class Mosaic(Imagery):
         for part, scene in self._overlapping(window):
             if part.window:
                 overlap = window.intersection(part.window)
-                valid[inside(overlap, window)] |= scene.valid(relative_window(overlap, part.window))
+                valid[window_slices(overlap, window)] |= scene.valid(relative_window(overlap, part.window))
             else:
                 valid |= self._read_warped(scene, window, valid.shape)[1]
         return valid
 
-    def _overlapping(self, window: Window) -> Iterator[tuple[Part, Scene]]:
+    def _overlapping(self, window: Window) -> Iterator[tuple[MosaicPart, Scene]]:
         """Yield each part that overlaps a window, from bottom to top, with its open scene."""
         indices = self._tree.query(window_box(window, -0.25), "intersects")
         for index in sorted(indices.tolist()):
@@ -274,7 +276,7 @@ class Mosaic(Imagery):
         """Resample a part to a window of the mosaic, at this height and width. Returns what `read` does."""
         outline = self.georeference.to_pixels_of(scene.georeference, window_outline(window))
         downsampling = math.sqrt(shapely.Polygon(outline).area / math.prod(shape))
-        source = window_around(outline, math.ceil(WARP_MARGIN * max(downsampling, 1)), scene.shape)
+        source = bounding_window(outline, math.ceil(WARP_MARGIN * max(downsampling, 1)), scene.shape)
         warped = np.zeros((len(self.band_names) + 1, *shape), np.float32)
         if source:
             pixels, valid = scene.read(source, step=max(int(downsampling / 2), 1), average=True)

@@ -58,7 +58,7 @@ class NodataDetector:
         self.collars = collars
         self.found += [f"a collar of {collar.value:g}" for collar in collars]
 
-    def announce(self, callback: Callable[[str], None]) -> None:
+    def on_untagged_fill(self, callback: Callable[[str], None]) -> None:
         """Call `callback` once with each kind of untagged fill: now if it was seen already, or else when it is."""
         self._callback = callback
         for fill in self.found:

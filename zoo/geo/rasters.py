@@ -13,12 +13,12 @@ from rasterio.enums import ColorInterp
 from rasterio.features import geometry_mask
 from rasterio.windows import Window
 
-from zoo.geo.gdal import Dataset, address_of, container_file, image_path, name_of, open_dataset, reading
+from zoo.geo.gdal import Dataset, container_file, display_name, gdal_address, guarded_read, image_path, open_dataset
 from zoo.geo.stacks import check_netcdf_complete, find_product, open_container
 from zoo.utils.errors import ZooError
 from zoo.utils.files import PathLike
 
-SUFFIXES = frozenset({".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".bmp", ".webp", ".gif"})
+RASTER_SUFFIXES = frozenset({".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".bmp", ".webp", ".gif"})
 MAX_PIXELS = 500_000**2
 MAX_SIDE = 4_000_000
 MAX_BLOCK_PIXELS = 2**30
@@ -28,9 +28,9 @@ GDAL_CACHE_BYTES = 128 * 2**20
 def open_raster(image: PathLike) -> Dataset:
     """Open a file, a URL or a product of band files for reading. A JPEG is oriented as a viewer would show it."""
     path = image_path(image)
-    name = name_of(path)
-    address = address_of(path)
-    with reading(name):
+    name = display_name(path)
+    address = gdal_address(path)
+    with guarded_read(name):
         dataset = open_dataset(address) if address else _open_local(path)
         if dataset.driver == "netCDF":
             file = container_file(address) if address else path
@@ -110,12 +110,12 @@ def open_array(array: np.ndarray) -> Dataset:
     return dataset
 
 
-def small_gdal_cache() -> Env:
+def limit_gdal_cache() -> Env:
     """Return a context that limits GDAL's block cache, which otherwise grows to 5% of the machine's memory."""
     return Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES)
 
 
-def palette_of(dataset: Dataset) -> np.ndarray | None:
+def read_palette(dataset: Dataset) -> np.ndarray | None:
     """Return a palette image's colour table as uint8 N×4 RGBA, or None for any other image."""
     if dataset.colorinterp[0] != ColorInterp.palette:
         return None
@@ -125,7 +125,7 @@ def palette_of(dataset: Dataset) -> np.ndarray | None:
     return table
 
 
-def reading_unit(dataset: Dataset) -> tuple[int, int]:
+def block_shape(dataset: Dataset) -> tuple[int, int]:
     """Return the shape of the smallest block that can be decoded: a tile, a strip of rows, or the whole picture."""
     if dataset.driver in ("PNG", "JPEG", "WEBP", "GIF"):
         return dataset.shape
@@ -140,12 +140,12 @@ def resample(
     return np.stack([np.asarray(band) for band in resized])
 
 
-def whole_window(shape: tuple[int, int]) -> Window:
+def full_window(shape: tuple[int, int]) -> Window:
     """Return the window that covers a whole raster."""
     return Window(0, 0, shape[1], shape[0])
 
 
-def windows(height: int, width: int, side: int) -> Iterator[Window]:
+def iter_windows(height: int, width: int, side: int) -> Iterator[Window]:
     """Yield windows of at most `side` pixels a side that tile a raster row by row."""
     for top in range(0, height, side):
         for left in range(0, width, side):
@@ -166,7 +166,7 @@ def sample_windows(height: int, width: int, side: int = 128, max_per_axis: int =
             yield Window.from_slices(rows, columns)
 
 
-def widen(window: Window, margin: int, shape: tuple[int, int]) -> Window:
+def pad_window(window: Window, margin: int, shape: tuple[int, int]) -> Window:
     """Return a window with a margin on all sides, clipped to a raster of this shape."""
     (top, bottom), (left, right) = window.toranges()
     rows = max(top - margin, 0), min(bottom + margin, shape[0])
@@ -184,12 +184,12 @@ def absolute_window(window: Window, outer: Window) -> Window:
     return Window(window.col_off + outer.col_off, window.row_off + outer.row_off, window.width, window.height)
 
 
-def inside(window: Window, outer: Window) -> tuple[slice, slice]:
+def window_slices(window: Window, outer: Window) -> tuple[slice, slice]:
     """Return the row and column slices that select `window` from an array that was read from `outer`."""
     return relative_window(window, outer).toslices()
 
 
-def window_around(points: np.ndarray, margin: int, shape: tuple[int, int]) -> Window | None:
+def bounding_window(points: np.ndarray, margin: int, shape: tuple[int, int]) -> Window | None:
     """Return the window around N×2 (column, row) points and a margin, clipped to a raster. None if it is empty."""
     size = shape[::-1]
     left, top = (np.floor(points.min(axis=0)) - margin).clip(0, size).tolist()

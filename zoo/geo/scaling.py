@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its modules are slow to import, and load on first use
 
-from zoo.utils.info import RGB, UNTAGGED, ModelInfo, ScaleOffsets, ValueRanges
+from zoo.utils.info import DEFAULT_SCALE_OFFSET, RGB, ModelInfo, ScaleOffsets, ValueRanges
 
 # Reflectance, 8 to 16 bits, and reflectance × 10,000.
 FULL_SCALES = (1, 255, 1023, 2047, 4095, 10_000, 16_383, 65_535)
@@ -96,7 +96,7 @@ class CommonUnits:
         self, values: np.ndarray, bands: Sequence[str], tags: ScaleOffsets | None, dtypes: Sequence[str] | None
     ) -> None:
         types = np.array(dtypes or [values.dtype.name] * len(bands))
-        scales, offsets = np.array(tags or [UNTAGGED] * len(bands), np.float64).T
+        scales, offsets = np.array(tags or [DEFAULT_SCALE_OFFSET] * len(bands), np.float64).T
         is_tagged = (scales != 1) | (offsets != 0)
         is_visible = np.isin(bands, RGB) | (len(bands) == 1)
         is_mixed = is_visible & (len(set(types[is_visible])) > 1)
@@ -142,12 +142,12 @@ def _convert_range(
     untagged_scale: float | None,
 ) -> tuple[float, float]:
     """Convert one band's range. A side with no tags has `untagged_scale`, or with None the other side's tags."""
-    tagged = target if source == UNTAGGED else source
+    tagged = target if source == DEFAULT_SCALE_OFFSET else source
     # Lost tags show only in the size of the values, so they cannot be told from a usual unit of the same scale.
     has_lost_tags = untagged_scale is None and tagged[0] not in UNTAGGED_SCALES
     assumed = tagged if has_lost_tags else (untagged_scale or 1, 0)
-    scale, offset = assumed if source == UNTAGGED else source
-    new_scale, new_offset = assumed if target == UNTAGGED else target
+    scale, offset = assumed if source == DEFAULT_SCALE_OFFSET else source
+    new_scale, new_offset = assumed if target == DEFAULT_SCALE_OFFSET else target
     if (scale, offset) == (new_scale, new_offset):
         return value_range
     low, high = (_round((value * scale + offset - new_offset) / new_scale) for value in value_range)
@@ -170,7 +170,7 @@ def trained_ranges(
     """
     if not info.value_range:
         return None
-    model_tags = info.scale_offset or [UNTAGGED] * len(estimate)
+    model_tags = info.scale_offset or [DEFAULT_SCALE_OFFSET] * len(estimate)
     converted = convert_ranges(info.value_range, model_tags, tags or model_tags, lambda: estimate)
     if info.scale_offset is None and in_same_units(info.value_range, estimate):
         is_better = converted != info.value_range and 0.8 < width_ratio(converted, estimate) < 1.25
@@ -191,7 +191,7 @@ def _is_overexposed(ranges: ValueRanges, estimate: ValueRanges, sample: Callable
     return bool(values.size and np.mean(values > TARGET_EXPOSURE * highs[:, None]) > 0.25)
 
 
-def spans(ranges: ValueRanges, values: np.ndarray) -> bool:
+def ranges_match_sample(ranges: ValueRanges, values: np.ndarray) -> bool:
     """Return whether the ranges are close to those of a C×N sample from which neither clouds nor fill are removed."""
     if not values.size:
         return False
@@ -210,7 +210,7 @@ def in_same_units(first: ValueRanges, second: ValueRanges) -> bool:
     return 1 / MAX_UNIT_RATIO < width_ratio(first, second) < MAX_UNIT_RATIO
 
 
-def describe_ranges(ranges: ValueRanges) -> str:
+def format_ranges(ranges: ValueRanges) -> str:
     """Format ranges as "0..3000", once if all bands have the same."""
     if len(set(ranges)) == 1:
         ranges = ranges[:1]

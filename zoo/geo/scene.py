@@ -12,27 +12,27 @@ from rasterio.enums import MaskFlags, Resampling
 from rasterio.windows import Window
 
 from zoo.geo.bands import find_alpha_band, name_bands, select_bands
-from zoo.geo.gdal import image_path, name_of, reading
+from zoo.geo.gdal import display_name, guarded_read, image_path
 from zoo.geo.georeference import Georeference
 from zoo.geo.nodata import Nodata, NodataDetector, find_collars
 from zoo.geo.rasters import (
     absolute_window,
     area_mask,
+    block_shape,
+    full_window,
+    iter_windows,
     open_array,
     open_raster,
-    palette_of,
-    reading_unit,
+    read_palette,
     relative_window,
     sample_windows,
-    whole_window,
     window_box,
-    windows,
 )
 from zoo.geo.scaling import cloud_free_values, convert_ranges, estimate_ranges
 from zoo.geo.sensors import COMMON_NAME_TAG, SENTINEL_2
 from zoo.utils.errors import ZooError
 from zoo.utils.files import PathLike
-from zoo.utils.info import MAX_BANDS, RGB, UNTAGGED, ScaleOffsets, ValueRanges
+from zoo.utils.info import DEFAULT_SCALE_OFFSET, MAX_BANDS, RGB, ScaleOffsets, ValueRanges
 from zoo.utils.progress import progress
 
 ImageryT = TypeVar("ImageryT", bound="Imagery")
@@ -118,10 +118,10 @@ class Scene(Imagery):
                 raise ZooError(f"{self.name} seems to have its bands first. Give it as H×W×C: .transpose(1, 2, 0).")
             self._dataset = open_array(image)
         else:
-            self.name = name_of(image_path(image))
+            self.name = display_name(image_path(image))
             self._dataset = open_raster(image)
         try:
-            with reading(self.name):
+            with guarded_read(self.name):
                 self._check_is_imagery()
                 self._init_grid(region)
                 self._init_bands(wanted, bands)
@@ -146,17 +146,17 @@ class Scene(Imagery):
 
     def _init_grid(self, region: Window | None) -> None:
         dataset = self._dataset
-        self.georeference = Georeference.of(dataset)
-        self.reading_unit = reading_unit(dataset)
+        self.georeference = Georeference.from_dataset(dataset)
+        self.block_shape = block_shape(dataset)
         self.has_overviews = bool(dataset.overviews(1))
-        self.restrict(whole_window(dataset.shape))
+        self.restrict(full_window(dataset.shape))
         if region and region != self._region:
             self.restrict(region)
-            self.georeference = self.georeference.of_window(region)
+            self.georeference = self.georeference.for_window(region)
 
     def _init_bands(self, wanted: Sequence[str] | None, numbers: Sequence[int] | None) -> None:
         dataset = self._dataset
-        self._palette = palette_of(dataset)
+        self._palette = read_palette(dataset)
         if self._palette is not None:
             self._alpha = None
             self.band_names = list(wanted or RGB)
@@ -176,17 +176,17 @@ class Scene(Imagery):
         self.dtype: str = np.result_type(*set(self.dtypes)).name
         self.scale_offset = [self._read_scale_offset(number) for number in self.bands]
         is_sentinel_2 = COMMON_NAME_TAG in dataset.tags(1) and dataset.descriptions[0] in SENTINEL_2
-        self.may_have_offset = is_sentinel_2 and self.dtype == "uint16" and UNTAGGED in self.scale_offset
+        self.may_have_offset = is_sentinel_2 and self.dtype == "uint16" and DEFAULT_SCALE_OFFSET in self.scale_offset
 
     def _read_scale_offset(self, number: int) -> tuple[float, float]:
         if self.dtype == "uint8":
-            return UNTAGGED
+            return DEFAULT_SCALE_OFFSET
         scale = self._dataset.scales[number - 1]
         offset = self._dataset.offsets[number - 1]
         if scale < 0:
             raise ZooError(f"{self.name}: band {number} has a negative scale. Apply it with gdal_translate -unscale.")
         if scale == 0 or not math.isfinite(scale + offset):  # what some programs write for none
-            return UNTAGGED
+            return DEFAULT_SCALE_OFFSET
         return float(f"{scale:.7g}"), float(f"{offset:.7g}")  # some formats keep them as float32
 
     def _init_nodata(self, nodata: Nodata | None) -> None:
@@ -209,7 +209,7 @@ class Scene(Imagery):
         if nodata == "auto":
             compression = dataset.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION", dataset.driver)
             is_lossy = self.dtype == "uint8" and (dataset.driver == "JPEG" or compression.endswith(("JPEG", "WEBP")))
-            collars = find_collars(self._read_for_collars, self.shape, self.reading_unit[1], is_lossy, is_georeferenced)
+            collars = find_collars(self._read_for_collars, self.shape, self.block_shape[1], is_lossy, is_georeferenced)
             self.nodata.set_collars(collars)
         is_masked = self._has_mask or bool(self._alpha) or self._palette is not None
         self._may_lack_data = is_masked or self.nodata.may_find_nodata(self.dtypes)
@@ -245,7 +245,7 @@ class Scene(Imagery):
         patches = (
             self._read_patches(sample_windows(*self.shape))
             or self._read_patches(sample_windows(*self.shape, max_per_axis=32))
-            or self._read_patches(windows(*self.shape, 1024))
+            or self._read_patches(iter_windows(*self.shape, 1024))
         )
         if not patches:
             return np.empty((len(self.bands), 0), self.dtype)
@@ -269,7 +269,7 @@ class Scene(Imagery):
         self._region = region
         self.shape = (region.height, region.width)
 
-    def in_file(self, window: Window | None) -> Window:
+    def file_window(self, window: Window | None) -> Window:
         """Convert a window of the scene, or with None all of it, to a window of its file."""
         return self._region if window is None else absolute_window(window, self._region)
 
@@ -300,9 +300,9 @@ class Scene(Imagery):
         self, window: Window | None, step: int = 1, resampling: Resampling = Resampling.nearest
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the C×h×w stored values in a window of the scene, and their bool h×w valid mask."""
-        window = self.in_file(window)
+        window = self.file_window(window)
         shape = _downsampled_shape(window, step)
-        with reading(self.name):
+        with guarded_read(self.name):
             values, valid = self._read_file(window=window, out_shape=shape, resampling=resampling)
             for collar in self.nodata.collars:
                 valid &= ~collar.mask(relative_window(window, self._collar_region), values)
@@ -336,7 +336,7 @@ class Scene(Imagery):
         self._dataset.close()
 
 
-class Clipped(Imagery):
+class ClippedImagery(Imagery):
     """Imagery of which only the pixels in an area are `valid`. `read` still gives their surroundings, as context.
 
     Args:

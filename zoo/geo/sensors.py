@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from zoo.utils.errors import ZooError, first_line
-from zoo.utils.info import UNTAGGED
+from zoo.utils.info import DEFAULT_SCALE_OFFSET
+from zoo.utils.text import parse_xml
 
 SENTINEL_2 = {
     "B01": "coastal",
@@ -138,21 +139,18 @@ class Metadata(NamedTuple):
     @classmethod
     def parse(cls, file: str, content: bytes) -> "Metadata":
         """Parse XML, JSON or Landsat's text format, by the file's suffix."""
-        from defusedxml import ElementTree  # torch.hub users may lack it
-
         values: dict[str, str] = {}
+        if file.endswith(".xml"):
+            for element in parse_xml(content, file, "Download it again.").iter():
+                band = element.get("band_id")
+                values[f"{element.tag}_{band}" if band else element.tag] = element.text or ""
+            return cls(file, values)
         try:
-            if file.endswith(".xml"):
-                for element in ElementTree.fromstring(content).iter():
-                    key = element.tag.rpartition("}")[2]
-                    if element.get("band_id"):
-                        key += f"_{element.get('band_id')}"
-                    values[key] = element.text or ""
-            elif file.endswith(".json"):
+            if file.endswith(".json"):
                 json.loads(content, object_hook=values.update)  # flattens the nested groups
             else:
                 values.update(re.findall(r"(\w+)\s*=\s*(\S+)", content.decode("utf-8-sig")))
-        except (ValueError, LookupError, RecursionError, ElementTree.ParseError) as error:
+        except (ValueError, RecursionError) as error:
             raise ZooError(f"{file}: is damaged ({first_line(error)}). Download it again.") from error
         return cls(file, values)
 
@@ -174,7 +172,7 @@ def reflectance_scaling(band: BandFile, metadata: Metadata | None) -> tuple[floa
         return _landsat_scaling(band, metadata)
     if band.band in SENTINEL_2:
         return _sentinel_2_scaling(band, metadata)
-    return UNTAGGED
+    return DEFAULT_SCALE_OFFSET
 
 
 def _landsat_scaling(band: BandFile, metadata: Metadata | None) -> tuple[float, float]:
@@ -184,7 +182,7 @@ def _landsat_scaling(band: BandFile, metadata: Metadata | None) -> tuple[float, 
     is_thermal = band.common_name.startswith("lwir")
     is_reflectance = re.search(r"_(sr|toa)_band", band.file)
     if not is_oli or is_thermal or is_reflectance:
-        return UNTAGGED
+        return DEFAULT_SCALE_OFFSET
     if metadata is None:
         return OLI_LEVEL_1_SCALING
     elevation = metadata.number(band, "SUN_ELEVATION") if "SUN_ELEVATION" in metadata.values else 0
@@ -198,7 +196,7 @@ def _sentinel_2_scaling(band: BandFile, metadata: Metadata | None) -> tuple[floa
     if metadata is None:
         # Earlier scenes have the offset if they were reprocessed, and some providers remove it from their GeoTIFFs.
         date = re.search(r"_(\d{8})T\d{6}_B\w+\.jp2$", band.file)
-        return SENTINEL_2_SCALING if date and date[1] >= SENTINEL_2_OFFSET_DATE else UNTAGGED
+        return SENTINEL_2_SCALING if date and date[1] >= SENTINEL_2_OFFSET_DATE else DEFAULT_SCALE_OFFSET
     quantification = metadata.number(
         band, "BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE", above=0
     )

@@ -10,8 +10,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from zoo.geo.gdal import address_of, container_file, image_path, is_remote, name_of, open_dataset, reading
-from zoo.geo.rasters import SUFFIXES
+from zoo.geo.gdal import container_file, display_name, gdal_address, guarded_read, image_path, is_remote, open_dataset
+from zoo.geo.rasters import RASTER_SUFFIXES
 from zoo.geo.sensors import METADATA_FILE_PATTERN, PRODUCT_NAME_PATTERN, parse_band_file, parse_scene_name
 from zoo.geo.stacks import BAND_FILES_SUFFIX, CONTAINER_SUFFIXES, find_product, group_band_files, is_archive
 from zoo.utils.errors import ZooError
@@ -25,7 +25,7 @@ def find_scenes(inputs: Iterable[PathLike]) -> list[Path]:
     scenes = []
     for path in map(image_path, inputs):
         metadata = METADATA_FILE_PATTERN.fullmatch(path.name)
-        if address_of(path):
+        if gdal_address(path):
             scenes.append(path)
         elif path.is_dir():
             scenes += _scenes_in_folder(path)
@@ -38,10 +38,10 @@ def find_scenes(inputs: Iterable[PathLike]) -> list[Path]:
     return _merge_band_files(scenes)
 
 
-def scenes_among(paths: Iterable[Path]) -> list[Path]:
+def filter_scenes(paths: Iterable[Path]) -> list[Path]:
     """Return the sorted scenes among the entries of some folders. Whatever is not imagery is left out."""
     paths = [path for path in paths if not SIDECAR_PATTERN.search(path.name)]
-    rasters = [path for path in paths if path.suffix.lower() in SUFFIXES]
+    rasters = [path for path in paths if path.suffix.lower() in RASTER_SUFFIXES]
     raster_folders = {path.parent for path in rasters}
     scenes = _merge_band_files(rasters)
     stems = {path.with_suffix("") for path in scenes}
@@ -49,7 +49,7 @@ def scenes_among(paths: Iterable[Path]) -> list[Path]:
         suffix = path.suffix.lower()
         if suffix in CONTAINER_SUFFIXES or (is_archive(path) and PRODUCT_NAME_PATTERN.match(path.name)):
             scene = path
-        elif suffix not in SUFFIXES and path not in raster_folders and path.is_dir() and find_product(path):
+        elif suffix not in RASTER_SUFFIXES and path not in raster_folders and path.is_dir() and find_product(path):
             scene = _product_path(path)
         else:
             continue
@@ -64,7 +64,7 @@ def _scenes_in_folder(folder: Path) -> list[Path]:
     if (folder / "GRANULE").is_dir() and find_product(folder):
         return [_product_path(folder)]
     try:
-        scenes = scenes_among(folder.iterdir())
+        scenes = filter_scenes(folder.iterdir())
     except OSError as error:
         raise ZooError(f"{folder}: cannot be listed ({error.strerror}). Ask its owner for access.") from error
     if not scenes:
@@ -87,7 +87,7 @@ def _merge_band_files(paths: list[Path]) -> list[Path]:
     """Replace each product's band files, quality layers and thumbnails by one path."""
     band_files = defaultdict(list)
     for path in paths:
-        if parse_band_file(path.name) and not address_of(path):
+        if parse_band_file(path.name) and not gdal_address(path):
             band_files[path.parent].append(path.absolute().as_posix())
     products = {folder: group_band_files(files) for folder, files in band_files.items()}
 
@@ -114,7 +114,7 @@ def source_files(image: PathLike) -> list[Path]:
     pending = [image_path(image)]
     while pending:
         path = pending.pop()
-        address = address_of(path)
+        address = gdal_address(path)
         if address:
             container = container_file(address)
             if container:
@@ -139,7 +139,7 @@ def _product_files(path: Path) -> list[Path]:
 
 def _linked_files(path: Path) -> list[Path]:
     try:
-        with reading(path), open_dataset(path.absolute()) as dataset:
+        with guarded_read(path), open_dataset(path.absolute()) as dataset:
             return [image_path(name) for name in dataset.files if not is_remote(name)]
     except ZooError:
         return []
@@ -168,7 +168,9 @@ def dataset_files(root: Path) -> Iterator[Path]:
 def copy_suffix(image: Path) -> str:
     """Return the suffix for a scene's copy in a dataset: its own, or `.vrt` if a link to one file is not enough."""
     if is_remote(image) and re.search(r"\?|:/[^/]*@", image.as_posix()):
-        raise ZooError(f"{name_of(image)}: has a query or a password, which a dataset must not store. Download it.")
+        raise ZooError(
+            f"{display_name(image)}: has a query or a password, which a dataset must not store. Download it."
+        )
     is_container = image.suffix.lower() in CONTAINER_SUFFIXES
     is_stack = is_container or is_archive(image) or METADATA_FILE_PATTERN.fullmatch(image.name)
     return image.suffix if image.is_file() and not is_stack else ".vrt"

@@ -25,7 +25,7 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.errors import RasterioIOError
 from rasterio.io import MemoryFile
 
-from zoo.geo.gdal import Dataset, open_dataset, reading
+from zoo.geo.gdal import Dataset, guarded_read, open_dataset
 from zoo.geo.georeference import affine_matrix
 from zoo.geo.sensors import (
     COMMON_NAME_TAG,
@@ -35,8 +35,8 @@ from zoo.geo.sensors import (
     parse_band_file,
     reflectance_scaling,
 )
-from zoo.utils.errors import ZooError, first_line, some
-from zoo.utils.info import RGB, UNTAGGED
+from zoo.utils.errors import ZooError, first_line, format_list
+from zoo.utils.info import DEFAULT_SCALE_OFFSET, RGB
 
 BAND_FILES_SUFFIX = ".bands"
 CONTAINER_SUFFIXES = frozenset({".nc", ".nc4", ".h5", ".hdf5", ".he5", ".hdf"})
@@ -71,7 +71,7 @@ class Product(NamedTuple):
             description = "" if is_unnamed else band.band
             scale_offset = reflectance_scaling(band, metadata)
             # Sentinel-2's and Landsat's files are 0 outside the swath, and not all say so.
-            nodata = 0 if band.is_landsat or scale_offset != UNTAGGED else None
+            nodata = 0 if band.is_landsat or scale_offset != DEFAULT_SCALE_OFFSET else None
             sources.append(BandSource(band.file, description, band.common_name, scale_offset, nodata))
         return open_stack(sources, name)
 
@@ -111,7 +111,7 @@ def group_band_files(files: Iterable[str]) -> dict[str, list[BandFile]]:
 def _are_bands_of_one_scene(bands: list[BandFile]) -> bool:
     """Tell bands from tiles that are named for the cells of a grid, and from pictures such as `roof_red.jpg`."""
     try:
-        with reading(bands[0].file), open_dataset(bands[0].file) as first, open_dataset(bands[1].file) as second:
+        with guarded_read(bands[0].file), open_dataset(bands[0].file) as first, open_dataset(bands[1].file) as second:
             if first.count != 1 or second.count != 1:
                 return False
             if not (first.transform.is_identity or second.transform.is_identity):
@@ -155,7 +155,7 @@ def _product_from_files(bands: list[BandFile]) -> Product:
         candidates = [root / f"MTD_MSIL{level}.xml" for root in roots for level in ("2A", "1C")]
     for path in candidates:
         if path.is_file():
-            with reading(path), path.open("rb") as file:
+            with guarded_read(path), path.open("rb") as file:
                 return Product(bands, [*files, path], str(path), file.read(MAX_METADATA_BYTES))
     return Product(bands, files)
 
@@ -176,7 +176,7 @@ def _product_from_members(archive: Path, prefix: str, names: list[str], open_mem
     root = f"{prefix}/{archive.as_posix()}"
     scenes = group_band_files(f"{root}/{name.removeprefix('./')}" for name in names)
     if len(scenes) != 1:
-        contents = f"several scenes ({some(list(scenes))})" if scenes else "no scene of band files"
+        contents = f"several scenes ({format_list(list(scenes))})" if scenes else "no scene of band files"
         raise ZooError(f"{archive}: holds {contents}. Unpack it, or name an image in it, as in {root}/a.tif.")
     (bands,) = scenes.values()
     for name in names:
@@ -212,7 +212,7 @@ def open_container(container: Dataset, name: str) -> Dataset:
         return open_dataset(images[0])
     if any(sizes[address][0] > 1 for address in images):
         raise ZooError(
-            f"{name}: holds several images: {some([_variable_name(address) for address in images])}. "
+            f"{name}: holds several images: {format_list([_variable_name(address) for address in images])}. "
             f"Name one, as in '{images[0]}'."
         )
     # GDAL writes bands that have no name as Band1, Band2 and so on.
@@ -244,7 +244,7 @@ class BandSource(NamedTuple):
     address: str
     description: str = ""
     common_name: str = ""
-    scale_offset: tuple[float, float] = UNTAGGED
+    scale_offset: tuple[float, float] = DEFAULT_SCALE_OFFSET
     nodata: float | None = None
 
 
@@ -296,7 +296,7 @@ def _empty_vrt(dataset: Dataset) -> Element:
 def _vrt_band(number: int, source: BandSource, dataset: Dataset, rect: Rect) -> Element:
     band = Element("VRTRasterBand", dataType=typename_fwd[dtype_rev[dataset.dtypes[0]]], band=str(number))
     own_tags = (dataset.scales[0], dataset.offsets[0])
-    scale, offset = source.scale_offset if own_tags == UNTAGGED else own_tags
+    scale, offset = source.scale_offset if own_tags == DEFAULT_SCALE_OFFSET else own_tags
     nodata = source.nodata if dataset.nodata is None else dataset.nodata
     properties = {"Description": source.description, "NoDataValue": nodata, "Scale": scale, "Offset": offset}
     for tag, value in properties.items():

@@ -19,11 +19,11 @@ import shapely
 from rasterio.crs import CRS
 
 from zoo.geo.gdal import open_dataset
-from zoo.geo.geometry import cut_at_antimeridian, is_on_earth
+from zoo.geo.geometry import is_on_earth, split_at_antimeridian
 from zoo.geo.georeference import Georeference
-from zoo.geo.vectors.polygonize import polygonize
+from zoo.geo.polygonize import polygonize
 from zoo.utils.errors import first_line, warn
-from zoo.utils.files import staged
+from zoo.utils.files import stage_file
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON"}
 TABLE_SUFFIXES = (".csv", *DRIVERS)
@@ -79,7 +79,7 @@ def write_layer(path: Path, polygons: np.ndarray, fields: Fields, georeference: 
 
 def write_table(path: Path, fields: Fields, shapes: np.ndarray, georeference: Georeference, layer: LayerSpec) -> None:
     """Write a GIS layer, or a CSV table without the shapes, atomically. Raises a `WriteError` if that fails."""
-    with staged(path) as temporary:
+    with stage_file(path) as temporary:
         if path.suffix.lower() == ".csv":
             _write_csv(temporary, fields)
         else:
@@ -154,7 +154,7 @@ def _write_geojson(path: Path, batches: Batches, crs: CRS | None, layer: LayerSp
 def _to_geojson(shapes: np.ndarray, fields: Fields, crs: CRS | None, layer: LayerSpec) -> dict[str, Any]:
     options = {"AUTODETECT_JSON_STRINGS": "NO"}
     if is_on_earth(crs):
-        shapes, crs = cut_at_antimeridian(shapes, crs)
+        shapes, crs = split_at_antimeridian(shapes, crs)
         # Nine decimals of a degree are 0.1 mm. The default of seven would bend the edges of centimetre pixels.
         options |= {"RFC7946": "YES", "COORDINATE_PRECISION": "9"}
     buffer = io.BytesIO()

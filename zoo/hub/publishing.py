@@ -1,4 +1,4 @@
-"""Putting a saved model on the Hugging Face Hub."""
+"""Publishing a saved model on the Hugging Face Hub."""
 
 import re
 from http import HTTPStatus
@@ -10,17 +10,17 @@ from huggingface_hub import CommitOperationAdd, EvalResult, HfApi, ModelCardData
 from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
 
 from zoo import registry
-from zoo.hub.catalog import read_files, resolve
-from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config
+from zoo.hub.catalog import resolve
+from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, read_config_and_weights
 from zoo.hub.loading import read_model
-from zoo.hub.remote import check_repo_id, endpoint, explained, require_token
-from zoo.hub.saving import FOLDER_PLACEHOLDER, render_card, save
+from zoo.hub.remote import check_repo_id, endpoint, hub_errors, require_token
+from zoo.hub.saving import FOLDER_PLACEHOLDER, render_card, write_model
 from zoo.tasks.base import ZooModel
 from zoo.utils.errors import ZooError
 from zoo.utils.files import PathLike
 from zoo.utils.text import read_text
 
-_PIPELINES = {"semantic": "image-segmentation", "interactive": "mask-generation"}
+PIPELINE_TAGS = {"map": "image-segmentation", "describe": "image-segmentation", "select": "mask-generation"}
 
 
 class Publication(NamedTuple):
@@ -31,26 +31,19 @@ class Publication(NamedTuple):
     card: str
 
 
-def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = True, dry_run: bool = False) -> Publication:
-    """Upload a model's weights, config and card in one commit. Nothing else of a run folder goes.
-
-    Args:
-        model: A model, or anything that `zoo.load` takes.
-        repo_id: `user/repo`, which is made if need be. The token is that of `hf auth login`, or HF_TOKEN.
-        private: Make a new repository private, and refuse one that is public. False makes a new one public.
-        dry_run: Only say what would go, with no network and no token.
-
-    Returns:
-        `.source` for `zoo.load`, `.files` with their sizes in bytes, and the `.card`.
-    """
+def publish_model(model: ZooModel | PathLike, repo_id: str, private: bool, dry_run: bool) -> Publication:
+    """Upload a model's weights, config and card in one commit. See `zoo.publish`."""
     repo_id = repo_id.removeprefix("hf://")
     check_repo_id(repo_id, repo_id)
     if not dry_run:
         require_token(repo_id)
     with TemporaryDirectory() as temporary:
-        folder = save(model, temporary) if isinstance(model, ZooModel) else Path(resolve(model))
-        read_model(folder)  # so nothing goes that would not load
-        config, weights = read_files(folder)
+        if isinstance(model, ZooModel):
+            folder = write_model(model, Path(temporary), int8=False, overwrite=False)
+        else:
+            folder = Path(resolve(model))
+        read_model(folder)  # so that nothing is uploaded that would not load
+        config, weights = read_config_and_weights(folder)
         card = _hub_card(folder, config, repo_id)
         files = {WEIGHTS_FILE: weights, CONFIG_FILE: (folder / CONFIG_FILE).read_bytes()}
     files[CARD_FILE] = card.encode()
@@ -60,46 +53,47 @@ def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = True, d
         return Publication(source, sizes, card)
     hub = HfApi(endpoint())
     _check_card(hub, card, repo_id)
-    with explained(repo_id, repo_id):
+    with hub_errors(repo_id, repo_id):
         additions = [CommitOperationAdd(name, content) for name, content in files.items()]
         hub.create_repo(repo_id, private=private, exist_ok=True)
         is_exposed = private and not hub.model_info(repo_id).private
     if is_exposed:
         raise ZooError(f"{repo_id}: exists, and is public. Give --public to publish there, or choose another name.")
-    with explained(repo_id, repo_id):
+    with hub_errors(repo_id, repo_id):
         commit = hub.create_commit(repo_id, additions, commit_message=f"Publish {config.model}")
     return Publication(f"{source}@{commit.oid}", sizes, card)
 
 
 def _check_card(hub: HfApi, card: str, repo_id: str) -> None:
-    """Ask the Hub about the card first. Its client asks only at the commit, which would leave an empty repository."""
-    with explained(repo_id, repo_id):
-        question = {"content": card, "repoType": "model"}
-        answer = get_session().post(f"{hub.endpoint}/api/validate-yaml", json=question, headers=build_hf_headers())
-        if answer.status_code != HTTPStatus.BAD_REQUEST:
-            hf_raise_for_status(answer)
+    """Have the Hub validate the card. Its client does so only at the commit, which would leave an empty repository."""
+    with hub_errors(repo_id, repo_id):
+        request = {"content": card, "repoType": "model"}
+        response = get_session().post(f"{hub.endpoint}/api/validate-yaml", json=request, headers=build_hf_headers())
+        if response.status_code != HTTPStatus.BAD_REQUEST:
+            hf_raise_for_status(response)
             return
-        faults = "; ".join(str(fault.get("message")) for fault in answer.json().get("errors", []))
+        problems = "; ".join(str(problem.get("message")) for problem in response.json().get("errors", []))
     raise ZooError(
-        f"{repo_id}: the Hub rejects the model card ({faults}). "
+        f"{repo_id}: the Hub rejects the model card ({problems}). "
         f"Correct the metadata at the top of the model's {CARD_FILE}, or remove it."
     )
 
 
 def _hub_card(folder: Path, config: Config, repo_id: str) -> str:
-    """The folder's card, which the user may have edited, under the metadata that the Hub reads."""
+    """Return the folder's card, which the user may have edited, under the metadata that the Hub reads."""
     text = read_text(folder / CARD_FILE) if (folder / CARD_FILE).is_file() else render_card(config)
     text = text.replace(FOLDER_PLACEHOLDER, f"hf://{repo_id}")
     if text.startswith("---"):
         return text
     info = config.info
-    pipeline = _PIPELINES[registry.model_class(config.model).task]
+    pipeline = PIPELINE_TAGS[registry.model_class(config.model).job]
     results = []
     for key, scores in info.scores.items():
         dataset, _, split = key.rpartition(" ")
         dataset = dataset or info.dataset or "unnamed"
         dataset_id = re.sub(r"[^a-z0-9]+", "-", dataset.lower()).strip("-") or "other"
-        results += [EvalResult(pipeline, dataset_id, dataset, *pair, dataset_split=split) for pair in scores.items()]
+        for metric, value in scores.items():
+            results.append(EvalResult(pipeline, dataset_id, dataset, metric, value, dataset_split=split))
     metadata = ModelCardData(
         library_name="nadir-zoo",
         pipeline_tag=pipeline,

@@ -1,4 +1,4 @@
-"""Models on the Hugging Face Hub. Its client holds the cache and the token, which we never keep or show."""
+"""Downloading from the Hugging Face Hub. Its client holds the cache and the token, which we never keep or show."""
 
 import os
 import re
@@ -11,16 +11,16 @@ from huggingface_hub import errors, get_token, hf_hub_download
 from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, checksum, read_config
 from zoo.utils.errors import ZooError, first_line
 
-_LOG_IN = "Run `hf auth login`, or set HF_TOKEN"
+LOGIN_ADVICE = "Run `hf auth login`, or set HF_TOKEN"
 
 
 def download(source: str) -> Path:
-    """The cached folder of `hf://user/repo@revision`. With no network, the last one that was fetched."""
+    """Download `hf://user/repo@revision`, and return its cached folder. With no network, return the last one."""
     repo_id, _, revision = source.removeprefix("hf://").partition("@")
     check_repo_id(repo_id, source)
 
     def fetch(name: str, version: str | None, is_retry: bool) -> Path:
-        with explained(source, repo_id):
+        with hub_errors(source, repo_id):
             return Path(hf_hub_download(repo_id, name, revision=version, force_download=is_retry, endpoint=endpoint()))
 
     for is_retry in (False, True):  # what came damaged, or was damaged in the cache, gets a second chance
@@ -51,20 +51,20 @@ def check_repo_id(repo_id: str, source: str) -> None:
 
 def require_token(source: str) -> None:
     if not get_token():
-        raise ZooError(f"{source}: publishing needs a Hugging Face token that may write. {_LOG_IN}.")
+        raise ZooError(f"{source}: publishing needs a Hugging Face token that may write. {LOGIN_ADVICE}.")
 
 
 @contextmanager
-def explained(source: str, repo_id: str) -> Iterator[None]:
+def hub_errors(source: str, repo_id: str) -> Iterator[None]:
     """Turn any error of the Hub's client into a plain message. The original may quote a request, with the token."""
     try:
         yield
     except Exception as error:  # its HTTP library, and so its errors' base, differs from release to release
-        message = f"{source}: {_reason(error, repo_id)}"
+        message = f"{source}: {_explain(error, repo_id)}"
         raise ZooError(message.replace(get_token() or "\0", "…")) from None
 
 
-def _reason(error: BaseException, repo_id: str) -> str:
+def _explain(error: BaseException, repo_id: str) -> str:
     chain = [error]
     while chain[-1].__cause__:
         chain.append(chain[-1].__cause__)
@@ -74,13 +74,13 @@ def _reason(error: BaseException, repo_id: str) -> str:
             "the Hub limits how often it may be asked. Try again in a few minutes; with a token, the limit is higher."
         )
     if isinstance(error, errors.GatedRepoError):
-        return f"its owner must let you in. Ask for access on its page. {_LOG_IN}."
+        return f"its owner must let you in. Ask for access on its page. {LOGIN_ADVICE}."
     if isinstance(error, errors.RevisionNotFoundError):
         return "the repository has no such branch, tag or commit. Check what follows the @."
     if isinstance(error, errors.RepositoryNotFoundError):
-        return f"there is no repository {repo_id}, or it is private. Check its name. For a private one: {_LOG_IN}."
+        return f"there is no repository {repo_id}, or it is private. Check its name. For a private one: {LOGIN_ADVICE}."
     if statuses & {401, 403}:
-        return f"the Hub refuses your token, or its right to {repo_id}. {_LOG_IN} to one that has it."
+        return f"the Hub refuses your token, or its right to {repo_id}. {LOGIN_ADVICE} to one that has it."
     if isinstance(error, errors.LocalEntryNotFoundError):
         return "is not in the cache, and the Hub cannot be reached. Check the network, and HF_HUB_OFFLINE."
     if isinstance(error, errors.EntryNotFoundError):

@@ -10,22 +10,21 @@ import torch
 from torch import Tensor
 
 from zoo import registry
-from zoo.hub.catalog import SCALE, dequantize, incoming_weights
-from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum, read_config
-from zoo.hub.loading import shipped_tensors
+from zoo.hub.config import CARD_FILE, CONFIG_FILE, WEIGHTS_FILE, Config, checksum, incoming_weights_path, read_config
+from zoo.hub.loading import SCALE_SUFFIX, dequantize, shipped_tensors
 from zoo.tasks.base import ZooModel
 from zoo.utils.errors import ZooError
-from zoo.utils.files import PathLike, flush, scratch, writing
-from zoo.utils.locks import locked
-from zoo.utils.text import as_markdown
+from zoo.utils.files import guarded_write, scratch_folder, sync_files
+from zoo.utils.text import escape_markdown
 
 FOLDER_PLACEHOLDER = "path/to/this/folder"
 # Smaller tensors, among them every stem and head, save little and cost the most accuracy.
-_LEAST_SIZE = 10_000
+MIN_QUANTIZED_VALUES = 10_000
 MODEL_FILES = (CONFIG_FILE, WEIGHTS_FILE, CARD_FILE)
 
 
 def render_card(config: Config) -> str:
+    """Return a model's card, in Markdown."""
     info = config.info
     model_class = registry.model_class(config.model)
     minutes = info.training_minutes
@@ -46,14 +45,14 @@ def render_card(config: Config) -> str:
     }
     lines = [f"# {config.model}", ""]
     if info.summary:
-        lines += [as_markdown(info.summary), ""]
+        lines += [escape_markdown(info.summary), ""]
     lines += ["```python", "import zoo", "", f'model = zoo.load("{FOLDER_PLACEHOLDER}")']
     lines += [f"model.{call}" for call in model_class.usage]
-    lines += ["```", "", *(f"- **{title}:** {as_markdown(value)}" for title, value in facts.items() if value)]
+    lines += ["```", "", *(f"- **{title}:** {escape_markdown(value)}" for title, value in facts.items() if value)]
     if info.scores:
         lines += ["", "| Split | Score | Value |", "| --- | --- | --- |"]
         lines += [
-            f"| {as_markdown(split)} | {as_markdown(name)} | {value:.2f} |"
+            f"| {escape_markdown(split)} | {escape_markdown(name)} | {value:.2f} |"
             for split, scores in info.scores.items()
             for name, value in scores.items()
         ]
@@ -64,27 +63,16 @@ def quantize(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """Store each large `weight` as int8, beside a float `weight:scale` for each output channel."""
     stored = dict(tensors)
     for name, tensor in tensors.items():
-        if name.endswith("weight") and tensor.ndim > 1 and tensor.numel() >= _LEAST_SIZE:
-            scale = tensor.float().abs().amax(dim=tuple(range(1, tensor.ndim)), keepdim=True).clamp(min=1e-12) / 127
-            stored[name], stored[name + SCALE] = (tensor / scale).round().to(torch.int8), scale
+        if name.endswith("weight") and tensor.ndim > 1 and tensor.numel() >= MIN_QUANTIZED_VALUES:
+            ranges = tensor.float().abs().amax(dim=tuple(range(1, tensor.ndim)), keepdim=True)
+            scale = ranges.clamp(min=1e-12) / 127
+            stored[name] = (tensor / scale).round().to(torch.int8)
+            stored[name + SCALE_SUFFIX] = scale
     return stored
 
 
-def save(model: ZooModel, folder: PathLike, *, int8: bool = False, overwrite: bool = False) -> Path:
-    """Write `model.safetensors`, `config.json` and a model card into `folder`, for `zoo.load` to open.
-
-    Args:
-        model: An instance of a registered model.
-        folder: Made if need be. Other files in it are left alone.
-        int8: Store the large tensors as per-channel int8, in a quarter of the space.
-        overwrite: Replace those three files if they exist.
-    """
-    with locked([Path(folder, CONFIG_FILE)], folder):
-        return write_model(model, Path(folder), int8, overwrite)
-
-
 def write_model(model: ZooModel, folder: Path, int8: bool, overwrite: bool, shares: str | None = None) -> Path:
-    """As `save`, but leave out each tensor that the shipped weights `shares` (`name:tag`) hold too."""
+    """Write a model's files, as `zoo.save` does. Leave out the tensors of the shipped weights `shares` (`name:tag`)."""
     shared = shipped_tensors(shares)
     for name in MODEL_FILES:
         if (folder / name).exists() and not overwrite:
@@ -113,13 +101,13 @@ def write_model(model: ZooModel, folder: Path, int8: bool, overwrite: bool, shar
 
 def write_config(folder: Path, config: Config, weights: bytes | None = None) -> None:
     """Write the config and the model card, and also the weights if they are given."""
-    with scratch(folder, folder) as staging, writing(folder):
+    with scratch_folder(folder, folder) as staging, guarded_write(folder):
         if weights:
             (staging / WEIGHTS_FILE).write_bytes(weights)
         (staging / CARD_FILE).write_text(render_card(config), encoding="utf-8")
         left_out = None if config.shares else {"shares"}
         (staging / CONFIG_FILE).write_text(config.model_dump_json(indent=2, exclude=left_out) + "\n", encoding="utf-8")
-        flush(staging)
+        sync_files(staging)
         move_model(staging, folder)
 
 
@@ -130,11 +118,11 @@ def move_model(source: Path, folder: Path) -> None:
     """
     if (source / CONFIG_FILE).exists():
         if (source / WEIGHTS_FILE).exists():
-            (source / WEIGHTS_FILE).replace(incoming_weights(folder, read_config(source)))
+            (source / WEIGHTS_FILE).replace(incoming_weights_path(folder, read_config(source)))
         (source / CONFIG_FILE).replace(folder / CONFIG_FILE)
     if (source / CARD_FILE).exists():
         (source / CARD_FILE).replace(folder / CARD_FILE)
-    incoming = incoming_weights(folder, read_config(folder))
+    incoming = incoming_weights_path(folder, read_config(folder))
     if incoming.exists():
         incoming.replace(folder / WEIGHTS_FILE)
     for abandoned in folder.glob(f"{WEIGHTS_FILE}.incoming-*"):

@@ -7,25 +7,24 @@ from rasterio.windows import Window
 from zoo.nn.crf import DenseCRF
 
 # From benchmarks/crf_settings.py on dlrsd. A little smoothing costs next to nothing there, and suits speckled imagery.
-_SETTINGS = {"appearance_weight": 4.0, "smoothness_weight": 1.0, "theta_alpha": 20.0, "theta_beta": 5.0}
+CRF_SETTINGS = {"appearance_weight": 4.0, "smoothness_weight": 1.0, "theta_alpha": 20.0, "theta_beta": 5.0}
 
 
-class Refiner:
-    """Refines blocks on one shared lattice, each with a margin wide enough to hide the seams between them.
+class CRFRefiner:
+    """Refines blocks on one shared lattice, each with a margin wide enough to hide the seams between them."""
 
-    Attributes:
-        side: The side of a block. It and `margin` are in the scene's pixels.
-    """
-
-    side, margin = 512, 96
+    # In the scene's pixels.
+    block_size = 512
+    margin = 96
 
     def __init__(self, num_classes: int, device: str) -> None:
-        self.crf, self._device = DenseCRF(num_classes, iterations=5, **_SETTINGS).to(device), device
+        self.crf = DenseCRF(num_classes, iterations=5, **CRF_SETTINGS).to(device)
+        self._device = device
 
     @torch.inference_mode()
     def __call__(self, logits: np.ndarray, pixels: np.ndarray, valid: np.ndarray, window: Window) -> np.ndarray:
-        """Refine the h×w×K logits of a window, given its C×h×w pixels and the mask of the valid ones."""
-        inputs = map(torch.from_numpy, (logits.transpose(2, 0, 1), pixels, valid))
-        batch = [tensor[None].to(self._device) for tensor in inputs]
+        """Refine the h×w×K logits of a window, given its C×h×w pixels and the h×w mask of the valid ones."""
+        arrays = logits.transpose(2, 0, 1), pixels, valid
+        batch = [torch.from_numpy(array)[None].to(self._device) for array in arrays]
         refined = self.crf(*batch, origin=(window.col_off, window.row_off))
         return refined[0].permute(1, 2, 0).contiguous().cpu().numpy()

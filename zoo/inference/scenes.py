@@ -1,4 +1,4 @@
-"""Opening a scene or a mosaic as a model needs it: its bands, scaling, pixel size and area."""
+"""Opening a scene or a mosaic as a model needs it: its bands, its scaling and the area to map."""
 
 import logging
 import math
@@ -16,59 +16,28 @@ from rasterio.windows import Window
 from zoo.data.labels.formats import file_version
 from zoo.data.labels.formats.base import Table
 from zoo.data.labels.layers import read_polygons, to_pixels
-from zoo.geo.bands import unknown_order
-from zoo.geo.gdal import image_path, name_of
+from zoo.geo.bands import band_order_error
+from zoo.geo.gdal import display_name, image_path
+from zoo.geo.geometry import clip_shapes
 from zoo.geo.georeference import Georeference
-from zoo.geo.imagery import Clipped, Imagery
-from zoo.geo.mosaic import Header, Mosaic, MosaicFiles, Part, common_grid, place_parts, read_headers
+from zoo.geo.mosaic import Mosaic, MosaicFiles, MosaicPart, RasterHeader, common_grid, place_parts, read_headers
 from zoo.geo.nodata import Nodata
-from zoo.geo.rasters import open_raster, whole_window, window_around, window_box
-from zoo.geo.scaling import convert_ranges, describe_ranges, spans, trained_ranges
-from zoo.geo.scene import Scene
+from zoo.geo.rasters import bounding_window, full_window, open_raster, window_box
+from zoo.geo.scaling import convert_ranges, format_ranges, ranges_match_sample, trained_ranges
+from zoo.geo.scene import ClippedImagery, Imagery, Scene
 from zoo.geo.sources import find_scenes, image_files
-from zoo.geo.vectors.geometry import cut
-from zoo.utils.errors import ZooError, some, warn
+from zoo.inference.resolution import mean_side, pixel_size
+from zoo.utils.errors import ZooError, format_list, warn
 from zoo.utils.files import PathLike
-from zoo.utils.info import UNTAGGED, ModelInfo, ScaleOffsets, ValueRanges
+from zoo.utils.info import DEFAULT_SCALE_OFFSET, ModelInfo, ScaleOffsets, ValueRanges
 from zoo.utils.settings import Settings
 
 log = logging.getLogger(__name__)
 
-MOST_ZOOM = 4.0
-_CLOSE_ENOUGH = 1.2
-# A model with a range has also trained on pixels past its ends, so it needs no more enlarging for imagery this coarse.
-_REACH_WITH_RANGE = 20 / 3
-_LEAST_SEEN = 16
-_MIN_PIXEL_SIZE = 0.001  # finer pixels come from wrong georeferencing, such as degrees that are tagged as metres
-_DARKEST_WITH_OFFSET = 800  # water and shadow may have a reflectance a little below 0
 Image = PathLike | np.ndarray | MosaicFiles
-# The network sees this many of its pixels around an area.
-_CONTEXT = 48
-_MOST_SAMPLED_FILES = 16
-
-
-def max_pixel_size(info: ModelInfo) -> float:
-    """The coarsest pixels, in metres, that are of use to the model once they are enlarged."""
-    reach = _REACH_WITH_RANGE if info.resolution_range else MOST_ZOOM
-    return reach * info.pixel_sizes[1] if info.pixel_sizes else math.inf
-
-
-def choose_zoom(pixel_size: tuple[float, float] | None, info: ModelInfo, name: str) -> tuple[float, float]:
-    """The vertical and horizontal zoom that brings pixels of this height and width in metres to the model's size."""
-    if pixel_size is None or info.pixel_sizes is None:
-        return 1.0, 1.0
-    size, limit = math.sqrt(math.prod(pixel_size)), max_pixel_size(info)
-    if size > limit * 1.01:
-        warn(f"{name}: has {size:.3g} m pixels, and the model suits up to {limit:.3g} m. Expect a poor map.")
-        # Enlarging cannot bring back the detail that the model looks for, and would take very long.
-        return 1.0, 1.0
-    finest, coarsest = info.pixel_sizes
-    target = min(max(size, finest), coarsest)
-    if size / target > MOST_ZOOM * 1.01:
-        target = size / MOST_ZOOM
-    zoom_y, zoom_x = (side / target for side in pixel_size)
-    is_close = all(1 / _CLOSE_ENOUGH <= zoom <= _CLOSE_ENOUGH for zoom in (zoom_y, zoom_x))
-    return (1.0, 1.0) if is_close else (zoom_y, zoom_x)
+MIN_VALUE_WITH_OFFSET = 800  # of Sentinel-2. Water and shadow may have a reflectance a little below 0
+AREA_MARGIN = 48  # the network sees this many of its pixels around an area
+MAX_SAMPLED_FILES = 16
 
 
 class ReadOptions(Settings):
@@ -79,6 +48,13 @@ class ReadOptions(Settings):
     nodata: Nodata = "auto"
     resolution: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     any_resolution: bool = False
+
+
+class AreaOptions(ReadOptions):
+    """Adds a file of polygons, outside which nothing is mapped, and its layer if it has several."""
+
+    area: Path | None = None
+    layer: str | None = None
 
 
 def open_for_model(
@@ -93,17 +69,19 @@ def open_for_model(
     image = image if isinstance(image, str | os.PathLike) else np.asanyarray(image)
     nodata = ReadOptions.parse({"nodata": nodata}, "reading").nodata
     scene = Scene(image, info.bands, bands, value_range, nodata=nodata, region=region)
-    announce_fill(scene)
-    # A model with no range learned from 8 bits, so not from unnamed files like this one.
+    _warn_of_fill(scene)
+    # A model with no `value_range` was trained on 8 bits, and so not on unnamed bands like these.
     is_multispectral = scene.dtype != "uint8" and len(scene.bands) > 3
     if is_multispectral and scene.guessed_names and not (bands or info.value_range):
-        raise unknown_order(scene.name, info.bands)
-    if scene.is_range_estimated and scene.may_have_offset:
+        raise band_order_error(scene.name, info.bands)
+    if not scene.is_range_estimated:
+        return scene
+    if scene.may_have_offset:
         _check_offset(scene, info)
-    if scene.is_range_estimated and not use_trained_range(scene, info) and info.value_range and not info.scale_offset:
-        # Such a model's range may have been set by clouds or by fill, and so be far from that of the ground.
+    if not use_trained_range(scene, info) and info.value_range and not info.scale_offset:
+        # A range with no units is recognised by the values alone, and clouds or fill may have been among them.
         with Scene(image, info.bands, scene.bands, (0, 1), region=region) as unfiltered:
-            if spans(info.value_range, unfiltered.sample(with_clouds=True)):
+            if ranges_match_sample(info.value_range, unfiltered.sample(with_clouds=True)):
                 scene.value_range, scene.is_range_estimated = info.value_range, False
     return scene
 
@@ -111,9 +89,9 @@ def open_for_model(
 def _check_offset(scene: Scene, info: ModelInfo) -> None:
     """Ask for Sentinel-2's offset, unless dark pixels rule it out, or the model learned from such values as stored."""
     values = scene.sample()
-    if not values.size or np.percentile(values, 1) < _DARKEST_WITH_OFFSET:
+    if not values.size or np.percentile(values, 1) < MIN_VALUE_WITH_OFFSET:
         return
-    is_untagged = all(tags == UNTAGGED for tags in info.scale_offset or [])
+    is_untagged = all(tags == DEFAULT_SCALE_OFFSET for tags in info.scale_offset or [])
     if is_untagged and info.value_range and np.mean(values > np.array(info.value_range)[:, 1:]) < 0.01:
         return
     raise ZooError(
@@ -123,20 +101,23 @@ def _check_offset(scene: Scene, info: ModelInfo) -> None:
     )
 
 
-def announce_fill(scene: Scene) -> None:
-    name, advice = scene.name, "which is taken as no data. If it is data, give --nodata none."
-    scene.nodata.announce(lambda fill: warn(f"{name}: has {fill} with no nodata tag, {advice}"))
+def _warn_of_fill(scene: Scene) -> None:
+    name = scene.name
+    advice = "which is taken as no data. If it is data, give --nodata none."
+    scene.nodata.on_untagged_fill(lambda fill: warn(f"{name}: has {fill} with no nodata tag, {advice}"))
 
 
 def use_trained_range(scene: Scene, info: ModelInfo) -> bool:
-    """Give a scene the scaling of the model's training imagery, if its values are in those units, and say if so."""
-    ranges = scene.dtype != "uint8" and trained_ranges(info, scene.value_range, scene.scale_offset, scene.sample)
+    """Scale a scene as the model's training imagery was, if its values are in those units. Return whether they are."""
+    if scene.dtype == "uint8":
+        return False
+    ranges = trained_ranges(info, scene.value_range, scene.scale_offset, scene.sample)
     if not ranges:
         return False
     if info.scale_offset is None and any(offset for _, offset in scene.scale_offset):
         warn(
             f"{scene.name}: has an offset, and the model does not say whether its own imagery had. Its stored values "
-            f"{describe_ranges(ranges)} are taken as 0..1. If that is wrong, give --value-range."
+            f"{format_ranges(ranges)} are taken as 0..1. If that is wrong, give --value-range."
         )
     scene.value_range, scene.is_range_estimated = ranges, False
     return True
@@ -152,99 +133,57 @@ def open_scene(
     """Open as `open_for_model` does, and warn if the scaling is a guess. Unless `quiet`, report how it is read."""
     scene = open_for_model(image, info, options.bands, options.value_range, options.nodata, region)
     if scene.is_range_estimated:
-        warn_of_guessed_range(scene, info)
+        _warn_of_estimated_range(scene, info)
     if not quiet:
-        report_reading(scene, info, options)
+        _log_reading(scene, info, options)
     return scene
 
 
-def warn_of_guessed_range(scene: Scene, info: ModelInfo) -> None:
+def _warn_of_estimated_range(scene: Scene, info: ModelInfo) -> None:
+    # A command's notes already give the range, which is enough unless the model expects another.
     if info.value_range or not log.isEnabledFor(logging.INFO):
-        unlike = f", as they are unlike the model's {describe_ranges(info.value_range)}" if info.value_range else ""
+        unlike = f", as they are unlike the model's {format_ranges(info.value_range)}" if info.value_range else ""
         warn(
-            f"{scene.name}: its {scene.dtype} values {describe_ranges(scene.value_range)} are taken as "
+            f"{scene.name}: its {scene.dtype} values {format_ranges(scene.value_range)} are taken as "
             f"0..1{unlike}. If that is wrong, give --value-range."
         )
 
 
-def report_reading(scene: Scene, info: ModelInfo, options: ReadOptions) -> None:
+def _log_reading(scene: Scene, info: ModelInfo, options: ReadOptions) -> None:
     sides = pixel_size(scene, options)
     bands = ", ".join(f"{number} as {band}" for number, band in zip(scene.bands, info.bands, strict=True))
-    tags = dict.fromkeys(f"scale {tag[0]:g} and offset {tag[1]:g}" for tag in scene.scale_offset if tag != UNTAGGED)
+    tags = dict.fromkeys(
+        f"scale {tag[0]:g} and offset {tag[1]:g}" for tag in scene.scale_offset if tag != DEFAULT_SCALE_OFFSET
+    )
     tagged = f", with {'; '.join(tags)}" if tags else ""
-    log.info("%s: band %s; values %s as 0..1%s", scene.name, bands, describe_ranges(scene.value_range), tagged)
+    log.info("%s: band %s; values %s as 0..1%s", scene.name, bands, format_ranges(scene.value_range), tagged)
     if info.resolution and not sides:
         log.info("%s: pixel size unknown, taken as %g m; else give --resolution", scene.name, info.resolution)
     if info.dataset and not info.pixel_sizes:
         unknown = f"the model's pixel size is unknown. It learned from {info.dataset}: {info.summary}".rstrip(": ")
         if sides:
-            warn(f"{scene.name}: its {math.sqrt(math.prod(sides)):.3g} m pixels are not resampled, as {unknown}")
+            warn(f"{scene.name}: its {mean_side(sides):.3g} m pixels are not resampled, as {unknown}")
         else:
             log.info("%s: %s", scene.name, unknown)
 
 
-def pixel_size(scene: Imagery, options: ReadOptions) -> tuple[float, float] | None:
-    if options.resolution:
-        return options.resolution, options.resolution
-    return scene.georeference.pixel_size(scene.shape[1] / 2, scene.shape[0] / 2)
+def area_in_pixels(
+    path: Path, layer: str | None, georeference: Georeference, shape: tuple[int, int]
+) -> shapely.Geometry:
+    """Return what a file's polygons cover of a raster of this (height, width), in (column, row). It may be empty."""
+    version = file_version(path) if path.is_file() else None
+    table = _read_area(path, layer, version)
+    placed = to_pixels(table.shapes, table.crs, georeference, shape)
+    return shapely.union_all(clip_shapes(placed, window_box(full_window(shape))))
 
 
-def check_resolution(scene: Imagery, info: ModelInfo, options: ReadOptions) -> None:
-    """Refuse a user's scene whose pixels cannot be brought to the model's size. Scoring and teaching go on anyway."""
-    if options.any_resolution or not info.pixel_sizes:
-        return
-    sides, crs, limit = pixel_size(scene, options), scene.georeference.crs, max_pixel_size(info)
-    if crs and not sides:
-        raise ZooError(
-            f"{scene.name}: its CRS has no tie to the Earth, so the size of its pixels is unknown. Give --resolution, "
-            "or set the true CRS with gdal_edit -a_srs. To map the pixels as they are, give --any-resolution."
-        )
-    if sides and not _MIN_PIXEL_SIZE <= math.sqrt(math.prod(sides)) <= limit * 1.01:
-        raise ZooError(
-            f"{scene.name}: has {math.sqrt(math.prod(sides)):.3g} m pixels, and the model suits {_MIN_PIXEL_SIZE} to "
-            f"{limit:.3g} m. Fine-tune on such imagery with `zoo fit finetune --data DIR -o RUN`, or correct the size "
-            "with --resolution. For a poor map all the same, give --any-resolution."
-        )
-
-
-def zoom_for(scene: Imagery, info: ModelInfo, options: ReadOptions) -> tuple[float, float]:
-    """The vertical and horizontal zoom: how many pixels the network sees per pixel of the scene."""
-    sides = pixel_size(scene, options)
-    zoom = choose_zoom(sides, info, scene.name)
-    if sides and zoom != (1, 1):
-        size = math.sqrt(math.prod(sides))
-        resampled_size = size / math.sqrt(math.prod(zoom))
-        log.info("%s: %.3g m pixels, resampled to %.3g m for the network", scene.name, size, resampled_size)
-        seen = max(side * factor for side, factor in zip(scene.shape, zoom, strict=True))
-        if seen < _LEAST_SEEN <= max(scene.shape):
-            warn(
-                f"{scene.name}: is {seen * resampled_size:.3g} m across, which is too little for the model to go by. "
-                "Map a larger area, or correct the size of its pixels with --resolution."
-            )
-    return zoom
-
-
-def area_in_pixels(path: Path, layer: str | None, place: Georeference, shape: tuple[int, int]) -> shapely.Geometry:
-    """What the file's polygons cover of a raster of this height and width, in its (column, row). It may be empty."""
-    table = _read_area(path, layer, path.is_file() and file_version(path))
-    placed = to_pixels(table.shapes, table.crs, place, shape)
-    return shapely.union_all(cut(placed, window_box(whole_window(shape))))
-
-
-def no_overlap(path: Path, images: object) -> ZooError:
+def no_overlap_error(path: Path, images: object) -> ZooError:
     return ZooError(f"{path}: covers nothing of {images}. Check both files' CRS, and that the image is georeferenced.")
 
 
-@lru_cache(maxsize=1)  # one area may serve thousands of images
+@lru_cache(maxsize=1)  # one area may serve thousands of images; `version` keeps it fresh
 def _read_area(path: Path, layer: str | None, version: object) -> Table:
     return read_polygons(path, layer)
-
-
-class AreaOptions(ReadOptions):
-    """Adds a file of polygons, outside which nothing is mapped, and its layer if it has several."""
-
-    area: Path | None = None
-    layer: str | None = None
 
 
 def open_imagery(image: Image, info: ModelInfo, options: AreaOptions, quiet: bool = False) -> Imagery:
@@ -254,15 +193,15 @@ def open_imagery(image: Image, info: ModelInfo, options: AreaOptions, quiet: boo
     if options.area is None:
         return open_scene(image, info, options, quiet)
     if isinstance(image, str | os.PathLike):
-        path, shape, place = Header.of(image_path(image))
-        window, area = _find_area(name_of(path), place, shape, info, options)
+        path, shape, georeference = RasterHeader.from_path(image_path(image))
+        window, area = _find_area(display_name(path), georeference, shape, info, options)
     else:
-        window, area = _find_area("the array", Georeference.of_pixels(), np.shape(image)[:2], info, options)
-    return Clipped(open_scene(image, info, options, quiet, window), area)
+        window, area = _find_area("the array", Georeference.identity(), np.shape(image)[:2], info, options)
+    return ClippedImagery(open_scene(image, info, options, quiet, window), area)
 
 
-def one_image(image: Any, mosaic: bool, caller: str) -> Image:
-    """What a Python call is to map: its image or, as a `mosaic`, its folder or list of them."""
+def as_image(image: Any, mosaic: bool, caller: str) -> Image:
+    """Return what a Python call is to map: one image, or a `mosaic` of a folder or a list of paths."""
     if mosaic:
         return MosaicFiles(tuple(find_scenes(_as_paths(image))))
     if isinstance(image, list | tuple) and all(isinstance(item, str | os.PathLike) for item in image):
@@ -271,16 +210,17 @@ def one_image(image: Any, mosaic: bool, caller: str) -> Image:
 
 
 def _as_paths(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    """One path or several, as a list."""
+    """Return one path or several as a list."""
     paths = [images] if isinstance(images, str | os.PathLike) else list(images)
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise ZooError("Got no files to map. Give the path of an image or of a folder, or a list of paths.")
     return paths
 
 
-def files_of(images: Iterable[Image], options: AreaOptions) -> Iterator[Path]:
+def input_files(images: Iterable[Image], options: AreaOptions) -> Iterator[Path]:
     """Yield every local file that mapping these images reads."""
-    yield from [options.area] if options.area else []
+    if options.area:
+        yield options.area
     for image in images:
         if isinstance(image, MosaicFiles):
             yield from image_files(image.paths)
@@ -289,27 +229,28 @@ def files_of(images: Iterable[Image], options: AreaOptions) -> Iterator[Path]:
 
 
 def touches_area(image: Path, options: AreaOptions) -> bool:
-    """Whether an image has anything to map. One that cannot be read counts, and is reported when its turn comes."""
+    """Return whether an image has anything to map. An unreadable one counts, and is reported when its turn comes."""
     if options.area is None:
         return True
     try:
-        _, shape, place = Header.of(image)
+        _, shape, georeference = RasterHeader.from_path(image)
     except ZooError:
         return True
-    return not area_in_pixels(options.area, options.layer, place, shape).is_empty
+    return not area_in_pixels(options.area, options.layer, georeference, shape).is_empty
 
 
 def _find_area(
-    name: str, place: Georeference, shape: tuple[int, int], info: ModelInfo, options: AreaOptions
+    name: str, georeference: Georeference, shape: tuple[int, int], info: ModelInfo, options: AreaOptions
 ) -> tuple[Window, shapely.Geometry]:
-    """The window around the area, and the area in that window's pixels."""
+    """Return the window around the area, and the area in that window's pixels."""
     assert options.area is not None
-    area = area_in_pixels(options.area, options.layer, place, shape)
+    area = area_in_pixels(options.area, options.layer, georeference, shape)
     if area.is_empty:
-        raise no_overlap(options.area, name)
-    size = options.resolution or min(place.pixel_size(shape[1] / 2, shape[0] / 2) or [math.inf])
-    shrinking = max(info.pixel_sizes[0] / size, 1) if info.pixel_sizes else 1
-    window = window_around(np.reshape(area.bounds, (2, 2)), round(_CONTEXT * shrinking), shape)
+        raise no_overlap_error(options.area, name)
+    sides = georeference.pixel_size(shape[1] / 2, shape[0] / 2)
+    size = options.resolution or min(sides or [math.inf])
+    downsampling = max(info.pixel_sizes[0] / size, 1) if info.pixel_sizes else 1
+    window = bounding_window(np.reshape(area.bounds, (2, 2)), round(AREA_MARGIN * downsampling), shape)
     assert window is not None
     return window, shapely.transform(area, lambda points: points - [window.col_off, window.row_off])
 
@@ -320,16 +261,22 @@ def _open_mosaic(files: MosaicFiles, info: ModelInfo, options: AreaOptions, quie
     area = None
     if options.area:
         window, area = _find_area("the mosaic's files", grid, shape, info, options)
-        grid, shape = grid.of_window(window), (window.height, window.width)
+        grid, shape = grid.for_window(window), (window.height, window.width)
     parts = place_parts(headers, grid, shape)
-    if options.area and not (parts := [part for part in parts if part.footprint.intersects(area)]):
-        raise no_overlap(options.area, "the mosaic's files")
-    if (warped := [name_of(part.path) for part in parts if not part.window]) and not quiet:
-        log.info("Warping onto the other files' grid: %s", some(warped, 3))
+    if options.area:
+        parts = [part for part in parts if part.footprint.intersects(area)]
+        if not parts:
+            raise no_overlap_error(options.area, "the mosaic's files")
+    warped = [display_name(part.path) for part in parts if not part.window]
+    if warped and not quiet:
+        log.info("Warping onto the other files' grid: %s", format_list(warped, 3))
     ranges, tags = _shared_range(parts, info, options)
 
-    def open_part(part: Part) -> Scene:
-        value_range, range_tags = (ranges, tags) if ranges and _is_deep(part) else (options.value_range, None)
+    def open_part(part: MosaicPart) -> Scene:
+        value_range: Any = options.value_range
+        range_tags = None
+        if ranges and _has_over_8_bits(part):
+            value_range, range_tags = ranges, tags
         scene = Scene(
             part.path,
             info.bands,
@@ -339,38 +286,42 @@ def _open_mosaic(files: MosaicFiles, info: ModelInfo, options: AreaOptions, quie
             nodata=options.nodata,
             region=part.region,
         )
-        announce_fill(scene)
+        _warn_of_fill(scene)
         return scene
 
     with open_part(parts[0]) as first:
         if not quiet:
-            report_reading(first, info, options)
+            _log_reading(first, info, options)
         if ranges and first.dtype != "uint8" and not use_trained_range(first, info):
-            warn_of_guessed_range(first, info)
+            _warn_of_estimated_range(first, info)
     mosaic = Mosaic(str(files), parts, grid, shape, info.bands, open_part)
-    return mosaic if area is None else Clipped(mosaic, area)
+    return mosaic if area is None else ClippedImagery(mosaic, area)
 
 
-def _is_deep(part: Part) -> bool:
+def _has_over_8_bits(part: MosaicPart) -> bool:
     with open_raster(part.path) as dataset:
         return set(dataset.dtypes) != {"uint8"}
 
 
 def _shared_range(
-    parts: list[Part], info: ModelInfo, options: AreaOptions
+    parts: list[MosaicPart], info: ModelInfo, options: AreaOptions
 ) -> tuple[ValueRanges | None, ScaleOffsets | None]:
-    """One scaling for all files of more than 8 bits, and the tags that it is meant for. Their own would leave seams.
+    """Return one scaling for all files of over 8 bits, and the scale and offset that it is meant for.
 
-    It spans the ranges that some files from all over the mosaic would get by themselves.
+    Each file's own would leave seams. This one spans those of a few files from all over the mosaic.
     """
-    deep = [] if options.value_range else list(filter(_is_deep, parts))
-    found: list[tuple[ValueRanges, ScaleOffsets]] = []
-    for part in deep[:: math.ceil(len(deep) / _MOST_SAMPLED_FILES) or 1]:
+    if options.value_range:
+        return None, None
+    candidates = [part for part in parts if _has_over_8_bits(part)]
+    step = max(math.ceil(len(candidates) / MAX_SAMPLED_FILES), 1)
+    scalings: list[tuple[ValueRanges, ScaleOffsets]] = []
+    for part in candidates[::step]:
         with open_for_model(part.path, info, options.bands, None, options.nodata, part.region) as scene:
             if scene.sample().size:
-                found.append((scene.value_range, scene.scale_offset))
-    if not found:
+                scalings.append((scene.value_range, scene.scale_offset))
+    if not scalings:
         return None, None
-    first, tags = found[0]
-    lows, highs = np.transpose([convert_ranges(*scaling, tags, lambda: first) for scaling in found], (2, 0, 1))
-    return list(zip(lows.min(axis=0).tolist(), highs.max(axis=0).tolist(), strict=True)), tags
+    first_range, tags = scalings[0]
+    ranges = np.array([convert_ranges(*scaling, tags, lambda: first_range) for scaling in scalings])  # files×bands×2
+    lows, highs = ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)
+    return list(zip(lows.tolist(), highs.tolist(), strict=True)), tags

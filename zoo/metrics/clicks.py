@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
-from zoo.ops.components import components
+from zoo.ops.components import label_regions
 
-MOST_CLICKS = 20
-GOOD_IOU = 85.0
+MAX_CLICKS = 20
+TARGET_IOU = 85.0
 OBJECTS_PER_TILE = 2
 MIN_OBJECT_FRACTION = 0.01
 MAX_OBJECT_FRACTION = 0.6
@@ -28,7 +28,7 @@ class ClickScores:
 
     Example:
         >>> scores = zoo.evaluate("agmsseg", "my_folder")
-        >>> print(scores.noc85, scores.iou_by_clicks[0])
+        >>> clicks_needed, iou_after_one_click = scores.noc85, scores.iou_by_clicks[0]
     """
 
     objects: int
@@ -48,16 +48,16 @@ class Clickable(Protocol):
         """Add a click, and return the new bool H×W mask."""
 
 
-def scored_objects(labels: np.ndarray) -> list[np.ndarray]:
+def select_objects(labels: np.ndarray) -> list[np.ndarray]:
     """Return bool H×W masks of the two largest connected regions that cover 1% to 60% of H×W labels."""
-    region_ids, areas = components(labels)
+    region_ids, areas = label_regions(labels)
     is_eligible = (areas >= MIN_OBJECT_FRACTION * labels.size) & (areas <= MAX_OBJECT_FRACTION * labels.size)
     eligible = np.flatnonzero(is_eligible)
     largest_first = eligible[np.argsort(-areas[eligible], kind="stable")]
     return [region_ids == region_id for region_id in largest_first[:OBJECTS_PER_TILE]]
 
 
-def depth(region: np.ndarray) -> np.ndarray:
+def interior_distance(region: np.ndarray) -> np.ndarray:
     """Return each pixel's distance to the outside of a bool H×W region. The image's border counts as outside."""
     distances = np.zeros(region.shape, np.float32)
     for box in ndimage.find_objects(region.view(np.uint8)):
@@ -65,9 +65,9 @@ def depth(region: np.ndarray) -> np.ndarray:
     return distances
 
 
-def error_depth(truth: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def error_distance(truth: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return how far each pixel lies inside the false negatives or the false positives of a bool H×W mask."""
-    return depth(truth & ~mask) + depth(mask & ~truth)
+    return interior_distance(truth & ~mask) + interior_distance(mask & ~truth)
 
 
 def iou(truth: np.ndarray, mask: np.ndarray) -> float:
@@ -75,18 +75,18 @@ def iou(truth: np.ndarray, mask: np.ndarray) -> float:
     return 100 * np.count_nonzero(truth & mask) / np.count_nonzero(truth | mask)
 
 
-def corrective_clicks(session: Clickable, truth: np.ndarray, clicks: int) -> Iterator[np.ndarray]:
+def simulate_clicks(session: Clickable, truth: np.ndarray, clicks: int) -> Iterator[np.ndarray]:
     """Click `clicks` times on the innermost point of the error, and yield the mask after each click."""
     mask = np.zeros_like(truth)
     for _ in range(clicks):
         if (mask != truth).any():
-            row, column = divmod(int(error_depth(truth, mask).argmax()), truth.shape[1])
+            row, column = divmod(int(error_distance(truth, mask).argmax()), truth.shape[1])
             mask = session.click(column, row, bool(truth[row, column]))
         yield mask
 
 
 def clicks_needed(curves: np.ndarray) -> float:
     """Return NoC@85. `curves` has a row per object, with its IoU after each click."""
-    reached = curves >= GOOD_IOU
+    reached = curves >= TARGET_IOU
     clicks = np.where(reached.any(axis=1), reached.argmax(axis=1) + 1, curves.shape[1])
     return float(clicks.mean())

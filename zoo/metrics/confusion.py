@@ -36,8 +36,8 @@ class Scores:
         boundary_confusion: The confusion matrix of those pixels.
 
     Example:
-        >>> scores = zoo.evaluate("runs/mine", "my_folder")
-        >>> print(scores.miou, scores.classes["roof"].recall)
+        >>> scores = zoo.evaluate("scattnet_v2", "ucm", "dlrsd")
+        >>> miou, cars_recall = scores.miou, scores.classes["cars"].recall
     """
 
     miou: float
@@ -53,7 +53,7 @@ class Scores:
         return {name: round(getattr(self, name), 2) for name in ("miou", "mean_f1", "overall_accuracy")}
 
 
-class Confusion(Metric):
+class ConfusionMatrix(Metric):
     """K×K pixel counts, with truth in rows and prediction in columns. Pixels that are 255 in either are ignored.
 
     torchmetrics' own matrix can ignore a value only in the truth, and predicted maps have nodata pixels too.
@@ -117,7 +117,7 @@ def _percent(part: int, whole: int) -> float | None:
     return float(100 * part / whole) if whole else None
 
 
-class SetConfusion:
+class SetConfusionMatrix:
     """An S×K confusion matrix per dataset. Rows are labels, each a set of classes. Columns are predicted classes."""
 
     def __init__(self) -> None:
@@ -172,18 +172,18 @@ def _set_ious(counts: np.ndarray, members: np.ndarray) -> dict[int, float]:
     return {label: float(100 * correct[label] / union[label]) for label in informative or present}
 
 
-def as_boxes(predicted: np.ndarray, boxes: Boxes) -> np.ndarray:
+def fill_box_extents(predicted: np.ndarray, boxes: Boxes) -> np.ndarray:
     """Prepare an H×W map for scoring against filled boxes: in each box, fill the extent of that box's class.
 
     A true mask then scores 100, as long as its boxes are tight. A pixel outside the boxes of its class stays wrong.
     """
     filled = predicted.copy()
     for patch, label in boxes.patches(predicted.shape):
-        hits = patch.places[:, patch.inside & (predicted[patch.slices] == label)]
+        hits = patch.box_coords[:, patch.inside & (predicted[patch.slices] == label)]
         if not hits.size:
             continue
         low = hits.min(axis=1)[:, None, None]
         high = hits.max(axis=1)[:, None, None]
-        in_extent = ((patch.places >= low) & (patch.places <= high)).all(axis=0)
+        in_extent = ((patch.box_coords >= low) & (patch.box_coords <= high)).all(axis=0)
         filled[patch.slices][patch.inside & in_extent] = label
     return filled

@@ -5,7 +5,7 @@ import shapely
 from scipy import sparse
 
 
-def matched_outlines(predicted: np.ndarray, truth: np.ndarray, min_iou: float = 0.5) -> int:
+def count_polygon_matches(predicted: np.ndarray, truth: np.ndarray, min_iou: float = 0.5) -> int:
     """Count the one-to-one matches of a predicted and a true polygon whose IoU is at least `min_iou`."""
     rows, columns = shapely.STRtree(truth).query(predicted, "intersects")
     intersection = shapely.area(shapely.intersection(predicted[rows], truth[columns]))

@@ -126,7 +126,7 @@ class FeatureTap:
 
 
 @contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
+def eval_mode(module: nn.Module) -> Iterator[None]:
     """Run a block in eval and inference mode, and afterwards restore the mode of each submodule."""
     in_training = [submodule for submodule in module.modules() if submodule.training]
     try:

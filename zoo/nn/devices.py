@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from zoo.utils.errors import ZooError, first_line, warn
 
-_INCOMPLETE_DEVICES = ("mps",)
+FALLBACK_DEVICE_TYPES = ("mps",)
 
 
 def choose_device(name: str) -> torch.device:
@@ -34,7 +34,7 @@ def memory_format(device: torch.device) -> torch.memory_format:
     return torch.channels_last if device.type in ("cpu", "cuda") else torch.contiguous_format
 
 
-def gains_from_bf16(device: torch.device) -> bool:
+def has_native_bf16(device: torch.device) -> bool:
     """Return whether the device has bfloat16 instructions. Emulated, bfloat16 is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
@@ -43,11 +43,11 @@ def gains_from_bf16(device: torch.device) -> bool:
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and has_instructions()
 
 
-def float_precision(precision: str, device: torch.device) -> str:
+def resolve_float_precision(precision: str, device: torch.device) -> str:
     """Return `precision`, or for "auto" whichever of "bf16" and "fp32" is faster on the device."""
     if precision != "auto":
         return precision
-    return "bf16" if gains_from_bf16(device) else "fp32"
+    return "bf16" if has_native_bf16(device) else "fp32"
 
 
 def describe_device(device: torch.device, processes: int = 1) -> str:
@@ -61,7 +61,7 @@ def describe_device(device: torch.device, processes: int = 1) -> str:
 
 def cpu_fallback(device: torch.device) -> AbstractContextManager[Any]:
     """Return a context in which each operation that this device may lack runs on the CPU, with its gradient."""
-    return _CpuFallback(device) if device.type in _INCOMPLETE_DEVICES else nullcontext()
+    return _CpuFallback(device) if device.type in FALLBACK_DEVICE_TYPES else nullcontext()
 
 
 class _CpuFallback(TorchFunctionMode):

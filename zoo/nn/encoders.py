@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from zoo.nn.blocks import FeatureInfo, ceil_div, conv_bn_relu, resize
 from zoo.nn.devices import cpu_fallback
-from zoo.utils.errors import ZooError, first_line, suggest
+from zoo.utils.errors import ZooError, first_line, suggest_name
 
 AS_PLAIN = "+as_plain"
 """A suffix to the name of a hierarchical transformer, such as Swin, which builds it as if it were a plain one."""
@@ -131,7 +131,7 @@ class TimmEncoder(nn.Module):
         pretrained = timm.create_model(self.name, **self._timm_options, **pretrained_options(self.name))
         self.body.load_state_dict(pretrained.state_dict())
 
-    def whole_model(self) -> nn.Module:
+    def create_classifier(self) -> nn.Module:
         """Create timm's untrained classification model of this architecture, for the same input as `body`."""
         feature_keys = ("features_only", "out_indices")
         options = {key: value for key, value in self._timm_options.items() if key not in feature_keys}
@@ -173,10 +173,10 @@ def _layer_norm(tokens: Tensor) -> Tensor:
 def check_encoder_name(name: str) -> None:
     """Refuse any name but a timm architecture's. A prefix such as `hf-hub:` would let a config download files."""
     if ":" in name or not timm.is_model(name):
-        raise ZooError(f"timm has no encoder named {name!r}. {suggest(name, timm.list_models())}")
+        raise ZooError(f"timm has no encoder named {name!r}. {suggest_name(name, timm.list_models())}")
 
 
-def fitting_widths(name: str) -> list[int]:
+def default_decoder_widths(name: str) -> list[int]:
     """Return `decoder_widths` for a top-down path over an encoder's feature maps, from stride 4 on."""
     with torch.random.fork_rng(devices=[]):
         strides = TimmEncoder(name, 3).feature_info.strides

@@ -20,24 +20,24 @@ class Boxes(NamedTuple):
     labels: np.ndarray
 
     @classmethod
-    def of(cls, boxes: np.ndarray, labels: np.ndarray) -> "Boxes":
+    def from_array(cls, boxes: np.ndarray, labels: np.ndarray) -> "Boxes":
         """Create boxes from N×4×2 corners or N×4 (x0, y0, x1, y1), sorted into painting order: largest first."""
-        corners = np.asarray(upright(boxes) if boxes.ndim == 2 else boxes, np.float64)
-        order = np.argsort(-areas(corners).round(3), kind="stable")
+        corners = np.asarray(bounds_to_corners(boxes) if boxes.ndim == 2 else boxes, np.float64)
+        order = np.argsort(-box_areas(corners).round(3), kind="stable")
         return cls(corners[order], np.asarray(labels, np.int64)[order])
 
-    def only(self, keep: np.ndarray) -> "Boxes":
+    def select(self, keep: np.ndarray) -> "Boxes":
         """Return the boxes that a bool mask or an array of indices selects."""
         return Boxes(self.corners[keep], self.labels[keep])
 
-    def moved(self, matrix: np.ndarray) -> "Boxes":
+    def transform(self, matrix: np.ndarray) -> "Boxes":
         """Return the boxes after a 2×3 affine transform."""
         return self._replace(corners=self.corners @ matrix[:, :2].T + matrix[:, 2])
 
-    def within(self, shape: Shape, left: int = 0, top: int = 0) -> "Boxes":
+    def in_window(self, shape: Shape, left: int = 0, top: int = 0) -> "Boxes":
         """Return the boxes whose bounds overlap a window, in the window's coordinates. They are not clipped."""
         height, width = shape[:2]
-        overlapping = self.only(reaches(self.corners, (left, top), (left + width, top + height)))
+        overlapping = self.select(overlaps_window(self.corners, (left, top), (left + width, top + height)))
         return overlapping._replace(corners=overlapping.corners - (left, top))
 
     def patches(self, shape: Shape) -> Iterator[tuple["Patch", int]]:
@@ -64,7 +64,7 @@ class Patch:
 
     Attributes:
         slices: The patch's rows and columns in the grid.
-        places: 2×h×w, each cell's coordinates along the box's two sides. Inside the box, both are in 0..1.
+        box_coords: 2×h×w, each cell's coordinates along the box's two sides. Inside the box, both are in 0..1.
         inside: Bool h×w, the cells inside the box.
     """
 
@@ -85,8 +85,8 @@ class Patch:
         x = ((np.arange(columns.start, columns.stop) + 0.5) * stride - origin_x).astype(np.float32)
         y = ((np.arange(rows.start, rows.stop) + 0.5) * stride - origin_y).astype(np.float32)
         per_x, per_y = np.linalg.inv(self._sides).astype(np.float32)[:, :, None, None]
-        self.places = per_x * x + per_y * y[:, None]
-        self.inside = ((self.places >= 0) & (self.places < 1)).all(axis=0)
+        self.box_coords = per_x * x + per_y * y[:, None]
+        self.inside = ((self.box_coords >= 0) & (self.box_coords < 1)).all(axis=0)
 
     def lines(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Divide the box into lines that are one cell wide, first along one of its sides, then along the other.
@@ -94,7 +94,7 @@ class Patch:
         Yields:
             The index of the line that each inside cell lies on; and for each line, whether it lies wholly in the grid.
         """
-        for fractions, side, other_side in zip(self.places, self._sides, self._sides[::-1], strict=True):
+        for fractions, side, other_side in zip(self.box_coords, self._sides, self._sides[::-1], strict=True):
             count = max(round(math.hypot(*side) / self.stride), 1)
             lines = np.minimum((fractions[self.inside] * count).astype(np.intp), count - 1)
             starts = self.corners[0] + (np.arange(count)[:, None] + 0.5) / count * side
@@ -107,17 +107,17 @@ def _covering_slice(start: float, stop: float, size: int) -> slice:
     return slice(min(max(math.floor(start), 0), size), min(max(math.ceil(stop), 0), size))
 
 
-def upright(bounds: np.ndarray) -> np.ndarray:
+def bounds_to_corners(bounds: np.ndarray) -> np.ndarray:
     """Convert …×4 (x0, y0, x1, y1) bounds to …×4×2 corners."""
     return bounds[..., [[0, 1], [2, 1], [2, 3], [0, 3]]]
 
 
-def areas(corners: np.ndarray) -> np.ndarray:
+def box_areas(corners: np.ndarray) -> np.ndarray:
     """Return the N areas of N×4×2 boxes."""
     return np.abs(np.linalg.det(corners[:, [1, 3]] - corners[:, :1]))
 
 
-def reaches(corners: np.ndarray, start: tuple[int, int], stop: tuple[int, int]) -> np.ndarray:
+def overlaps_window(corners: np.ndarray, start: tuple[int, int], stop: tuple[int, int]) -> np.ndarray:
     """Return which of N×4×2 boxes have bounds that hold a pixel of the window from (x, y) `start` to `stop`."""
     box_start = np.ceil(corners.min(axis=1) - 0.5)
     box_stop = np.ceil(corners.max(axis=1) - 0.5)

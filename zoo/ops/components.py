@@ -6,7 +6,7 @@ from skimage.measure import label
 from zoo.utils.info import NODATA
 
 
-def components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def label_regions(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Label the 4-connected regions of each class in H×W labels.
 
     Returns:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from zoo.ops.compiling import kernel
+from zoo.ops.jit import kernel
 
 # (rows, columns). Step 7 - n is the opposite of step n.
 STEPS = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)])

@@ -17,7 +17,7 @@ from torch.autograd.function import once_differentiable
 
 from zoo.ops import lattice_kernels as kernels
 from zoo.ops import simd
-from zoo.ops.compiling import thread_map
+from zoo.ops.jit import thread_map
 from zoo.ops.lattice import key_steps, shear_matrix
 from zoo.ops.lattice_kernels import CORNER_GROUP, Chunk, Tables
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zoo.ops.compiling import kernel
+from zoo.ops.jit import kernel
 from zoo.ops.simd import WIDTH, exp, full, load, maximum, reciprocal, reduce_max, reduce_sum, store
 
 # Corners are handled three at a time, or the loops would cost more than their work. Colour has six, position three.

@@ -43,7 +43,7 @@ def _should_compile() -> bool:
 
 @cache
 def _compile(function: Callable[..., np.ndarray]) -> Any:
-    from zoo.ops.compiling import kernel  # numba is slow to import
+    from zoo.ops.jit import kernel  # numba is slow to import
 
     return kernel(function)
 

@@ -16,8 +16,8 @@ from zoo import registry
 from zoo.nn.blocks import FeatureInfo, crop_padding, mirror_to_multiple
 from zoo.nn.losses import Loss, SegmentationLoss, build_loss, keep_loss_tensors, loss_to_dict
 from zoo.tasks.optimization import Optimization
+from zoo.tasks.supervision.base import Batch
 from zoo.tasks.supervision.box_settings import BoxSettings
-from zoo.tasks.supervision.labels import Batch
 from zoo.utils.errors import ZooError
 from zoo.utils.info import MAX_BANDS, MAX_CLASSES, NODATA, ModelInfo, default_bands, default_color
 
@@ -77,8 +77,6 @@ class ZooModel(lightning.LightningModule):
     """
 
     job: ClassVar[str]
-    task: ClassVar[str]  # "semantic" or "interactive"
-    describes: ClassVar[bool] = False
     usage: ClassVar[tuple[str, ...]] = ()  # example calls for the model card
     citation: ClassVar[str] = ""
     training_only: ClassVar[tuple[str, ...]] = ()  # prefixes of the tensors that `zoo.save` leaves out
@@ -136,7 +134,7 @@ class ZooModel(lightning.LightningModule):
         )
         self.register_load_state_dict_pre_hook(keep_loss_tensors)
 
-        self.share_done: float | None = None  # a callback may set this, to override `training_progress`
+        self.progress_override: float | None = None  # a callback may set this, to override `training_progress`
         self._eval_loss = MeanMetric(nan_strategy="ignore")
         self._dataloader_idx = 0
         self._dataloader_scores: dict[int, dict[str, float]] = {}
@@ -325,8 +323,8 @@ class ZooModel(lightning.LightningModule):
 
     def training_progress(self, step: int) -> float:
         """Return the completed fraction of training at `step`: of the steps or of `max_time`, whichever is larger."""
-        if self.share_done is not None:
-            return self.share_done
+        if self.progress_override is not None:
+            return self.progress_override
         fractions = []
         total_steps = self.trainer.estimated_stepping_batches
         if 0 < total_steps < math.inf:

@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 from timm.optim import Muon
 from torch import nn
 
-from zoo.utils.errors import ZooError, suggest
+from zoo.utils.errors import ZooError, suggest_name
 from zoo.utils.settings import Settings
 
 MIN_WARMUP_FACTOR = 0.01
@@ -139,7 +139,7 @@ class Optimization(Settings):
             members = [parameter for name, parameter in parameters.items() if name.startswith(f"{part}.")]
             if not members:
                 parts = {name.partition(".")[0] for name in parameters}
-                raise ZooError(f"part_lr: the model has no {part!r}. {suggest(part, parts)}")
+                raise ZooError(f"part_lr: the model has no {part!r}. {suggest_name(part, parts)}")
             rates.update(dict.fromkeys(members, lr))
         return rates
 

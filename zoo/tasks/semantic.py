@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from torch import Tensor
 
-from zoo.metrics.confusion import Confusion, SetConfusion, score
+from zoo.metrics.confusion import ConfusionMatrix, SetConfusionMatrix, score
 from zoo.nn.blocks import PixelPath, crop_padding, to_pixels
 from zoo.nn.losses import SegmentationLoss, call_user_loss
 from zoo.tasks.base import ZooModel
-from zoo.tasks.supervision.labels import AutoSupervision, Batch, Forward, StepOutput, Supervision
+from zoo.tasks.supervision.base import AutoSupervision, Batch, Forward, StepOutput, Supervision
 from zoo.utils.errors import ZooError
 from zoo.utils.files import PathLike
 from zoo.utils.info import NODATA
@@ -46,7 +46,6 @@ class SemanticSegmenter(ZooModel):
     """
 
     job = "map"
-    task = "semantic"
     usage: ClassVar[tuple[str, ...]] = ('predict("scene.tif", output="map.tif")',)
     not_exported: tuple[str, ...] = ()  # the parts that an ONNX export lacks, in words for the user
 
@@ -55,8 +54,8 @@ class SemanticSegmenter(ZooModel):
         self.pixel_path = PixelPath(in_channels, pixel_width, num_classes) if pixel_width else None
         self.supervision: Supervision = AutoSupervision()
         self.extra_loss: Callable[[Tensor, Tensor], Tensor] | None = None
-        self.confusion = Confusion(num_classes)
-        self._set_confusion = SetConfusion()
+        self.confusion = ConfusionMatrix(num_classes)
+        self._set_confusion = SetConfusionMatrix()
 
     # Inference
 
@@ -172,7 +171,7 @@ class SemanticSegmenter(ZooModel):
         """Return the mIoU, mean F1 and overall accuracy, and in a test also each class's IoU."""
         if self._set_confusion.members is not None:
             confusion = self._set_confusion
-            self._set_confusion = SetConfusion()
+            self._set_confusion = SetConfusionMatrix()
             confusion.gather()
             return confusion.headline()
 

@@ -22,7 +22,7 @@ from tqdm import tqdm
 from zoo.hub.config import CONFIG_FILE, read_config
 from zoo.hub.saving import write_model
 from zoo.tasks.base import ZooModel
-from zoo.utils.files import staged
+from zoo.utils.files import stage_file
 from zoo.utils.progress import refresh_seconds
 
 Curves = dict[str, list[tuple[int, float]]]
@@ -60,13 +60,13 @@ class Clock(Callback):
         return time.monotonic() - self._started
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        cast(ZooModel, pl_module).share_done = 0.0 if self._budget else None
+        cast(ZooModel, pl_module).progress_override = 0.0 if self._budget else None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._training_start is None:
             self._training_start = self._validation_start = self.seconds
         if self._budget:
-            cast(ZooModel, pl_module).share_done = self._fraction_done(trainer)
+            cast(ZooModel, pl_module).progress_override = self._fraction_done(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._budget:
@@ -74,7 +74,7 @@ class Clock(Callback):
             should_validate = self.seconds - self._validation_start > interval
             # All processes follow the first one's clock.
             fraction, should_validate = trainer.strategy.broadcast((self._fraction_done(trainer), should_validate))
-            cast(ZooModel, pl_module).share_done = fraction
+            cast(ZooModel, pl_module).progress_override = fraction
             trainer.check_val_every_n_epoch = 1 if should_validate else NEVER
             if fraction >= 1:
                 trainer.should_stop = True
@@ -111,7 +111,7 @@ class _AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()  # writing to a file, torch hides that the disk is full
         torch.save(checkpoint, buffer)
-        with staged(Path(path)) as temporary:
+        with stage_file(Path(path)) as temporary:
             temporary.write_bytes(buffer.getbuffer())
 
 
@@ -303,7 +303,7 @@ class RunProgressBar(ProgressBar):
     def _position(self, trainer: Trainer) -> float:
         if not self._budget:
             return trainer.global_step
-        fraction = cast(ZooModel, trainer.lightning_module).share_done or 0
+        fraction = cast(ZooModel, trainer.lightning_module).progress_override or 0
         return min(fraction, 1) * self._budget
 
     def _refresh(self, trainer: Trainer) -> None:

@@ -14,16 +14,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from zoo.data.config import DESCRIPTION_FILE, DatasetConfig
 from zoo.data.datamodule import DESCRIPTION_KEYS, DataModule
-from zoo.data.datasets.description import FILE_NAME, DatasetConfig
-from zoo.data.datasets.samples import Sample
+from zoo.data.samples import Sample
 from zoo.geo.sources import copy_suffix, source_files
 from zoo.hub.saving import MODEL_FILES, move_model
 from zoo.training.recipe import Recipe
-from zoo.utils.digests import digest, file_digest, quick_digest
-from zoo.utils.errors import ZooError, some, warn
-from zoo.utils.files import write_texts, writing
-from zoo.utils.locks import PARTIAL, is_empty, locked
+from zoo.utils.errors import ZooError, format_list, warn
+from zoo.utils.files import digest, file_digest, guarded_write, quick_digest, write_texts
+from zoo.utils.locks import WORKSPACES_FOLDER, is_empty_folder, lock_outputs
 from zoo.utils.progress import progress
 from zoo.utils.settings import Settings
 from zoo.utils.text import dump_yaml, read_json
@@ -37,7 +36,7 @@ VERSIONS_FILE = "versions.yaml"
 REPORT_FILE = "report.html"
 CHECKPOINT_FILE = Path("checkpoints", "last.ckpt")
 LOGS_FOLDER = "logs"
-METADATA_FILES = (FILE_NAME, RECIPE_FILE, SAMPLES_FILE, VERSIONS_FILE)
+METADATA_FILES = (DESCRIPTION_FILE, RECIPE_FILE, SAMPLES_FILE, VERSIONS_FILE)
 REPLACEMENT_PREFIX = "replacement-"
 FINISHED_REPLACEMENT = "replacement-done"
 
@@ -52,14 +51,14 @@ def write_metadata(folder: Path, recipe: Recipe, config: DatasetConfig, hashes: 
     trainer = {key: value for key, value in recipe.trainer.items() if _is_serializable(value)}
     in_description = set() if recipe.data.folders else set(DESCRIPTION_KEYS)
     content = recipe.model_copy(update={"trainer": trainer}).model_dump(mode="json", exclude={"data": in_description})
-    content["data"]["dataset"] = FILE_NAME
+    content["data"]["dataset"] = DESCRIPTION_FILE
     texts = {
-        folder / FILE_NAME: config.to_yaml(),
+        folder / DESCRIPTION_FILE: config.to_yaml(),
         folder / RECIPE_FILE: dump_yaml(content),
         folder / SAMPLES_FILE: json.dumps(hashes.model_dump(), indent=1) + "\n",
         folder / VERSIONS_FILE: dump_yaml(versions()),
     }
-    with writing(folder):
+    with guarded_write(folder):
         write_texts(texts)
 
 
@@ -106,7 +105,7 @@ def check_same_data(run: Path, root: Path, hashes: SampleHashes) -> None:
         "new": current.keys() - stored.keys(),
         "changed": {name for name in stored.keys() & current.keys() if stored[name] != current[name]},
     }
-    details = [f"{kind}: {some(sorted(names), 3)}" for kind, names in differences.items() if names]
+    details = [f"{kind}: {format_list(sorted(names), 3)}" for kind, names in differences.items() if names]
     if details:
         raise ZooError(
             f"{root}: is other data than {run} began with ({'; '.join(details)}). Give --resume that data, or start a "
@@ -134,7 +133,7 @@ def lock_run_folder(folder: Path, resume: bool, overwrite: bool) -> Iterator[Pat
 
     If the block succeeds, its run replaces the earlier one. If it fails, the earlier one is unchanged.
     """
-    with locked([folder / name for name in (*MODEL_FILES, *METADATA_FILES, REPORT_FILE)], folder):
+    with lock_outputs([folder / name for name in (*MODEL_FILES, *METADATA_FILES, REPORT_FILE)], folder):
         _finish_replacement(folder)
         workdir = find_workdir(folder, resume)
         is_replacement = workdir != folder
@@ -186,7 +185,7 @@ def _check_available(folder: Path, overwrite: bool) -> None:
         raise ZooError(
             f"{folder}: holds a run. Carry on with --resume, replace it with --overwrite, or choose another."
         )
-    if not is_run(folder) and not is_empty(folder):
+    if not is_run(folder) and not is_empty_folder(folder):
         raise ZooError(f"{folder}: is not empty, and holds no run. Choose a new folder.")
 
 
@@ -194,14 +193,14 @@ def _remove_failed_run(workdir: Path, is_replacement: bool) -> None:
     """Remove a run that failed before its first checkpoint, unless it left a model or files that are not ours."""
     if is_replacement:
         shutil.rmtree(workdir, ignore_errors=True)
-    elif {path.name for path in workdir.iterdir()} <= {*METADATA_FILES, LOGS_FOLDER, PARTIAL}:
+    elif {path.name for path in workdir.iterdir()} <= {*METADATA_FILES, LOGS_FOLDER, WORKSPACES_FOLDER}:
         shutil.rmtree(workdir / LOGS_FOLDER, ignore_errors=True)
         for name in METADATA_FILES:
             (workdir / name).unlink(missing_ok=True)
 
 
 def _replace_run(folder: Path, workdir: Path) -> None:
-    with writing(folder):
+    with guarded_write(folder):
         (folder / REPORT_FILE).unlink(missing_ok=True)  # an interrupted run has none to put in its place
         shutil.rmtree(folder / LOGS_FOLDER, ignore_errors=True)
         workdir.rename(folder / FINISHED_REPLACEMENT)
@@ -213,7 +212,7 @@ def _finish_replacement(folder: Path) -> None:
     source = folder / FINISHED_REPLACEMENT
     if not source.is_dir():
         return
-    with writing(folder):
+    with guarded_write(folder):
         move_model(source, folder)
         for abandoned in _list_replacements(folder).values():
             if is_run(abandoned):
@@ -224,7 +223,7 @@ def _finish_replacement(folder: Path) -> None:
 def _move_tree(source: Path, folder: Path) -> None:
     for entry in sorted(source.iterdir()):
         target = folder / entry.name
-        if entry.name == PARTIAL:
+        if entry.name == WORKSPACES_FOLDER:
             shutil.rmtree(entry)
         elif not (entry.is_dir() and target.is_dir()):
             entry.replace(target)

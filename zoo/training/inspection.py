@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zoo.data.config import SPLITS, DatasetConfig
 from zoo.data.datamodule import DataModule
-from zoo.data.datasets.description import SPLITS, DatasetConfig
 from zoo.geo.sources import dataset_files
 from zoo.inference.outputs import SUFFIXES
 from zoo.utils.errors import ZooError, ZooWarning
-from zoo.utils.files import Output, reserved, staged_together
+from zoo.utils.files import Output, reserve_outputs, stage_files
 from zoo.utils.text import read_yaml
 from zoo.viz.pictures import Panel, plot_contact_sheet, read_comment, save_figure, to_rgb_image
 
 DEFAULT_PREVIEW = Path("zoo-inspect.png")
-_CHIPS_SHOWN = {"train": 12, "val": 4, "test": 16}
+CHIPS_SHOWN = {"train": 12, "val": 4, "test": 16}
 SHEET_COMMENT = "A contact sheet by zoo inspect"
 
 
@@ -24,13 +24,13 @@ class Inspection(NamedTuple):
     """What an inspection found.
 
     Attributes:
-        doubts: Warnings, with which a run would go on.
+        warnings: Warnings, with which a run would go on.
         problems: Errors that would stop a run.
         files: The paths of the "contact sheet" and the "description", if they were written.
     """
 
     summary: str
-    doubts: list[str]
+    warnings: list[str]
     problems: list[str]
     files: dict[str, Path]
 
@@ -47,14 +47,14 @@ def inspect(
         outputs.append(Output(preview, "contact sheet", SUFFIXES["preview"], overwrite_preview, _is_contact_sheet))
     files = {output.kind: output.path for output in outputs}
     problems: list[str] = []
-    with reserved(outputs, dataset_files(root)), warnings.catch_warnings(record=True) as caught:
+    with reserve_outputs(outputs, dataset_files(root)), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ZooWarning)
         datamodule = DataModule(root, **settings)
         summary = datamodule.summary(SPLITS, problems)
         panels = _sample_panels(datamodule)
         if not panels:
             files.pop("contact sheet", None)
-        with staged_together(files) as paths:
+        with stage_files(files) as paths:
             if "contact sheet" in paths:
                 sheet = plot_contact_sheet(panels, 8, datamodule.classes, datamodule.description.display_colors)
                 save_figure(sheet, paths["contact sheet"], SHEET_COMMENT)
@@ -72,8 +72,8 @@ def _sample_panels(datamodule: DataModule) -> list[Panel]:
     panels: list[Panel] = []
     for split in splits:
         chips = datamodule.chips(split)
-        for index in chips.spread(_CHIPS_SHOWN[split]):
-            pixels, labels = map(np.asarray, chips.whole(index))
+        for index in chips.select_chips(CHIPS_SHOWN[split]):
+            pixels, labels = map(np.asarray, chips.read_chip(index))
             panels.append((chips.name(index), to_rgb_image(pixels, datamodule.description.bands)))
             panels.append((split, labels))
     return panels

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from pydantic import Field
 
-from zoo.data.datasets.description import DatasetConfig, StandsFor, as_model_reads
-from zoo.data.datasets.pairs import Pair
-from zoo.data.datasets.samples import Sample
-from zoo.geo.rasters import open_dataset, small_gdal_cache
+from zoo.data.config import DatasetConfig, StandsFor, adapt_to_model
+from zoo.data.reader import SampleReader
+from zoo.data.samples import Sample
+from zoo.geo.gdal import open_dataset
+from zoo.geo.rasters import limit_gdal_cache
 from zoo.geo.scene import Scene
 from zoo.geo.sources import source_files
 from zoo.hub.catalog import resolve
@@ -23,9 +24,9 @@ from zoo.hub.config import read_config
 from zoo.hub.loading import load
 from zoo.inference.outputs import class_map
 from zoo.inference.predictor import PredictOptions, Predictor
-from zoo.inference.scenes import choose_zoom
-from zoo.utils.errors import some, warn
-from zoo.utils.files import staged
+from zoo.inference.resolution import choose_zoom
+from zoo.utils.errors import format_list, warn
+from zoo.utils.files import stage_file
 from zoo.utils.info import NODATA
 from zoo.utils.names import find_class
 from zoo.utils.progress import progress
@@ -78,7 +79,7 @@ def warn_of_unmatched_patterns(settings: PseudoLabels, image_ids: Sequence[str])
     examples = image_ids[:: len(image_ids) // 3 + 1]
     for pattern in patterns:
         if not any(fnmatchcase(image_id, pattern) for image_id in image_ids):
-            warn(f"pseudo_labels: {pattern!r} matches no image. Their ids are like {some(examples)}.")
+            warn(f"pseudo_labels: {pattern!r} matches no image. Their ids are like {format_list(examples)}.")
 
 
 class PseudoLabeller:
@@ -121,7 +122,7 @@ class PseudoLabeller:
         if path.is_file():
             return path
         with (
-            staged(path) as temporary,
+            stage_file(path) as temporary,
             open_dataset(first) as first_mask,
             open_dataset(second) as second_mask,
             open_dataset(temporary, "w", **first_mask.profile) as merged,
@@ -150,7 +151,7 @@ class CachedTeacher:
         self._options: PredictOptions | None = None
 
     def label(self, samples: Sequence[Sample], config: DatasetConfig) -> list[Path]:
-        config = as_model_reads(config, self.info)
+        config = adapt_to_model(config, self.info)
         paths = [self._mask_path(sample, config) for sample in samples]
         # In a random order, processes that share the folder share the work.
         jobs = list(zip(samples, paths, strict=True))
@@ -171,9 +172,9 @@ class CachedTeacher:
 
     def _write_mask(self, sample: Sample, config: DatasetConfig, path: Path) -> None:
         with (
-            small_gdal_cache(),
-            Pair(replace(sample, region=None), config) as pair,
-            staged(path) as temporary,
+            limit_gdal_cache(),
+            SampleReader(replace(sample, region=None), config) as pair,
+            stage_file(path) as temporary,
             class_map(temporary, pair.scene, self.info) as write,
         ):
             for block in self._get_predictor(pair.scene, config.resolution).blocks(pair.scene):

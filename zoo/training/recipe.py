@@ -15,7 +15,7 @@ from zoo.tasks.optimization import Optimization
 from zoo.tasks.supervision.box_settings import BoxSettings
 from zoo.training.pseudo_labels import PseudoLabels
 from zoo.training.teachers import MeanTeacher, Teacher
-from zoo.utils.errors import ZooError, suggest
+from zoo.utils.errors import ZooError, suggest_name
 from zoo.utils.files import PathLike, shipped_recipes
 from zoo.utils.settings import Settings
 from zoo.utils.text import read_yaml
@@ -113,7 +113,7 @@ def _find_recipe(name: str, folder: Path) -> Path:
     shipped = shipped_recipes()
     path = shipped.get(name, folder / name)
     if not path.is_file():
-        raise ZooError(f"{folder / name}: is neither a shipped recipe nor a file. {suggest(name, shipped)}")
+        raise ZooError(f"{folder / name}: is neither a shipped recipe nor a file. {suggest_name(name, shipped)}")
     return path
 
 

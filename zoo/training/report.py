@@ -8,22 +8,21 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from zoo.data.chips import Chips
 from zoo.data.datamodule import DataModule
-from zoo.data.datasets.summary import missing_background
-from zoo.data.loading.chips import Chips
+from zoo.data.summary import background_warning
 from zoo.evaluation.clicks import score_clicks
 from zoo.inference.runtime import Runtime
 from zoo.inference.torch_runtime import TorchRuntime
-from zoo.metrics.clicks import corrective_clicks, iou, scored_objects
-from zoo.metrics.confusion import Confusion, SetConfusion, as_boxes, score
+from zoo.metrics.clicks import iou, select_objects, simulate_clicks
+from zoo.metrics.confusion import ConfusionMatrix, SetConfusionMatrix, fill_box_extents, score
 from zoo.nn.blocks import resize
 from zoo.nn.devices import choose_device
 from zoo.tasks.base import ZooModel
 from zoo.tasks.interactive.module import InteractiveSegmenter
-from zoo.tasks.interactive.selection import Session
-from zoo.tasks.interactive.trials import trials
+from zoo.tasks.interactive.selection import Session, iter_selection_targets
 from zoo.training.callbacks import Curves
-from zoo.utils.errors import some, warn
+from zoo.utils.errors import format_list, warn
 from zoo.utils.files import write_text
 from zoo.utils.info import NODATA
 from zoo.viz.pictures import Panel, plot_contact_sheet, to_rgb_image
@@ -50,7 +49,7 @@ def write_report(
     """Score the model on the run's validation chips, or else on some training chips, and write the page."""
     is_validated = bool(datamodule.samples["val"])
     chips = datamodule.chips("val" if is_validated else "train")
-    indices = chips.spread(datamodule.settings.val_chips if is_validated else MAX_TRAINING_CHIPS)
+    indices = chips.select_chips(datamodule.settings.val_chips if is_validated else MAX_TRAINING_CHIPS)
     missed_classes: list[str] = []
     if isinstance(model, InteractiveSegmenter):
         template = "run_clicks.html"
@@ -60,10 +59,10 @@ def write_report(
         results, missed_classes = _segmentation_results(model, chips, indices, device)
 
     warnings = []
-    no_background = missing_background(datamodule.chips("train"))
+    no_background = background_warning(datamodule.chips("train"))
     if missed_classes:
         message = (
-            f"The model never finds {some(missed_classes)}, whatever its accuracy says. "
+            f"The model never finds {format_list(missed_classes)}, whatever its accuracy says. "
             "Label more of it, or train for longer."
         )
         warn(message)
@@ -89,15 +88,15 @@ def _segmentation_results(
     """Return the variables of `run_segmentation.html`, and the classes that the model never finds."""
     classes = model.info.classes
     runtime = TorchRuntime(model, device, "auto", tta=False)
-    confusion = Confusion(len(classes))
-    set_confusion = SetConfusion()
+    confusion = ConfusionMatrix(len(classes))
+    set_confusion = SetConfusionMatrix()
     true_positives = torch.zeros(len(classes), dtype=torch.long)
     accuracies = {}
     for index in indices:
         _, predicted, truth = _predict_chip(runtime, chips, index)
         boxes = chips.boxes_of(index)
         if boxes:
-            predicted = torch.from_numpy(as_boxes(predicted.numpy(), boxes))
+            predicted = torch.from_numpy(fill_box_extents(predicted.numpy(), boxes))
         labelled = truth != NODATA
         if chips.class_sets is None:
             confusion.update(predicted, truth)
@@ -128,7 +127,7 @@ def _segmentation_results(
 
 def _predict_chip(runtime: Runtime, chips: Chips, index: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     """Return a chip's C×h×w pixels, and its h×w predicted and true labels."""
-    pixels, truth = chips.whole(index)
+    pixels, truth = chips.read_chip(index)
     logits = torch.from_numpy(runtime(pixels[None].numpy()))
     logits = resize(logits, [side * runtime.stride for side in logits.shape[-2:]])
     height, width = truth.shape
@@ -169,17 +168,17 @@ def _click_results(model: InteractiveSegmenter, chips: Chips, indices: list[int]
     for index in indices:
         image, labels = chips.read(*chips.chips[index])
         tiles.append((image.numpy(), labels.numpy()))
-    if not any(scored_objects(tile_labels) for _, tile_labels in tiles):
+    if not any(select_objects(tile_labels) for _, tile_labels in tiles):
         return {"scores": None}
 
     model.to(choose_device(device))
     scores = score_clicks(model, tiles)
     panels: list[Panel] = []
     # A tile has up to two objects, so taking every second one shows more tiles.
-    for pixels, selection, truth in islice(trials(model, tiles), 0, 2 * OBJECTS_SHOWN, 2):
+    for pixels, selection, truth in islice(iter_selection_targets(model, tiles), 0, 2 * OBJECTS_SHOWN, 2):
         panels.append(("image", to_rgb_image(pixels, model.info.bands)))
         panels.append(("truth", truth.view(np.uint8)))
-        for clicks, mask in enumerate(corrective_clicks(Session(selection), truth, max(CLICKS_SHOWN)), 1):
+        for clicks, mask in enumerate(simulate_clicks(Session(selection), truth, max(CLICKS_SHOWN)), 1):
             if clicks in CLICKS_SHOWN:
                 panels.append((f"click {clicks}: IoU {iou(truth, mask):.0f}", mask.view(np.uint8)))
     model.cpu()

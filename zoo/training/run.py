@@ -15,14 +15,13 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from zoo import registry
-from zoo.data.datasets.description import FILE_NAME
-from zoo.data.upgrade import upgrade_arguments
-from zoo.evaluation.board.recording import RECORD_FILE, SEEDS_FILE, Seeds, record_of_seeds, seed_folder, seeds_of
+from zoo.data.config import DESCRIPTION_FILE
 from zoo.evaluation.protocols import run_evaluation
+from zoo.evaluation.records import RECORD_FILE, SEEDS_FILE, Seeds, make_seeds_record, read_seeds, seed_folder
 from zoo.hub.catalog import resolve
 from zoo.hub.config import read_config
 from zoo.hub.loading import load, open_checkpoint
-from zoo.tasks.own_network import trust
+from zoo.tasks.custom_network import trust
 from zoo.tasks.semantic import Segmenter
 from zoo.training.callbacks import (
     Clock,
@@ -45,58 +44,39 @@ from zoo.training.folder import (
     lock_run_folder,
     write_metadata,
 )
-from zoo.training.recipe import Recipe, read_recipe
-from zoo.training.report import write_report
-from zoo.training.start import (
+from zoo.training.initialization import (
     apply_encoder_override,
     apply_retain,
+    build_datamodule,
+    build_model,
     drop_deleted_teacher,
-    starting_data,
-    starting_model,
 )
+from zoo.training.recipe import Recipe, read_recipe
+from zoo.training.report import write_report
 from zoo.training.teachers import Averaging, Distillation
 from zoo.training.trainer import auxiliary_device, build_trainer, is_first_process
+from zoo.upgrade import upgrade_arguments
 from zoo.utils.errors import WriteError, ZooError, first_line, is_out_of_space, warn
-from zoo.utils.files import PathLike, write_text, writing
+from zoo.utils.files import PathLike, guarded_write, write_text
 from zoo.utils.info import ModelInfo
-from zoo.utils.locks import is_empty
+from zoo.utils.locks import is_empty_folder
 from zoo.utils.text import dump_yaml
 
 log = logging.getLogger(__name__)
 
 
-def fit(
+def run_recipe(
     recipe: PathLike,
     data: PathLike,
-    output: PathLike,
-    *,
-    resume: bool = False,
-    overwrite: bool = False,
-    seeds: Sequence[int] | None = None,
-    **settings: Any,
+    folder: Path,
+    seeds: Sequence[int] | None,
+    resume: bool,
+    overwrite: bool,
+    settings: dict[str, Any],
 ) -> Segmenter:
-    """Train a model, and return the one that did best on validation.
-
-    Args:
-        recipe: The name of a shipped recipe, such as "finetune", or the path of a YAML file.
-        data: The dataset's folder.
-        output: The run folder, which must be new or empty. `zoo.load` opens it afterwards.
-        resume: Continue from the last checkpoint of the run in `output`, with that run's own recipe and data.
-        overwrite: Replace the run in `output`, which stays whole until the new one ends.
-        seeds: Train once with each, into `output/seed-N`, and write one record of their validation scores.
-        **settings: Overrides of the recipe: `minutes=5`, `start_from="runs/earlier"`, `trainer={"devices": 2}`
-            or `**{"data.batch_size": 4}`.
-
-    Raises:
-        KeyboardInterrupt: After Ctrl-C or SIGTERM, once the run is saved.
-
-    Example:
-        >>> model = zoo.fit("finetune", data="my_folder", output="runs/mine", minutes=10)
-        >>> model.predict("scene.tif", "map.tif")
-    """
-    folder = Path(output)
+    """Train once, or once for each seed. See `zoo.fit`."""
     with _quiet_lightning():
-        if seeds is not None or (resume and seeds_of(folder)):
+        if seeds is not None or (resume and read_seeds(folder)):
             return _fit_seeds(recipe, data, folder, seeds, resume, overwrite, settings)
         return _fit_once(recipe, data, folder, resume, overwrite, settings)
 
@@ -152,17 +132,17 @@ def _train(recipe: Recipe, name: str, data: PathLike, folder: Path, resume: bool
     trainer = build_trainer(recipe, name, folder, callbacks)
     device = auxiliary_device(trainer)
 
-    datamodule = starting_data(recipe, data, from_checkpoint, device)
+    datamodule = build_datamodule(recipe, data, from_checkpoint, device)
     retained = None if from_checkpoint else apply_retain(recipe, datamodule)
     if retained:
         recipe = retained
-        datamodule = starting_data(recipe, data, from_checkpoint, device)
+        datamodule = build_datamodule(recipe, data, from_checkpoint, device)
     hashes = hash_samples(datamodule)
     if resume:
         check_same_data(folder, datamodule.root, hashes)
     summary = datamodule.summary()  # faults in the data surface here, before the folder is touched
 
-    model, recipe = starting_model(recipe, name, datamodule, from_checkpoint)
+    model, recipe = build_model(recipe, name, datamodule, from_checkpoint)
     if from_checkpoint and (checkpoint_info.classes, checkpoint_info.bands) != (model.info.classes, model.info.bands):
         raise ZooError(
             f"{data}: is described with other classes or bands than {folder} began with. Leave out --dataset, or "
@@ -235,7 +215,7 @@ def _fit_seeds(
     seeds = _resolve_seeds(folder, seeds, resume, overwrite)
     read_recipe(source, settings)  # a faulty recipe must leave the folder as it was
     if is_first_process():
-        with writing(folder):
+        with guarded_write(folder):
             folder.mkdir(parents=True, exist_ok=True)
             write_text(folder / SEEDS_FILE, dump_yaml(Seeds(seeds=seeds).model_dump()))
             (folder / RECORD_FILE).unlink(missing_ok=True)
@@ -259,8 +239,8 @@ def _fit_seeds(
         trust(recipe.model)  # no seed may have run in this process
     val_scores = [read_config(run).info.scores.get("val") for run in runs]
     if all(val_scores) and not recipe.data.folders:
-        evaluations = [run_evaluation(run, data, run / FILE_NAME, "val") for run in runs]
-        record_of_seeds(evaluations, seeds, folder.resolve().name).write(folder / RECORD_FILE)
+        evaluations = [run_evaluation(run, data, run / DESCRIPTION_FILE, "val") for run in runs]
+        make_seeds_record(evaluations, seeds, folder.resolve().name).write(folder / RECORD_FILE)
     else:
         warn(f"{data}: has no one validation split to record. Use `zoo evaluate --model {folder} --record`.")
     monitored = [monitored_score(scores) if scores else 0 for scores in val_scores]
@@ -269,7 +249,7 @@ def _fit_seeds(
 
 def _resolve_seeds(folder: Path, requested: Sequence[int] | None, resume: bool, overwrite: bool) -> list[int]:
     """Return the seeds to train, which on resuming include the folder's own. Refuse a folder that is in use."""
-    stored = seeds_of(folder)
+    stored = read_seeds(folder)
     seeds = Seeds.parse({"seeds": list(stored if requested is None else requested)}, "--seeds").seeds
     if resume:
         if overwrite or not stored:
@@ -285,7 +265,9 @@ def _resolve_seeds(folder: Path, requested: Sequence[int] | None, resume: bool, 
 
 def _holds_runs(folder: Path) -> bool:
     """Return whether the folder holds more than `seeds.yaml`, which is all that a run that failed at once leaves."""
-    return not is_empty(folder) and any(path.name != SEEDS_FILE and not is_empty(path) for path in folder.iterdir())
+    return not is_empty_folder(folder) and any(
+        path.name != SEEDS_FILE and not is_empty_folder(path) for path in folder.iterdir()
+    )
 
 
 def _read_seedless_recipe(run: Path) -> dict[str, Any]:

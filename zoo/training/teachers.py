@@ -8,12 +8,12 @@ from lightning import Callback, LightningModule, Trainer
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 from torch import Tensor
 
-from zoo.data.loading.augmentation import Augmentation
+from zoo.data.augmentation import Augmentation
 from zoo.hub.loading import load
 from zoo.nn.blocks import FeatureTap
 from zoo.nn.devices import memory_format
 from zoo.tasks.semantic import SemanticSegmenter
-from zoo.tasks.supervision.labels import Supervision
+from zoo.tasks.supervision.base import Supervision
 from zoo.tasks.supervision.teachers import MeanTeacherSupervision, TeacherSupervision
 from zoo.utils.errors import ZooError
 from zoo.utils.settings import Settings

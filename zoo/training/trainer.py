@@ -19,12 +19,12 @@ from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from zoo.nn.devices import describe_device, gains_from_bf16, memory_format
+from zoo.nn.devices import describe_device, has_native_bf16, memory_format
 from zoo.tasks.base import ZooModel
 from zoo.training.callbacks import CompileTraining, RunProgressBar
 from zoo.training.folder import LOGS_FOLDER
 from zoo.training.recipe import Recipe
-from zoo.utils.errors import ZooError, first_line, suggest
+from zoo.utils.errors import ZooError, first_line, suggest_name
 from zoo.utils.settings import check_arguments, check_keys
 
 # What Lightning's constructors raise for arguments that they refuse.
@@ -76,14 +76,14 @@ def automatic_precision(accelerator: Any, plugins: list[Any]) -> dict[str, Any]:
     """Return the Trainer's arguments for bfloat16 where the device supports it natively, and else for float32."""
     if accelerator != "cpu" and CUDAAccelerator.is_available():
         return {"precision": None, "plugins": [*plugins, _Bfloat16IfNative("bf16-mixed", "cuda")]}
-    return {"precision": "bf16-mixed" if gains_from_bf16(torch.device("cpu")) else "32-true"}
+    return {"precision": "bf16-mixed" if has_native_bf16(torch.device("cpu")) else "32-true"}
 
 
 class _Bfloat16IfNative(MixedPrecision):
     """Asks the GPU about bfloat16 inside the training process, and runs in float32 if it has none."""
 
     def autocast_context_manager(self) -> AbstractContextManager[Any]:  # type: ignore[override]
-        if gains_from_bf16(torch.device("cuda")):
+        if has_native_bf16(torch.device("cuda")):
             return super().autocast_context_manager()
         return nullcontext()
 
@@ -136,7 +136,9 @@ def _build_callback(entry: Any, recipe_name: str) -> Callback:
         raise ZooError(f"{source}: {module_name} cannot be imported ({first_line(error)}). Check the path.") from error
     cls = getattr(module, class_name, None)
     if not (isinstance(cls, type) and issubclass(cls, Callback)):
-        raise ZooError(f"{source}: {class_path!r} is no callback. {suggest(class_name, lightning_callbacks.__all__)}")
+        raise ZooError(
+            f"{source}: {class_path!r} is no callback. {suggest_name(class_name, lightning_callbacks.__all__)}"
+        )
     check_arguments(cls, arguments, f"{source}: {class_name}")
     try:
         return cls(**arguments)
@@ -152,7 +154,7 @@ def _build_logger(entry: Any, folder: Path, recipe_name: str) -> loggers.Logger:
     known = {_logger_key(name): getattr(loggers, name) for name in loggers.__all__ if name != "Logger"}
     key = _logger_key(class_path)
     if key not in known:
-        raise ZooError(f"{recipe_name}: Lightning has no logger {class_path!r}. {suggest(key, known)}")
+        raise ZooError(f"{recipe_name}: Lightning has no logger {class_path!r}. {suggest_name(key, known)}")
     defaults = {} if key in LOGGERS_WITHOUT_SAVE_DIR else {"save_dir": str(folder)}
     return known[key](**(defaults | arguments))
 

@@ -28,7 +28,7 @@ class ZooError(ValueError):
     """
 
     def __init__(self, message: str = "") -> None:
-        super().__init__(without_secrets(message))
+        super().__init__(redact_urls(message))
 
 
 class BusyError(ZooError):
@@ -58,10 +58,10 @@ class ZooWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(without_secrets(message), ZooWarning, stacklevel=2)
+    warnings.warn(redact_urls(message), ZooWarning, stacklevel=2)
 
 
-def without_secrets(text: str) -> str:
+def redact_urls(text: str) -> str:
     """Remove the user, password and query from each URL in a text."""
     words = re.split(r"(\s+)", text)
     for index, word in enumerate(words):
@@ -78,7 +78,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))
 
 
-def suggest(word: object, known: Iterable[str]) -> str:
+def suggest_name(word: object, known: Iterable[str]) -> str:
     """Return "Did you mean ...?" with the known name closest to `word`, or a list of the names if none is close."""
     choices = sorted(known)
     closest = difflib.get_close_matches(str(word), choices, n=1)
@@ -88,7 +88,7 @@ def suggest(word: object, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(choices[:MAX_CHOICES])}{more}."
 
 
-def some(items: Sequence[object], limit: int = 5) -> str:
+def format_list(items: Sequence[object], limit: int = 5) -> str:
     """Join the first `limit` items for a message, as in "a, b and 3 more"."""
     shown = ", ".join(str(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"

@@ -4,6 +4,8 @@ A command reserves its outputs before any work and holds them while it runs. It 
 and renames it into place once it is complete.
 """
 
+import hashlib
+import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from zoo.utils.errors import WriteError, ZooError
-from zoo.utils.locks import locked, workspace
+from zoo.utils.locks import lock_outputs, workspace
 from zoo.utils.system import deferred_signals
 
 PathLike = str | os.PathLike[str]
@@ -56,7 +58,7 @@ class Output(NamedTuple):
     is_earlier: Callable[[Path], bool] | None = None
 
 
-def destination(output: PathLike, stem: str, suffix: str, num_images: int) -> Path:
+def output_path_for(output: PathLike, stem: str, suffix: str, num_images: int) -> Path:
     """Return the file to write for an image: `output` itself, or `stem + suffix` inside it if it names a folder."""
     path = Path(output)
     if path.is_dir() or os.fspath(output).endswith(("/", os.sep)) or not path.suffix:
@@ -67,7 +69,7 @@ def destination(output: PathLike, stem: str, suffix: str, num_images: int) -> Pa
 
 
 @contextmanager
-def reserved(outputs: Iterable[Output], inputs: Iterable[Path] = ()) -> Iterator[None]:
+def reserve_outputs(outputs: Iterable[Output], inputs: Iterable[Path] = ()) -> Iterator[None]:
     """Check that the outputs would damage nothing, and lock them until the block ends.
 
     Args:
@@ -77,7 +79,7 @@ def reserved(outputs: Iterable[Output], inputs: Iterable[Path] = ()) -> Iterator
     for output in outputs:
         _check_output_path(output)
     _check_not_inputs([output.path for output in outputs if not _replaces_earlier_output(output)], inputs)
-    with locked(output.path for output in outputs):
+    with lock_outputs(output.path for output in outputs):
         for output in outputs:
             if os.path.lexists(output.path) and not output.overwrite:
                 raise ZooError(f"{output.path}: exists. Choose another name, or replace it with --overwrite.")
@@ -142,34 +144,34 @@ def write_text(path: Path, text: str) -> None:
 
 def write_texts(texts: Mapping[Path, str]) -> None:
     """Write several UTF-8 files, or none of them if one fails."""
-    with staged_together({str(path): path for path in texts}) as temporary:
+    with stage_files({str(path): path for path in texts}) as temporary:
         for path, text in texts.items():
             temporary[str(path)].write_text(text, encoding="utf-8")
 
 
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
+def stage_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the file name of `path`, and move it to `path` if the block succeeds.
 
     Any other file written beside the temporary one moves too, and the old file's sidecars are removed.
     An `OSError` in the block becomes a `WriteError` that names `path`.
     """
-    with staged_together({"file": path}) as temporary:
+    with stage_files({"file": path}) as temporary:
         yield temporary["file"]
 
 
 @contextmanager
-def staged_together(paths: Mapping[str, Path]) -> Iterator[dict[str, Path]]:
+def stage_files(paths: Mapping[str, Path]) -> Iterator[dict[str, Path]]:
     """Stage several files, and yield their temporary paths under the same keys. If one fails, none is replaced."""
     with ExitStack() as stack:
         temporary = {}
         for key, path in paths.items():
-            folder = stack.enter_context(scratch(path.parent, path))
+            folder = stack.enter_context(scratch_folder(path.parent, path))
             temporary[key] = folder / path.name
-        with writing(", ".join(map(str, paths.values()))):
+        with guarded_write(", ".join(map(str, paths.values()))):
             yield dict(temporary)
             for file in temporary.values():
-                flush(file.parent)
+                sync_files(file.parent)
             with deferred_signals(), ExitStack() as rollback:
                 for key, path in paths.items():
                     _move_into_place(temporary[key], path, rollback)
@@ -177,17 +179,17 @@ def staged_together(paths: Mapping[str, Path]) -> Iterator[dict[str, Path]]:
 
 
 @contextmanager
-def scratch(folder: Path, name: object) -> Iterator[Path]:
+def scratch_folder(folder: Path, name: object) -> Iterator[Path]:
     """Yield an empty temporary folder whose files can be renamed into `folder`. Errors call the output `name`."""
     with workspace(folder, name) as parent:
         temporary = parent / "new"
-        with writing(name):
+        with guarded_write(name):
             temporary.mkdir()
         yield temporary
 
 
 @contextmanager
-def writing(name: object) -> Iterator[None]:
+def guarded_write(name: object) -> Iterator[None]:
     """Re-raise a write failure in the block as a `WriteError` that names the output, and not a temporary file."""
     try:
         yield
@@ -197,7 +199,7 @@ def writing(name: object) -> Iterator[None]:
         raise WriteError.of(name, error.__cause__ or error) from error.__cause__
 
 
-def flush(folder: Path) -> None:
+def sync_files(folder: Path) -> None:
     """Sync a folder's files to disk, so that a power cut cannot empty them. Network drives report a full disk here."""
     for path in folder.rglob("*"):
         # A hard link is to one of the user's files, which must not be opened for writing.
@@ -230,3 +232,35 @@ def _move_into_place(temporary: Path, path: Path, rollback: ExitStack) -> None:
         else:
             source.replace(target)
             rollback.callback(target.replace, source)
+
+
+DIGEST_LENGTH = 16
+READ_BYTES = 2**20
+QUICK_SAMPLES, QUICK_SAMPLE_BYTES = 16, 4096
+
+
+def digest(*values: object) -> str:
+    """Hash JSON-like values. The order of a dictionary's keys does not matter."""
+    text = json.dumps(values, sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:DIGEST_LENGTH]
+
+
+def file_digest(path: Path) -> str:
+    """Hash all of a file's bytes."""
+    hasher = hashlib.sha256()
+    with path.open("rb") as file:
+        while chunk := file.read(READ_BYTES):
+            hasher.update(chunk)
+    return hasher.hexdigest()[:DIGEST_LENGTH]
+
+
+def quick_digest(path: Path) -> str:
+    """Hash a file's size and 64 KiB sampled evenly from it. This tells two images apart, but may miss a small edit."""
+    size = path.stat().st_size
+    last_offset = max(size - QUICK_SAMPLE_BYTES, 0)
+    hasher = hashlib.sha256(str(size).encode())
+    with path.open("rb") as file:
+        for index in range(QUICK_SAMPLES):
+            file.seek(last_offset * index // (QUICK_SAMPLES - 1))
+            hasher.update(file.read(QUICK_SAMPLE_BYTES))
+    return hasher.hexdigest()[:DIGEST_LENGTH]

@@ -21,7 +21,7 @@ ValueRanges = list[tuple[FiniteFloat, FiniteFloat]]
 PixelSize = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 ScaleOffsets = list[tuple[Annotated[FiniteFloat, Field(gt=0)], FiniteFloat]]
 """For each band, GDAL's scale and offset: a true value is the stored one times the scale, plus the offset."""
-UNTAGGED = (1.0, 0.0)
+DEFAULT_SCALE_OFFSET = (1.0, 0.0)
 """The scale and offset of a band that has no such tags."""
 
 

@@ -26,14 +26,14 @@ from typing import Any
 
 from zoo.utils.errors import BusyError, WriteError, ZooError
 
-PARTIAL = ".partial-zoo"
+WORKSPACES_FOLDER = ".partial-zoo"
 MAX_ATTEMPTS = 5
 MAX_BACKOFF_SECONDS = 0.03
 _LOCK_FILE, _OWNER_FILE = "lock", "owner"  # with no suffix, or a dataset around them might read them as labels
 
 
 @contextmanager
-def locked(paths: Iterable[Path], name: object = None) -> Iterator[None]:
+def lock_outputs(paths: Iterable[Path], name: object = None) -> Iterator[None]:
     """Claim these files until the block ends, or raise a `BusyError` if another command has claimed one.
 
     Args:
@@ -81,16 +81,16 @@ def workspace(folder: Path, name: object, claims: Sequence[Path] = ()) -> Iterat
     )
 
 
-def is_empty(folder: Path) -> bool:
+def is_empty_folder(folder: Path) -> bool:
     """Return whether a folder is missing, or holds nothing but workspaces."""
     if not folder.exists():
         return True
-    return folder.is_dir() and all(path.name == PARTIAL for path in folder.iterdir())
+    return folder.is_dir() and all(path.name == WORKSPACES_FOLDER for path in folder.iterdir())
 
 
 def _create(folder: Path, cleanup: ExitStack) -> Path:
     """Create and lock a workspace. `cleanup` gets the steps that undo this."""
-    shared = folder / PARTIAL
+    shared = folder / WORKSPACES_FOLDER
     own = shared / uuid.uuid4().hex[:8]
     new_folders = list(takewhile(lambda path: not path.exists(), (folder, *folder.parents)))
     cleanup.callback(_remove, own, [shared, *new_folders])
@@ -132,7 +132,7 @@ def _file_lock(folder: Path) -> Any:
 
 def _by_file_name(paths: Sequence[Path]) -> dict[str, Path]:
     """Key the files of one folder by name, as its file system compares names. Raise if two are the same file."""
-    ignores_case = bool(paths) and paths[0].with_name(PARTIAL.upper()).exists()  # as on macOS and Windows
+    ignores_case = bool(paths) and paths[0].with_name(WORKSPACES_FOLDER.upper()).exists()  # as on macOS and Windows
     by_name: dict[str, Path] = {}
     for path in paths:
         name = path.name.casefold() if ignores_case else path.name

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
-from zoo.utils.errors import ZooError, suggest
+from zoo.utils.errors import ZooError, suggest_name
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u2060\ufeff"))
 
@@ -21,7 +21,7 @@ def name_key(name: str) -> str:
     return normalize_name(unicodedata.normalize("NFD", name).casefold())
 
 
-def index_of(name: str, classes: Sequence[str]) -> int | None:
+def lookup_class(name: str, classes: Sequence[str]) -> int | None:
     """Return the index of the named class, or None. An exact spelling wins, as a model may have `roof` and `ROOF`."""
     if name in classes:
         return classes.index(name)
@@ -32,13 +32,13 @@ def index_of(name: str, classes: Sequence[str]) -> int | None:
 
 def find_class(name: str, classes: Sequence[str], owner: object) -> int:
     """Return the index of the named class, or raise an error that names `owner` and its closest class."""
-    index = index_of(str(name), classes)
+    index = lookup_class(str(name), classes)
     if index is None:
-        raise ZooError(f"{owner} has no class {name!r}. {suggest(name, classes)}")
+        raise ZooError(f"{owner} has no class {name!r}. {suggest_name(name, classes)}")
     return index
 
 
-def spelt_as(name: str, classes: Sequence[str]) -> str:
+def canonical_name(name: str, classes: Sequence[str]) -> str:
     """Return the spelling that `name` has in `classes`, or `name` itself if it is not among them."""
-    index = index_of(name, classes)
+    index = lookup_class(name, classes)
     return name if index is None else classes[index]

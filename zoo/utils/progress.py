@@ -7,10 +7,10 @@ from typing import Any
 from tqdm import tqdm
 
 
-def progress(items: Iterable[Any] | None = None, at_once: bool = False, **options: Any) -> Any:
-    """Return a tqdm bar on stderr that is cleared afterwards. It appears after a delay, unless `at_once` is set."""
+def progress(items: Iterable[Any] | None = None, immediate: bool = False, **options: Any) -> Any:
+    """Return a tqdm bar on stderr that is cleared afterwards. It appears after a delay, unless `immediate` is set."""
     interval = min(refresh_seconds(), 1)
-    delay = 0 if at_once else min(5 * interval, 3)
+    delay = 0 if immediate else min(5 * interval, 3)
     # Without miniters=1, quick steps make tqdm check the clock so seldom that slow steps freeze the bar.
     return _Bar(items, delay=delay, mininterval=interval, miniters=1, leave=False, dynamic_ncols=True, **options)
 

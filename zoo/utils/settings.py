@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 from pydantic.fields import FieldInfo
 
-from zoo.utils.errors import ZooError, suggest
+from zoo.utils.errors import ZooError, suggest_name
 
 T = TypeVar("T")
 S = TypeVar("S", bound="Settings")
@@ -44,7 +44,7 @@ class Settings(BaseModel):
         fields = cls.model_fields
         for key in content:
             if key not in fields:
-                raise ValueError(f"unknown key {key!r}. {suggest(key, fields)}")
+                raise ValueError(f"unknown key {key!r}. {suggest_name(key, fields)}")
         return {key: value for key, value in content.items() if value is not None or _allows_none(fields[key])}
 
 
@@ -76,4 +76,4 @@ def check_keys(names: Iterable[str], known: Collection[str], source: object) -> 
     """Raise if one of `names` is not in `known`, and suggest the closest that is."""
     for name in names:
         if name not in known:
-            raise ZooError(f"{source}: unknown argument {name!r}. {suggest(name, known)}")
+            raise ZooError(f"{source}: unknown argument {name!r}. {suggest_name(name, known)}")

@@ -17,10 +17,10 @@ from typing import Any
 
 from zoo.utils.errors import ZooError
 
-INTERRUPTED = 130
+EXIT_INTERRUPTED = 130
 """The exit status after Ctrl-C."""
 GRACE_SECONDS = 3
-_MOST_BYTES = 4 * 2**30
+MAX_ARRAY_BYTES = 4 * 2**30
 _GPU_DEVICE_FILES = ("/dev/nvidiactl", "/dev/kfd", "/dev/dxg")  # NVIDIA, AMD and WSL
 
 
@@ -55,10 +55,10 @@ def hub_folder() -> Path:
     return Path(os.path.expanduser(home), "hub")  # noqa: PTH111 (pathlib's raises for a user with no home)
 
 
-def check_fits(shape: Sequence[int], item_size: int, name: str, advice: str) -> None:
+def check_array_size(shape: Sequence[int], item_size: int, name: str, advice: str) -> None:
     """Raise if an array of this shape, with `item_size` bytes for each item, would take more than 4 GiB."""
     size = math.prod(shape) * item_size
-    if size > _MOST_BYTES:
+    if size > MAX_ARRAY_BYTES:
         raise ZooError(f"{name} would take {size / 2**30:.0f} GiB of memory. {advice}")
 
 
@@ -101,12 +101,12 @@ def exit_soon_after_ctrl_c() -> None:
             # A training run installs its own handler, and needs time to finish its step and save.
             if number == signal.SIGINT and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
                 time.sleep(GRACE_SECONDS)
-                os._exit(INTERRUPTED)
+                os._exit(EXIT_INTERRUPTED)
 
     threading.Thread(target=watch, name="zoo-ctrl-c", daemon=True).start()
 
 
-def outlive_closed_pipes() -> None:
+def ignore_broken_pipes() -> None:
     """Discard stdout and stderr once their reader, such as `head`, has exited, so that the work goes on."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)

@@ -96,32 +96,32 @@ def read_xml(path: Path) -> Element:
     return parse_xml(read_bytes(path), path)
 
 
-def parse_xml(raw: bytes, source: object) -> Element:
+def parse_xml(raw: bytes, source: object, advice: str = "Export it again, as UTF-8.") -> Element:
     """Parse XML and return its root. Namespaces are dropped from tags, as they differ between a format's versions."""
-    from defusedxml import DefusedXmlException, ElementTree  # torch.hub users may lack it
+    from lxml import etree  # torch.hub users may lack it
 
-    depth = 0
+    # `huge_tree` allows the long coordinate lists of KML.
+    options = {"resolve_entities": False, "remove_comments": True, "remove_pis": True, "huge_tree": True}
     try:
-        for event, element in ElementTree.iterparse(io.BytesIO(raw.lstrip()), ("start", "end")):
-            element.tag = element.tag.rpartition("}")[2]
-            depth += 1 if event == "start" else -1
-            if depth > MAX_DEPTH:
-                raise ZooError(f"{source}: {_TOO_DEEP}")
-    except ZooError:
-        raise
-    except DefusedXmlException as error:
-        raise ZooError(f"{source}: declares entities, which are not read. Export it again without them.") from error
-    except ElementTree.ParseError as error:
-        raise ZooError(f"{source}: is damaged ({error}). Export it again, as UTF-8.") from error
-    except (ValueError, LookupError) as error:
-        raise ZooError(f"{source}: declares an encoding that is not read ({error}). Export it as UTF-8.") from error
-    return element  # the root ends last
+        root = etree.fromstring(raw.lstrip(), etree.XMLParser(**options))
+    except etree.XMLSyntaxError as error:
+        if "Excessive depth" in error.msg:
+            raise ZooError(f"{source}: {_TOO_DEEP}") from error
+        raise ZooError(f"{source}: is damaged ({error.msg}). {advice}") from error
+    dtd = root.getroottree().docinfo.internalDTD
+    if dtd is not None and (dtd.entities() or next(root.iter(etree.Entity), None) is not None):
+        raise ZooError(f"{source}: declares entities, which are not read. Export it again without them.")
+    if root.find("/".join("*" * MAX_DEPTH)) is not None:
+        raise ZooError(f"{source}: {_TOO_DEEP}")
+    for element in root.iter():
+        element.tag = etree.QName(element).localname
+    return root
 
 
 # CSV
 
 
-def read_rows(path: Path) -> dict[int, list[str]]:
+def read_csv_rows(path: Path) -> dict[int, list[str]]:
     """Read a CSV file as line number → stripped cells, without empty rows and # comments."""
     text = read_text(path).rstrip("\x1a")  # DOS's end-of-file mark
     # csv.Sniffer gives up on a title line or a short row. Lines are counted, and not characters, as decimal commas can
@@ -280,13 +280,13 @@ def tokenize(text: str) -> list[str]:
     return re.findall(r"\w+(?:[-']\w+)*", unicodedata.normalize("NFC", text).lower())
 
 
-def as_markdown(text: str) -> str:
+def escape_markdown(text: str) -> str:
     """Escape a user's text and put it on one line, so that Markdown and HTML show it literally."""
     escaped = html.escape(" ".join(text.split()), quote=False)
     return re.sub(r"[\\`*_\[\]|#~$]", r"\\\g<0>", escaped)
 
 
-def table(rows: Sequence[Sequence[str]], align: str) -> str:
+def format_table(rows: Sequence[Sequence[str]], align: str) -> str:
     """Format rows as a text table. `align` has a `<` or a `>` for each column."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []
@@ -305,14 +305,14 @@ def area_unit(largest: float, in_metres: bool = True) -> tuple[str, float]:
     return "ha", SQUARE_METRES_PER_HECTARE
 
 
-def area_text(area: float, in_metres: bool = True) -> str:
+def format_area(area: float, in_metres: bool = True) -> str:
     """Format an area in square metres, or else in pixels, with its unit."""
     unit, size = area_unit(area, in_metres)
     decimals = 1 if in_metres else 0
     return f"{area / size:,.{decimals}f} {unit}"
 
 
-def length_text(length: float, in_metres: bool = True) -> str:
+def format_length(length: float, in_metres: bool = True) -> str:
     """Format a length in metres, or else in pixels, with its unit."""
     if not in_metres:
         return f"{length:,.0f} px"

@@ -30,7 +30,7 @@ class GroundedNoun(Protocol):
     @property
     def found(self) -> bool: ...
 
-    def in_tile(self) -> np.ndarray: ...
+    def tile_mask(self) -> np.ndarray: ...
 
 
 class TileCaption(Protocol):
@@ -46,7 +46,7 @@ class TileCaption(Protocol):
     def objects(self) -> Sequence[GroundedNoun]: ...
 
 
-def some_tiles(scene: Scene, tiles: Sequence[TileCaption]) -> list[tuple[np.ndarray, TileCaption]]:
+def sample_tiles(scene: Scene, tiles: Sequence[TileCaption]) -> list[tuple[np.ndarray, TileCaption]]:
     """Pick up to `MAX_TILES` evenly spaced tiles, and return each one's h×w×3 image and caption."""
     stride = max(math.ceil(len(tiles) / MAX_TILES), 1)
     sampled = []
@@ -58,7 +58,7 @@ def some_tiles(scene: Scene, tiles: Sequence[TileCaption]) -> list[tuple[np.ndar
 
 
 @matplotlib.rc_context(PLAIN_TEXT)
-def draw_tiles(tiles: Sequence[tuple[np.ndarray, TileCaption]]) -> Figure:
+def plot_captions(tiles: Sequence[tuple[np.ndarray, TileCaption]]) -> Figure:
     """Plot each tile beside its objects' masks, with its caption below."""
     columns = 2 if len(tiles) > 2 else 1
     rows = max(math.ceil(len(tiles) / columns), 1)
@@ -94,7 +94,7 @@ def _color_masks(tile: TileCaption) -> tuple[np.ndarray, dict[int, str]]:
     object_ids = np.zeros((math.ceil(height / step), math.ceil(width / step)), np.uint8)
     word_colors = {}
     for noun in tile.objects:
-        mask = noun.in_tile()[::step, ::step]
+        mask = noun.tile_mask()[::step, ::step]
         if not mask.any():
             continue
         object_id = object_ids[mask][0]

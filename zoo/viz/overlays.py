@@ -39,7 +39,7 @@ MIN_PREVIEW_SIZE = 512
 MAX_PREVIEW_SIZE = 2048
 
 
-class FeaturePicture:
+class FeaturePlot:
     """A figure of vector features over their scene, built in constant memory.
 
     Add the scene block by block to `thumbnail`, and the features batch by batch with `add_shapes`.

@@ -1,6 +1,5 @@
 """Figures of class maps: previews, heatmaps, contact sheets, and agreement with a reference."""
 
-import base64
 import io
 import math
 import warnings
@@ -113,7 +112,7 @@ class Thumbnail:
 
 
 @matplotlib.rc_context(PLAIN_TEXT)
-def draw_preview(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
+def plot_preview(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
     """Plot the image beside its map. The legend gives each class's share of the pixel `counts`."""
     shown = [index for index in _commonest_classes(counts) if counts[index]]
     width, height = thumbnail.panel_size(5.5)
@@ -130,7 +129,7 @@ def draw_preview(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> F
 
 
 @matplotlib.rc_context(PLAIN_TEXT)
-def draw_heatmaps(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
+def plot_heatmaps(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
     """Plot each class's logits over the image, as in Figure 3 of the SCAttNet paper."""
     shown = sorted(_commonest_classes(counts))
     columns = math.ceil(math.sqrt(1.5 * (len(shown) + 1)))
@@ -181,7 +180,7 @@ def plot_contact_sheet(
     return figure
 
 
-class AgreementPicture:
+class AgreementPlot:
     """A figure of where a map agrees with its reference, built window by window from subsampled pixels."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
@@ -228,9 +227,3 @@ def _commonest_classes(counts: np.ndarray) -> np.ndarray:
 
 def _swatch(color: str) -> Patch:
     return Patch(facecolor=color, edgecolor="0.3", linewidth=0.5)
-
-
-def image_tag(figure: Figure, text: str) -> str:
-    """HTML that holds the picture itself."""
-    picture = encode_figure(figure, "png")
-    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'

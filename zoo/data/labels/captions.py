@@ -8,16 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from zoo.data.datasets.description import DatasetConfig
-from zoo.data.datasets.patterns import FilesById, ImageIndex, find_images
-from zoo.data.datasets.samples import Sample, Samples, split_samples
+from zoo.data.config import DatasetConfig
 from zoo.data.labels.formats.base import posix_path
 from zoo.data.labels.formats.coco import names_by_id, normalize_id
-from zoo.utils.errors import ZooError, first_line, some, warn
+from zoo.data.layouts import FilesById, ImageIndex, find_images
+from zoo.data.samples import Sample, SamplesBySplit, split_samples
+from zoo.utils.errors import ZooError, first_line, format_list, warn
 from zoo.utils.text import read_json, tokenize
 
 
-def with_captions(root: Path, description: DatasetConfig, splits: Samples) -> Samples:
+def attach_captions(root: Path, description: DatasetConfig, splits: SamplesBySplit) -> SamplesBySplit:
     """Return the samples with their captions, and with the training images that have captions but no labels."""
     settings = description.captions
     path = min(root.glob(settings.file), default=None)
@@ -58,10 +58,10 @@ def _captions_by_id(path: Path, images: FilesById, numbered: Sequence[str]) -> d
         elif with_words:
             captions[key] += with_words
     if not captions:
-        names = some(missing) or "none"
+        names = format_list(missing) or "none"
         raise ZooError(f"{path}: has no caption for any image of the dataset. Check its names: {names}.")
     if missing:
-        warn(f"{path}: skipped the captions of images that are not there: {some(list(dict.fromkeys(missing)))}.")
+        warn(f"{path}: skipped the captions of images that are not there: {format_list(list(dict.fromkeys(missing)))}.")
     if num_empty:
         warn(f"{path}: skipped {num_empty} empty caption(s).")
     return captions

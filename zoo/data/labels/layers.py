@@ -9,13 +9,13 @@ import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from zoo.data.datasets.description import DatasetConfig
+from zoo.data.config import DatasetConfig
 from zoo.data.labels.formats import LAYER_SUFFIXES, file_version, is_layer, read_tables
 from zoo.data.labels.formats.base import MAX_COORDINATE, Table
-from zoo.geo.geometry import WGS_84, Grid, is_on_earth, polygons_of, repair, single_parts, to_wgs_84
+from zoo.geo.geometry import WGS_84, PixelProjector, as_polygons, is_on_earth, repair_shapes, single_parts, to_wgs_84
 from zoo.geo.georeference import Georeference
-from zoo.geo.rasters import whole_window
-from zoo.utils.errors import ZooError, some, suggest
+from zoo.geo.rasters import full_window
+from zoo.utils.errors import ZooError, format_list, suggest_name
 
 LAYER_FIELD = "layer"
 """A field that every shape gets: the name of its layer, or of the class that its file holds."""
@@ -36,25 +36,25 @@ def read_table(path: Path, layer: str | None = None) -> Table:
         raise ZooError(f"{path}: is no GIS layer. Give a file that ends in {', '.join(sorted(LAYER_SUFFIXES))}.")
     tables = {table.name: table for table in read_tables(path)}
     if layer is not None and layer not in tables:
-        raise ZooError(f"{path}: has no layer {layer!r}. {suggest(layer, tables)}")
+        raise ZooError(f"{path}: has no layer {layer!r}. {suggest_name(layer, tables)}")
     if layer is None and len(tables) > 1:
-        raise ZooError(f"{path}: has the layers {some(list(tables))}. Choose one with --layer.")
+        raise ZooError(f"{path}: has the layers {format_list(list(tables))}. Choose one with --layer.")
     table = tables[layer] if layer else next(iter(tables.values()), None)
     if table is None or not len(table.shapes):
         raise ZooError(f"{path}: holds no shapes. Check that it is the right file, and that its edits were saved.")
-    return checked_table(table, path)
+    return validate_table(table, path)
 
 
 def read_polygons(path: Path, layer: str | None) -> Table:
     """Read a layer as valid polygons. A shape that has no area becomes an empty one."""
     table = read_table(path, layer)
-    polygons = polygons_of(table.shapes)
+    polygons = as_polygons(table.shapes)
     if shapely.is_empty(polygons).all():
         raise ZooError(f"{path}: holds no polygons. Draw polygons, or buffer its lines and points.")
     return table._replace(shapes=polygons)
 
 
-def checked_table(table: Table, path: Path) -> Table:
+def validate_table(table: Table, path: Path) -> Table:
     """Raise if a coordinate is NaN or huge. Return the table, without its CRS if the coordinates cannot be degrees."""
     points, shape_indices = shapely.get_coordinates(table.shapes, return_index=True)
     is_usable = (np.abs(points) < MAX_COORDINATE).all(axis=1)
@@ -69,7 +69,7 @@ def checked_table(table: Table, path: Path) -> Table:
     return table
 
 
-def as_text(value: Any) -> str:
+def attribute_text(value: Any) -> str:
     """Convert an attribute to text: "" for a null, and "3" for 3.0."""
     if isinstance(value, float):
         return "" if np.isnan(value) else f"{value:.15g}"
@@ -81,8 +81,8 @@ def to_pixels(shapes: np.ndarray, crs: CRS | None, georeference: Georeference, s
 
     A shape that lies further off becomes empty, but a point stays a point outside the raster.
     """
-    grid = Grid(georeference.for_shapes(shapes, crs), whole_window(shape), crs)
-    transformed = grid.to_pixels(repair(shapes))
+    grid = PixelProjector(georeference.for_shapes(shapes, crs), full_window(shape), crs)
+    transformed = grid.to_pixels(repair_shapes(shapes))
     is_point = (shapely.get_dimensions(shapes) == 0) & ~shapely.is_empty(shapes)
     return np.where(is_point & shapely.is_empty(transformed), shapely.Point(-1, -1), transformed)
 
@@ -125,7 +125,7 @@ class LabelShapes(NamedTuple):
 
 def valid_parts(shapes: np.ndarray, with_lines: bool) -> ShapeParts:
     """Repair shapes and split them into single parts. Lines and points are kept only `with_lines`."""
-    parts, owners = single_parts(repair(shapes))
+    parts, owners = single_parts(repair_shapes(shapes))
     areas = shapely.area(parts)
     order = np.argsort(-areas, kind="stable")
     if not with_lines:
@@ -150,7 +150,7 @@ def _read_label_shapes(files: NamedFiles, layer: str | None, with_lines: bool, v
     field_names = [field for table in tables for field in table.fields]
     for field in dict.fromkeys([*field_names, LAYER_FIELD]):
         values = [value for table in tables for value in _column(table, field)]
-        fields[field] = np.array([as_text(values[owner]) for owner in parts.owners.tolist()], object)
+        fields[field] = np.array([attribute_text(values[owner]) for owner in parts.owners.tolist()], object)
     legend = next((table.legend for table in tables if table.legend), None)
     return LabelShapes(parts, shapely.STRtree(parts.shapes), fields, crs, [table.name for table in tables], legend)
 
@@ -161,9 +161,9 @@ def _read_layers(path: Path, layer: str | None, class_name: str) -> list[Table]:
     if layer is not None and len(tables) > 1:
         names = [table.name for table in tables]
         if layer not in names:
-            raise ZooError(f"{path}: has several layers, and none is {layer!r}. {suggest(layer, names)}")
+            raise ZooError(f"{path}: has several layers, and none is {layer!r}. {suggest_name(layer, names)}")
         tables = [tables[names.index(layer)]]
-    return [checked_table(table._replace(name=class_name or table.name), path) for table in tables]
+    return [validate_table(table._replace(name=class_name or table.name), path) for table in tables]
 
 
 def _merge_shapes(tables: Sequence[Table], path: Path) -> tuple[np.ndarray, CRS | None]:
@@ -173,7 +173,7 @@ def _merge_shapes(tables: Sequence[Table], path: Path) -> tuple[np.ndarray, CRS 
     if any(table.crs and table.crs != crs for table in tables):
         if not all(is_on_earth(table.crs or crs) for table in tables):
             raise ZooError(f"{path}: has several layers, whose CRS do not fit each other. Set `layer` to one.")
-        layers = [to_wgs_84(repair(table.shapes), table.crs or crs) for table in tables]
+        layers = [to_wgs_84(repair_shapes(table.shapes), table.crs or crs) for table in tables]
         crs = WGS_84
     return np.concatenate([np.empty(0, object), *layers]), crs
 

@@ -15,17 +15,16 @@ from rasterio.enums import ColorInterp
 from rasterio.windows import Window
 from scipy import ndimage
 
-from zoo.data.datasets.description import DatasetConfig
-from zoo.data.datasets.samples import Sample
-from zoo.data.labels.classes import class_indices, inside_indices, outside_label, stray_index
-from zoo.data.labels.legends import map_legend
-from zoo.geo.gdal import Dataset, reading
+from zoo.data.config import DatasetConfig
+from zoo.data.labels.classes import class_indices, inside_indices, outside_index, read_raster_legend, stray_index
+from zoo.data.samples import Sample
+from zoo.geo.gdal import Dataset, guarded_read
 from zoo.geo.georeference import Georeference, window_outline
-from zoo.geo.rasters import palette_of, window_around
+from zoo.geo.rasters import bounding_window, read_palette
 from zoo.geo.scene import Scene
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.info import NODATA
-from zoo.utils.names import spelt_as
+from zoo.utils.names import canonical_name
 
 GREY = 0x010101
 """A grey value times this is its packed colour."""
@@ -55,7 +54,7 @@ class MaskReader:
         self._dataset, self._path, self._description = dataset, path, description
         self._by_value = _classes_by_value(description)
         self._by_color = _classes_by_color(description)
-        self._palette = palette_of(dataset)
+        self._palette = read_palette(dataset)
         from_legend = _classes_by_legend(dataset, path, description)
         if from_legend:
             self._by_value, self._palette = from_legend, None
@@ -73,7 +72,7 @@ class MaskReader:
         is_whole_file = codes.shape == self._dataset.shape
         if description.mask_form == "plain":
             return self._classify(codes.ravel(), is_whole_file).reshape(codes.shape)
-        outside = outside_label(description) if description.outside in description.class_names else NODATA
+        outside = outside_index(description) if description.outside in description.class_names else NODATA
         labels = np.full(codes.shape, outside, np.uint8)
         is_drawn = codes != BLANK
         labels[is_drawn] = self._classify(codes[is_drawn], is_whole_file)
@@ -138,8 +137,8 @@ def _classes_by_band(num_bands: int, description: DatasetConfig) -> dict[int, in
 def _classes_by_legend(dataset: Dataset, path: Path, description: DatasetConfig) -> dict[int, int]:
     """Return value → class index for a mask that names its classes, or {} if the description renames them."""
     by_name = {name: index for index, name in enumerate(description.class_names)}
-    by_name |= {spelt_as(str(code), list(by_name)): NODATA for code in description.ignore}
-    names = {label.value or 0: spelt_as(label.name, list(by_name)) for label in map_legend(dataset, path)}
+    by_name |= {canonical_name(str(code), list(by_name)): NODATA for code in description.ignore}
+    names = {label.value or 0: canonical_name(label.name, list(by_name)) for label in read_raster_legend(dataset, path)}
     names = {value: name for value, name in names.items() if value not in description.ignore}
     matched = {value: by_name[name] for value, name in names.items() if name in by_name}
 
@@ -165,7 +164,7 @@ class AlignedMask:
         self, dataset: Dataset, path: Path, read: Callable[[Window], np.ndarray], scene: Scene, shared: bool
     ) -> None:
         self._dataset, self._read = dataset, read
-        self._image, self._mask = scene.georeference, Georeference.of(dataset)
+        self._image, self._mask = scene.georeference, Georeference.from_dataset(dataset)
         if self._image.transform.is_identity or self._mask.transform.is_identity:
             if scene.shape != dataset.shape or shared:
                 height, width = scene.shape
@@ -176,7 +175,7 @@ class AlignedMask:
                 )
             self._is_same_grid = True
             return
-        full_window = scene.in_file(None)
+        full_window = scene.file_window(None)
         shift = np.abs(self._outline_in_mask(full_window) - window_outline(full_window)).max()
         self._is_same_grid = scene.shape == dataset.shape and shift < MAX_GRID_SHIFT
         if not shared and self._mask_window(full_window) is None:
@@ -206,7 +205,7 @@ class AlignedMask:
 
     def _mask_window(self, window: Window) -> Window | None:
         """Return the window of the mask that covers a window of the image, or None if they do not overlap."""
-        return window_around(self._outline_in_mask(window), 0, self._dataset.shape)
+        return bounding_window(self._outline_in_mask(window), 0, self._dataset.shape)
 
 
 class PerClassMasks:
@@ -217,7 +216,7 @@ class PerClassMasks:
     """
 
     def __init__(self, datasets: Sequence[Dataset], sample: Sample, scene: Scene, description: DatasetConfig) -> None:
-        self._image, self._outside = sample.image, outside_label(description)
+        self._image, self._outside = sample.image, outside_index(description)
         self._masks = []
         for dataset, (name, path) in zip(datasets, sample.class_files, strict=True):
             (index,) = class_indices(path, [name], description, "file(s)", "class")
@@ -270,7 +269,7 @@ def _read_binary(dataset: Dataset, path: Path, description: DatasetConfig, windo
 
 def read_codes(dataset: Dataset, path: Path, window: Window | None, description: DatasetConfig) -> np.ndarray:
     """Read a window of a mask as h×w codes. NaN reads as -1."""
-    with reading(path):
+    with guarded_read(path):
         if is_one_hot(dataset, description):
             return _decode_one_hot(dataset.read(window=window), dataset.nodata, path)
         if is_color(dataset, description):

@@ -16,7 +16,7 @@ from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.utils.errors import ZooError
 
 
-@register("agmsseg", default_weights="anywhere")
+@register("agmsseg")
 class AGMSSeg(InteractiveSegmenter):
     """Selects one object from clicks and scribbles, with a cascade of dilated convolutions on frozen hypercolumns.
 

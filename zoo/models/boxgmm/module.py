@@ -13,7 +13,7 @@ from zoo.nn.blocks import resize
 from zoo.nn.encoders import TimmEncoder
 from zoo.registry import register
 from zoo.tasks.semantic import SemanticSegmenter
-from zoo.utils.errors import ZooError, suggest
+from zoo.utils.errors import ZooError, suggest_name
 
 ACTIVATIONS = {"relu": nn.ReLU, "elu": nn.ELU}
 NUM_POOLINGS = 2
@@ -84,7 +84,7 @@ class RefineNet(nn.Module):
     ) -> None:
         super().__init__()
         if activation not in ACTIVATIONS:
-            raise ZooError(f"There is no activation {activation!r}. {suggest(activation, ACTIVATIONS)}")
+            raise ZooError(f"There is no activation {activation!r}. {suggest_name(activation, ACTIVATIONS)}")
         activation_class = ACTIVATIONS[activation]
         self.encoder = TimmEncoder(encoder, in_channels)
         channels, strides = self.encoder.feature_info
@@ -124,7 +124,7 @@ def _residual_conv(width: int) -> nn.Conv2d:
     return conv
 
 
-@register("boxgmm", default_weights="dlrsd")
+@register("boxgmm")
 class BoxGMM(SemanticSegmenter):
     """A ResNet with RefineNet, which learns from boxes through masks that Gaussian mixtures make of them.
 

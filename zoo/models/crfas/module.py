@@ -108,7 +108,7 @@ class PatchDiscriminator(nn.Module):
         return self.layers(inputs.contiguous(memory_format=memory_format(images.device)))
 
 
-@register("crfas", default_weights="gid")
+@register("crfas")
 class CRFAS(SemanticSegmenter):
     """A skip-connected encoder-decoder and a dense CRF, trained end to end against a patch discriminator.
 

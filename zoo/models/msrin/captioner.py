@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from zoo.nn.devices import cpu_fallback
 from zoo.tasks.captioning import grammar
 from zoo.tasks.captioning.grammar import AND, END, RELATIONS, STYLES, WITH, Token
-from zoo.utils.errors import ZooError, suggest
+from zoo.utils.errors import ZooError, suggest_name
 from zoo.utils.text import tokenize
 
 UNKNOWN = "<unknown>"
@@ -252,7 +252,7 @@ def parse_relations(caption: str, classes: Sequence[str]) -> list[Token]:
         allowed = grammar.next_tokens(tokens, len(classes), MAX_TOKENS)
         token = word if word in allowed else nouns.get(word)
         if token is None or token not in allowed:
-            hint = suggest(word, grammar.to_text(allowed, classes).split())
+            hint = suggest_name(word, grammar.to_text(allowed, classes).split())
             raise ZooError(f"The relation caption {caption!r} cannot have {word!r} where it does. {hint}")
         tokens.append(token)
     return tokens[:-1]

@@ -8,8 +8,8 @@ import numpy as np
 from zoo.models.msrin.captioner import Lexicon
 from zoo.tasks.captioning import grammar
 from zoo.tasks.captioning.grammar import Token
+from zoo.tasks.captioning.relations import Regions
 from zoo.tasks.captioning.results import NO_OBJECT, NamedObject, ObjectMap, TileCaption, Triple
-from zoo.tasks.captioning.rule import Regions
 from zoo.tasks.captioning.scenes import TileImage
 from zoo.utils.info import NODATA
 

@@ -20,7 +20,7 @@ from zoo.models.msrin.captioner import (
     common_words,
     start_token,
 )
-from zoo.nn.blocks import FeatureInfo, FeatureTap, conv_bn_relu, crop_padding, evaluating, resize, to_pixels
+from zoo.nn.blocks import FeatureInfo, FeatureTap, conv_bn_relu, crop_padding, eval_mode, resize, to_pixels
 from zoo.nn.devices import memory_format
 from zoo.nn.encoders import TimmEncoder
 from zoo.nn.losses import SegmentationLoss
@@ -120,7 +120,7 @@ class BranchOutputs(NamedTuple):
     grid: tuple[int, int]
 
 
-@register("msrin", default_weights="dlrsd")
+@register("msrin")
 class MSRIN(CaptioningSegmenter):
     """A U-Net for objects, an FCN for regions, and an attention LSTM whose nouns are tied to masks.
 
@@ -208,7 +208,7 @@ class MSRIN(CaptioningSegmenter):
         return {"words": common_words(captions), "lexicon": data.description.captions.lexicon if captions else None}
 
     @property
-    def named_rows(self) -> dict[str, list[str]]:
+    def word_rows(self) -> dict[str, list[str]]:
         tensors = ("words.weight", "word_scores.weight", "word_scores.bias")
         return {f"captioner.{name}": self.vocabulary.words for name in tensors}
 
@@ -257,7 +257,7 @@ class MSRIN(CaptioningSegmenter):
         from zoo.models.msrin.grounding import ground_caption  # torch.hub users may lack scipy
 
         images = tile.images.to(self.mean, memory_format=memory_format(self.device))
-        with evaluating(self):
+        with eval_mode(self):
             logits, branches = self.forward_all(images)
             captions = [self._write_caption(branches, style, beams) for style in styles]
         labels = np.where(tile.valid, logits[0].max(dim=0).indices.cpu().numpy(), NODATA)

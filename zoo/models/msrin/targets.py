@@ -10,7 +10,7 @@ from torch import Tensor
 
 from zoo.models.msrin.captioner import MAX_TOKENS, Lexicon, Vocabulary, parse_relations, start_token
 from zoo.tasks.captioning.grammar import END, STYLES, Token
-from zoo.tasks.captioning.rule import CELL_SIZE, Regions, derive_caption, derive_regions
+from zoo.tasks.captioning.relations import CELL_SIZE, Regions, derive_caption, derive_regions
 from zoo.utils.errors import ZooError
 from zoo.utils.info import NODATA
 from zoo.utils.text import tokenize

@@ -103,6 +103,8 @@ class ResNetEncoder(PoolingEncoder):
         for module in stages.modules():
             if isinstance(module, nn.Conv2d):
                 module.stride = (1, 1)
+            elif isinstance(module, nn.AvgPool2d):  # a ResNet-D's shortcut
+                module.kernel_size = module.stride = 1
         stages[0] = nn.Sequential(resnet.conv1, resnet.bn1, resnet.act1, resnet.maxpool, stages[0])
         channels = tuple(level["num_chs"] for level in resnet.feature_info[1 : len(stages) + 1])
         return stages, channels
@@ -184,7 +186,7 @@ class SCAttNetV2Network(nn.Module):
         return self.head(features[0] if self.decoder is None else self.decoder(features))
 
 
-@register("scattnet_v1", default_weights="dlrsd")
+@register("scattnet_v1")
 class SCAttNetV1(SemanticSegmenter):
     """SegNet with channel and spatial attention.
 
@@ -230,7 +232,7 @@ class SCAttNetV1(SemanticSegmenter):
         )
 
 
-@register("scattnet_v2", default_weights="dlrsd_world")
+@register("scattnet_v2")
 class SCAttNetV2(SemanticSegmenter):
     """A ResNet, or any timm encoder, with channel and spatial attention.
 

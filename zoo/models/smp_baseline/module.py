@@ -9,7 +9,7 @@ from zoo.nn.blocks import FeatureInfo
 from zoo.nn.encoders import check_encoder_name
 from zoo.registry import register
 from zoo.tasks.semantic import SemanticSegmenter
-from zoo.utils.errors import ZooError, suggest
+from zoo.utils.errors import ZooError, suggest_name
 
 
 class SmpEncoder(nn.Module):
@@ -44,12 +44,12 @@ class SmpNetwork(nn.Module):
     def __init__(self, num_classes: int, in_channels: int, architecture: str, encoder: str) -> None:
         super().__init__()
         if architecture.lower() not in smp.MODEL_ARCHITECTURES_MAPPING:
-            hint = suggest(architecture, smp.MODEL_ARCHITECTURES_MAPPING)
+            hint = suggest_name(architecture, smp.MODEL_ARCHITECTURES_MAPPING)
             raise ZooError(f"segmentation-models-pytorch has no architecture {architecture!r}. {hint}")
         if encoder.startswith("tu-"):
             check_encoder_name(encoder.removeprefix("tu-"))
         elif encoder not in smp.encoders.get_encoder_names():
-            hint = suggest(encoder, smp.encoders.get_encoder_names())
+            hint = suggest_name(encoder, smp.encoders.get_encoder_names())
             raise ZooError(f"segmentation-models-pytorch has no encoder {encoder!r}. {hint}")
         model = smp.create_model(
             architecture, encoder, encoder_weights=None, in_channels=in_channels, classes=num_classes

@@ -24,7 +24,6 @@ class CaptioningSegmenter(SemanticSegmenter, ABC):
     """
 
     job = "describe"
-    describes = True
     usage = (*SemanticSegmenter.usage, 'describe("scene.tif").caption')
 
     @property
@@ -37,7 +36,7 @@ class CaptioningSegmenter(SemanticSegmenter, ABC):
         """Return a caption of one tile for each of `styles`, found by a beam search of width `beams`."""
 
     @property
-    def named_rows(self) -> dict[str, list[str]]:
+    def word_rows(self) -> dict[str, list[str]]:
         """The words of each tensor that has one row per word. Fine-tuning matches the rows of two models by word."""
         return {}
 

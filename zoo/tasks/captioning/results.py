@@ -7,10 +7,9 @@ import numpy as np
 import shapely
 from rasterio.windows import Window
 
+from zoo.geo.geometry import split_at_antimeridian, trace_regions
 from zoo.geo.georeference import Georeference, reproject_points
-from zoo.geo.vectors.geometry import trace
-from zoo.geo.vectors.projection import cut_at_antimeridian
-from zoo.utils.system import check_fits
+from zoo.utils.system import check_array_size
 
 NO_OBJECT = -1
 
@@ -68,19 +67,19 @@ class NamedObject:
     def mask(self) -> np.ndarray:
         """The object's bool H×W mask, over the whole scene."""
         shape = self._objects.scene_shape
-        check_fits(shape, 1, f"The mask of {self.noun!r} over the whole scene", "Take its `outline`.")
+        check_array_size(shape, 1, f"The mask of {self.noun!r} over the whole scene", "Take its `outline`.")
         mask = np.zeros(shape, bool)
-        mask[self._objects.window.toslices()] = self.in_tile()
+        mask[self._objects.window.toslices()] = self.tile_mask()
         return mask
 
     @property
     def outline(self) -> shapely.MultiPolygon:
         """The mask's polygons, in the scene's CRS, or in (x, y) pixels if it has none."""
-        mask = self.in_tile()
-        polygons = [polygon for polygon, _ in trace(mask.view(np.uint8), mask, self._objects.window)]
+        mask = self.tile_mask()
+        polygons = [polygon for polygon, _ in trace_regions(mask.view(np.uint8), mask, self._objects.window)]
         return self._objects.georeference.shapes_to_map(shapely.MultiPolygon(polygons))
 
-    def in_tile(self, corrected: bool = True) -> np.ndarray:
+    def tile_mask(self, corrected: bool = True) -> np.ndarray:
         """Return the bool mask within the tile.
 
         Args:
@@ -173,14 +172,14 @@ class SceneCaptions:
             "noun": named.noun,
             "label": named.label,
             "tile": tile_index,
-            "pixels": int(named.in_tile().sum()),
+            "pixels": int(named.tile_mask().sum()),
             "geometry": self._to_geojson(named.outline) if named.found else None,
             "attention": named.attention.astype(float).round(4).tolist(),
         }
 
     def _to_geojson(self, outline: shapely.MultiPolygon) -> dict[str, Any]:
         if self._json_coordinates() == "lonlat":
-            (outline,), crs = cut_at_antimeridian(np.array([outline], object), self.georeference.crs)
+            (outline,), crs = split_at_antimeridian(np.array([outline], object), self.georeference.crs)
             outline = shapely.transform(outline, lambda points: reproject_points(points, crs, "EPSG:4326"))
         rounded = shapely.transform(outline, lambda points: points.round(9))
         return shapely.geometry.mapping(shapely.orient_polygons(rounded))

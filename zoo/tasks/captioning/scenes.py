@@ -12,14 +12,15 @@ from pydantic import Field
 from rasterio.windows import Window
 from torch import Tensor
 
-from zoo.geo.rasters import resample, small_gdal_cache
+from zoo.geo.rasters import limit_gdal_cache, resample
 from zoo.geo.scene import Scene
-from zoo.inference.scenes import ReadOptions, check_resolution, open_scene, zoom_for
+from zoo.inference.resolution import check_resolution, scene_zoom
+from zoo.inference.scenes import ReadOptions, open_scene
 from zoo.inference.tiling import fill_gaps, read_for_zoom
 from zoo.tasks.captioning.grammar import STYLES
 from zoo.tasks.captioning.module import CaptioningSegmenter
 from zoo.tasks.captioning.results import SceneCaptions
-from zoo.utils.errors import ZooError, suggest, warn
+from zoo.utils.errors import ZooError, suggest_name, warn
 from zoo.utils.files import PathLike
 from zoo.utils.info import ModelInfo
 from zoo.utils.progress import progress
@@ -51,22 +52,22 @@ def describe_scene(
     if style is None:
         style = default_style
     if style not in STYLES:
-        raise ZooError(f"There is no caption style {style!r}. {suggest(style, STYLES)}")
+        raise ZooError(f"There is no caption style {style!r}. {suggest_name(style, STYLES)}")
     if style not in model.caption_styles:
         raise ZooError(
             f"This model learned from no {style} captions. Use the style {default_style}, or train it on some."
         )
 
-    with small_gdal_cache(), open_scene(image, model.info, options) as scene:
+    with limit_gdal_cache(), open_scene(image, model.info, options) as scene:
         check_resolution(scene, model.info, options)
-        tiles = tile_images(scene, zoom_for(scene, model.info, options), model.info.tile)
+        tiles = iter_tile_images(scene, scene_zoom(scene, model.info, options), model.info.tile)
         captions = [model.caption_tile(tile, [style], options.beams)[0] for tile in tiles]
     if not captions:
         warn(f"{scene.name}: has no data to describe. Check its nodata value and mask.")
     return SceneCaptions(style, captions, scene.georeference)
 
 
-def tile_images(scene: Scene, zoom: tuple[float, float], tile_size: int) -> Iterator[TileImage]:
+def iter_tile_images(scene: Scene, zoom: tuple[float, float], tile_size: int) -> Iterator[TileImage]:
     """Yield equal tiles of a scene, of about `tile_size` pixels after resampling. Skip those with almost no data."""
     zoom_y, zoom_x = zoom
     row_spans = _split_evenly(scene.shape[0], zoom_y, tile_size)
@@ -95,16 +96,16 @@ def write_preview(
     path: Path, captions: SceneCaptions, image: Path, info: ModelInfo, read_options: dict[str, Any]
 ) -> None:
     """Save a picture of some tiles, each with its caption and its nouns' masks."""
-    from zoo.viz.captions import draw_tiles, some_tiles  # matplotlib is slow to import
+    from zoo.viz.captions import plot_captions, sample_tiles  # matplotlib is slow to import
     from zoo.viz.pictures import save_figure
 
     with open_scene(image, info, ReadOptions(**read_options), quiet=True) as scene:
-        save_figure(draw_tiles(some_tiles(scene, captions.tiles)), path)
+        save_figure(plot_captions(sample_tiles(scene, captions.tiles)), path)
 
 
 def write_objects(path: Path, captions: SceneCaptions) -> None:
     """Write a polygon for each part of each object, with the fields `noun`, `class`, `caption` and `object`."""
-    from zoo.geo.vectors.writing import write_layer  # pyogrio loads a second GDAL
+    from zoo.geo.vector_io import write_layer  # pyogrio loads a second GDAL
 
     outlines = np.array([named.outline for named in captions.objects], object)
     polygons, object_indices = shapely.get_parts(outlines, return_index=True)

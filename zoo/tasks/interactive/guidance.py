@@ -47,7 +47,7 @@ class Guidance(NamedTuple):
         infinite = np.full(marks.shape, np.inf, np.float32)
         return cls(step_costs(colors), stride, marks, euclidean=(infinite, infinite), geodesic=(infinite, infinite))
 
-    def given(self, marks: np.ndarray) -> "Guidance":
+    def with_marks(self, marks: np.ndarray) -> "Guidance":
         """Return the guidance for these h×w marks. Distances to marks that have not changed are reused."""
         euclidean, geodesic = list(self.euclidean), list(self.geodesic)
         for index, sign in enumerate(SIGNS):
@@ -100,7 +100,7 @@ class Guidance(NamedTuple):
         if self.box is None:
             return maps
         patch = Patch(self.box, self.marks.shape, self.stride)
-        to_nearest_side = np.minimum(patch.places, 1 - patch.places)
+        to_nearest_side = np.minimum(patch.box_coords, 1 - patch.box_coords)
         sides_in_cells = np.linalg.norm(self.box[[1, 3]] - self.box[0], axis=1)[:, None, None] / self.stride
         coverage = (to_nearest_side * sides_in_cells + 0.5).clip(0, 1).prod(axis=0)
         centrality = 2 * to_nearest_side.clip(min=0)

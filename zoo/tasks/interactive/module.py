@@ -11,14 +11,14 @@ from numpy.random import Generator
 from torch import Tensor
 from torchmetrics import MeanMetric
 
-from zoo.metrics.clicks import corrective_clicks, iou
+from zoo.metrics.clicks import iou, simulate_clicks
 from zoo.nn.blocks import to_pixels, to_two_classes
 from zoo.nn.devices import memory_format
 from zoo.nn.losses import SegmentationLoss, call_user_loss
 from zoo.tasks.base import ZooModel, compute_and_reset, zero_loss
 from zoo.tasks.interactive import simulation
 from zoo.tasks.interactive.guidance import Guidance, downsample_marks
-from zoo.tasks.supervision.labels import Batch
+from zoo.tasks.supervision.base import Batch
 from zoo.utils.errors import ZooError
 from zoo.utils.files import PathLike
 
@@ -62,7 +62,6 @@ class InteractiveSegmenter(ZooModel, ABC):
     """
 
     job = "select"
-    task = "interactive"
     usage = ('session("scene.tif").click(x=120, y=80)',)
 
     def __init__(
@@ -131,7 +130,7 @@ class InteractiveSegmenter(ZooModel, ABC):
             if marks.shape != expected:
                 raise ZooError(f"Got marks of shape {tuple(marks.shape)}. Give B×H×W, as {expected}.")
             for index, signs in enumerate(marks.sign().to("cpu", torch.int8).numpy()):
-                guidance[index] = guidance[index].given(downsample_marks(signs, self.stride))
+                guidance[index] = guidance[index].with_marks(downsample_marks(signs, self.stride))
         logits = self.respond(encoded, guidance)
         return to_two_classes(to_pixels(logits, images, self.stride))
 
@@ -208,7 +207,7 @@ class InteractiveSegmenter(ZooModel, ABC):
                 count = rng.choice(mark_counts)
                 marks = guidance[index].marks
                 marks = simulation.add_corrections(marks, cell_masks[index], predicted, count, rng, self.stride)
-                guidance[index] = guidance[index].given(marks)
+                guidance[index] = guidance[index].with_marks(marks)
             logits = self.respond(encoded, guidance, logits)
             losses.append(self._compute_loss(logits, targets))
         return torch.stack(losses).mean()
@@ -239,7 +238,7 @@ class InteractiveSegmenter(ZooModel, ABC):
         if self.takes_boxes and mask.any() and rng.random() < BOX_PROMPT_PROBABILITY:
             return guidance._replace(box=simulation.simulate_box(mask, rng))
         marks = simulation.simulate_first_marks(cell_mask, rng, self.stride, single_clicks=self._num_corrections > 0)
-        return guidance.given(marks)
+        return guidance.with_marks(marks)
 
     def _compute_loss(self, logits: Tensor, targets: Tensor) -> Tensor:
         if isinstance(self.loss, SegmentationLoss):
@@ -250,16 +249,18 @@ class InteractiveSegmenter(ZooModel, ABC):
     # Evaluation
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        from zoo.tasks.interactive.selection import Session  # torch.hub users may lack rasterio
-        from zoo.tasks.interactive.trials import trials
+        from zoo.tasks.interactive.selection import (
+            Session,  # torch.hub users may lack rasterio
+            iter_selection_targets,
+        )
 
         batch = self.unpack_batch(batch)
         loss = self._simulate_user(batch, np.random.default_rng(0), corrections=0)
         if loss is not None:
             self.update_eval_loss(loss, weight=len(batch["image"]))
         tiles = zip(batch["image"].float().cpu().numpy(), batch["mask"].cpu().numpy(), strict=True)
-        for _, selection, truth in trials(self, tiles):
-            for mask in corrective_clicks(Session(selection), truth, VALIDATION_CLICKS):
+        for _, selection, truth in iter_selection_targets(self, tiles):
+            for mask in simulate_clicks(Session(selection), truth, VALIDATION_CLICKS):
                 self.mean_iou.update(iou(truth, mask))
 
     def compute_scores(self) -> dict[str, float]:

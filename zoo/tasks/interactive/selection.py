@@ -1,6 +1,6 @@
 """Selecting one object stroke by stroke: the public `Session`, and the `Selection` behind it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ import torch
 from rasterio.windows import Window
 from torch import Tensor
 
+from zoo.geo.geometry import trace_regions
 from zoo.geo.scene import Scene
-from zoo.geo.vectors.geometry import trace
+from zoo.metrics.clicks import select_objects
 from zoo.tasks.interactive.guidance import Guidance
 from zoo.tasks.interactive.module import InteractiveSegmenter
 from zoo.tasks.interactive.strokes import Mark, Stroke, click_pixels, scribble_pixels
@@ -133,14 +134,14 @@ class Selection:
                 self._encode_overview(view)
 
     @torch.inference_mode()
-    def add(self, stroke: Stroke, least_reach: float = 0) -> None:
+    def add(self, stroke: Stroke, min_extent: float = 0) -> None:
         """Add a stroke, and update the mask. The first stroke's overview has at least the given extent (see `View`)."""
         if self._history:
             last = self._history[-1]
             strokes, extent = (*last.strokes, stroke), last.extent
         else:
             last = None
-            strokes, extent = (stroke,), max(least_reach, self._min_extent)
+            strokes, extent = (stroke,), max(min_extent, self._min_extent)
 
         if stroke.box is not None:
             self._history.append(self._answer_box(strokes, extent))
@@ -159,7 +160,7 @@ class Selection:
         self._history.clear()
 
     @torch.inference_mode()
-    def in_window(self, crf: bool = False) -> tuple[Window, np.ndarray]:
+    def window_and_mask(self, crf: bool = False) -> tuple[Window, np.ndarray]:
         """Return a window that holds the whole object, and the object's bool mask in that window."""
         if not self._history:
             return Window(0, 0, 1, 1), np.zeros((1, 1), bool)
@@ -169,15 +170,15 @@ class Selection:
 
     def mask(self, crf: bool = False) -> np.ndarray:
         """Return the object's bool mask over the whole scene."""
-        window, window_mask = self.in_window(crf)
+        window, window_mask = self.window_and_mask(crf)
         mask = np.zeros(self.scene.shape, bool)
         mask[window.toslices()] = window_mask
         return mask
 
     def outline(self, crf: bool = False) -> shapely.MultiPolygon:
         """Return the object's polygons, in the scene's pixels."""
-        window, mask = self.in_window(crf)
-        return shapely.MultiPolygon([polygon for polygon, _ in trace(mask.view(np.uint8), mask, window)])
+        window, mask = self.window_and_mask(crf)
+        return shapely.MultiPolygon([polygon for polygon, _ in trace_regions(mask.view(np.uint8), mask, window)])
 
     def _answer_box(self, strokes: tuple[Stroke, ...], extent: float) -> State:
         if not self._model.takes_boxes:
@@ -244,3 +245,29 @@ class Selection:
         if self._overview is None or self._overview.view != view:
             self._overview = EncodedView(self._model, self.scene, view)
         return self._overview
+
+
+LabelledTile = tuple[np.ndarray, np.ndarray]
+"""C×H×W pixels of the model's bands in 0..1, and H×W labels."""
+
+
+class SelectionTarget(NamedTuple):
+    """An object to select: its tile's pixels, a selection without marks, and its true bool H×W mask."""
+
+    pixels: np.ndarray
+    selection: Selection
+    truth: np.ndarray
+
+
+def iter_selection_targets(model: InteractiveSegmenter, tiles: Iterable[LabelledTile]) -> Iterator[SelectionTarget]:
+    """Yield each object that the click protocol scores. The objects of a tile share one selection, which is reset."""
+    for pixels, labels in tiles:
+        objects = select_objects(labels)
+        if not objects:
+            continue
+        band_numbers = range(1, len(pixels) + 1)
+        with Scene(pixels.transpose(1, 2, 0), model.info.bands, band_numbers, (0, 1)) as scene:
+            selection = Selection(model, scene)
+            for truth in objects:
+                selection.reset()
+                yield SelectionTarget(pixels, selection, truth)

@@ -13,9 +13,9 @@ from scipy import ndimage
 from skimage.morphology import skeletonize
 from torch import Tensor
 
-from zoo.metrics.clicks import depth, error_depth
-from zoo.ops.boxes import upright
-from zoo.ops.components import components
+from zoo.metrics.clicks import error_distance, interior_distance
+from zoo.ops.boxes import bounds_to_corners
+from zoo.ops.components import label_regions
 
 # Section 3.2.
 MAX_POSITIVE_CLICKS = 10
@@ -49,7 +49,7 @@ MAX_VIEWED_FRACTION = 0.7
 
 def sample_objects(labels: np.ndarray, count: int, rng: Generator) -> list[np.ndarray]:
     """Sample the masks of `count` regions of H×W labels, favouring larger ones. Return [] if none has a useful size."""
-    region_ids, areas = components(labels)
+    region_ids, areas = label_regions(labels)
     is_usable = (areas >= MIN_OBJECT_AREA) & (areas <= MAX_OBJECT_FRACTION * labels.size)
     if not is_usable.any():
         return []
@@ -67,7 +67,7 @@ def sample_view(
         The C×size×size view, and `count` objects, each as the fraction of every pixel that it covers. A close-up
         repeats its one object. If no region has a useful size, they are the unchanged image and [].
     """
-    region_ids, areas = components(labels)
+    region_ids, areas = label_regions(labels)
     is_usable = (areas >= MIN_VIEWED_AREA) & (areas <= MAX_VIEWED_FRACTION * labels.size)
     if not is_usable.any():
         return image, []
@@ -115,14 +115,14 @@ def simulate_first_marks(target: np.ndarray, rng: Generator, stride: int, single
     paper_probability = PAPER_SCRIBBLES_PROBABILITY + PAPER_CLICKS_PROBABILITY
     draw = rng.random() * (1 if single_clicks else paper_probability)
     if draw < paper_probability:
-        return paper_marks(target, rng, stride, scribbles=draw < PAPER_SCRIBBLES_PROBABILITY)
+        return simulate_paper_marks(target, rng, stride, scribbles=draw < PAPER_SCRIBBLES_PROBABILITY)
     no_marks = np.zeros(target.shape, np.int8)
     return add_corrections(no_marks, target, np.zeros_like(target), 1, rng, stride)
 
 
-def paper_marks(target: np.ndarray, rng: Generator, stride: int = 1, scribbles: bool = True) -> np.ndarray:
+def simulate_paper_marks(target: np.ndarray, rng: Generator, stride: int = 1, scribbles: bool = True) -> np.ndarray:
     """Simulate marks as in section 2.1.1: of each type, from one to the paper's maximum."""
-    inside = stride * depth(target)
+    inside = stride * interior_distance(target)
     outside = stride * ndimage.distance_transform_edt(~target)
     # The margin shrinks for an object that is thinner than it, such as a road.
     core = (inside > 0) & (inside >= min(BOUNDARY_MARGIN, inside.max() / 2))
@@ -164,9 +164,9 @@ def add_corrections(
 ) -> np.ndarray:
     """Return `marks` plus a mark in each of the `count` deepest errors: mostly a click near the error's centre."""
     marks = marks.copy()
-    depths = error_depth(target, predicted)
+    depths = error_distance(target, predicted)
     # Misses are 1 and false positives 0, so the two never form one region. Correct pixels are 2.
-    error_ids, _ = components(np.where(depths > 0, target, 2))
+    error_ids, _ = label_regions(np.where(depths > 0, target, 2))
     for _ in range(count):
         if not depths.any():
             break
@@ -194,7 +194,7 @@ def simulate_box(mask: np.ndarray, rng: Generator) -> np.ndarray:
     if rng.random() < ROTATED_BOX_PROBABILITY:
         import shapely  # torch.hub users may lack it
 
-        pixel_corners = upright(np.hstack([boundary, boundary + 1])).reshape(-1, 2)
+        pixel_corners = bounds_to_corners(np.hstack([boundary, boundary + 1])).reshape(-1, 2)
         envelope = shapely.oriented_envelope(shapely.multipoints(pixel_corners))
         return shapely.get_coordinates(envelope)[:4]
 
@@ -202,4 +202,4 @@ def simulate_box(mask: np.ndarray, rng: Generator) -> np.ndarray:
     slack = rng.normal(*LOOSE_BOX_SLACK, (2, 2)) * (stop - start)
     if rng.random() >= LOOSE_BOX_PROBABILITY:
         slack[:] = 0
-    return upright(np.concatenate([start - slack[0], stop + slack[1]]))
+    return bounds_to_corners(np.concatenate([start - slack[0], stop + slack[1]]))

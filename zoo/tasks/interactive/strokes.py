@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zoo.ops.boxes import reaches, upright
+from zoo.ops.boxes import bounds_to_corners, overlaps_window
 from zoo.utils.errors import ZooError
 
 SCRIBBLE_RADIUS = 1.4567  # three pixels wide; being over √2, it includes the pixel of every point on the line
@@ -35,7 +35,7 @@ class Stroke(NamedTuple):
         return cls(pixels, np.full(len(pixels), 1 if positive else -1, np.int8))
 
     @classmethod
-    def around(cls, corners: np.ndarray, shape: tuple[int, int]) -> "Stroke":
+    def from_box(cls, corners: np.ndarray, shape: tuple[int, int]) -> "Stroke":
         """Create the stroke of a box at any angle, from its 4×2 (x, y) corners."""
         first = np.floor(corners.min(axis=0))
         last = np.ceil(corners.max(axis=0)) - 1
@@ -53,7 +53,7 @@ class Mark(NamedTuple):
     def stroke(self, shape: tuple[int, int], name: str) -> Stroke:
         """Validate the points, and convert them to a `Stroke`."""
         if self.is_box:
-            return Stroke.around(box_corners(self.points, shape, name), shape)
+            return Stroke.from_box(box_corners(self.points, shape, name), shape)
         if len(self.points) == 1:
             return Stroke.from_pixels(click_pixels(*self.points[0], shape, name), self.positive)
         return Stroke.from_pixels(scribble_pixels(self.points, shape, name), self.positive)
@@ -80,8 +80,8 @@ def box_corners(points: Any, shape: tuple[int, int], name: str) -> np.ndarray:
     """Return the 4×2 (x, y) corners of the axis-aligned box between two points, clipped to the image."""
     height, width = shape
     clipped = _validate_points(points, name).clip(0, (width, height))
-    corners = upright(np.concatenate([clipped.min(axis=0), clipped.max(axis=0)]))
-    if not reaches(corners[None], (0, 0), (width, height))[0]:
+    corners = bounds_to_corners(np.concatenate([clipped.min(axis=0), clipped.max(axis=0)]))
+    if not overlaps_window(corners[None], (0, 0), (width, height))[0]:
         raise ZooError(f"{name}: the box holds no pixel of the image. {_range_hint(shape)}")
     return corners
 

@@ -154,7 +154,7 @@ class EncodedView:
     def update_guidance(self, guidance: Guidance, strokes: Sequence[Stroke]) -> Guidance:
         """Return the guidance for all `strokes`, starting from any earlier guidance of this view."""
         marks = self._rasterize(strokes, self._valid.shape)
-        guidance = guidance.given(downsample_marks(marks, self._model.stride))
+        guidance = guidance.with_marks(downsample_marks(marks, self._model.stride))
         box = last_box(strokes)
         if box is None:
             return guidance

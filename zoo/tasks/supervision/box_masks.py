@@ -54,11 +54,11 @@ class NetworkOutputs(NamedTuple):
     features: Sequence[tuple[Tensor, int]]
     logits: Tensor
     stride: int
-    knows_labels: bool = True
+    has_box_classes: bool = True
     background: int | None = None
 
     @classmethod
-    def by(
+    def from_model(
         cls, model: "SemanticSegmenter", images: Tensor, features: Sequence[Tensor], logits: Tensor
     ) -> "NetworkOutputs":
         """Collect the outputs of a forward pass, and crop the images' padding from `features`."""
@@ -100,7 +100,7 @@ class Estimate(NamedTuple):
     evidence: np.ndarray
 
 
-def generate(
+def generate_masks(
     images: Tensor, boxes: Sequence[Boxes], outputs: NetworkOutputs | None, settings: GeneratorSettings
 ) -> BoxMasks:
     """Generate masks for B×C×H×W images in 0..1, from a network's `outputs` or, if None, from the images alone."""
@@ -118,7 +118,7 @@ def generate(
             prior = settings.shape * _shape_prior(patch)
             if outputs and predicted is not None:
                 prediction = Level(predicted[index], outputs.stride)
-                channel = label if outputs.knows_labels else _best_class(patch, prediction, outputs.background)
+                channel = label if outputs.has_box_classes else _best_class(patch, prediction, outputs.background)
                 prior += settings.prediction * _prediction_prior(patch, prediction, channel)
             box_log_odds = _segment_box(patch, prior, image_levels, filled == label, settings)
 
@@ -198,7 +198,7 @@ def project_pca(maps: Tensor, dimensions: int) -> Tensor:
 
 def _shape_prior(patch: Patch) -> np.ndarray:
     """Return a prior that is 1 at the box's centre, 0 just outside its inscribed ellipse, and negative in corners."""
-    return 1 - 0.85 * np.square(2 * patch.places - 1).sum(axis=0)
+    return 1 - 0.85 * np.square(2 * patch.box_coords - 1).sum(axis=0)
 
 
 def _prediction_prior(box: Patch, prediction: Level, channel: int) -> np.ndarray:

@@ -36,7 +36,7 @@ class GeneratorSettings(Settings):
     crf: bool = False
 
 
-PAPER = GeneratorSettings(
+PAPER_SETTINGS = GeneratorSettings(
     components=[3, 5, 10, 15, 20], context=None, dimensions=None, memory=0, blur=0, shape=0, prediction=0, tight=False
 )
 """The generator as the box paper (Niu 2021) describes it."""

@@ -5,13 +5,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from zoo.metrics.confusion import as_boxes
+from zoo.metrics.confusion import fill_box_extents
 from zoo.nn.blocks import FeatureTap
 from zoo.nn.devices import cpu_fallback
-from zoo.ops.boxes import Boxes, areas
+from zoo.ops.boxes import Boxes, box_areas
 from zoo.tasks.semantic import SemanticSegmenter
-from zoo.tasks.supervision.box_masks import NetworkOutputs, generate
-from zoo.tasks.supervision.labels import Batch, Forward, StepOutput, Supervision
+from zoo.tasks.supervision.base import Batch, Forward, StepOutput, Supervision
+from zoo.tasks.supervision.box_masks import NetworkOutputs, generate_masks
 from zoo.utils.errors import ZooError
 from zoo.utils.info import NODATA
 
@@ -30,7 +30,7 @@ class BoxSupervision(Supervision):
     def step(self, model: SemanticSegmenter, batch: Batch, forward: Forward) -> StepOutput:
         settings = model.box_supervision
         images = batch["image"]
-        boxes = boxes_of(batch, len(model.info.classes))
+        boxes = unpack_boxes(batch, len(model.info.classes))
         if self._tap is None:
             self._tap = FeatureTap(model.network.encoder)
         logits = forward(images)
@@ -41,8 +41,8 @@ class BoxSupervision(Supervision):
         if settings.masks == "filled":
             labels = _fill_boxes(boxes, images.shape[-2:], model.background)
         else:
-            outputs = NetworkOutputs.by(model, images, self._tap.features, logits) if is_dynamic else None
-            generated = generate(images, boxes, outputs, settings.generator)
+            outputs = NetworkOutputs.from_model(model, images, self._tap.features, logits) if is_dynamic else None
+            generated = generate_masks(images, boxes, outputs, settings.generator)
             is_unsure = np.abs(generated.log_odds) < settings.unsure
             labels = np.where(is_unsure, NODATA, generated.labels(model.background))
         masks = _to_masks(labels, batch)
@@ -54,8 +54,8 @@ class BoxSupervision(Supervision):
 
     def validation_maps(self, model: SemanticSegmenter, batch: Batch, predicted: Tensor) -> tuple[Tensor, Tensor]:
         """Return the predicted objects' filled extents, and the filled true boxes."""
-        boxes = boxes_of(batch, len(model.info.classes))
-        extents = np.stack([as_boxes(*pair) for pair in zip(predicted.cpu().numpy(), boxes, strict=True)])
+        boxes = unpack_boxes(batch, len(model.info.classes))
+        extents = np.stack([fill_box_extents(*pair) for pair in zip(predicted.cpu().numpy(), boxes, strict=True)])
         filled = _fill_boxes(boxes, batch["image"].shape[-2:], model.background)
         return torch.from_numpy(extents).to(predicted), _to_masks(filled, batch)
 
@@ -65,7 +65,7 @@ class BoxSupervision(Supervision):
             self._tap = None
 
 
-def boxes_of(batch: Batch, num_classes: int) -> list[Boxes]:
+def unpack_boxes(batch: Batch, num_classes: int) -> list[Boxes]:
     """Validate a batch's boxes, and return those of each image without the padding."""
     coordinates = batch["boxes"].detach().cpu().double().numpy()
     labels = batch["labels"].cpu().numpy()
@@ -76,8 +76,8 @@ def boxes_of(batch: Batch, num_classes: int) -> list[Boxes]:
             f"{labels.max(initial=0)}. Give B×N×4 (x0, y0, x1, y1) or B×N×4×2 corners, and B×N labels below "
             f"{num_classes}, with -1 for padding."
         )
-    padded = [Boxes.of(*pair) for pair in zip(coordinates, labels, strict=True)]
-    return [boxes.only((boxes.labels >= 0) & (areas(boxes.corners) > 0)) for boxes in padded]
+    padded = [Boxes.from_array(*pair) for pair in zip(coordinates, labels, strict=True)]
+    return [boxes.select((boxes.labels >= 0) & (box_areas(boxes.corners) > 0)) for boxes in padded]
 
 
 def tightness_loss(logits: Tensor, stride: int, boxes: list[Boxes], size: tuple[int, ...]) -> Tensor:

@@ -4,10 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from zoo.data.loading.augmentation import cut_mix
+from zoo.data.augmentation import cut_mix
 from zoo.nn.blocks import FeatureTap, resize, to_pixels
 from zoo.tasks.semantic import SemanticSegmenter
-from zoo.tasks.supervision.labels import Batch, Forward, StepOutput, Supervision
+from zoo.tasks.supervision.base import Batch, Forward, StepOutput, Supervision
 from zoo.utils.info import NODATA
 
 CLASS_TEMPERATURE = 2.0

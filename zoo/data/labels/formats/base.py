@@ -13,9 +13,9 @@ from rasterio.crs import CRS
 from rasterio.windows import Window
 from shapely import affinity
 
-from zoo.geo.geometry import trace
-from zoo.geo.rasters import windows
-from zoo.ops.boxes import upright
+from zoo.geo.geometry import trace_regions
+from zoo.geo.rasters import iter_windows
+from zoo.ops.boxes import bounds_to_corners
 from zoo.utils.errors import ZooError, first_line
 
 MAX_COORDINATE = 1e15
@@ -153,7 +153,7 @@ def posix_path(name: str) -> PurePosixPath:
 
 def box_corners(*bounds: float, degrees: float = 0) -> np.ndarray:
     """Return the 4×2 corners of x0, y0, x1, y1, rotated about their centre: clockwise, as y points down."""
-    corners = upright(np.array([bounds]))[0]
+    corners = bounds_to_corners(np.array([bounds]))[0]
     if not degrees:
         return corners
     return shapely.get_coordinates(affinity.rotate(shapely.MultiPoint(corners), degrees))
@@ -176,7 +176,7 @@ def make_line(points: np.ndarray) -> shapely.Geometry:
 
 def trace_binary(is_on: np.ndarray, window: Window) -> list[shapely.Geometry]:
     """Return the polygons of a bool mask that lies in `window`."""
-    return [polygon for polygon, _ in trace(is_on.view(np.uint8), is_on, window)]
+    return [polygon for polygon, _ in trace_regions(is_on.view(np.uint8), is_on, window)]
 
 
 def polygonize_rle(lengths: Sequence[int], width: int, height: int) -> shapely.Geometry:
@@ -201,7 +201,7 @@ def polygonize_rle(lengths: Sequence[int], width: int, height: int) -> shapely.G
         left, right = 0, width
 
     polygons = []
-    for block in windows(bottom - top, right - left, RLE_BLOCK_SIZE):
+    for block in iter_windows(bottom - top, right - left, RLE_BLOCK_SIZE):
         window = Window(left + block.col_off, top + block.row_off, block.width, block.height)
         rows, columns = np.ogrid[window.toslices()]
         run_index = np.searchsorted(ends, rows * width + columns, side="right")

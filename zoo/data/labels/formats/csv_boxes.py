@@ -9,9 +9,9 @@ import numpy as np
 
 from zoo.data.labels.formats import base
 from zoo.data.labels.formats.base import Annotation, CollectionFormat, ImageAnnotations
-from zoo.geo.rasters import SUFFIXES
+from zoo.geo.rasters import RASTER_SUFFIXES
 from zoo.utils.errors import ZooError
-from zoo.utils.text import find_columns, read_rows
+from zoo.utils.text import find_columns, read_csv_rows
 
 CSV_SUFFIXES = (".csv", ".tsv")
 MAX_RELATIVE_COORDINATE = 1.5  # a file with no larger number is in fractions of the image
@@ -64,9 +64,9 @@ def _read(path: Path) -> dict[PurePosixPath, ImageAnnotations]:
 
 
 def _read_records(path: Path) -> tuple[dict[str, str], dict[int, dict[str, str]]]:
-    rows = read_rows(path)
+    rows = read_csv_rows(path)
     first_row = next(iter(rows.values()), [])
-    if len(first_row) == len(_RETINANET_TITLES) and base.posix_path(first_row[0]).suffix.lower() in SUFFIXES:
+    if len(first_row) == len(_RETINANET_TITLES) and base.posix_path(first_row[0]).suffix.lower() in RASTER_SUFFIXES:
         rows = {0: _RETINANET_TITLES} | rows
     titles, records = find_columns(rows, _COLUMN_ALIASES, is_header=_box_keys)
     if not titles or "third corner" in titles:
@@ -109,7 +109,7 @@ def _image_file(name: str, where: str) -> PurePosixPath:
     if not name:
         raise ZooError(f"{where} names no image. Give its file name in every row.")
     file = base.posix_path(name)
-    if file.suffix.lower() in SUFFIXES:
+    if file.suffix.lower() in RASTER_SUFFIXES:
         return file
     return PurePosixPath(f"{file}.tif")  # so that a dot in a bare id does not end its stem
 

@@ -11,7 +11,7 @@ import shapely
 from PIL import Image
 from rasterio.windows import Window
 
-from zoo.data.datasets.description import BACKGROUND
+from zoo.data.config import BACKGROUND
 from zoo.data.labels.formats import base
 from zoo.data.labels.formats.base import Annotation, ImageAnnotations, ImageFormat
 from zoo.utils.errors import ZooError

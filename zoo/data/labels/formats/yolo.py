@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from zoo.data.datasets.description import SPLITS, parse_split
+from zoo.data.config import SPLITS, parse_split
 from zoo.data.labels.formats import base
 from zoo.data.labels.formats.base import Annotation, ImageAnnotations, ImageFormat
 from zoo.utils.errors import ZooError

@@ -1,1 +1,0 @@
-from tests.geo.test_georeference import PLACES  # noqa: F401

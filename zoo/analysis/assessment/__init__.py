@@ -1,1 +1,0 @@
-"""The accuracy of a map against a reference."""

@@ -1,1 +1,0 @@
-from zoo.analysis.comparison import assess  # noqa: F401

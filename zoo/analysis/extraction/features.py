@@ -1,1 +1,0 @@
-from zoo.analysis.extractor import Features  # noqa: F401

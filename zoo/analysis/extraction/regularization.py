@@ -1,1 +1,0 @@
-from zoo.analysis.regularization import square  # noqa: F401

@@ -1,1 +1,0 @@
-from zoo.analysis.roads import skeleton_lines  # noqa: F401

@@ -1,1 +1,0 @@
-"""Describing a dataset, finding its files, and pairing images with labels."""

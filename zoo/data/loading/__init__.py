@@ -1,1 +1,0 @@
-"""From a dataset to batches: chips, crops, augmentation and loaders."""

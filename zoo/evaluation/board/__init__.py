@@ -1,1 +1,0 @@
-"""The leaderboard: its records, how they are made and checked, and its pages."""

@@ -1,1 +1,0 @@
-from zoo.geo.scene import Clipped, Imagery  # noqa: F401

@@ -1,1 +1,0 @@
-"""Shapes: tracing, repairing, reprojecting and writing them."""

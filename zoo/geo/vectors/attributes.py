@@ -1,1 +1,0 @@
-from zoo.geo.vector_io import Column, from_arrow  # noqa: F401
