@@ -4,6 +4,7 @@ import socket
 import zlib
 
 import pytest
+from safetensors.numpy import load_file
 
 import zoo
 from tests.support import ROOT
@@ -80,6 +81,11 @@ def test_the_stated_scores_are_those_of_the_records(name):
         assert recorded.items() <= stated.items()
 
 
+def stored_tensors(name):
+    shares = read_config(resolve(name)).shares
+    return (stored_tensors(shares) if shares else {}) | load_file(resolve(name) / WEIGHTS_FILE)
+
+
 def test_the_readme_gives_each_models_recorded_scores_and_size():
     rows = re.findall(r"^\| `([\w:]+)`.*\|(.*)\|(.*)\|$", (ROOT / "README.md").read_text(encoding="utf-8"), re.M)
     assert sorted(resolve(row[0]) for row in rows) == sorted(map(resolve, NAMES))
@@ -90,7 +96,9 @@ def test_the_readme_gives_each_models_recorded_scores_and_size():
         for figure, decimals, unit in figures:
             key = {"clicks": "noc85"}.get(unit, unit.lower())
             assert figure in [f"{own.scores[key].value:.{len(decimals)}f}" for own in records if key in own.scores]
-        assert size.split()[0] == f"{(resolve(name) / WEIGHTS_FILE).stat().st_size / 1e6:.1f}"
+        used = zoo.load(name).state_dict()
+        tensors = [tensor for key, tensor in stored_tensors(name).items() if key.partition(":")[0] in used]
+        assert size.strip() == f"{sum(tensor.nbytes for tensor in tensors) / 1e6:.0f} MB"
 
 
 def test_one_click_on_the_demo_image_outlines_its_road():
