@@ -4,6 +4,7 @@ import json
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,7 +35,8 @@ def cached(key: object, compile_graph: Callable[[], CompiledGraph]) -> CompiledG
     """Return the graph that is stored under `key`, or else compile and store it."""
     # The code that compiles graphs decides them too.
     code = [file_digest(Path(__file__).with_name(name)) for name in ("export.py", "quantization.py")]
-    path = hub_folder() / "nadir-zoo" / f"{digest(__version__, code, key)}.zip"
+    libraries = [metadata.version(name) for name in ("torch", "timm", "onnxscript")]
+    path = hub_folder() / "nadir-zoo" / f"{digest(__version__, code, libraries, key)}.zip"
     graph = _read(path)
     if graph is None:
         graph = compile_graph()

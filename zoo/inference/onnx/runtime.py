@@ -1,8 +1,8 @@
 """The OpenVINO runtime. Each set of weights is exported and quantised once, and then comes from the cache."""
 
 import hashlib
-import logging
 import os
+import sys
 import threading
 from collections import OrderedDict
 from typing import Any
@@ -16,8 +16,6 @@ from zoo.inference.onnx.graph import OnnxModel
 from zoo.inference.runtime import LazyModel, Model, Runtime, RuntimeOptions
 from zoo.utils.info import RGB
 from zoo.utils.system import thread_count
-
-log = logging.getLogger(__name__)
 
 MAX_LOADED_ENGINES = 2
 # Loading a graph takes a second or two, which a loop over `model.predict` must not pay each time.
@@ -80,7 +78,8 @@ def _compile(model: Model, quantization: str) -> CompiledGraph:
 
     from zoo.inference.onnx.quantization import is_accurate, quantize
 
-    log.info("Compiling the model for this CPU. This is done once, and takes under a minute.")
+    # Printed, as progress is: a Python caller sees no log, and would wait in silence.
+    print("Compiling the model for this CPU. This is done once, and takes under a minute.", file=sys.stderr)
     if isinstance(model, OnnxModel):
         exported = model
     else:
