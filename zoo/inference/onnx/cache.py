@@ -27,7 +27,6 @@ class CompiledGraph(NamedTuple):
 
     content: bytes = b""
     stride: int = 1
-    is_int8: bool = False
     error: str = ""
 
 

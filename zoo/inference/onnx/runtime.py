@@ -30,7 +30,6 @@ class OpenVINORuntime(Runtime):
         with _loading:
             self._engine, graph = _load_engine(model, options.precision)
         super().__init__(model.info, graph.stride, "cpu", options.tta, thread_count())
-        self.is_int8 = graph.is_int8
         self._tile = options.tile or model.info.tile
 
     def forward(self, tiles: np.ndarray) -> np.ndarray:
@@ -96,7 +95,7 @@ def _compile(model: Model, quantization: str) -> CompiledGraph:
     if quantization == "int8" or (quantization == "auto" and set(bands) <= set(RGB)):
         quantized = quantize(exported.coarse_graph(), bands, exported.name).SerializeToString()
         if quantization == "int8" or is_accurate(quantized, floats, bands, exported.name):
-            return CompiledGraph(quantized, stride, is_int8=True)
+            return CompiledGraph(quantized, stride)
     return CompiledGraph(floats, stride)
 
 
