@@ -120,31 +120,44 @@ def naip_trees(data: Path) -> Iterator[Sample]:
         yield Sample(split, path.stem, Image.fromarray(bands[:3].transpose(1, 2, 0)), Image.fromarray(mask))
 
 
-# Scene → how many of its 800 images to take. Airport, City, Mountain and Railway are mostly coarser than 2 m.
+# Scene → how many of its 800 images to take, and the classes that it can hold.
+# Airport, City, Mountain and Railway are mostly coarser than 2 m.
 LANDSCAPES = {
-    "Agriculture": 100,
-    "Beach": 100,
-    "Desert": 50,
-    "Forest": 130,
-    "Grassland": 130,
-    "Highway": 160,
-    "Lake": 100,
-    "Parking": 100,
-    "Port": 130,
-    "Residential": 200,
-    "River": 100,
+    "Agriculture": (100, ["low vegetation", "bare ground", "tree", "road"]),
+    "Beach": (100, ["water", "bare ground", "tree", "low vegetation"]),
+    "Desert": (50, ["bare ground"]),
+    "Forest": (130, ["tree"]),
+    "Grassland": (130, ["low vegetation", "tree"]),
+    "Highway": (160, ["not water"]),
+    "Lake": (100, ["water", "bare ground", "tree", "low vegetation"]),
+    "Parking": (100, ["not water", "not road", "not bare ground"]),
+    "Port": (130, ["not bare ground"]),
+    "Residential": (200, ["not water"]),
+    "River": (100, ["not vehicle"]),
 }
 
 
-def landscapes(data: Path) -> Iterator[Sample]:
-    """Each pixel has the name of its scene, which a recipe turns into the classes that such a scene can hold."""
-    for value, (scene, count) in enumerate(LANDSCAPES.items()):
+def landscapes(data: Path, multiple: int = 1) -> Iterator[Sample]:
+    """Each pixel has the name of its scene, which stands for the classes that such a scene can hold."""
+    for value, (scene, (count, _)) in enumerate(LANDSCAPES.items()):
         paths = sorted((data / "landscapes/Aerial_Landscapes" / scene).glob("*.jpg"))
-        for index in np.linspace(0, len(paths) - 1, count).astype(int):
+        for index in np.linspace(0, len(paths) - 1, multiple * count).astype(int):
             image = Image.open(paths[index]).convert("RGB")
             yield Sample("train", f"{scene}_{paths[index].stem}", image, Image.new("L", image.size, value))
 
 
+def more_landscapes(data: Path) -> Iterator[Sample]:
+    """A student gains from seeing its teacher's answers on many more scenes than the teacher needs."""
+    return landscapes(data, multiple=4)
+
+
+LANDSCAPES_DESCRIPTION: dict[str, object] = {
+    "classes": list(LANDSCAPES),
+    "stands_for": {scene: classes for scene, (_, classes) in LANDSCAPES.items()},
+    "splits": {},
+    "credit": "Aerial Landscapes, as copied in XiannaWeng/9517-GroupWork, which does not name its makers.",
+    "terms": "No licence stated.",
+}
 DATASETS: dict[Callable[[Path], Iterator[Sample]], dict[str, object]] = {
     paris: {
         "classes": PARIS_CLASSES,
@@ -164,12 +177,8 @@ DATASETS: dict[Callable[[Path], Iterator[Sample]], dict[str, object]] = {
         "credit": "USDA NAIP imagery, with tree points by Ventura et al. 2024. The masks are derived by rule.",
         "terms": "CC BY 4.0.",
     },
-    landscapes: {
-        "classes": list(LANDSCAPES),
-        "splits": {},
-        "credit": "Aerial Landscapes, as copied in XiannaWeng/9517-GroupWork, which does not name its makers.",
-        "terms": "No licence stated.",
-    },
+    landscapes: LANDSCAPES_DESCRIPTION,
+    more_landscapes: LANDSCAPES_DESCRIPTION,
 }
 
 

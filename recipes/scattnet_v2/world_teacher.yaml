@@ -1,7 +1,5 @@
 # A teacher on DINOv2-base, which completes the partial labels of all datasets. It is too large to ship.
-# --data holds ucm/, gid/, tokyo/, world/, and the prepared/ that tools/prepare_world_data.py writes.
-format: 1
-model: scattnet_v2
+extends: scattnet_v2/world_base
 arguments: {encoder: vit_base_patch14_dinov2, output_stride: null, decoder_widths: [64, 96, 192], detail_blocks: [3, 7]}
 pretrained_encoder: facebook/dinov2-base
 terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
@@ -34,175 +32,26 @@ pseudo_labels:
     "*/Port_*": *wet
     "*/River_*": *wet
 data:
-  classes:
-    - {name: building, display: "#D7301F"}
-    - {name: road, display: "#4D4D4D"}
-    - {name: paved, display: "#BDBDBD"}
-    - {name: tree, display: "#1B6B35"}
-    - {name: low vegetation, display: "#8FD16A"}
-    - {name: bare ground, display: "#C9A66B"}
-    - {name: water, display: "#3C8DDB"}
-    - {name: vehicle, display: "#FFE100"}
-  resolution: [0.2, 0.3]
   folders:
-    tokyo:
-      dataset: tokyo
-      weight: 30
-      seen_at: [0.24, 0.55]
-      stands_for: {paved: [paved, vehicle], road: [road, vehicle]}
-    ucm:
-      dataset: dlrsd
-      weight: 15
-      seen_at: [0.24, 0.45]
-      pseudo_labels: false
-      stands_for:
-        airplane: vehicle
-        bare soil: bare ground
-        buildings: building
-        cars: vehicle
-        chaparral: [low vegetation, bare ground]
-        court: paved
-        dock: paved
-        field: [low vegetation, bare ground]
-        grass: low vegetation
-        mobile home: building
-        pavement: [road, paved]
-        sand: bare ground
-        sea: water
-        ship: vehicle
-        tanks: building
-        trees: tree
-      stands_for_in:
-        "freeway*": {pavement: road}
-        "intersection*": {pavement: road}
-        "overpass*": {pavement: road}
-        "airplane*": {pavement: paved}
-        "harbor*": {pavement: paved}
-        "parkinglot*": {pavement: paved}
-        "runway*": {pavement: paved}
-        "storagetanks*": {pavement: paved}
-        "tenniscourt*": {pavement: paved}
-    gid:
-      dataset: gid
-      weight: 2
-      edge_margin: 3
-      pseudo_labels: false
-      stands_for:
-        built-up: not water
-        farmland: [low vegetation, bare ground]
-        forest: [tree, low vegetation]
-        meadow: [tree, low vegetation]
-    prepared/landscapes:
-      weight: 8
-      stands_for:
-        Agriculture: [low vegetation, bare ground, tree, road]
-        Beach: [water, bare ground, tree, low vegetation]
-        Desert: bare ground
-        Forest: tree
-        Grassland: [low vegetation, tree]
-        Highway: not water
-        Lake: [water, bare ground, tree, low vegetation]
-        Parking: [not water, not road, not bare ground]
-        Port: not bare ground
-        Residential: not water
-        River: not vehicle
-    prepared/paris: {weight: 6, seen_at: [0.17, 0.36]}
-    prepared/sydney: {weight: 2, seen_at: [0.2, 0.36], pseudo_labels: false}
-    prepared/naip_trees:
-      weight: 5
-      seen_at: [0.27, 0.55]
-      pseudo_labels: false
-      stands_for:
-        not vegetation: [not tree, not low vegetation]
-        vegetation: [tree, low vegetation]
-    world/christchurch:
-      weight: 9
-      seen_at: [0.18, 0.48]
-      pseudo_labels: false
-    world/zanzibar: &drone
-      weight: 4
-      seen_at: [0.15, 0.28]
-      pseudo_labels: false
-      stands_for: {not building: [not building, not water]}  # no image of these three places shows any
-    world/nairobi: {<<: *drone, weight: 1.5}
-    world/banepa: {<<: *drone, weight: 2.5, seen_at: [0.16, 0.34]}
-    world/us_cities:
-      weight: 10
-      seen_at: [0.24, 0.5]
-      edge_margin: 2
-      pseudo_labels: false
-      stands_for: {road: [road, tree, vehicle]}  # drawn from a map, on through crowns and cars
-    world/massachusetts:
-      weight: 1.5
-      seen_at: [0.4, 0.8]
-      edge_margin: 2
-      pseudo_labels: false
-      stands_for: {road: [road, tree, vehicle]}
-    world/mumbai:
-      weight: 4
-      seen_at: [0.25, 0.5]
-      edge_margin: 2
-      pseudo_labels: false
-      stands_for:
-        informal settlement: [building, road]  # drawn by the block, lanes included
-        impervious: [road, paved, vehicle]
-        vegetation: [tree, low vegetation]
-        barren: [bare ground, paved]
-    world/rural_asia:
-      weight: 2.5
-      seen_at: [0.4, 0.9]
-      edge_margin: 3
-      pseudo_labels: false
-      stands_for:
-        settlement: not water
-        forest: tree
-        shrub: [tree, low vegetation]
-        cropland: [low vegetation, bare ground]
-        grass: low vegetation
-        bare soil: bare ground
-        wetland: [low vegetation, water]
+    prepared/landscapes: {weight: 8}
+    ucm: &own_labels {pseudo_labels: false}
+    gid: *own_labels
+    prepared/sydney: *own_labels
+    prepared/naip_trees: *own_labels
+    world/christchurch: *own_labels
+    world/zanzibar: *own_labels
+    world/nairobi: *own_labels
+    world/banepa: *own_labels
+    world/us_cities: *own_labels
+    world/massachusetts: *own_labels
+    world/mumbai: *own_labels
+    world/rural_asia: *own_labels
     # Three whole places only validate.
-    world/barnarp: {held_out: true, weight: 4, seen_at: [0.16, 0.38]}
-    world/japan: {held_out: true, weight: 3, seen_at: [0.2, 0.42]}
-    world/dronedeploy:
-      held_out: true
-      weight: 2
-      seen_at: [0.13, 0.2]
-      stands_for:
-        clutter: unlabelled
-        vegetation: tree
-        ground: [road, paved, low vegetation, bare ground]
-        car: vehicle
-  batch_size: 6
+    world/barnarp: {held_out: true}
+    world/japan: {held_out: true}
+    world/dronedeploy: {held_out: true}
   crop_size: 192
-  epoch_size: 3000
-  balance: 0.5
+  epoch_size: 7500
   val_chips: 136
-  augment:
-    rotate: 0.35
-    zoom: [0.9, 1.8]
-    brightness: 0.3
-    contrast: 0.35
-    gamma: 0.35
-    saturation: 0.5
-    tint: 0.07
-    haze: 0.35
-    blur: 0.15
-    sharpen: 0.25
-    shadow: 0.15
-    wither: 0.1
-    grey: 0.05
-    noise: 0.012
-loss: {dice: 1.0, pixel_share: 0.125, edge_weight: 1.5, gap_weight: 2, gaps_of: building}
-optimizer:
-  lr: 2e-3
-  encoder_lr: 5e-5
-  layer_decay: 0.87
-  frozen_blocks: 7
-  frozen_norms: 0.15
-  betas: [0.9, 0.99]
-  weight_decay: 0.03
-  schedule: linear
-  warmup: 0.03
-  clip_norm: 1.0
+optimizer: {lr: 2e-3, encoder_lr: 5e-5, frozen_blocks: 7, frozen_norms: 0.15, schedule: linear, warmup: 0.03}
 trainer: {max_steps: 2500}

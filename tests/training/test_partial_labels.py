@@ -100,6 +100,16 @@ def test_the_kind_of_scene_corrects_a_teacher(run, recipe, tmp_path):
         taught_labels(recipe, tmp_path, model=str(run), stands_for_in={"c*": {"blue": "green"}})
 
 
+def test_the_kind_of_scene_corrects_a_teacher_that_fills_in_labels(run, recipe, tmp_path):
+    data = write_partial(tmp_path, "red")
+    teacher = {"model": str(run), "confidence": 0, "stands_for_in": {"train/0": {"blue": "green"}}}
+    settings = read_recipe(recipe, {"pseudo_labels": teacher, "data.classes": CLASSES})[1]
+    chips = build_datamodule(settings, data, False).chips("train")
+    has_blue = [bool((chips.read_chip(number)[1] == CLASSES.index("blue")).any()) for number in range(len(chips))]
+    assert not has_blue[0]
+    assert all(has_blue[1:])
+
+
 def test_a_second_teacher_overrules_the_first_in_its_classes_and_images(run, recipe, tmp_path):
     second = {"model": str(run), "classes": {"green": "red"}, "images": "b"}
     plain, overruled = taught_labels(recipe, tmp_path, model=str(run), second_teacher=second)

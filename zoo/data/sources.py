@@ -285,17 +285,17 @@ class JoinedChips(Chips):
 
     def _add(self, part: SourceChips) -> None:
         offset, chips, classes = len(self._origins), part.chips, self._sets.classes
-        predictions = (
-            None if part.pseudo_labels is None else resolve_class_sets(part.pseudo_labels.description, classes, None)
-        )
         tables = {}  # most samples have the same sets
         for index, sample in enumerate(chips.samples):
             sets = resolve_class_sets(chips.description, classes, sample.id)
-            if sets not in tables:
+            predictions = None
+            if part.pseudo_labels is not None:
+                predictions = resolve_class_sets(part.pseudo_labels.description, classes, sample.id)
+            if (sets, predictions) not in tables:
                 lookup = self._sets.lookup_table(sets)
                 intersection = self._sets.intersection_table(sets, predictions) if predictions else None
-                tables[sets] = lookup, intersection
-            self._origins.append(_Origin(part, index, *tables[sets]))
+                tables[sets, predictions] = lookup, intersection
+            self._origins.append(_Origin(part, index, *tables[sets, predictions]))
         self.shapes |= {offset + index: shape for index, shape in chips.shapes.items()}
         self.chips += [(offset + index, window) for index, window in chips.chips]
         for index, (corners, labels) in chips.boxes.items():

@@ -189,7 +189,7 @@ class CachedTeacher:
         side = max(scene.shape) * zoom
         tiles_per_side = math.ceil(side / (MAX_TILE_FACTOR * self.info.tile))
         tile = max(math.ceil(side / tiles_per_side), 32)
-        options = PredictOptions(tile=tile, overlap=0, resolution=resolution, runtime="torch", device=self._device)
+        options = PredictOptions(tile=tile, overlap=0, resolution=resolution, device=self._device)
         if self._predictor is None or options != self._options:
             self._predictor = Predictor(load(self._model), options)
             self._options = options
