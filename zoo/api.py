@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from zoo.analysis.accuracy import Assessment
     from zoo.analysis.class_map import ClassNames
-    from zoo.analysis.extractor import Features
+    from zoo.analysis.features import Features
     from zoo.analysis.statistics import Groups
     from zoo.geo.nodata import Nodata
     from zoo.hub.publishing import Publication

@@ -4,23 +4,19 @@ import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import shapely
 from pydantic import Field
-from rasterio.crs import CRS
 
 from zoo.analysis.class_map import ClassMap, open_map
 from zoo.analysis.class_raster import CellGrid, ClassRaster, FeatureBatch, write_class_raster
+from zoo.analysis.features import Features
 from zoo.analysis.ground import GroundScale
 from zoo.analysis.outlines import extract_outlines
 from zoo.analysis.presets import ROAD, Preset, Shape, get_preset
 from zoo.analysis.roads import extract_centre_lines
-from zoo.data.labels.formats import read_tables
-from zoo.data.labels.formats.base import Table
 from zoo.geo.gdal import open_dataset
 from zoo.geo.scene import Imagery
 from zoo.geo.vector_io import Batches, LayerSpec, write_batches
@@ -33,7 +29,6 @@ from zoo.utils.files import PathLike, guarded_write, scratch_folder, stage_files
 from zoo.utils.info import NODATA, RGB, ModelInfo, to_rgb
 from zoo.utils.names import find_class
 from zoo.utils.settings import Settings
-from zoo.utils.text import format_area, format_length
 
 if TYPE_CHECKING:
     from zoo.viz.overlays import FeaturePlot
@@ -60,67 +55,6 @@ class FeatureOutputs(Outputs):
     @property
     def needs_logits(self) -> bool:
         return True
-
-
-class Features:
-    """The vector features of one class in one scene. Those that were written to a file are read back on first use.
-
-    Attributes:
-        name: The class.
-        count: The number of features.
-        total: The sum of their areas or, for lines, of their lengths: in metres, or in pixels if not `in_metres`.
-
-    Example:
-        >>> import geopandas
-        >>> buildings = zoo.extract("building", "scene.tif")
-        >>> large = [shape for shape, area in zip(buildings.shapes, buildings.fields["area_m2"]) if area > 200]
-        >>> frame = geopandas.GeoDataFrame.from_features(buildings, crs=buildings.crs)
-    """
-
-    def __init__(self, name: str, are_lines: bool, in_metres: bool, path: Path) -> None:
-        self.name = name
-        self.in_metres = in_metres
-        self.count = 0
-        self.total = 0.0
-        self._are_lines = are_lines
-        self._path = path
-
-    @cached_property
-    def _table(self) -> Table:
-        tables = read_tables(self._path)
-        return tables[0] if tables else Table(self.name, np.empty(0, object), {}, None)
-
-    @property
-    def shapes(self) -> list[shapely.Geometry]:
-        """Polygons or lines, as (x, y) in `crs`. With no georeferencing, they are in (column, row)."""
-        return list(self._table.shapes)
-
-    @property
-    def fields(self) -> dict[str, list[Any]]:
-        """For each shape its `class`, `confidence` in 0..1, and `area_m2`, or `length_m` and `width_m`."""
-        return self._table.fields
-
-    @property
-    def crs(self) -> CRS | None:
-        """The scene's CRS, or WGS 84 if the features were written as GeoJSON."""
-        return self._table.crs
-
-    @property
-    def __geo_interface__(self) -> dict[str, Any]:
-        features = []
-        for index, shape in enumerate(self.shapes):
-            properties = {field: values[index] for field, values in self.fields.items()}
-            features.append({"type": "Feature", "geometry": shape.__geo_interface__, "properties": properties})
-        return {"type": "FeatureCollection", "features": features}
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __repr__(self) -> str:
-        noun = "line" if self._are_lines else "feature"
-        plural = "" if self.count == 1 else "s"
-        format_total = format_length if self._are_lines else format_area
-        return f"{self.name}: {self.count:,} {noun}{plural}, {format_total(self.total, self.in_metres)} in all"
 
 
 class Extractor:

@@ -8,7 +8,7 @@ from zoo.cli.arguments import MAPPING_OPTIONS, add_images, add_mapping_options, 
 from zoo.hub import catalog
 
 if TYPE_CHECKING:
-    from zoo.analysis.extractor import Features
+    from zoo.analysis.features import Features
     from zoo.inference.jobs import Job
     from zoo.inference.runner import Writer
 
