@@ -35,6 +35,11 @@ Method = Callable[[np.ndarray], Classify]
 Images = list[tuple[np.ndarray, np.ndarray]]
 
 
+def suggest(model: zoo.ZooModel, pixels: np.ndarray) -> Classify:
+    view = ViewFeatures(model, pixels, pixels)
+    return lambda known: view.classify(known)[0]
+
+
 def forest(pixels: np.ndarray) -> Classify:
     features = multiscale_basic_features(pixels.transpose(1, 2, 0), sigma_min=1, sigma_max=16, channel_axis=-1)
 
@@ -117,7 +122,7 @@ def main() -> None:
     model, (images, classes) = zoo.load(ENCODER), read_images(args.data, args.split)
     print(describe_device(torch.device("cpu")))
     methods: dict[str, Method] = {
-        "Suggest": lambda pixels: ViewFeatures(model, pixels, pixels).classify,
+        "Suggest": lambda pixels: suggest(model, pixels),
         "random forest": forest,
     }
     for name, method in methods.items():

@@ -1,8 +1,10 @@
 """Label suggestions: a small classifier on frozen features learns from a view's few labels, and proposes the rest."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -38,6 +40,14 @@ TRAINING_STEPS = 60
 DROPOUT = 0.5
 WEIGHT_DECAY = 0.05
 MIN_REGION_PIXELS = 48
+DEFAULT_MIN_CONFIDENCE = 0.5  # the first position of the page's slider
+
+
+class Proposal(NamedTuple):
+    """A region in image pixels, and the confidence in its class, in 0..1."""
+
+    region: Region
+    confidence: float
 
 
 class Suggester:
@@ -51,8 +61,16 @@ class Suggester:
     def _model(self) -> ZooModel:
         return load(ENCODER).to(self._device)
 
-    def propose(self, image: Path, window: Window, layer: LabelLayer) -> list[Region]:
-        """Return regions for all of a window that has no label. Labels that a model made are not learned from."""
+    def propose(
+        self, image: Path, window: Window, layer: LabelLayer, dismissed: Sequence[shapely.Polygon] = ()
+    ) -> list[Proposal]:
+        """Return proposals for a window's unlabelled parts, those below `DEFAULT_MIN_CONFIDENCE` included.
+
+        Labels that a model made are not learned from.
+
+        Args:
+            dismissed: Earlier proposals that the user turned down, in image pixels. They are not proposed again.
+        """
         step = math.ceil(max(window.height, window.width) / MAX_VIEW_SIZE)
         view, valid = self._features(image, window, step)
         given = [region for region in layer.intersecting(window_box(window)) if region.source != "model"]
@@ -65,13 +83,20 @@ class Suggester:
         known[~valid] = NODATA
         if len(np.unique(known[known != NODATA])) < 2:
             raise ZooError("Suggest learns from the labels in view. Label a little of two classes or more first.")
-        found = features.sieve(view.classify(known), min(MIN_REGION_PIXELS, known.size - 1), mask=valid)
+        classes, confidence = view.classify(known)
+        found = features.sieve(classes, min(MIN_REGION_PIXELS, known.size - 1), mask=valid)
+        if dismissed:
+            valid = valid & features.geometry_mask(dismissed, valid.shape, to_image)
         box = window_box(window)
         regions = [
             Region(shapely.affinity.affine_transform(polygon, to_image.to_shapely()) & box, values[index], "model")
             for polygon, index in trace_regions(found, valid, Window(0, 0, *valid.shape[::-1]))
         ]
-        return layer.unlabelled_parts(regions)
+        proposals = []
+        for region in layer.unlabelled_parts(regions):
+            inside = features.geometry_mask([region.polygon], valid.shape, to_image, all_touched=True, invert=True)
+            proposals.append(Proposal(region, float(confidence[inside].mean())))
+        return proposals
 
     def _features(self, image: Path, window: Window, step: int) -> tuple["ViewFeatures", np.ndarray]:
         if not self._last or self._last[0] != (image, window):
@@ -97,8 +122,8 @@ class ViewFeatures:
             (_standardize(level), stride) for level, stride in [(spectral, CELL_SIZE), *levels] if stride >= CELL_SIZE
         ]
 
-    def classify(self, known: np.ndarray) -> np.ndarray:
-        """Predict uint8 H×W classes, after training on uint8 H×W `known` ones, which are 0..K-1 with 255 for none."""
+    def classify(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Predict H×W classes and confidences, from uint8 H×W `known` classes, which are 0..K-1 with 255 for none."""
         rng = np.random.default_rng(0)
         classes = np.unique(known[known != NODATA])
         chosen = np.concatenate([rng.choice(np.flatnonzero(known == index), SAMPLES_PER_CLASS) for index in classes])
@@ -120,8 +145,8 @@ class ViewFeatures:
             logits = F.conv2d(hidden.relu(), last.weight[..., None, None], last.bias)
             probabilities = _blur(logits.softmax(dim=1), SMOOTHING_SIGMA)
             probabilities = F.interpolate(probabilities, scale_factor=CELL_SIZE, mode="bilinear")
-        indices = probabilities[0, :, : self._shape[0], : self._shape[1]].max(dim=0).indices
-        return classes[indices.cpu().numpy()]
+        confidence, indices = probabilities[0, :, : self._shape[0], : self._shape[1]].max(dim=0)
+        return classes[indices.cpu().numpy()], confidence.cpu().numpy()
 
 
 def _encode_in_tiles(model: ZooModel, images: Tensor) -> list[Tensor]:
