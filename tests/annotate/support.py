@@ -1,3 +1,5 @@
+from zoo.annotate.labels import Region
+from zoo.annotate.suggestions import Proposal, Suggester
 from zoo.data.config import read_description
 from zoo.data.discovery import discover
 from zoo.data.reader import SampleReader
@@ -12,3 +14,15 @@ def discover_labels(root):
         with SampleReader(sample, config) as pair:
             labels[sample.id] = pair.read()[1]
     return config, labels
+
+
+def propose(monkeypatch, found):
+    """Make Suggest answer with these (polygon, value, confidence). Return a list of each round's `dismissed`."""
+    rounds = []
+
+    def answer(self, image, window, layer, dismissed=()):
+        rounds.append(list(dismissed))
+        return [Proposal(Region(polygon, value, "model"), confidence) for polygon, value, confidence in found]
+
+    monkeypatch.setattr(Suggester, "propose", answer)
+    return rounds

@@ -180,14 +180,11 @@ def test_attributes_from_a_gis_stay_with_their_polygons(start, tmp_path):
     write_typed(path, squares, **own)
     with start() as page:
         page.act("erase", points=[[10, -5], [10, 25]], radius=2)  # splits the first
-        page.act("brush", points=[[70, 18], [70, 40]], radius=2, value=1)  # touches the third
+        page.act("brush", points=[[70, 18], [70, 40]], radius=2, value=1)  # mends the third
     before, after = read_typed(write_typed(tmp_path / "before.gpkg", squares, **own)), read_typed(path)
     assert after.select(TYPED).schema == before.select(TYPED).schema
     first, second, third = (row for fid in (30, 10, 20) for row in before.to_pylist() if row["fid"] == fid)
-    stroke = dict.fromkeys(TYPED) | {"fid": 32, "class": "roof", "value": 1, "source": "brush"}
-    rows = after.to_pylist()
-    assert rows[:3] == [second, third, first]
-    assert rows[3:] == [first | {"fid": 31}, stroke]
+    assert after.to_pylist() == [second, third, first, first | {"fid": 31}]
 
 
 def test_a_class_that_was_changed_without_its_value_is_refused(start, tmp_path):
@@ -337,10 +334,12 @@ def test_suggestions_use_every_band_and_record_that_a_model_made_them(start, tmp
     page.act("brush", value=0, points=[[5, 5], [120, 10], [120, 90]], radius=4)
     page.act("brush", value=0, points=[[60, 20], [58, 70], [10, 80]], radius=4)
     state = page.act("suggest", view=ALL, tab="one")
-    assert (state["proposals"] > 2, state["saved"]) == (True, False)
-    assert page.ask("proposals-one/0/0/0/0.png")[1] != page.ask("proposals-two/0/0/0/0.png")[1]
-    assert page.act("take", points=[[90, 50]], tab="one")["proposals"] == state["proposals"] - 1
+    assert state["proposals"]
+    assert not state["saved"]
+    assert page.act("open", tab="two")["proposals"] == []
+    left = page.act("take", points=[[90, 50]], tab="one")["proposals"]
+    assert len(left) == len(state["proposals"]) - 1
     assert (stored(tmp_path)[50, 90], stored(tmp_path)[24, 44]) == (1, 255)
     page.act("take", tab="one")
-    assert (stored(tmp_path) == expected(1, 1, 0)).mean() > 0.9
+    assert ((stored(tmp_path) == 1) == (expected(1, 1) == 1)).mean() > 0.9
     assert set(pyogrio.raw.read(tmp_path / "out" / "labels" / "a.gpkg")[3][2]) == {"brush", "model"}

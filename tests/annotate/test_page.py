@@ -1,12 +1,15 @@
 """The page, end to end in a real browser."""
 
+import io
 import shutil
 
 import numpy as np
 import pytest
+import shapely
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
-from tests.annotate.support import discover_labels
+from tests.annotate.support import discover_labels, propose
 from tests.support import boxes
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -146,7 +149,7 @@ def test_a_failed_save_stays_on_show_until_it_works(page, tmp_path):
     assert labels(tmp_path) == ["a"]
 
 
-def test_brush_polygon_and_suggestions(page, tmp_path):
+def test_brush_and_polygon(page, tmp_path):
     press(page, "g")
     for corner in ((12, 22), (48, 22), (99, 5), (48, 58)):
         page.mouse.click(*on_screen(page, *corner))
@@ -156,15 +159,115 @@ def test_brush_polygon_and_suggestions(page, tmp_path):
     expect(page.locator("#erase")).to_have_attribute("aria-pressed", "false")
     press(page, "r")
     drag(page, on_screen(page, 75, 35), on_screen(page, 105, 75))
-    press(page, "0")
-    drag(page, on_screen(page, 60, 5), on_screen(page, 58, 90))
-    drag(page, on_screen(page, 5, 88), on_screen(page, 120, 88))
-    press(page, "s")
-    page.mouse.click(*on_screen(page, 100, 40))
     settle(page)
-    assert discover_labels(tmp_path / "out")[1]["a"][[40, 30, 52], [100, 40, 16]].tolist() == [2, 1, 255]
-    press(page, "a")
-    assert 255 not in discover_labels(tmp_path / "out")[1]["a"]
+    assert discover_labels(tmp_path / "out")[1]["a"][[55, 30, 52], [90, 40, 16]].tolist() == [2, 1, 255]
+
+
+def click(page, x, y, button="left"):
+    page.mouse.click(*on_screen(page, x + 0.5, y + 0.5), button=button)
+    settle(page)
+
+
+def values_at(tmp_path, *points):
+    classes = discover_labels(tmp_path / "out")[1]["a"]
+    return [classes[y, x] for x, y in points]
+
+
+def is_drawn_on(page, x, y):
+    """Whether anything tints this pixel of the image's grey ground."""
+    left, top = on_screen(page, x, y)
+    picture = page.screenshot(clip={"x": left, "y": top, "width": 1, "height": 1})
+    return Image.open(io.BytesIO(picture)).getpixel((0, 0))[:3] != (120, 120, 120)
+
+
+SQUARES = [shapely.box(x, 2, x + 14, 16) for x in range(2, 120, 20)]
+
+
+def test_the_slider_asks_no_server_and_only_what_it_shows_is_accepted(page, tmp_path, monkeypatch):
+    propose(monkeypatch, [(SQUARES[0], 1, 0.9), (SQUARES[1], 2, 0.3), (SQUARES[2], 1, 0.1)])
+    press(page, "s")
+    requests = []
+    page.on("request", lambda request: request.method == "POST" and requests.append(request))
+    for limit, count in (("0.95", 0), ("0", 3), ("0.2", 2)):
+        page.fill("#confidence", limit)
+        expect(page.locator("#confidence-text")).to_contain_text(f"{count} of 3")
+        assert [is_drawn_on(page, x, 9) for x in (9, 29, 49)] == [place < count for place in range(3)]
+    assert requests == []
+    page.click("#take")
+    settle(page)
+    assert values_at(tmp_path, (9, 9), (29, 9), (49, 9)) == [1, 2, 255]
+
+
+def test_proposals_answer_clicks_after_any_edit_and_go_when_answered(page, tmp_path, monkeypatch):
+    rounds = propose(monkeypatch, [(square, 1, 0.99) for square in SQUARES])
+    press(page, "s", "2")
+    click(page, 9, 9)
+    click(page, 90, 50)  # off the proposals, a click selects
+    press(page, "Enter", "r")
+    drag(page, on_screen(page, 5, 90), on_screen(page, 60, 90))
+    click(page, 29, 9)
+    click(page, 49, 9, "right")
+    assert not is_drawn_on(page, 49, 9)
+    press(page, "z")
+    assert is_drawn_on(page, 49, 9)
+    press(page, "e")
+    click(page, 69, 9)
+    press(page, "g")
+    for corner in ((82, 2), (96, 2), (96, 13), (82, 13)):  # over most of a proposal
+        click(page, *corner)
+    press(page, "Enter")
+    expect(page.locator("#confidence-text")).to_contain_text("2 of 2")
+    assert not is_drawn_on(page, 89, 15)
+    assert values_at(tmp_path, (9, 9), (29, 9), (49, 9), (69, 9), (89, 9), (90, 50)) == [1, 1, 255, 255, 2, 2]
+    press(page, "Escape", "s")
+    assert [len(dismissed) for dismissed in rounds] == [0, 1]
+    assert rounds[1][0].equals(SQUARES[3])
+
+
+def test_an_unfinished_polygon_is_never_lost_in_silence(page, tmp_path):
+    press(page, "g")
+    for corner in ((12, 22), (48, 22), (48, 58)):
+        click(page, *corner)
+    press(page, "r", "b")
+    expect(page.locator("#error")).to_contain_text("half drawn")
+    press(page, "]")
+    expect(page.locator("#advice")).to_contain_text("a.tif has an unfinished polygon")
+    asked = []
+    page.on("dialog", lambda dialog: (asked.append(dialog.type), dialog.accept()))
+    page.reload()
+    settle(page)
+    assert asked == ["beforeunload"]
+    press(page, "[")
+    press(page, "Escape", "z", "Enter")
+    assert values_at(tmp_path, (40, 30), (16, 52)) == [1, 255]
+    press(page, "z")
+    expect(page.locator("#undo")).to_be_disabled()  # the corners went with it
+    assert labels(tmp_path) == []
+
+
+def test_a_label_gets_the_class_just_chosen_however_slow_the_server(page, tmp_path):
+    held = []
+    page.route("**/set_class", lambda route: held.append(route))
+    press(page, "r")
+    page.fill("#new-name", "shed")
+    with page.expect_request("**/set_class"):
+        page.keyboard.press("Enter")
+    page.mouse.click(*on_screen(page, 10.5, 10.5))
+    page.keyboard.press("1")
+    page.mouse.click(*on_screen(page, 30.5, 10.5))
+    page.locator("#classes button").nth(2).hover()
+    page.mouse.down()  # the answers come in the middle of this click
+    held[0].continue_()
+    settle(page)
+    page.mouse.up()
+    click(page, 50, 10)
+    assert values_at(tmp_path, (10, 10), (30, 10), (50, 10)) == [3, 1, 2]
+
+
+def test_hidden_labels_come_back_when_one_is_saved(page):
+    press(page, "h", "r")
+    click(page, 10, 10)
+    expect(page.locator("#hide")).to_have_attribute("aria-pressed", "false")
 
 
 def test_the_list_of_classes_on_a_low_screen(page):

@@ -1,16 +1,19 @@
 """The annotator's state in memory: each open image, and each browser tab's unsaved work and undo history on it."""
 
 from collections import deque
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from rasterio.windows import Window
 
-from zoo.annotate.labels import LabelLayer, Region
+from zoo.annotate.labels import LabelLayer, Region, remove_specks
+from zoo.annotate.suggestions import Proposal
 from zoo.annotate.tiles import ImageTiles
+from zoo.geo.rasters import full_window, window_box
 from zoo.geo.scene import Scene
 from zoo.inference.predictor import PredictOptions
 from zoo.inference.scenes import open_for_model
@@ -29,11 +32,19 @@ class Prompt(NamedTuple):
     scale: float
 
 
+class Unsaved(NamedTuple):
+    """A tab's selection, unfinished polygon and proposals, and the dismissed ones, which Suggest learns from."""
+
+    prompts: tuple[Prompt, ...] = ()
+    corners: tuple[tuple[float, float], ...] = ()
+    proposals: tuple[Proposal, ...] = ()
+    dismissed: tuple[shapely.Polygon, ...] = ()
+
+
 class Snapshot(NamedTuple):
     """A tab's state before or after an edit. `regions` is None if the edit did not change the saved labels."""
 
-    prompts: tuple[Prompt, ...]
-    proposals: tuple[Region, ...]
+    unsaved: Unsaved
     regions: list[Region] | None
 
 
@@ -46,37 +57,25 @@ class Edit(NamedTuple):
 
 
 class Draft:
-    """One tab's prompts, proposals and undo history on one image. All tabs share the image's saved `layer`."""
+    """One tab's unsaved work and undo history on one image. All tabs share the image's saved `layer`."""
 
-    def __init__(self, layer: LabelLayer) -> None:
+    def __init__(self, layer: LabelLayer, before_save: Callable[[], None]) -> None:
         self.layer = layer
-        self.prompts: tuple[Prompt, ...] = ()
-        self.proposals: tuple[Region, ...] = ()
+        self._before_save = before_save
+        self.unsaved = Unsaved()
         self.undo_stack: deque[Edit] = deque(maxlen=MAX_UNDO_STEPS)
         self.redo_stack: list[Edit] = []
 
-    def edit(
-        self,
-        name: str,
-        *,
-        prompts: tuple[Prompt, ...] | None = None,
-        proposals: tuple[Region, ...] | None = None,
-        regions: list[Region] | None = None,
-    ) -> None:
-        """Replace what is given, as one step to undo. Regions are saved first, so a failed save changes nothing."""
+    def edit(self, name: str, regions: list[Region] | None = None, **unsaved: Any) -> None:
+        """Replace the regions and fields of `Unsaved` that are given, as one step. A failed save changes nothing."""
         changes_labels = regions is not None and regions != self.layer.regions
-        before = Snapshot(self.prompts, self.proposals, self.layer.regions if changes_labels else None)
-        after = Snapshot(
-            self.prompts if prompts is None else prompts,
-            self.proposals if proposals is None else proposals,
-            regions if changes_labels else None,
-        )
+        before = Snapshot(self.unsaved, self.layer.regions if changes_labels else None)
+        after = Snapshot(self.unsaved._replace(**unsaved), regions if changes_labels else None)
         self._restore(after)
-        if changes_labels and before.prompts and not after.prompts:
-            # An object was accepted. Its prompts and its acceptance are undone as one step.
-            while self.undo_stack and self._is_prompt_edit(self.undo_stack[-1]):
-                self.undo_stack.pop()
-            before = before._replace(prompts=())
+        if changes_labels and unsaved.keys() & {"prompts", "corners"}:
+            # An object was accepted. Its clicks or corners and its acceptance are undone as one step.
+            while self.undo_stack and _only_adds(self.undo_stack[-1], unsaved.keys()):
+                before = before._replace(unsaved=self.undo_stack.pop().before.unsaved)
         if before != after:
             self.undo_stack.append(Edit(name, before, after))
             self.redo_stack.clear()
@@ -105,11 +104,15 @@ class Draft:
         """Drop the history and the proposals, which may hold a class that was removed."""
         self.undo_stack.clear()
         self.redo_stack.clear()
-        self.proposals = ()
+        self.unsaved = self.unsaved._replace(proposals=())
 
-    @staticmethod
-    def _is_prompt_edit(edit: Edit) -> bool:
-        return bool(edit.after.prompts) and edit.after.regions is None
+    def open_proposals(self) -> list[Proposal]:
+        """Return the proposals as the labels now leave them. One that is mostly labelled has been answered."""
+        proposals = []
+        for region, confidence in self.unsaved.proposals:
+            parts = self.layer.unlabelled_parts([region])
+            proposals += [Proposal(part, confidence) for part in parts if part.polygon.area > region.polygon.area / 2]
+        return proposals
 
     def _check_unchanged(self, expected: Snapshot) -> None:
         if expected.regions is not None and self.layer.regions is not expected.regions:
@@ -117,9 +120,15 @@ class Draft:
 
     def _restore(self, snapshot: Snapshot) -> None:
         if snapshot.regions is not None:
+            self._before_save()
             self.layer.save(snapshot.regions)
-        self.prompts = snapshot.prompts
-        self.proposals = snapshot.proposals
+        self.unsaved = snapshot.unsaved
+
+
+def _only_adds(edit: Edit, fields: Iterable[str]) -> bool:
+    """Return whether an edit changed nothing but these fields of `Unsaved`, and did not clear them."""
+    changed = {field: getattr(edit.after.unsaved, field) for field in fields}
+    return all(changed.values()) and edit.after == Snapshot(edit.before.unsaved._replace(**changed), None)
 
 
 class OpenImage:
@@ -132,13 +141,14 @@ class OpenImage:
         # Tiles are read from other threads, so they get their own handle.
         display_scene = Scene(path, model.info.bands, options.bands, self.scene.value_range, nodata=options.nodata)
         self.tiles = ImageTiles(display_scene)
+        self.box = window_box(full_window(self.scene.shape))
         self._applied: list[Prompt] = []
 
     @cached_property
     def _selection(self) -> Selection:
         return Selection(self._model, self.scene)
 
-    def segment(self, prompts: tuple[Prompt, ...], crf: bool = False) -> shapely.MultiPolygon:
+    def segment(self, prompts: tuple[Prompt, ...], crf: bool = False) -> shapely.Geometry:
         """Return the outline that these prompts select. Only those that differ from the last call's are run."""
         if not prompts:
             return shapely.MultiPolygon()
@@ -150,7 +160,7 @@ class OpenImage:
             # A user who has zoomed out is pointing at a large object.
             self._selection.add(stroke, min_extent=prompt.scale / 2)
             self._applied.append(prompt)
-        return self._selection.outline(crf)
+        return remove_specks(self._selection.outline(crf))
 
     def visible_window(self, view: tuple[float, ...]) -> Window:
         """Return the part of the image inside the (x0, y0, x1, y1) view."""

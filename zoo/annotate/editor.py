@@ -1,6 +1,5 @@
 """The actions that the annotator's page can request, and the state that it is sent. Positions are (x, y) pixels."""
 
-import math
 import secrets
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
@@ -13,12 +12,12 @@ from PIL import Image
 from pydantic import Field, NonNegativeInt
 
 from zoo.annotate.drafts import Draft, OpenImage, Prompt
-from zoo.annotate.labels import LabelLayer, Region, remove_specks
+from zoo.annotate.labels import LabelLayer, Region
 from zoo.annotate.project import Project, file_has_class
-from zoo.annotate.suggestions import Suggester
+from zoo.annotate.suggestions import DEFAULT_MIN_CONFIDENCE, Proposal, Suggester
 from zoo.annotate.tiles import TILE_SIZE, render_label_tile, top_level
 from zoo.geo.geometry import trace_regions
-from zoo.geo.rasters import full_window, window_box
+from zoo.geo.rasters import window_box
 from zoo.geo.scene import Scene
 from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.tasks.interactive.module import InteractiveSegmenter
@@ -29,9 +28,9 @@ from zoo.utils.settings import Settings
 
 Position = Annotated[float, Field(ge=-1e7, le=1e7)]
 
-TAB_PATTERN = r"[0-9a-z]{0,32}"
 MAX_OPEN_IMAGES = 4
 MAX_PREDICTED_SIDE = 2048
+MIN_BRUSH_RADIUS = 0.75  # pixels: just over √2 / 2, below which a slanted stroke falls apart
 NO_BACKGROUND_ADVICE = (
     "No background is labelled yet, so a model would paint everything as your classes. Finish a view and press B, or "
     "brush some background."
@@ -49,10 +48,11 @@ class Request(Settings):
         view: (x0, y0, x1, y1) of what the screen shows.
         value: The label value of the class to paint or change.
         into: The value of the class that takes over the labels of one that is removed.
+        min_confidence: The page hides proposals below this, so they can be neither accepted nor dismissed.
     """
 
     image: NonNegativeInt = 0
-    tab: str = Field(default="", pattern=f"^{TAB_PATTERN}$")
+    tab: str = Field(default="", pattern="^[0-9a-z]{0,32}$")
     points: list[tuple[Position, Position]] = Field(default_factory=list, max_length=5000)
     positive: bool = True
     step: float = Field(default=1, gt=0, le=1e5)
@@ -60,6 +60,7 @@ class Request(Settings):
     view: tuple[Position, Position, Position, Position] = (0, 0, 0, 0)
     value: NonNegativeInt | None = None
     into: NonNegativeInt | None = None
+    min_confidence: float = Field(default=DEFAULT_MIN_CONFIDENCE, ge=0, le=1)
     crf: bool = False
     name: str = ""
     color: Color | None = None
@@ -99,13 +100,13 @@ class Editor:
         """Run one of the `ACTIONS`, and return all that the page shows."""
         image = self._get_image(request.image)
         draft = self._get_draft(request.tab, request.image)
-        regions, proposals = draft.layer.regions, draft.proposals
+        regions = draft.layer.regions
         message = self.ACTIONS[action](self, image, draft, request)
         saved = draft.layer.regions is not regions
-        if saved or draft.proposals is not proposals:
+        if saved:
             self._invalidate_tiles()
         self._is_labelled[request.image] = bool(draft.layer.regions)
-        return self._page_state(image, draft) | {"image": request.image, "saved": saved, "message": message or ""}
+        return self._page_state(image, draft, request) | {"saved": saved, "message": message or ""}
 
     def list_images(self) -> dict[str, Any]:
         """Return the images' names and which are labelled, and what the page needs to set up its tools."""
@@ -115,21 +116,17 @@ class Editor:
             "tile": TILE_SIZE,
             "predicts": bool(self._predictor),
             "boxes": self._model.takes_boxes,
+            "min_confidence": DEFAULT_MIN_CONFIDENCE,
         }
 
     def render_tile(self, kind: str, index: int, level: int, column: int, row: int) -> Image.Image:
-        """Render a tile of the image with this index. `kind` is `image`, `labels` or `proposals-<tab>`."""
+        """Render a tile of the image with this index. `kind` is `image` or `labels`."""
         image = self._get_image(index)
         if level > top_level(image.scene.shape):
             raise ZooError(f"There is no level {level}. Reload the page.")
         if kind == "image":
             return image.tiles.get(level, column, row)
-        colors = {label.value or 0: str(label.display) for label in self._project.classes}
-        if kind == "labels":
-            return render_label_tile(self._get_layer(image.path).intersecting, colors, level, column, row)
-        draft = self._drafts.get((kind.removeprefix("proposals-"), index))
-        proposals = draft.proposals if draft else ()
-        return render_label_tile(partial(_intersecting, proposals), colors, level, column, row, hatched=True)
+        return render_label_tile(self._get_layer(image.path).intersecting, self._colors, level, column, row)
 
     # State
 
@@ -148,7 +145,8 @@ class Editor:
 
     def _get_draft(self, tab: str, index: int) -> Draft:
         if (tab, index) not in self._drafts:
-            self._drafts[tab, index] = Draft(self._get_layer(self._get_image(index).path))
+            path = self._get_image(index).path
+            self._drafts[tab, index] = Draft(self._get_layer(path), partial(self._project.add_image, path))
         return self._drafts[tab, index]
 
     def _invalidate_tiles(self) -> None:
@@ -160,19 +158,23 @@ class Editor:
     def _refresh_classes(self) -> None:
         """Update `class_names` in place from the project."""
         names = {label.value or 0: label.name for label in self._project.classes}
+        self._colors = {label.value or 0: str(label.display) for label in self._project.classes}
         self.class_names.update(names)
         for value in self.class_names.keys() - names.keys():
             del self.class_names[value]
         self._invalidate_tiles()
 
-    def _page_state(self, image: OpenImage, draft: Draft) -> dict[str, Any]:
+    def _page_state(self, image: OpenImage, draft: Draft, request: Request) -> dict[str, Any]:
         height, width = image.scene.shape
         shares = dict.fromkeys(self.class_names, 0.0)
         for region in draft.layer.regions:
             shares[region.value] += region.polygon.area / (height * width)
-        rings = shapely.get_rings(shapely.get_parts(image.segment(draft.prompts)))
-        lacks_background = 0 < sum(shares.values()) < 0.9 and not self._has_background()
+        advice = NO_BACKGROUND_ADVICE if 0 < sum(shares.values()) < 0.9 and not self._has_background() else ""
+        unfinished = [index for (tab, index), own in self._drafts.items() if tab == request.tab and own.unsaved.corners]
+        if unfinished and request.image not in unfinished:
+            advice = f"{self._project.images[unfinished[0]].name} has an unfinished polygon, which is not saved."
         return {
+            "image": request.image,
             "width": width,
             "height": height,
             "top": top_level(image.scene.shape),
@@ -181,13 +183,18 @@ class Editor:
                 {"value": label.value, "name": label.name, "color": label.display, "share": shares[label.value or 0]}
                 for label in self._project.classes
             ],
-            "marks": [prompt.mark._asdict() for prompt in draft.prompts],
-            "outline": [shapely.get_coordinates(ring).astype(int).tolist() for ring in rings],
-            "proposals": len(draft.proposals),
+            "marks": [prompt.mark._asdict() for prompt in draft.unsaved.prompts],
+            "outline": _rings(image.segment(draft.unsaved.prompts)),
+            "corners": draft.unsaved.corners,
+            "unfinished": bool(unfinished),
+            "proposals": [
+                {"rings": _rings(region.polygon), "color": self._colors[region.value], "confidence": confidence}
+                for region, confidence in draft.open_proposals()
+            ],
             "labelled": bool(draft.layer.regions),
             "undoable": bool(draft.undo_stack),
             "redoable": bool(draft.redo_stack),
-            "advice": NO_BACKGROUND_ADVICE if lacks_background else "",
+            "advice": advice,
         }
 
     def _has_background(self) -> bool:
@@ -211,7 +218,7 @@ class Editor:
         """Do nothing, since `act` has already opened the image."""
 
     def _mark(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        prompts = (*draft.prompts, Prompt(Mark(request.points, request.positive), request.step))
+        prompts = (*draft.unsaved.prompts, Prompt(Mark(request.points, request.positive), request.step))
         image.segment(prompts)  # refuses a mark that is off the image
         draft.edit("a scribble" if len(request.points) > 1 else "a click", prompts=prompts)
 
@@ -223,15 +230,24 @@ class Editor:
         draft.edit("a box", prompts=prompts)
 
     def _clear(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        draft.edit("clearing the selection", prompts=())
+        if draft.unsaved.corners:
+            draft.edit("clearing the polygon", corners=())
+        elif draft.unsaved.prompts:
+            draft.edit("clearing the selection", prompts=())
+        else:
+            draft.edit("clearing the proposals", proposals=())
 
     def _accept(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        outline = remove_specks(image.segment(draft.prompts, request.crf))
-        if outline.is_empty or request.value not in self.class_names:
+        """Label the unfinished polygon or, if there is none, the selection."""
+        if draft.unsaved.corners:
+            self._polygon(image, draft, request)
+            return
+        outline = image.segment(draft.unsaved.prompts, request.crf)
+        if outline.is_empty:
             raise ZooError("There is nothing to accept. Choose a class, and click on an object.")
-        self._project.add_image(image.path)
-        regions = draft.layer.painted(outline, request.value, "clicks")
-        draft.edit(f"accepting one {self.class_names[request.value]}", prompts=(), regions=regions)
+        value = self._require_class(request)
+        regions = draft.layer.painted(outline, value, "clicks")
+        draft.edit(f"accepting one {self.class_names[value]}", regions, prompts=())
 
     def _undo(self, image: OpenImage, draft: Draft, request: Request) -> str:
         return draft.undo()
@@ -242,32 +258,31 @@ class Editor:
     # Painting
 
     def _brush(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        self._paint(image, draft, _brush_stroke(request), self._require_class(request), "brush")
+        value = self._require_class(request)
+        path, stroke = _brush_stroke(image, request)
+        regions = draft.layer.painted(stroke, value, "brush", path)
+        draft.edit(f"a stroke of {self.class_names[value]}", regions)
+
+    def _corner(self, image: OpenImage, draft: Draft, request: Request) -> None:
+        draft.edit("a corner", corners=(*draft.unsaved.corners, *request.points))
 
     def _polygon(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        polygon = shapely.Polygon(request.points if len(request.points) > 2 else None)
-        self._paint(image, draft, shapely.make_valid(polygon), self._require_class(request), "polygon")
-
-    def _paint(self, image: OpenImage, draft: Draft, shape: shapely.Geometry, value: int, tool: str) -> None:
-        shape = shape.intersection(window_box(full_window(image.scene.shape)))
-        if not shape.area:
-            raise ZooError("That covers nothing of the image. Draw on it, and give a polygon three corners or more.")
-        self._project.add_image(image.path)
-        noun = "stroke" if tool == "brush" else tool
-        regions = draft.layer.painted(shape, value, tool, dissolve=tool == "brush")
-        draft.edit(f"a {noun} of {self.class_names[value]}", regions=regions)
+        """Close the unfinished polygon, after any further corners that the request has."""
+        value = self._require_class(request)
+        corners = [*draft.unsaved.corners, *request.points]
+        polygon = shapely.make_valid(shapely.Polygon(corners if len(corners) > 2 else None), method="structure")
+        regions = draft.layer.painted(polygon & image.box, value, "polygon")
+        draft.edit(f"a polygon of {self.class_names[value]}", regions, corners=())
 
     def _erase(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        if request.points:
-            shape = _brush_stroke(request) if len(request.points) > 1 else _clicked_pixel(request)
-            draft.edit("erasing", regions=draft.layer.erased(shape))
+        path, stroke = _brush_stroke(image, request)
+        draft.edit("erasing", draft.layer.erased(path if len(request.points) == 1 else stroke))
 
     def _fill_background(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        if draft.prompts:
-            raise ZooError("An object is still selected. Accept or clear it first.")
+        if draft.unsaved.prompts or draft.unsaved.corners:
+            raise ZooError("An object is still selected or half drawn. Accept or clear it first.")
         view = window_box(image.visible_window(request.view))
-        self._project.add_image(image.path)
-        draft.edit("filling with background", regions=draft.layer.filled([Region(view, 0, "rest")]))
+        draft.edit("filling with background", draft.layer.filled([Region(view, 0, "rest")]))
 
     # Labels from models
 
@@ -285,24 +300,25 @@ class Editor:
             if value is not None:
                 values[predicted == index] = value
         self._refresh_classes()
-        self._project.add_image(image.path)
         regions = [Region(polygon, value, "model") for polygon, value in trace_regions(values, values >= 0, window)]
-        draft.edit("the model's labels", regions=draft.layer.filled(regions))
+        draft.edit("the model's labels", draft.layer.filled(regions))
 
     def _suggest(self, image: OpenImage, draft: Draft, request: Request) -> str:
-        proposals = self._suggester.propose(image.path, image.visible_window(request.view), draft.layer)
+        window = image.visible_window(request.view)
+        proposals = self._suggester.propose(image.path, window, draft.layer, draft.unsaved.dismissed)
         draft.edit("suggesting", proposals=tuple(proposals))
-        return "Click a proposal to accept it, or press A for all" if proposals else "All in view is labelled"
+        return "" if proposals else "Suggest found nothing more in view"
 
     def _accept_proposals(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        picked, remaining = _pick_proposals(draft.proposals, request)
+        picked, others = _split_proposals(draft, request)
         if picked:
-            self._project.add_image(image.path)
-            draft.edit("accepting proposals", proposals=remaining, regions=draft.layer.filled(picked))
+            draft.edit("accepting proposals", draft.layer.filled(picked), proposals=others)
 
     def _dismiss_proposals(self, image: OpenImage, draft: Draft, request: Request) -> None:
-        _, remaining = _pick_proposals(draft.proposals, request)
-        draft.edit("dismissing proposals", proposals=remaining)
+        picked, others = _split_proposals(draft, request)
+        if picked:
+            dismissed = (*draft.unsaved.dismissed, *(region.polygon for region in picked))
+            draft.edit("dismissing a proposal", proposals=others, dismissed=dismissed)
 
     # Classes
 
@@ -343,6 +359,7 @@ class Editor:
         "undo": _undo,
         "redo": _redo,
         "brush": _brush,
+        "corner": _corner,
         "polygon": _polygon,
         "erase": _erase,
         "rest": _fill_background,
@@ -355,26 +372,27 @@ class Editor:
     }
 
 
-def _brush_stroke(request: Request) -> shapely.Geometry:
-    points = request.points * 2 if len(request.points) == 1 else request.points
-    return shapely.LineString(points).buffer(request.radius * request.step, quad_segs=4)
-
-
-def _clicked_pixel(request: Request) -> shapely.Point:
-    x, y = request.points[0]
-    return shapely.Point(math.floor(x) + 0.5, math.floor(y) + 0.5)
-
-
-def _intersecting(regions: tuple[Region, ...], shape: shapely.Geometry) -> list[Region]:
-    intersects = shapely.intersects([region.polygon for region in regions], shape)
-    return [regions[index] for index in np.flatnonzero(intersects)]
-
-
-def _pick_proposals(proposals: tuple[Region, ...], request: Request) -> tuple[list[Region], tuple[Region, ...]]:
-    """Split the proposals into those under a click or a drag, or with neither all of them, and the rest."""
+def _brush_stroke(image: OpenImage, request: Request) -> tuple[shapely.Geometry, shapely.Geometry]:
+    """Return a stroke's centre line, or a click's pixel, and its area in the image. That is a pixel wide at least."""
     if not request.points:
-        return list(proposals), ()
-    pointer = shapely.LineString(request.points) if len(request.points) > 1 else _clicked_pixel(request)
-    picked = _intersecting(proposals, pointer)
-    picked_ids = {id(region) for region in picked}
-    return picked, tuple(region for region in proposals if id(region) not in picked_ids)
+        raise ZooError("A stroke needs a point. Drag on the image.")
+    radius = request.radius * request.step
+    points = np.floor(request.points) + 0.5 if radius < 1 or len(request.points) == 1 else request.points
+    path = shapely.LineString(points) if len(points) > 1 else shapely.Point(points[0])
+    return path, path.buffer(max(radius, MIN_BRUSH_RADIUS), quad_segs=4) & image.box
+
+
+def _rings(shape: shapely.Geometry) -> list[list[list[float]]]:
+    return [shapely.get_coordinates(ring).tolist() for ring in shapely.get_rings(shapely.get_parts(shape))]
+
+
+def _split_proposals(draft: Draft, request: Request) -> tuple[list[Region], tuple[Proposal, ...]]:
+    """Split off the proposal on show that is under a click or, with no click, all that are on show."""
+    pixel = shapely.Point(np.floor(request.points[0]) + 0.5) if request.points else None
+    picked, others = [], []
+    for proposal in draft.open_proposals():
+        if proposal.confidence >= request.min_confidence and (pixel is None or proposal.region.polygon.covers(pixel)):
+            picked.append(proposal.region)
+        else:
+            others.append(proposal)
+    return picked, tuple(others)

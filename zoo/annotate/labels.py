@@ -1,4 +1,8 @@
-"""One image's labels: polygons in its pixels that never overlap, stored in a GeoPackage."""
+"""One image's labels: valid polygons that never overlap, stored in a GeoPackage.
+
+Every new shape is snapped to whole pixels, which are what the page shows and what training reads. Cutting and joining
+such shapes is exact. A polygon from a GIS stays as it was drawn.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -7,12 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
+from rasterio.windows import Window
 
 from zoo.annotate.project import VALUE_FIELD
 from zoo.data.labels.formats import read_tables
 from zoo.data.labels.layers import attribute_text, valid_parts, validate_table
-from zoo.geo.geometry import repair_shapes, single_parts
+from zoo.geo.geometry import as_polygons, repair_shapes, single_parts, trace_regions
 from zoo.geo.georeference import Georeference, reproject_points
+from zoo.geo.rasters import area_mask, iter_windows, window_box
 from zoo.geo.vector_io import Column, write_layer
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.files import guarded_write, stage_file
@@ -23,6 +29,7 @@ MIN_AREA = 12  # pixels
 MIN_MEAN_WIDTH = 2  # pixels
 # A round trip through map coordinates moves a pixel's corner by less than this many decimals.
 PIXEL_DECIMALS = 3
+BLOCK_SIZE = 1024  # a larger shape is snapped in blocks
 
 
 class Region(NamedTuple):
@@ -65,33 +72,37 @@ class LabelLayer:
         regions, tree = self._indexed_regions
         return [regions[index] for index in np.sort(tree.query(shape, "intersects"))]
 
-    def painted(self, shape: shapely.Geometry, value: int, source: str, dissolve: bool = False) -> list[Region]:
+    def painted(
+        self, shape: shapely.Geometry, value: int, source: str, path: shapely.Geometry | None = None
+    ) -> list[Region]:
         """Return the regions with `shape` labelled, whatever was there before. It absorbs the slivers that it cuts off.
 
         Args:
-            dissolve: Merge it with adjacent polygons of the same class and source that have no extra attributes.
+            path: For a stroke of the brush, its centre line. The stroke then joins the polygons that it mends.
         """
-        kept, slivers = self._subtract(shape)
-        neighbours = []
-        if dissolve:
-            alike = [region for region in kept if region.value == value and region.source == source]
-            neighbours = [
-                region for region in alike if region.polygon.intersects(shape) and not self._has_extras(region)
-            ]
-        merged = shapely.union_all([shape, *slivers, *(region.polygon for region in neighbours)])
-        kept = [region for region in kept if region not in neighbours]
-        return kept + [Region(part, value, source) for part in _polygon_parts(merged)]
+        shape = remove_specks(snap_to_pixels(shape))
+        if shape.is_empty:
+            raise ZooError("That covers nothing of the image. Draw on it, and give a polygon three corners or more.")
+        mended = [] if path is None else self._find_mended(shape, value, path)
+        kept, slivers = _subtract([region for region in self.regions if region not in mended], shape)
+        merged = shapely.union_all([shape, *slivers, *(region.polygon for region in mended)])
+        row = mended[0].row if mended else None
+        if mended and mended[0].source != "model":  # Suggest must learn from a correction of a model's label
+            source = mended[0].source
+        return kept + [Region(part, value, source, row) for part in _polygon_parts(merged)]
 
     def filled(self, new_regions: Sequence[Region]) -> list[Region]:
         """Return the regions, followed by the parts of `new_regions` that have no label yet."""
         return [*self.regions, *self.unlabelled_parts(new_regions)]
 
     def unlabelled_parts(self, regions: Sequence[Region]) -> list[Region]:
-        """Return the parts of these regions that no current region covers."""
+        """Return the pixels of these regions that no label and no earlier one of them covers, without slivers."""
+        tree = shapely.STRtree([snap_to_pixels(region.polygon) for region in regions])
         parts = []
-        for region in regions:
-            labelled = shapely.union_all([other.polygon for other in self.intersecting(region.polygon)])
-            parts += [region._replace(polygon=part) for part in _polygon_parts(region.polygon - labelled)]
+        for index, (region, polygon) in enumerate(zip(regions, tree.geometries, strict=True)):
+            earlier = [tree.geometries[other] for other in tree.query(polygon, "intersects") if other < index]
+            labelled = shapely.union_all([*earlier, *(other.polygon for other in self.intersecting(polygon))])
+            parts += [region._replace(polygon=part) for part in _cut(polygon, labelled)[0]]
         return parts
 
     def erased(self, shape: shapely.Geometry) -> list[Region]:
@@ -99,7 +110,7 @@ class LabelLayer:
         if isinstance(shape, shapely.Point):
             clicked = self.intersecting(shape)[:1]
             return [region for region in self.regions if region not in clicked]
-        kept, _ = self._subtract(shape)
+        kept, _ = _subtract(self.regions, snap_to_pixels(shape))
         return kept
 
     def save(self, regions: list[Region], keep_empty: bool = False) -> None:
@@ -108,7 +119,11 @@ class LabelLayer:
         With no regions the file is deleted, so that the image is not trained on, unless `keep_empty` is set.
         """
         if regions or keep_empty:
-            polygons = self._georeference.shapes_to_map(np.array([region.polygon for region in regions], object))
+            polygons = np.array([region.polygon for region in regions], object)
+            if self._georeference.warp or not self._georeference.transform.is_rectilinear:
+                # Neighbours must share every vertex, or their common edge comes apart on the map.
+                polygons = shapely.transform(shapely.segmentize(polygons, 1), lambda xy: xy.round(PIXEL_DECIMALS))
+            polygons = as_polygons(self._georeference.shapes_to_map(polygons))
             with stage_file(self._path) as temporary:
                 write_layer(temporary, polygons, self._make_fields(regions), self._georeference)
         else:
@@ -120,21 +135,17 @@ class LabelLayer:
         # One assignment, since tiles are drawn from other threads.
         self._indexed_regions = regions, shapely.STRtree([region.polygon for region in regions])
 
-    def _subtract(self, shape: shapely.Geometry) -> tuple[list[Region], list[shapely.Polygon]]:
-        """Return what is left of the regions outside a shape, and separately the slivers that it cuts off them."""
-        shapely.prepare(shape)
-        kept, slivers = [], []
-        for region in self.regions:
-            if not shape.intersects(region.polygon) or shape.touches(region.polygon):
-                kept.append(region)
-                continue
-            was_thin = _is_thin(region.polygon)
-            for part in _polygon_parts(region.polygon - shape):
-                if part.area < MIN_AREA or (_is_thin(part) and not was_thin):
-                    slivers.append(part)
-                else:
-                    kept.append(region._replace(polygon=part))
-        return kept, slivers
+    def _find_mended(self, stroke: shapely.Geometry, value: int, path: shapely.Geometry) -> list[Region]:
+        """Return the polygons of a class that a stroke's centre line meets, or else the one that it overlaps most.
+
+        The first keeps its id and attributes. Any other that has extra attributes is left out, as it would lose them.
+        """
+        alike = [region for region in self.intersecting(stroke) if region.value == value]
+        mended = [region for region in alike if region.polygon.intersects(path)]
+        if alike and not mended:
+            mended = [max(alike, key=lambda region: (region.polygon & stroke).area)]
+        mended.sort(key=lambda region: (self._has_extras(region), region.polygon.area), reverse=True)
+        return mended[:1] + [region for region in mended[1:] if not self._has_extras(region)]
 
     def _has_extras(self, region: Region) -> bool:
         if region.row is None:
@@ -200,14 +211,58 @@ class LabelLayer:
             )
 
 
-def remove_specks(outline: shapely.MultiPolygon) -> shapely.Geometry:
+def snap_to_pixels(shape: shapely.Geometry) -> shapely.Geometry:
+    """Return the outline of the pixels whose centres lie in a shape."""
+    shape = shapely.MultiPolygon(_polygon_parts(shape))
+    points = shapely.get_coordinates(shapely.segmentize(shape, 1))
+    if np.abs(points - points.round()).max(initial=0) < 1e-9:  # it follows the pixels' edges already
+        return shapely.transform(shape, np.round)
+    left, top, right, bottom = (int(side) for side in np.floor(shape.bounds))
+    pieces = []
+    for block in iter_windows(bottom - top + 1, right - left + 1, BLOCK_SIZE):
+        window = Window(left + block.col_off, top + block.row_off, block.width, block.height)
+        if shape.covers(window_box(window)):
+            pieces.append(window_box(window))
+        elif shape.intersects(window_box(window)):
+            mask = area_mask(shape, window)
+            pieces += [polygon for polygon, _ in trace_regions(mask.view(np.uint8), mask, window)]
+    return shapely.union_all(pieces)
+
+
+def remove_specks(outline: shapely.Geometry) -> shapely.Geometry:
     """Fill an outline's pinholes, and drop its stray pixels. The largest part stays, however small it is."""
     polygons = []
-    for rank, part in enumerate(sorted(outline.geoms, key=lambda part: -part.area)):
+    for rank, part in enumerate(sorted(_polygon_parts(outline), key=lambda part: -part.area)):
         if rank == 0 or part.area >= MIN_AREA:
             holes = [ring for ring in part.interiors if shapely.Polygon(ring).area >= MIN_AREA]
             polygons.append(shapely.Polygon(part.exterior, holes))
     return shapely.union_all(polygons)
+
+
+def _subtract(regions: list[Region], shape: shapely.Geometry) -> tuple[list[Region], list[shapely.Polygon]]:
+    """Return what is left of the regions outside a shape, and separately the slivers that it cuts off them."""
+    shapely.prepare(shape)
+    kept, slivers = [], []
+    for region in regions:
+        if not shape.intersects(region.polygon) or shape.touches(region.polygon):
+            kept.append(region)
+            continue
+        parts, cut_off = _cut(region.polygon, shape)
+        kept += [region._replace(polygon=part) for part in parts]
+        slivers += cut_off
+    return kept, slivers
+
+
+def _cut(polygon: shapely.Geometry, shape: shapely.Geometry) -> tuple[list[shapely.Polygon], list[shapely.Polygon]]:
+    """Split what is left of a polygon outside a shape into parts worth keeping, and slivers."""
+    parts, slivers = [], []
+    for part in _polygon_parts(polygon - shape):
+        is_slight = part.area < MIN_AREA or (_is_thin(part) and not _is_thin(polygon))
+        if is_slight and part.area < polygon.area / 2:  # most of a small object is no sliver
+            slivers.append(part)
+        else:
+            parts.append(part)
+    return parts, slivers
 
 
 def _is_thin(polygon: shapely.Polygon) -> bool:

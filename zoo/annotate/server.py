@@ -12,7 +12,7 @@ from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from zoo.annotate.editor import TAB_PATTERN, Editor, Request
+from zoo.annotate.editor import Editor, Request
 from zoo.utils.errors import WriteError, ZooError, first_line
 
 log = logging.getLogger(__name__)
@@ -25,9 +25,7 @@ STALE_ADDRESS = "This address is no longer valid: each run of zoo annotate has a
 CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 STATIC_FILES = {path.name: path for path in (Path(__file__).parent / "page").iterdir() if path.suffix in CONTENT_TYPES}
 # kind/image/level/column/row.png
-TILE_ROUTE = re.compile(
-    rf"(image|labels|proposals-{TAB_PATTERN})" r"/(\d{1,7})/(\d{1,2})/(\d{1,6})/(\d{1,6})\.png", re.ASCII
-)
+TILE_ROUTE = re.compile(r"(image|labels)/(\d{1,7})/(\d{1,2})/(\d{1,6})/(\d{1,6})\.png", re.ASCII)
 SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; form-action 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",

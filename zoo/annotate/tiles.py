@@ -64,7 +64,6 @@ def render_label_tile(
     level: int,
     column: int,
     row: int,
-    hatched: bool = False,
 ) -> Image.Image:
     """Draw the regions in a tile, each translucent in its class's colour with a solid edge.
 
@@ -77,18 +76,17 @@ def render_label_tile(
     left = (column * TILE_SIZE - 1) * step
     top = (row * TILE_SIZE - 1) * step
     regions = find_regions(shapely.box(left, top, left + size * step, top + size * step))
+    regions.sort(key=lambda region: -region.polygon.area)
     region_ids = np.zeros((size, size), np.int32)
     if regions:
         shapes = [(region.polygon, region_id) for region_id, region in enumerate(regions, 1)]
-        features.rasterize(shapes, out=region_ids, transform=Affine(step, 0, left, 0, step, top))
+        # From afar, a label may cover the centre of no pixel of the tile. It must still show, over its neighbours.
+        features.rasterize(shapes, out=region_ids, transform=Affine(step, 0, left, 0, step, top), all_touched=level > 0)
 
     inner = region_ids[1:-1, 1:-1]
     neighbours = np.array([region_ids[:-2, 1:-1], region_ids[2:, 1:-1], region_ids[1:-1, :-2], region_ids[1:-1, 2:]])
     is_edge = (inner > 0) & (neighbours != inner).any(axis=0)
     fills = [(*to_rgb(colors[region.value]), FILL_ALPHA) for region in regions]
     rgba = np.array([(0, 0, 0, 0), *fills], np.uint8)[inner]
-    if hatched:
-        is_stripe = np.indices(inner.shape).sum(axis=0) % 8 < 4
-        rgba[is_stripe, 3] //= 4
     rgba[is_edge, 3] = 255
     return Image.fromarray(rgba)

@@ -2,7 +2,7 @@
 
 import { ClassList } from "./classes.js";
 import { clearError, showError, showStatus } from "./notices.js";
-import { drawCorners, drawMark, drawObject } from "./overlay.js";
+import { contains, drawCorners, drawMark, drawObject, drawProposal } from "./overlay.js";
 import { Pointer } from "./pointer.js";
 import { Viewer } from "./viewer.js";
 
@@ -13,9 +13,9 @@ const HINTS = {
   brush: "Drag to paint the class",
   polygon: "Click the corners, and then press Enter",
   erase: "Click an object to remove it, or drag to rub out",
-  take: "Click a proposal to accept it, or right click to dismiss it",
 };
 const byId = (id) => document.getElementById(id);
+const minConfidence = () => byId("confidence").valueAsNumber;
 
 // The id outlives a reload. It is stored only then, or a duplicate of this tab would get it too.
 const tab = sessionStorage.tab || Math.random().toString(36).slice(2);
@@ -25,11 +25,10 @@ onpagehide = () => (sessionStorage.tab = tab);
 const listing = await (await fetch("images")).json();
 const viewer = new Viewer(byId("map"), listing.tile, drawOver, showError);
 const pointer = new Pointer(viewer, onMark);
-const classes = new ClassList(act, () => useTool(["erase", "take"].includes(pointer.tool) ? "select" : pointer.tool));
+const classes = new ClassList(act, () => useTool(pointer.tool === "erase" ? "select" : pointer.tool));
 const unanswered = new Set();
 /** The image on show. There is none while another opens, or if that failed, so nothing can go to the wrong one. */
 let state = null;
-let corners = [];
 let queue = Promise.resolve();
 let waiting = 0;
 
@@ -39,7 +38,7 @@ function act(action, request = {}, { image = state?.image, applies = () => true 
   waiting++;
   document.body.ariaBusy = "true";
   queue = queue.then(async () => {
-    if (applies()) await send(action, { image, tab, ...request });
+    if (applies()) await send(action, { image, tab, ...request, value: await request.value });
     waiting--;
     document.body.ariaBusy = `${waiting > 0}`;
   });
@@ -60,8 +59,8 @@ async function send(action, request) {
     for (const index of action === "remove_class" ? listing.names.keys() : [answer.image]) {
       byId("images").options[index].text = optionText(index);
     }
-    if (answer.image === byId("images").selectedIndex) show({ ...answer, tab });
-    if (action === "suggest" && state?.proposals) useTool("take");
+    if (answer.image === byId("images").selectedIndex) show(answer);
+    if (answer.saved || action === "suggest") showLabels(true);
   } catch (error) {
     showError(answer.unsaved ? new Error(`${listing.names[request.image]}: not saved. ${error.message}`) : error, answer.unsaved && work);
   }
@@ -70,7 +69,20 @@ async function send(action, request) {
 
 function hint() {
   if (!state) return "No image is open";
-  return ["select", "box"].includes(pointer.tool) && state.marks.length ? "Correct the outline, or accept it" : HINTS[pointer.tool];
+  if (state.corners.length) return "The polygon is not saved yet: Enter closes it, and Esc clears it";
+  if (["select", "box"].includes(pointer.tool) && state.marks.length) return "Correct the outline, or accept it";
+  if (proposalsAnswer() && shownProposals().length) return "Click a proposal to accept it, or right click to dismiss it";
+  return HINTS[pointer.tool];
+}
+
+/** The page has all proposals, so the slider asks nothing of the server. */
+function shownProposals() {
+  return state?.proposals.filter(({ confidence }) => confidence >= minConfidence()) ?? [];
+}
+
+/** While an object is being outlined, clicks belong to it, and the proposals fade. */
+function proposalsAnswer() {
+  return viewer.showsLabels && pointer.tool !== "polygon" && !state.marks.length;
 }
 
 function show(answer) {
@@ -79,25 +91,26 @@ function show(answer) {
   byId("advice").textContent = state?.advice ?? "";
   byId("advice").hidden = !state?.advice;
   if (state) classes.show(state.classes);
-  if (pointer.tool === "take" && !state?.proposals) useTool("select");
   viewer.show(state);
-  enableButtons();
+  refresh();
 }
 
-function enableButtons() {
+function refresh() {
   const enabled = {
     previous: byId("images").selectedIndex > 0,
     next: byId("images").selectedIndex < listing.names.length - 1,
-    accept: state?.outline.length || corners.length > 2,
-    clear: state?.marks.length || state?.proposals || corners.length,
-    undo: state?.undoable || corners.length,
+    accept: state?.outline.length || state?.corners.length > 2,
+    clear: state?.marks.length || state?.proposals.length || state?.corners.length,
+    undo: state?.undoable,
     redo: state?.redoable,
-    take: state?.proposals,
+    take: shownProposals().length,
     suggest: state,
     rest: state,
     predict: state,
   };
   for (const [id, is] of Object.entries(enabled)) byId(id).disabled = !is;
+  byId("confidence-text").value = `${Math.round(100 * minConfidence())}%: ${shownProposals().length} of ${state?.proposals.length ?? 0}`;
+  viewer.redraw();
 }
 
 function optionText(index) {
@@ -106,30 +119,37 @@ function optionText(index) {
 
 function drawOver(context) {
   const { color } = classes.chosen;
+  context.globalAlpha = proposalsAnswer() ? 1 : 0.3;
+  if (viewer.showsLabels) for (const proposal of shownProposals()) drawProposal(context, viewer.scale, proposal);
+  context.globalAlpha = 1;
   drawObject(context, viewer.scale, state.outline, color);
-  if (corners.length) drawCorners(context, viewer.scale, corners, color);
+  if (state.corners.length) drawCorners(context, viewer.scale, state.corners, color);
   for (const mark of [...state.marks, ...unanswered, pointer.mark]) if (mark) drawMark(context, viewer.scale, mark, color);
 }
 
-async function onMark(mark) {
-  const { points, positive, tool, radius } = mark;
-  if (tool === "polygon") return setCorners([...corners, ...points]);
+function actionOf({ points, positive, tool, is_box }) {
+  const isOnProposal = points.length === 1 && shownProposals().some(({ rings }) => contains(rings, points[0]));
+  if (isOnProposal && proposalsAnswer()) return positive && tool !== "erase" ? "take" : "dismiss";
   // With the box tool, a click still corrects the outline.
-  const action = { select: "mark", box: mark.is_box ? "box" : "mark", take: positive ? "take" : "dismiss" }[tool] ?? tool;
+  return { select: "mark", box: is_box ? "box" : "mark", polygon: "corner" }[tool] ?? tool;
+}
+
+async function onMark(mark) {
+  if (!state) return;
+  const { points, positive, radius } = mark;
   unanswered.add(mark);
-  await act(action, { points, positive, radius, step: 1 / viewer.scale, value: classes.chosen.value });
+  await act(actionOf(mark), { points, positive, radius, step: 1 / viewer.scale, value: classes.value, min_confidence: minConfidence() });
   unanswered.delete(mark);
   viewer.redraw();
 }
 
-function setCorners(points) {
-  corners = points;
-  enableButtons();
+function showLabels(areShown) {
+  viewer.showsLabels = areShown;
+  byId("hide").ariaPressed = !areShown;
   viewer.redraw();
 }
 
 function useTool(tool) {
-  if (tool !== pointer.tool) setCorners([]);
   pointer.tool = tool;
   viewer.canvas.classList.toggle("erasing", tool === "erase");
   for (const id of ["select", "box", "brush", "polygon", "erase"]) byId(id).ariaPressed = id === tool;
@@ -140,23 +160,14 @@ function useTool(tool) {
 }
 
 function accept() {
-  const { value } = classes.chosen;
-  if (!corners.length) return act("accept", { value, crf: byId("crf").checked }, { applies: () => state?.marks.length !== 0 });
-  const points = corners;
-  setCorners([]);
-  act("polygon", { value, points }).then(() => state && !state.saved && pointer.tool === "polygon" && setCorners(points));
-}
-
-function clear() {
-  if (corners.length) setCorners([]);
-  else act(state?.proposals && !state.marks.length ? "dismiss" : "clear");
+  const applies = () => !state || state.marks.length || state.corners.length;
+  act("accept", { value: classes.value, crf: byId("crf").checked }, { applies });
 }
 
 function open(image) {
   if (image < 0 || image >= listing.names.length) return;
   byId("images").selectedIndex = image;
   history.replaceState(null, "", `#${image + 1}`);
-  corners = [];
   show(null);
   act("open", {}, { image, applies: () => image === byId("images").selectedIndex });
 }
@@ -165,11 +176,11 @@ const toggleTool = (tool) => () => useTool(pointer.tool === tool ? "select" : to
 // Each button's id, its keys, and what it does.
 const commands = [
   ["accept", ["enter"], () => state && accept()],
-  ["undo", ["z", "backspace"], () => (corners.length ? setCorners(corners.slice(0, -1)) : act("undo"))],
+  ["undo", ["z", "backspace"], () => act("undo")],
   ["redo", ["y"], () => act("redo")],
-  ["clear", ["escape"], clear],
+  ["clear", ["escape"], () => act("clear")],
   ["suggest", ["s"], () => act("suggest", { view: viewer.view })],
-  ["take", ["a"], () => act("take")],
+  ["take", ["a"], () => act("take", { min_confidence: minConfidence() })],
   ["rest", ["b"], () => act("rest", { view: viewer.view })],
   ["predict", ["p"], () => act("predict", { view: viewer.view })],
   ["select", ["v"], () => useTool("select")],
@@ -182,11 +193,7 @@ const commands = [
   ["fit", ["f"], () => viewer.fit()],
   ["zoom-in", ["+", "="], () => viewer.zoom(2)],
   ["zoom-out", ["-"], () => viewer.zoom(0.5)],
-  ["hide", ["h"], () => {
-    viewer.showsLabels = !viewer.showsLabels;
-    byId("hide").ariaPressed = !viewer.showsLabels;
-    viewer.redraw();
-  }],
+  ["hide", ["h"], () => showLabels(!viewer.showsLabels)],
 ];
 const keys = new Map([
   [" ", () => (pointer.pans = true)],
@@ -213,10 +220,13 @@ onkeydown = (event) => {
 };
 onkeyup = (event) => event.key === " " && (pointer.pans = false);
 onblur = () => (pointer.pans = false);
+onfocus = () => act("open"); // another tab may have changed the labels
+onbeforeunload = (event) => void ((state?.unfinished || waiting) && event.preventDefault());
 // After a mouse click, Enter and Space belong to the map again. Those who came by Tab keep their place.
 onclick = (event) => event.detail && event.target.closest("button, summary, [type=checkbox], [type=range]")?.blur();
 
 byId("radius").oninput = ({ target }) => (pointer.radius = target.valueAsNumber);
+Object.assign(byId("confidence"), { value: listing.min_confidence, oninput: refresh });
 byId("predict").hidden = !listing.predicts;
 byId("box").disabled = !listing.boxes;
 listing.names.forEach((_, index) => byId("images").add(new Option(optionText(index))));

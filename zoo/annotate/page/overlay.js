@@ -1,7 +1,8 @@
-// The selected object and its marks. Sizes are in pixels of the screen, so each is divided by the scale.
+// The selected object, its marks, and proposals. Sizes are in pixels of the screen, so each is divided by the scale.
 
 const POSITIVE_COLOR = "#22c55e";
 const NEGATIVE_COLOR = "#ef4444";
+const HIT_TESTER = new OffscreenCanvas(1, 1).getContext("2d");
 
 function pathOf(lines) {
   const path = new Path2D();
@@ -25,10 +26,24 @@ export function drawObject(context, scale, rings, color) {
   stroke(context, path, "#fff", 1.5 / scale);
 }
 
+export function contains(rings, point) {
+  return HIT_TESTER.isPointInPath(pathOf(rings), ...point, "evenodd");
+}
+
+export function drawProposal(context, scale, { rings, color }) {
+  const path = pathOf(rings);
+  context.fillStyle = `${color}33`;
+  context.fill(path, "evenodd");
+  stroke(context, path, color, 3.5 / scale);
+  context.setLineDash([3 / scale, 5 / scale]);
+  stroke(context, path, "#fff", 1.5 / scale);
+  context.setLineDash([]);
+}
+
 export function drawMark(context, scale, { points, positive, tool, radius, is_box }, color) {
   if (is_box) return drawBox(context, scale, points);
   const path = pathOf([points]);
-  if (tool === "erase" || tool === "brush") return stroke(context, path, tool === "erase" ? "#fff8" : `${color}aa`, (2 * radius) / scale);
+  if (tool === "erase" || tool === "brush") return stroke(context, path, tool === "erase" ? "#fff8" : `${color}aa`, Math.max((2 * radius) / scale, 1));
   const width = points.length > 1 ? 4 : 9;
   stroke(context, path, "#fff", (width + 3) / scale);
   stroke(context, path, positive ? POSITIVE_COLOR : NEGATIVE_COLOR, width / scale);

@@ -6,7 +6,7 @@ const MIN_DRAG = 5; // on screen; less is an unsteady click
 export class Pointer {
   /** The mark being drawn. */
   mark = null;
-  /** "select", "box", "brush", "polygon", "erase" or "take". */
+  /** "select", "box", "brush", "polygon" or "erase". */
   tool = "select";
   /** That of the brush and the eraser, on screen. */
   radius = 10;

@@ -12,8 +12,9 @@ class TileCache {
     Object.assign(this, { onLoad, onError });
   }
 
-  peek(address) {
-    return this.#entries.get(address)?.picture;
+  peek(address, version) {
+    const entry = this.#entries.get(address);
+    return entry?.version === version ? entry.picture : undefined;
   }
 
   get(address, version) {
@@ -121,7 +122,6 @@ export class Viewer {
     context.imageSmoothingEnabled = this.scale < 4;
     this.#drawLayer(context, "image", level, "");
     if (this.showsLabels) this.#drawLayer(context, "labels", level, state.version);
-    if (this.showsLabels && state.proposals) this.#drawLayer(context, `proposals-${state.tab}`, level, state.version);
     context.setTransform(scale, 0, 0, scale, -this.origin[0] * scale, -this.origin[1] * scale);
     this.drawOver(context);
   }
@@ -138,7 +138,7 @@ export class Viewer {
         // While a tile loads, a part of a coarser one stands in.
         for (let up = 0; level + up <= top; up++) {
           const address = `${kind}/${image}/${level + up}/${column >> up}/${row >> up}.png`;
-          const picture = up ? this.tiles.peek(address) : this.tiles.get(address, version);
+          const picture = up ? this.tiles.peek(address, version) : this.tiles.get(address, version);
           if (!picture) continue;
           const side = this.tileSide / 2 ** up;
           context.drawImage(picture, (column % 2 ** up) * side, (row % 2 ** up) * side, side, side, ...box);
