@@ -192,6 +192,8 @@ def test_the_slider_asks_no_server_and_only_what_it_shows_is_accepted(page, tmp_
         page.fill("#confidence", limit)
         expect(page.locator("#confidence-text")).to_contain_text(f"{count} of 3")
         assert [is_drawn_on(page, x, 9) for x in (9, 29, 49)] == [place < count for place in range(3)]
+    page.press("#confidence", "ArrowRight")
+    expect(page.locator("#confidence-text")).to_have_text("21%: 2 of 3")
     assert requests == []
     page.click("#take")
     settle(page)
@@ -221,7 +223,7 @@ def test_proposals_answer_clicks_after_any_edit_and_go_when_answered(page, tmp_p
     assert values_at(tmp_path, (9, 9), (29, 9), (49, 9), (69, 9), (89, 9), (90, 50)) == [1, 1, 255, 255, 2, 2]
     press(page, "Escape", "s")
     assert [len(dismissed) for dismissed in rounds] == [0, 1]
-    assert rounds[1][0].equals(SQUARES[3])
+    assert rounds[1] == [SQUARES[3]]
 
 
 def test_an_unfinished_polygon_is_never_lost_in_silence(page, tmp_path):

@@ -32,20 +32,14 @@ class Prompt(NamedTuple):
     scale: float
 
 
-class Unsaved(NamedTuple):
+class Snapshot(NamedTuple):
     """A tab's selection, unfinished polygon and proposals, and the dismissed ones, which Suggest learns from."""
 
     prompts: tuple[Prompt, ...] = ()
     corners: tuple[tuple[float, float], ...] = ()
     proposals: tuple[Proposal, ...] = ()
     dismissed: tuple[shapely.Polygon, ...] = ()
-
-
-class Snapshot(NamedTuple):
-    """A tab's state before or after an edit. `regions` is None if the edit did not change the saved labels."""
-
-    unsaved: Unsaved
-    regions: list[Region] | None
+    regions: list[Region] | None = None  # the saved labels, only around an edit that changes them
 
 
 class Edit(NamedTuple):
@@ -62,20 +56,20 @@ class Draft:
     def __init__(self, layer: LabelLayer, before_save: Callable[[], None]) -> None:
         self.layer = layer
         self._before_save = before_save
-        self.unsaved = Unsaved()
+        self.unsaved = Snapshot()
         self.undo_stack: deque[Edit] = deque(maxlen=MAX_UNDO_STEPS)
         self.redo_stack: list[Edit] = []
 
     def edit(self, name: str, regions: list[Region] | None = None, **unsaved: Any) -> None:
-        """Replace the regions and fields of `Unsaved` that are given, as one step. A failed save changes nothing."""
+        """Replace the given fields of the `Snapshot`, as one step to undo. A failed save changes nothing."""
         changes_labels = regions is not None and regions != self.layer.regions
-        before = Snapshot(self.unsaved, self.layer.regions if changes_labels else None)
-        after = Snapshot(self.unsaved._replace(**unsaved), regions if changes_labels else None)
+        before = self.unsaved._replace(regions=self.layer.regions if changes_labels else None)
+        after = self.unsaved._replace(regions=regions if changes_labels else None, **unsaved)
         self._restore(after)
         if changes_labels and unsaved.keys() & {"prompts", "corners"}:
             # An object was accepted. Its clicks or corners and its acceptance are undone as one step.
             while self.undo_stack and _only_adds(self.undo_stack[-1], unsaved.keys()):
-                before = before._replace(unsaved=self.undo_stack.pop().before.unsaved)
+                before = self.undo_stack.pop().before._replace(regions=before.regions)
         if before != after:
             self.undo_stack.append(Edit(name, before, after))
             self.redo_stack.clear()
@@ -106,13 +100,18 @@ class Draft:
         self.redo_stack.clear()
         self.unsaved = self.unsaved._replace(proposals=())
 
-    def open_proposals(self) -> list[Proposal]:
-        """Return the proposals as the labels now leave them. One that is mostly labelled has been answered."""
-        proposals = []
-        for region, confidence in self.unsaved.proposals:
-            parts = self.layer.unlabelled_parts([region])
-            proposals += [Proposal(part, confidence) for part in parts if part.polygon.area > region.polygon.area / 2]
-        return proposals
+    def open_proposals(self) -> dict[Proposal, Region]:
+        """Map each proposal to what labels and more confident ones leave of it. One that is mostly taken is gone."""
+        ranked = sorted(self.unsaved.proposals, key=lambda proposal: -proposal.confidence)
+        tree = shapely.STRtree([region.polygon for region, _ in ranked])
+        remains = {}
+        for rank, proposal in enumerate(ranked):
+            polygon = proposal.region.polygon
+            taken = shapely.union_all([tree.geometries[other] for other in tree.query(polygon) if other < rank])
+            for part in self.layer.unlabelled_parts([proposal.region._replace(polygon=polygon - taken)]):
+                if part.polygon.area > polygon.area / 2:
+                    remains[proposal] = part
+        return remains
 
     def _check_unchanged(self, expected: Snapshot) -> None:
         if expected.regions is not None and self.layer.regions is not expected.regions:
@@ -122,13 +121,13 @@ class Draft:
         if snapshot.regions is not None:
             self._before_save()
             self.layer.save(snapshot.regions)
-        self.unsaved = snapshot.unsaved
+        self.unsaved = snapshot._replace(regions=None)
 
 
 def _only_adds(edit: Edit, fields: Iterable[str]) -> bool:
-    """Return whether an edit changed nothing but these fields of `Unsaved`, and did not clear them."""
-    changed = {field: getattr(edit.after.unsaved, field) for field in fields}
-    return all(changed.values()) and edit.after == Snapshot(edit.before.unsaved._replace(**changed), None)
+    """Return whether an edit changed nothing but these fields of the `Snapshot`, and did not clear them."""
+    changed = {field: getattr(edit.after, field) for field in fields}
+    return all(changed.values()) and edit.after == edit.before._replace(**changed)
 
 
 class OpenImage:

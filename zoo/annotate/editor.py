@@ -189,7 +189,7 @@ class Editor:
             "unfinished": bool(unfinished),
             "proposals": [
                 {"rings": _rings(region.polygon), "color": self._colors[region.value], "confidence": confidence}
-                for region, confidence in draft.open_proposals()
+                for (_, confidence), region in draft.open_proposals().items()
             ],
             "labelled": bool(draft.layer.regions),
             "undoable": bool(draft.undo_stack),
@@ -312,12 +312,12 @@ class Editor:
     def _accept_proposals(self, image: OpenImage, draft: Draft, request: Request) -> None:
         picked, others = _split_proposals(draft, request)
         if picked:
-            draft.edit("accepting proposals", draft.layer.filled(picked), proposals=others)
+            draft.edit("accepting proposals", draft.layer.filled([*picked.values()]), proposals=others)
 
     def _dismiss_proposals(self, image: OpenImage, draft: Draft, request: Request) -> None:
         picked, others = _split_proposals(draft, request)
         if picked:
-            dismissed = (*draft.unsaved.dismissed, *(region.polygon for region in picked))
+            dismissed = (*draft.unsaved.dismissed, *(proposal.region.polygon for proposal in picked))
             draft.edit("dismissing a proposal", proposals=others, dismissed=dismissed)
 
     # Classes
@@ -386,13 +386,13 @@ def _rings(shape: shapely.Geometry) -> list[list[list[float]]]:
     return [shapely.get_coordinates(ring).tolist() for ring in shapely.get_rings(shapely.get_parts(shape))]
 
 
-def _split_proposals(draft: Draft, request: Request) -> tuple[list[Region], tuple[Proposal, ...]]:
+def _split_proposals(draft: Draft, request: Request) -> tuple[dict[Proposal, Region], tuple[Proposal, ...]]:
     """Split off the proposal on show that is under a click or, with no click, all that are on show."""
     pixel = shapely.Point(np.floor(request.points[0]) + 0.5) if request.points else None
-    picked, others = [], []
-    for proposal in draft.open_proposals():
-        if proposal.confidence >= request.min_confidence and (pixel is None or proposal.region.polygon.covers(pixel)):
-            picked.append(proposal.region)
-        else:
-            others.append(proposal)
-    return picked, tuple(others)
+    remains = draft.open_proposals()
+    picked = {
+        proposal: region
+        for proposal, region in remains.items()
+        if proposal.confidence >= request.min_confidence and (pixel is None or region.polygon.covers(pixel))
+    }
+    return picked, tuple(proposal for proposal in remains if proposal not in picked)

@@ -92,16 +92,15 @@ class LabelLayer:
         return kept + [Region(part, value, source, row) for part in _polygon_parts(merged)]
 
     def filled(self, new_regions: Sequence[Region]) -> list[Region]:
-        """Return the regions, followed by the parts of `new_regions` that have no label yet."""
+        """Return the regions, followed by the unlabelled parts of `new_regions`, which must not overlap each other."""
         return [*self.regions, *self.unlabelled_parts(new_regions)]
 
     def unlabelled_parts(self, regions: Sequence[Region]) -> list[Region]:
-        """Return the pixels of these regions that no label and no earlier one of them covers, without slivers."""
-        tree = shapely.STRtree([snap_to_pixels(region.polygon) for region in regions])
+        """Return the pixels of these regions that have no label, without the slivers that the labels cut off."""
         parts = []
-        for index, (region, polygon) in enumerate(zip(regions, tree.geometries, strict=True)):
-            earlier = [tree.geometries[other] for other in tree.query(polygon, "intersects") if other < index]
-            labelled = shapely.union_all([*earlier, *(other.polygon for other in self.intersecting(polygon))])
+        for region in regions:
+            polygon = snap_to_pixels(region.polygon)
+            labelled = shapely.union_all([other.polygon for other in self.intersecting(polygon)])
             parts += [region._replace(polygon=part) for part in _cut(polygon, labelled)[0]]
         return parts
 

@@ -21,7 +21,7 @@ TILE_SIZE = 256
 # A file with no overviews would be decoded whole for each higher level, so those are built from the level below.
 MAX_READ_LEVEL = 3
 MAX_CACHED_TILES = 512
-FILL_ALPHA = 130
+FILL_ALPHA = 90
 
 
 def top_level(shape: tuple[int, int]) -> int:

@@ -72,6 +72,7 @@ function hint() {
   if (state.corners.length) return "The polygon is not saved yet: Enter closes it, and Esc clears it";
   if (["select", "box"].includes(pointer.tool) && state.marks.length) return "Correct the outline, or accept it";
   if (proposalsAnswer() && shownProposals().length) return "Click a proposal to accept it, or right click to dismiss it";
+  if (state.proposals.length && !shownProposals().length) return "Lower the confidence to see the proposals";
   return HINTS[pointer.tool];
 }
 
@@ -159,11 +160,6 @@ function useTool(tool) {
   viewer.redraw();
 }
 
-function accept() {
-  const applies = () => !state || state.marks.length || state.corners.length;
-  act("accept", { value: classes.value, crf: byId("crf").checked }, { applies });
-}
-
 function open(image) {
   if (image < 0 || image >= listing.names.length) return;
   byId("images").selectedIndex = image;
@@ -172,10 +168,11 @@ function open(image) {
   act("open", {}, { image, applies: () => image === byId("images").selectedIndex });
 }
 
+const canAccept = () => !state || state.marks.length || state.corners.length;
 const toggleTool = (tool) => () => useTool(pointer.tool === tool ? "select" : tool);
 // Each button's id, its keys, and what it does.
 const commands = [
-  ["accept", ["enter"], () => state && accept()],
+  ["accept", ["enter"], () => state && act("accept", { value: classes.value, crf: byId("crf").checked }, { applies: canAccept })],
   ["undo", ["z", "backspace"], () => act("undo")],
   ["redo", ["y"], () => act("redo")],
   ["clear", ["escape"], () => act("clear")],
@@ -212,7 +209,7 @@ onkeydown = (event) => {
   const key = event.shiftKey && /^z$/i.test(event.key) ? "y" : event.key.toLowerCase();
   const isForBrowser = (event.ctrlKey || event.metaKey) && !event.altKey && !/^[yz]$/.test(key);
   const isTyped = event.target.closest("#new-name, select, dialog");
-  const isForControl = event.target !== document.body && /^( |enter)$/.test(key);
+  const isForControl = event.target !== document.body && (event.target.type === "range" ? /^(arrow|page)/ : /^( |enter)$/).test(key);
   if (isForBrowser || isTyped || isForControl || !keys.has(key)) return;
   event.preventDefault();
   // A held key moves the view on, and changes labels only once.
@@ -226,7 +223,7 @@ onbeforeunload = (event) => void ((state?.unfinished || waiting) && event.preven
 onclick = (event) => event.detail && event.target.closest("button, summary, [type=checkbox], [type=range]")?.blur();
 
 byId("radius").oninput = ({ target }) => (pointer.radius = target.valueAsNumber);
-Object.assign(byId("confidence"), { value: listing.min_confidence, oninput: refresh });
+Object.assign(byId("confidence"), { value: listing.min_confidence, oninput: () => (refresh(), showStatus(hint())) });
 byId("predict").hidden = !listing.predicts;
 byId("box").disabled = !listing.boxes;
 listing.names.forEach((_, index) => byId("images").add(new Option(optionText(index))));
