@@ -19,7 +19,7 @@ from zoo.analysis.extractor import ExtractOptions
 from zoo.analysis.regularization import square_polygon
 from zoo.evaluation.objects import Site, extract_shapes, get_sites
 from zoo.evaluation.segmentation import build_predictor
-from zoo.metrics.objects import count_polygon_matches
+from zoo.metrics.objects import match_objects
 from zoo.utils.text import format_table
 
 Method = Callable[[np.ndarray, float], np.ndarray]
@@ -72,7 +72,7 @@ def main() -> None:
             corners.extend(shapely.get_num_coordinates(drawn) - 1)
             found, truth = shapely.union_all(drawn), shapely.union_all(true)
             ious.append(100 * found.intersection(truth).area / found.union(truth).area)
-            f1s.append(200 * count_polygon_matches(drawn, true) / (len(drawn) + len(true)))
+            f1s.append(200 * len(match_objects(drawn, true)) / (len(drawn) + len(true)))
         figures = np.mean(ious), np.mean(f1s), 1000 * seconds / len(corners)
         rows.append((name, f"{np.median(corners):.0f}", *(f"{figure:.1f}" for figure in figures)))
     print(format_table(rows, "<>>>>"))

@@ -1,33 +1,11 @@
 import json
-from itertools import permutations
 
 import numpy as np
 import pytest
-import shapely
-from shapely import LineString, box
 
 from tests.support import Brightest, write_raster
 from zoo.evaluation.leaderboard import rankings
 from zoo.evaluation.records import read_record
-from zoo.metrics.objects import count_centroid_matches, count_polygon_matches, length_within
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_centres_are_paired_with_boxes_as_by_brute_force(seed):
-    random = np.random.default_rng(seed)
-    corners = random.uniform(0, 6, (5, 2))
-    boxes, points = shapely.box(*corners.T, *(corners + 4).T), shapely.points(random.uniform(0, 10, (5, 2)))
-    assert count_centroid_matches(points, boxes) == max(
-        shapely.covers(boxes[list(p)], points).sum() for p in permutations(range(5))
-    )
-
-
-def test_outlines_match_from_an_iou_of_a_half_and_lines_within_a_distance():
-    true = np.array([box(0, 0, 10, 10), box(20, 0, 30, 10)])
-    assert count_polygon_matches(np.array([box(0, 0, 10, 5), box(0, 5, 10, 10), box(20, 0, 30, 4.9)]), true) == 1
-    assert count_polygon_matches(np.empty(0, object), true) == 0
-    lines = np.array([LineString([(0, 0), (100, 0)])]), np.array([LineString([(50, -20), (50, 20)])])
-    assert length_within(*lines, 3) == pytest.approx(6)
 
 
 def test_the_benchmark_scores_what_is_plain_to_see(cli, tmp_path, monkeypatch):

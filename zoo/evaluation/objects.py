@@ -18,7 +18,7 @@ from zoo.geo.geometry import trace_regions
 from zoo.geo.rasters import RASTER_SUFFIXES, full_window, open_raster
 from zoo.inference.predictor import Predictor
 from zoo.inference.runtime import Model
-from zoo.metrics.objects import count_centroid_matches, count_polygon_matches, length_within
+from zoo.metrics.objects import length_within, match_objects
 from zoo.utils.errors import ZooError
 from zoo.utils.progress import progress
 
@@ -181,11 +181,11 @@ def _count_image(predictor: Predictor, class_name: str, site: Site, image: Path,
     """Return the five counts that `score_object_counts` unpacks for this kind of site."""
     if site.thing == "building":
         predicted, regions = extract_shapes(predictor, class_name, image, [ExtractOptions(), RAW_REGIONS])
-        matches, region_matches = count_polygon_matches(predicted, truth), count_polygon_matches(regions, truth)
+        matches, region_matches = len(match_objects(predicted, truth)), len(match_objects(regions, truth))
         return [len(truth), len(predicted), matches, len(regions), region_matches]
     if site.thing == "vehicle":
         (predicted,) = extract_shapes(predictor, class_name, image, [ExtractOptions()])
-        return [len(truth), len(predicted), count_centroid_matches(predicted, truth), 0, 0]
+        return [len(truth), len(predicted), len(match_objects(predicted, truth, "inside")), 0, 0]
     (predicted,) = extract_shapes(predictor, class_name, image, [ExtractOptions(shape="lines")])
     tolerance = ROAD_TOLERANCE / site.resolution
     true_matched = length_within(truth, predicted, tolerance)
