@@ -99,6 +99,8 @@ def desk(tmp_path, monkeypatch, run, recipe, hub):
     shutil.copytree(tmp_path / "my_folder" / "images", "my_images")
     write_benchmarks(tmp_path)
     write_box_dataset(tmp_path / "my_boxes", counts=(("train", 2), ("val", 1)))
+    write_scenes(tmp_path / "my_objects")
+    (tmp_path / "my_objects" / "dataset.yaml").write_text("classes: [background, tree]\n")
     shutil.copy(recipe, "my_recipe.yaml")
     shutil.copytree(run, "runs/mine")
     monkeypatch.setattr(lightning, "Trainer", partial(lightning.Trainer, max_steps=2, accelerator="cpu"))

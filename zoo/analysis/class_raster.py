@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 from rasterio.windows import Window
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from zoo.geo.gdal import Dataset, open_dataset
 from zoo.geo.rasters import iter_windows
 from zoo.inference.blending import BLOCK_SIZE, Block
 from zoo.ops.upsampling import upsample
+from zoo.utils.info import NODATA
 from zoo.utils.progress import progress
 
 WINDOW_SIZE = 1024
@@ -103,9 +104,14 @@ class CellGrid:
         return open_dataset(path.absolute(), "w", driver="GTiff", compress="packbits", **size, **layout)
 
 
-def write_class_raster(path: Path, blocks: Iterable[Block], grid: CellGrid, class_index: int) -> None:
-    """Write the labels, and one class's probability in 0..255 wherever it wins. With no logits, that is 255."""
-    with grid.create_raster(path, bands=2) as dataset:
+def write_class_raster(
+    path: Path, blocks: Iterable[Block], grid: CellGrid, class_index: int, heat_index: int | None = None
+) -> None:
+    """Write the labels, and one class's probability in 0..255 wherever it wins. With no logits, that is 255.
+
+    With a `heat_index`, a third band holds that heatmap of the object head, in 0..255.
+    """
+    with grid.create_raster(path, bands=2 if heat_index is None else 3) as dataset:
         for block in blocks:
             window, rows, columns = grid.subsample(block.window)
             labels = block.labels[np.ix_(rows, columns)]
@@ -116,8 +122,19 @@ def write_class_raster(path: Path, blocks: Iterable[Block], grid: CellGrid, clas
                 coarse = np.ascontiguousarray(softmax(block.coarse.cells, axis=2)[..., [class_index]])
                 probability = upsample(coarse, block.coarse.rows[rows], block.coarse.columns[columns])[..., 0]
                 levels[mask] = (probability[mask] * 255).round()
+            bands = [labels, levels]
+            if heat_index is not None:
+                bands.append(_heat_levels(block, heat_index, rows, columns))
             if labels.size:
-                dataset.write(np.stack([labels, levels]), window=window)
+                dataset.write(np.stack(bands), window=window)
+
+
+def _heat_levels(block: Block, index: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    assert block.heat is not None
+    coarse = np.ascontiguousarray(expit(block.heat.cells[..., [index]]))
+    heat = upsample(coarse, block.heat.rows[rows], block.heat.columns[columns])[..., 0]
+    has_data = block.labels[np.ix_(rows, columns)] != NODATA
+    return (255 * heat * has_data).round().astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -136,6 +153,14 @@ class ClassRaster:
     def read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """Return the class's bool h×w mask, and its uint8 h×w probability in 0..255."""
         return self.read_labels(window) == self.class_index, self.dataset.read(2, window=window)
+
+    @property
+    def has_heat(self) -> bool:
+        return self.dataset.count == 3
+
+    def read_heat(self, window: Window) -> np.ndarray:
+        """Return the object head's float32 h×w heatmap, in 0..1."""
+        return self.dataset.read(3, window=window) / np.float32(255)
 
 
 class FeatureBatch(NamedTuple):

@@ -15,7 +15,7 @@ from zoo.analysis.class_raster import CellGrid, ClassRaster, FeatureBatch, write
 from zoo.analysis.features import Features
 from zoo.analysis.ground import GroundScale
 from zoo.analysis.outlines import extract_outlines
-from zoo.analysis.presets import ROAD, Preset, Shape, get_preset
+from zoo.analysis.presets import ROAD, Preset, Shape, for_object_head, get_preset
 from zoo.analysis.roads import extract_centre_lines
 from zoo.geo.gdal import open_dataset
 from zoo.geo.scene import Imagery
@@ -23,6 +23,7 @@ from zoo.geo.vector_io import Batches, LayerSpec, write_batches
 from zoo.inference.blending import Block
 from zoo.inference.outputs import STAMP_TAG, Outputs, as_os_errors
 from zoo.inference.predictor import BlockSource, Predictor, with_progress
+from zoo.inference.resolution import MIN_ZOOM_STEP, SLACK
 from zoo.inference.scenes import AreaOptions, Image, area_in_pixels, no_overlap_error
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.files import PathLike, guarded_write, scratch_folder, stage_files
@@ -64,6 +65,7 @@ class Extractor:
         self._predictor = predictor
         self._class_index = find_class(class_name, predictor.info.classes, "The model")
         self._options = options
+        predictor.runs_object_head |= _uses_object_head(predictor.info, self._class_index, options)
 
     def write(self, image: Image, outputs: Outputs, source: BlockSource | None = None) -> Features:
         """Map an image and write validated `outputs`. With no file for the features, the result holds them."""
@@ -73,9 +75,36 @@ class Extractor:
 
     def write_scene(self, scene: Imagery, blocks: Iterable[Block], outputs: Outputs) -> Features:
         """Do as `write`, for an open scene and its mapped blocks."""
-        predictor = self._predictor
-        writer = FeatureWriter(scene, predictor.info, self._class_index, self._options, predictor.options.resolution)
+        writer = self._writer(scene)
+        if not self._predictor.options.any_resolution:
+            writer.check_countable()
+        if not writer.in_metres:
+            _warn_of_pixel_units(scene.name)
         return writer.write(blocks, outputs, lambda block: scene.read(block.window)[0])
+
+    def trace(self, scene: Imagery, blocks: Iterable[Block]) -> np.ndarray:
+        """Return the features in an open scene's mapped blocks, as N shapes in its (column, row)."""
+        return self._writer(scene).trace(blocks)
+
+    def _writer(self, scene: Imagery) -> "FeatureWriter":
+        predictor = self._predictor
+        return FeatureWriter(scene, predictor.info, self._class_index, self._options, predictor.options.resolution)
+
+
+def _warn_of_pixel_units(name: str) -> None:
+    warn(f"{name}: has no pixel size, so sizes are in pixels. For metres, give --resolution.")
+
+
+def _uses_object_head(info: ModelInfo, class_index: int, options: ExtractOptions) -> bool:
+    """Return whether the model's object head tells this class's instances apart, and the user wants that."""
+    name = info.classes[class_index]
+    if name not in info.objects or options.shape == "lines":
+        return False
+    if options.split is not None:
+        return options.split
+    # A land-cover model's trees are a canopy, unless the user asks for each.
+    knows_only_objects = len(info.classes) <= len(info.objects) + 1
+    return knows_only_objects or get_preset(name).split
 
 
 def extract_from_map(
@@ -94,6 +123,8 @@ def extract_from_map(
         info = ModelInfo(classes=class_map.classes, colors=class_map.colors, bands=list(RGB))
         class_index = find_class(class_name, info.classes, name)
         writer = FeatureWriter(class_map, info, class_index, options, read_options.resolution)
+        if not writer.in_metres:
+            _warn_of_pixel_units(name)
         blocks = (Block(window, class_map.read(window, area), None) for window in class_map.blocks("Reading"))
         dimmed = np.transpose([to_rgb(color) for color in info.colors]) / 512  # so that outlines stand out
         return writer.write(blocks, outputs, lambda block: dimmed.take(block.labels, axis=1, mode="clip"))
@@ -119,8 +150,10 @@ class FeatureWriter:
         self._class_index = class_index
         self._class_name = info.classes[class_index]
         self._ground = GroundScale(scene.georeference, scene.shape, resolution)
-        if not self._ground.in_metres:
-            warn(f"{scene.name}: has no pixel size, so sizes are in pixels. For metres, give --resolution.")
+        self.in_metres = self._ground.in_metres
+        self._heat_index = None
+        if _uses_object_head(info, class_index, options):
+            self._heat_index = list(info.objects).index(self._class_name)
         self._grid = self._choose_grid(options)
         self._preset = self._resolve_preset(options)
         self._preview: FeaturePlot | None = None
@@ -140,6 +173,8 @@ class FeatureWriter:
     def _resolve_preset(self, options: ExtractOptions) -> Preset:
         """Return the class's preset, with the options that are set in place of its own."""
         preset = ROAD if options.shape == "lines" else get_preset(self._class_name)
+        if self._heat_index is not None:
+            preset = for_object_head(preset, self._info.objects[self._class_name])
         cell_area = self._grid.cell_size**2
         overrides = options.model_dump(exclude_none=True)
         if options.min_area is None:
@@ -147,6 +182,18 @@ class FeatureWriter:
         elif not self._ground.in_metres:  # the user gave it in pixels
             overrides["min_area"] = options.min_area * cell_area
         return preset._replace(**overrides)
+
+    def check_countable(self) -> None:
+        """Refuse to count objects that are too few pixels across, unless the model was trained on such imagery."""
+        model_sizes = self._info.pixel_sizes
+        if not (self._preset.split and self._ground.in_metres and model_sizes):
+            return
+        limit = max(self._preset.max_pixel_size, MIN_ZOOM_STEP * model_sizes[1])
+        if self._ground.pixel_side > limit * SLACK:
+            raise ZooError(
+                f"{self._scene.name}: has {self._ground.pixel_side:.3g} m pixels, in which a {self._class_name} is too "
+                f"small to count. Give imagery of {limit:g} m or finer. For a poor count, give --any-resolution."
+            )
 
     def write(self, blocks: Iterable[Block], outputs: Outputs, read_background: BackgroundReader) -> Features:
         """Stream the blocks through extraction into the output files."""
@@ -170,6 +217,12 @@ class FeatureWriter:
                 _ = features.shapes  # read them while the temporary file is there
         return features
 
+    def trace(self, blocks: Iterable[Block]) -> np.ndarray:
+        """Return the features as N shapes in the scene's (column, row), and write no file."""
+        with _temporary_folder([]) as folder:
+            batches = [self._grid.ground_to_pixels(batch.shapes) for batch in self._extract(blocks, folder)]
+        return np.concatenate([np.empty(0, object), *batches])
+
     def _watch_blocks(self, blocks: Iterable[Block], read_background: BackgroundReader) -> Iterator[Block]:
         """Pass the blocks on, adding each to the preview, and warn if none has data."""
         has_data = False
@@ -184,7 +237,7 @@ class FeatureWriter:
     def _extract(self, blocks: Iterable[Block], folder: Path) -> Iterator[FeatureBatch]:
         path = (folder / "mapped.tif").absolute()
         with as_os_errors():
-            write_class_raster(path, blocks, self._grid, self._class_index)
+            write_class_raster(path, blocks, self._grid, self._class_index, self._heat_index)
             with open_dataset(path) as dataset:
                 raster = ClassRaster(dataset, self._grid, self._info.classes, self._class_index)
                 if self._preset.shape == "lines":

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import shapely
 from rasterio.windows import Window
-from scipy import ndimage
 
 from zoo.analysis.class_raster import CellGrid, ClassRaster, FeatureBatch
 from zoo.analysis.presets import Preset
@@ -16,12 +15,11 @@ from zoo.geo.gdal import open_dataset
 from zoo.geo.geometry import largest_part
 from zoo.geo.polygonize import Regions, polygonize
 from zoo.geo.rasters import pad_window, window_slices
-from zoo.ops.jit import kernel
+from zoo.ops.instances import split_at_necks, split_by_heat
 from zoo.utils.info import NODATA
 from zoo.utils.progress import progress
 
 SPLIT_CONTEXT = 40  # metres around a window that decide where to split
-MAX_NECK_RADIUS = 8.0  # metres: a blob has no neck where it is thicker than twice this
 MAX_OUTLINE_SHIFT = 30  # cells by which an outline may leave its region
 OUTLINE_GAP = 0.01  # cells between outlines, so that rounding cannot make them overlap
 
@@ -58,14 +56,18 @@ def extract_outlines(raster: ClassRaster, preset: Preset, folder: Path) -> Itera
 
 
 def _write_instances(raster: ClassRaster, preset: Preset, path: Path) -> None:
-    """Write the class's probability in 1..255 on its instances, and 0 between them."""
+    """Write a confidence in 1..255 on the instances, and 0 between them."""
     grid = raster.grid
     margin = grid.margin(SPLIT_CONTEXT) if preset.split else 0
     with grid.create_raster(path, bands=1) as instances:
         for window in grid.blocks("Splitting instances"):
             padded = pad_window(window, margin, grid.shape)
             mask, levels = raster.read(padded)
-            if preset.split:
+            if raster.has_heat:
+                confidences = split_by_heat(mask, raster.read_heat(padded), preset.min_confidence)
+                mask = confidences > 0
+                levels = np.ceil(255 * confidences).astype(np.uint8)
+            elif preset.split:
                 mask = split_at_necks(mask, levels / np.float32(255), grid.spacing, preset.neck_ratio, preset.min_area)
             levels = levels.clip(min=1) * mask
             instances.write(levels[window_slices(window, padded)], 1, window=window)
@@ -93,7 +95,7 @@ def _outline_region(region: shapely.Polygon, grid: CellGrid, preset: Preset) -> 
     if polygon.area < preset.min_area:
         return []
     parts = split_parking_row(polygon) if preset.is_parked and preset.split else [polygon]
-    if preset.shape == "squared" and preset.is_parked:
+    if preset.shape == "squared" and preset.is_rectangle:
         return [fit_rectangle(part) for part in parts]
     if preset.shape == "squared":
         return [square_polygon(part, grid.cell_size) for part in parts]
@@ -136,71 +138,6 @@ def _are_within(polygons: np.ndarray, pairs: np.ndarray, distance: float) -> np.
     vertices = shapely.get_point(shapely.get_exterior_ring(polygons), 0)[pairs[::-1]]
     is_nested = shapely.contains_xy(polygons[pairs], shapely.get_x(vertices), shapely.get_y(vertices)).any(axis=0)
     return boundaries_are_near | is_nested
-
-
-def split_at_necks(
-    mask: np.ndarray, probability: np.ndarray, spacing: np.ndarray, neck_ratio: float, min_area: float
-) -> np.ndarray:
-    """Return a bool h×w mask without the lines of pixels that separate its instances, found by a watershed.
-
-    Args:
-        probability: h×w, in 0..1. Where it dips, as between two roofs, a blob counts as narrower.
-        spacing: The height and width of a pixel, in metres.
-        neck_ratio: A cut is made where the width falls below this fraction of that of the smaller part.
-        min_area: No part is cut off that is smaller, in m².
-    """
-    if mask.all() or not mask.any():
-        return mask
-    max_distance = max(MAX_NECK_RADIUS, 4 * spacing.max())
-    distance = np.minimum(ndimage.distance_transform_edt(mask, spacing), max_distance)
-    height = np.pad(distance * probability**2, 1).astype(np.float32)
-    pixels = np.flatnonzero(np.pad(mask, 1))
-    order = pixels[np.argsort(-height.ravel()[pixels], kind="stable")]
-    kept = _watershed(height.ravel(), order, height.shape[1], neck_ratio, min_area / spacing.prod())
-    return kept.reshape(height.shape)[1:-1, 1:-1]
-
-
-@kernel
-def _find_root(parents: np.ndarray, pixel: int) -> int:
-    while parents[pixel] != pixel:
-        parents[pixel] = parents[parents[pixel]]
-        pixel = parents[pixel]
-    return pixel
-
-
-@kernel
-def _watershed(height: np.ndarray, order: np.ndarray, width: int, neck_ratio: float, min_pixels: float) -> np.ndarray:
-    """Grow a basin down from each peak by union-find, and return which pixels of the flattened image are in one.
-
-    A basin's root is its peak. Where two basins meet they merge, unless that pixel is a neck: then it is left out.
-    """
-    parents = np.full(len(height), -1, np.int32)
-    sizes = np.zeros(len(height), np.int32)
-    is_instance = np.zeros(len(height), np.bool_)
-    for pixel in order:
-        basin = -1
-        is_boundary = False
-        for neighbour in (pixel - width, pixel - 1, pixel + 1, pixel + width):
-            if parents[neighbour] < 0:
-                continue
-            other = _find_root(parents, neighbour)
-            if basin < 0 or basin == other:
-                basin = other
-                continue
-            higher, lower = (basin, other) if height[basin] >= height[other] else (other, basin)
-            is_neck = height[pixel] < neck_ratio * height[lower] and min(sizes[higher], sizes[lower]) >= min_pixels
-            if is_neck or (is_instance[higher] and is_instance[lower]):
-                is_boundary = True
-                is_instance[higher] = is_instance[lower] = True
-            else:
-                basin = higher
-                parents[lower] = higher
-                sizes[higher] += sizes[lower]
-                is_instance[higher] |= is_instance[lower]
-        if not is_boundary:
-            parents[pixel] = pixel if basin < 0 else basin
-            sizes[parents[pixel]] += 1
-    return parents >= 0
 
 
 def split_parking_row(polygon: shapely.Polygon) -> list[shapely.Polygon]:

@@ -1,5 +1,6 @@
 """Default settings for feature extraction, chosen by the name of the class."""
 
+import math
 import re
 from typing import Literal, NamedTuple
 
@@ -16,7 +17,9 @@ class Preset(NamedTuple):
         min_confidence: Features with a lower mean probability are dropped.
         split: Whether touching instances are separated.
         neck_ratio: A blob is split where it narrows to this fraction of the width of its smaller part.
-        is_parked: Whether instances are rectangles that stand in rows of parking spaces.
+        is_rectangle: Whether a squared outline is a rectangle.
+        is_parked: Whether to cut rows of instances into parking spaces.
+        max_pixel_size: The coarsest pixels, in metres, in which instances can be counted.
     """
 
     shape: Shape
@@ -24,11 +27,13 @@ class Preset(NamedTuple):
     min_confidence: float = 0
     split: bool = False
     neck_ratio: float = 0.5
+    is_rectangle: bool = False
     is_parked: bool = False
+    max_pixel_size: float = math.inf
 
 
 BUILDING = Preset("squared", min_area=10, min_confidence=0.65, split=True)
-CAR = Preset("squared", min_area=2.5, split=True, neck_ratio=0.8, is_parked=True)
+CAR = Preset("squared", min_area=2.5, split=True, neck_ratio=0.8, is_rectangle=True, is_parked=True, max_pixel_size=0.7)
 LARGE_VEHICLE = Preset("smooth", min_area=5, split=True)
 ROAD = Preset("lines", min_area=100)
 LAND_COVER = Preset("smooth", min_area=10)
@@ -46,6 +51,17 @@ OPEN_GROUND = frozenset({"water", "sea", "river", "lake", "grass", "field", "veg
 def get_preset(class_name: str) -> Preset:
     """Return the preset for the last word of a class's name."""
     return PRESETS.get(_head_noun(class_name), LAND_COVER)
+
+
+def for_object_head(preset: Preset, min_confidence: float) -> Preset:
+    """Adapt a preset to a model whose head finds the instances, and so needs none of the rules that guess them."""
+    return preset._replace(
+        shape="smooth" if preset.shape == "lines" else preset.shape,
+        min_area=0,
+        min_confidence=min_confidence,
+        split=True,
+        is_parked=False,
+    )
 
 
 def blocks_roads(class_name: str) -> bool:

@@ -81,6 +81,10 @@ def _print_scores(evaluation: "Evaluation", args: argparse.Namespace) -> None:
     elif evaluation.protocol == "objects":
         figures = scores.headline() | {f"building_f1 in {place}": f1 for place, f1 in scores.places.items()}
         print(format_table([(name, f"{value:.1f}") for name, value in figures.items()], "<>"))
+    elif evaluation.protocol == "counts":
+        figures = scores.headline() | {f"{name} found once": share for name, share in scores.found_once.items()}
+        print(format_table([(name, "-" if value is None else f"{value:.1f}") for name, value in figures.items()], "<>"))
+        print(f"\n{scores.total.predicted:,} objects counted, of {scores.total.true:,}")
     elif evaluation.protocol == "clicks":
         _print_clicks(scores)
     else:

@@ -75,7 +75,8 @@ def run(args: argparse.Namespace) -> None:
         _print_seeds(Path(args.output))
     elif is_first_process():
         for split, scores in model.info.scores.items():
-            shown = (f"{title} {scores[key]:.2f}" for key, title in SCORES.items() if key in scores)
+            titles = {f"object_f1/{name}": f"F1 of {name}" for name in model.info.objects} or SCORES
+            shown = (f"{title} {scores[key]:.2f}" for key, title in titles.items() if key in scores)
             print(f"{split}: {', '.join(shown)}")
         print(f"model: {args.output}\nreport: {Path(args.output, REPORT_FILE)}")
 

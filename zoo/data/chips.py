@@ -64,7 +64,7 @@ class Chips(ABC):
         """Return the item for a chip. None gives a blank item, whose pixels are all ignored."""
         if number is None:
             blank = {"image": torch.zeros(len(self.description.bands), 32, 32), "mask": torch.full((32, 32), NODATA)}
-            return blank | self._class_set_fields(0)
+            return blank | self._label_fields(0)
         index, _ = self.chips[number]
         pixels, labels = self.read_chip(number)
         return self.make_item(index, pixels, labels.long(), self.boxes_of(number), labels.numel())
@@ -144,12 +144,21 @@ class Chips(ABC):
         if self.captions:
             shows_most = source_area >= MIN_CAPTIONED_SHARE * math.prod(self.shapes[index])
             item["captions"] = list(self.captions.get(index, ())) if shows_most else []
-        return item | self._class_set_fields(index)
+        return item | self._label_fields(index)
 
-    def _class_set_fields(self, index: int) -> dict[str, Any]:
-        if self.class_sets is None:
-            return {}
-        return {"class_sets": self.class_sets, "dataset": self.dataset_of(index)}
+    def objects_in(self, index: int) -> list[str]:
+        """Return the classes whose regions in a sample's mask are single objects."""
+        return self.description.object_names
+
+    def _label_fields(self, index: int) -> dict[str, Any]:
+        """Return the keys of an item that say what its mask means."""
+        fields: dict[str, Any] = {}
+        if self.class_sets is not None:
+            fields |= {"class_sets": self.class_sets, "dataset": self.dataset_of(index)}
+        if self.description.objects:
+            objects = self.objects_in(index)
+            fields["objects"] = torch.tensor([name in objects for name in self.description.class_names])
+        return fields
 
 
 def rank_chips(counts: np.ndarray) -> list[int]:

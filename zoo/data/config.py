@@ -124,6 +124,7 @@ class DatasetConfig(Settings):
     boxes: OneOrMore[str] = folder_patterns("boxes")
     as_boxes: bool = False
     outlines: bool = False
+    objects: bool | list[str] = False
     mask_form: MaskForm = "plain"
     bands: list[str] = Field(default=list(RGB), min_length=1, max_length=MAX_BANDS)
     band_numbers: list[PositiveInt] | None = None
@@ -174,6 +175,13 @@ class DatasetConfig(Settings):
     @property
     def class_names(self) -> list[str]:
         return [label.name for label in self.classes]
+
+    @property
+    def object_names(self) -> list[str]:
+        """The classes whose every instance is labelled by itself. `objects: true` means all but `outside`."""
+        if isinstance(self.objects, list):
+            return [self.class_names[find_class(name, self.class_names, self.name)] for name in self.objects]
+        return [name for name in self.class_names if self.objects and name != self.outside]
 
     @property
     def unscored(self) -> list[str]:

@@ -33,7 +33,7 @@ from zoo.utils.errors import ZooError, warn
 from zoo.utils.info import MAX_CLASSES
 from zoo.utils.settings import OneOrMore, Settings
 
-DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "line_width", "as_boxes", "stands_for")
+DESCRIPTION_KEYS = ("ignore", "stray", "field", "outside", "line_width", "as_boxes", "objects", "stands_for")
 """The keys of `DataSettings` that override those of a dataset's description."""
 
 
@@ -45,8 +45,8 @@ class DataSettings(Settings):
         folders: To train on several datasets at once: each one's folder under the root → its `SourceSettings`.
         classes: The model's classes, which those of the datasets stand for. By default the datasets' own.
         resolution: The model's metres per pixel, or their minimum and maximum. Other imagery is resampled.
-        ignore: Like `stray`, `field`, `outside`, `line_width`, `as_boxes` and `stands_for`, it overrides the
-            description's key.
+        ignore: Like `stray`, `field`, `outside`, `line_width`, `as_boxes`, `objects` and `stands_for`, it overrides
+            the description's key.
         captions: Whether batches hold the dataset's captions, if it has any.
         label_fraction: The share of each dataset's training images that keep their labels. The seed picks them.
         batch_size: Crops per step, in each process.
@@ -69,6 +69,7 @@ class DataSettings(Settings):
     outside: str | None = None
     line_width: LineWidth | None = None
     as_boxes: bool | None = None
+    objects: bool | list[str] | None = None
     captions: bool = False
     label_fraction: float = Field(default=1.0, gt=0, le=1)
     batch_size: PositiveInt = 16
@@ -94,6 +95,8 @@ class DataModule(lightning.LightningDataModule):
 
     - Boxes replace "mask" with "boxes" (B×N×4×2 corners as x, y), their "labels" (B×N, with -1 for padding), and
       "valid" (bool B×H×W, False for pixels to ignore).
+    - With `objects=True`, each polygon, box or point is a region of its own in "mask", and "objects" (bool B×K) marks
+      their classes.
     - `captions=True` adds "captions", a list of strings for each image.
     - Where labels stand for sets of classes, masks hold S > K values. "class_sets" (bool B×S×K) tells which classes
       each value allows, and "dataset" names each image's dataset.
@@ -260,6 +263,11 @@ class DataModule(lightning.LightningDataModule):
     @cached_property
     def classes(self) -> list[str]:
         return self.description.class_names
+
+    @property
+    def object_classes(self) -> list[str]:
+        """The classes whose instances are labelled one by one."""
+        return self.description.object_names
 
     @property
     def is_joined(self) -> bool:

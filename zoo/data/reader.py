@@ -10,6 +10,7 @@ from rasterio.windows import Window
 from zoo.data.config import DatasetConfig
 from zoo.data.labels.classes import outside_index
 from zoo.data.labels.masks import AlignedMask, MaskReader, PerClassMasks
+from zoo.data.labels.objects import ObjectRasterizer, Objects, read_objects
 from zoo.data.labels.shapes import boxes_from_mask, crop_boxes, open_shapes, read_boxes
 from zoo.data.samples import Sample
 from zoo.geo.rasters import block_shape, open_raster, resample
@@ -33,12 +34,14 @@ class SampleReader(ExitStack):
         reading_unit: Height and width of the smallest block that can be decoded from both files.
         file_shape: Height and width of the whole image.
         boxes: If the sample is boxed, its boxes in the scene's pixels. The labels are then the filled boxes.
+        objects: If its shapes are read as objects, those, in the pixels of the whole image.
         repairs: How many boxes were "clipped" and "dropped".
     """
 
     def __init__(self, sample: Sample, description: DatasetConfig, value_range: ValueRanges | None = None) -> None:
         super().__init__()
         self.boxes: Boxes | None = None
+        self.objects: Objects | None = None
         self.repairs = Counter[str]()
         try:
             self._open(sample, description, value_range)
@@ -73,9 +76,12 @@ class SampleReader(ExitStack):
             self._read_labels = _no_labels
         elif sample.has_mask:
             self._read_labels = self._open_masks(sample, description)
+        elif description.objects:
+            self.objects = read_objects(sample, self.scene, description)
+            self._read_labels = ObjectRasterizer(self.objects, outside_index(description))
         elif not sample.boxed:
             self._read_labels = open_shapes(sample, self.scene, description)
-        if sample.boxed:
+        if sample.boxed and not description.objects:
             self._read_labels = self._open_boxes(sample, description)
 
         self.file_shape = self.scene.shape

@@ -30,6 +30,7 @@ from zoo.utils.names import canonical_name
 from zoo.utils.settings import Settings
 
 _IMAGERY_KEYS = {"name", "bands", "band_numbers", "value_range", "scale_offset", "nodata", "resize_images"}
+_OVERRIDING_KEYS = {"resolution", "stands_for", "stands_for_in", "objects"}
 
 
 class SourceSettings(Settings):
@@ -38,7 +39,7 @@ class SourceSettings(Settings):
     Attributes:
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
         weight: How often it is sampled, relative to the others. If no dataset has one, all labelled pixels count alike.
-        resolution: Like `stands_for` and `stands_for_in`, it overrides the description's key of that name.
+        resolution: Like `stands_for`, `stands_for_in` and `objects`, it overrides the description's key of that name.
         seen_at: The minimum and maximum metres per pixel to resample its crops to, in place of `augment.zoom`.
         pseudo_labels: Whether the recipe's teacher, if it has one, labels its training images.
         edge_margin: For loosely drawn labels, how many pixels on each side of a boundary count as unlabelled.
@@ -50,6 +51,7 @@ class SourceSettings(Settings):
     resolution: PositiveFloat | None = None
     stands_for: StandsFor | None = None
     stands_for_in: dict[str, StandsFor] | None = None
+    objects: bool | list[str] | None = None
     seen_at: tuple[PositiveFloat, PositiveFloat] | None = None
     pseudo_labels: bool = True
     edge_margin: NonNegativeInt = 0
@@ -101,7 +103,7 @@ class Source:
         self.unlabelled: list[Sample] = []
         self.notes: list[str] = []
 
-        own_overrides = settings.model_dump(include={"resolution", "stands_for", "stands_for_in"}, exclude_none=True)
+        own_overrides = settings.model_dump(include=_OVERRIDING_KEYS, exclude_none=True)
         description = read_description(root, settings.dataset).updated(**{**overrides, **own_overrides})
         if self._keeps_unlabelled and not has_labels(root, description):
             self.unlabelled = find_unlabelled(root, description)
@@ -170,6 +172,17 @@ def resolve_class_sets(
     )
 
 
+def object_classes(description: DatasetConfig, classes: Sequence[str]) -> list[str]:
+    """Return those of the model's `classes` that a dataset's objects stand for."""
+    sets = dict(zip(description.class_names, resolve_class_sets(description, classes, None), strict=True))
+    indices: set[int] = set()
+    for name in description.object_names:
+        if len(sets[name]) != 1:
+            raise ZooError(f"{description.name}: the object {name!r} stands for several classes. Give it one.")
+        indices |= sets[name]
+    return [classes[index] for index in sorted(indices)]
+
+
 def choose_classes(descriptions: Sequence[DatasetConfig], starting: Sequence[LabelClass]) -> list[LabelClass]:
     """Return the datasets' classes merged by name, or the `starting` model's if `stands_for` names other classes."""
     colors: dict[str, str] = {}
@@ -205,12 +218,15 @@ def join_descriptions(descriptions: Sequence[DatasetConfig], classes: Sequence[L
     content: dict[str, Any] = {"name": name, "classes": classes, "outside": common_value("outside") or BACKGROUND}
     content |= {key: _join_attributions(descriptions, key) for key in ("credit", "terms")}
     content |= {key: common_value(key) for key in ("bands", "value_range", "scale_offset", "resolution")}
-    class_names = {label.name for label in classes}
+    class_names = [label.name for label in classes]
+    objects = {name for description in descriptions for name in object_classes(description, class_names)}
+    if objects:
+        content["objects"] = [name for name in class_names if name in objects]
     lexicon = {
         noun: names
         for description in descriptions
         for noun, names in description.captions.lexicon.items()
-        if class_names.issuperset(names)
+        if set(names) <= set(class_names)
     }
     if lexicon:
         content["captions"] = {"lexicon": lexicon}
@@ -338,6 +354,9 @@ class JoinedChips(Chips):
 
     def dataset_of(self, index: int) -> str:
         return self._source(index).description.name
+
+    def objects_in(self, index: int) -> list[str]:
+        return object_classes(self._source(index).description, self.description.class_names)
 
     def select_chips(self, limit: int | None) -> list[int]:
         if self.class_sets is None:

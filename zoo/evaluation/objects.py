@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from skimage.morphology import skeletonize
 
-from zoo.analysis.extractor import ExtractOptions, Extractor, FeatureOutputs
+from zoo.analysis.extractor import ExtractOptions, Extractor
 from zoo.analysis.roads import skeleton_lines
 from zoo.data.labels.formats import read_annotations
 from zoo.evaluation.segmentation import build_predictor
@@ -170,11 +170,11 @@ def extract_shapes(
     predictor: Predictor, class_name: str, image: Path, variants: Sequence[ExtractOptions]
 ) -> Iterator[np.ndarray]:
     """Map an image that has no georeferencing once, and yield its features in pixels for each set of options."""
+    extractors = [Extractor(predictor, class_name, options) for options in variants]
     with predictor.open(image, quiet=True) as scene:
         blocks = list(predictor.blocks(scene))
-        for options in variants:
-            features = Extractor(predictor, class_name, options).write_scene(scene, blocks, FeatureOutputs())
-            yield np.array(features.shapes, object)
+        for extractor in extractors:
+            yield extractor.trace(scene, blocks)
 
 
 def _count_image(predictor: Predictor, class_name: str, site: Site, image: Path, truth: np.ndarray) -> list[float]:

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
     EvaluatedModel: TypeAlias = "ZooModel | PlainModule | OnnxModel"
 
-ProtocolName = Literal["segmentation", "objects", "clicks", "captions"]
+ProtocolName = Literal["segmentation", "objects", "counts", "clicks", "captions"]
 ModelT = TypeVar("ModelT", bound=ZooModel)
 
 PREDICT_OPTIONS = PredictOptions.model_fields.keys() - AreaOptions.model_fields.keys()
@@ -95,6 +95,9 @@ class Evaluation:
             return {"classes": {name: None if iou is None else round(iou, 2) for name, iou in ious.items()}}
         if self.protocol == "objects":
             return {"classes": {name: round(f1, 2) for name, f1 in scores.places.items()}}
+        if self.protocol == "counts":
+            shares = scores.found_once
+            return {"classes": {name: None if share is None else round(share, 2) for name, share in shares.items()}}
         if self.protocol == "clicks":
             return {"iou_by_clicks": np.round(scores.iou_by_clicks, 2).tolist()}
         return {}
@@ -163,6 +166,11 @@ def run_evaluation(
             _copy_to_device(model, options), iter_labelled_tiles(samples, config), options.get("crf", False)
         )
         scorer = score_click_counts
+    elif config.objects:
+        from zoo.evaluation.counts import count_samples, score_counts  # pyogrio loads a second GDAL
+
+        protocol = "counts"
+        counts, scorer = count_samples(model, samples, config, options), partial(score_counts, config=config)
     else:
         counts, scorer = evaluate_model(model, samples, config, options)
     return Evaluation(source, model, protocol, config, split, samples, options, counts, scorer)

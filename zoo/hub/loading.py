@@ -62,6 +62,8 @@ def load(
     training_options = {name: arguments.pop(name) for name in model.training_option_names() if name in arguments}
     if arguments:
         trained = model
+        if trained.hparams.get("objects") and arguments.keys() & {"num_classes", "in_channels"}:
+            arguments.setdefault("objects", [])  # training on other data would leave the head behind
         model = build(registry.name_of(type(trained)), trained.arguments | arguments, source)
         model.info = adapt_info(trained.info, model.info, classes, bands)
         transfer(trained, model)

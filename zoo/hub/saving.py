@@ -31,6 +31,7 @@ def render_card(config: Config) -> str:
     sizes = " to ".join(f"{size:g}" for size in sorted(set(info.pixel_sizes or ())))
     facts = {
         "Classes": ", ".join(info.classes),
+        "Counts": ", ".join(info.objects),
         "Bands": ", ".join(info.bands),
         "Resolution": f"{sizes} m per pixel" if sizes else "",
         "Where it fails": info.limits,

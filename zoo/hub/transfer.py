@@ -32,7 +32,7 @@ def adapt_info(
     colors = trained.colors if same_classes else fresh.colors
     ranges = trained.value_range if list(bands) == trained.bands else None
     return trained.replace(
-        classes=classes, colors=colors, bands=bands, value_range=ranges, scores={}, summary="", limits=""
+        classes=classes, colors=colors, bands=bands, value_range=ranges, objects={}, scores={}, summary="", limits=""
     )
 
 
@@ -59,6 +59,9 @@ def transfer(trained: ZooModel, model: ZooModel) -> None:
     old, new = trained.state_dict(), model.state_dict()
     head = tensors_shaped_by(trained, "num_classes") if trained.info.classes != model.info.classes else set()
     stem = tensors_shaped_by(trained, "in_channels") if trained.info.bands != model.info.bands else set()
+    if trained.hparams.get("objects") != model.hparams.get("objects"):
+        head |= {name for name in new if name.startswith("object_head.classifier.")}
+        model.info = model.info.replace(objects={})
     old_words = trained.word_rows if isinstance(trained, CaptioningSegmenter) else {}
     new_words = model.word_rows if isinstance(model, CaptioningSegmenter) else {}
     for name, tensor in new.items():
@@ -90,7 +93,7 @@ def copy_class_rows(trained: ZooModel, model: ZooModel, origins: Mapping[str, st
 
 
 def _is_in_absent_part(model: ZooModel, tensor_name: str) -> bool:
-    """Return whether the tensor belongs to an optional part that this model lacks, such as a pixel path or a CRF."""
+    """Return whether the tensor belongs to an optional part that this model lacks, such as an object head or a CRF."""
     part: object = model
     for name in tensor_name.split(".")[:-1]:
         part = getattr(part, name, False)

@@ -37,11 +37,15 @@ class CoarseLogits(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """A finished window of the map, on the scene's own grid. Its `labels` are uint8 h×w, with 255 for no data."""
+    """A finished window of the map, on the scene's own grid. Its `labels` are uint8 h×w, with 255 for no data.
+
+    `heat` holds the logits of the model's object head, if that ran.
+    """
 
     window: Window
     labels: np.ndarray
     coarse: CoarseLogits | None
+    heat: CoarseLogits | None = None
 
     def logits(self) -> np.ndarray:
         """Return float32 h×w×K logits, upsampled to the window's pixels."""
@@ -71,8 +75,12 @@ def blend_tiles(
     num_classes: int,
     refiner: "CRFRefiner | None" = None,
     part: tuple[int, int] = (0, 1),
+    num_heatmaps: int = 0,
 ) -> Iterator[Block]:
-    """Yield a scene's map in blocks that do not overlap. With `part` = (i, n), only the i-th of n horizontal strips."""
+    """Yield a scene's map in blocks that do not overlap. With `part` = (i, n), only the i-th of n horizontal strips.
+
+    A tile has the logits of `num_classes` classes, followed by those of `num_heatmaps` heatmaps.
+    """
     size, margin = (refiner.block_size, refiner.margin) if refiner else (BLOCK_SIZE, 0)
     index, parts = part
     row_spans = _spans(tiled.rows, size, margin)
@@ -82,8 +90,8 @@ def blend_tiles(
     for first in range(0, len(column_spans), blocks_per_stripe):
         stripe = list(product(row_spans, column_spans[first : first + blocks_per_stripe]))
         for (rows, columns), tiles in zip(stripe, _tiles_per_block(tiled, stripe, source), strict=True):
-            logits = _sum_tiles(tiled, tiles, rows.padded, columns.padded, num_classes)
-            yield _make_block(tiled.scene, rows, columns, logits, refiner)
+            outputs = _sum_tiles(tiled, tiles, rows.padded, columns.padded, num_classes + num_heatmaps)
+            yield _make_block(tiled.scene, rows, columns, outputs, num_classes, refiner)
 
 
 def _spans(axis: Axis, size: int, margin: int) -> list[Span]:
@@ -122,12 +130,12 @@ def _weighted_logits(tiled: TiledScene, corner: Corner, pending: PendingTile) ->
 
 
 def _sum_tiles(
-    tiled: TiledScene, tiles: dict[Corner, np.ndarray | None], rows: slice, columns: slice, num_classes: int
+    tiled: TiledScene, tiles: dict[Corner, np.ndarray | None], rows: slice, columns: slice, channels: int
 ) -> CoarseLogits:
     """Sum the tiles' weighted logits over the cells under these `rows` and `columns` of pixels."""
     row_cells = tiled.rows.cells_under(rows)
     column_cells = tiled.columns.cells_under(columns)
-    total = np.zeros((len(row_cells), len(column_cells), num_classes), np.float32)
+    total = np.zeros((len(row_cells), len(column_cells), channels), np.float32)
     for (top, left), logits in tiles.items():
         if logits is not None:
             to_rows, from_rows = _overlap(row_cells, top, tiled.rows.length)
@@ -144,19 +152,26 @@ def _overlap(cells: range, start: int, length: int) -> tuple[slice, slice]:
     return slice(first - cells.start, stop - cells.start), slice(first - start, stop - start)
 
 
-def _make_block(scene: Imagery, rows: Span, columns: Span, logits: CoarseLogits, refiner: "CRFRefiner | None") -> Block:
-    """Make a block from the logits of its padded window."""
+def _make_block(
+    scene: Imagery, rows: Span, columns: Span, outputs: CoarseLogits, num_classes: int, refiner: "CRFRefiner | None"
+) -> Block:
+    """Make a block from the network's outputs in its padded window."""
     window = Window.from_slices(rows.pixels, columns.pixels)
     padded = Window.from_slices(rows.padded, columns.padded)
+    row_crop, column_crop = window_slices(window, padded)
+    heat = None
+    if outputs.cells.shape[2] > num_classes:
+        heat = CoarseLogits(outputs.cells[..., num_classes:], outputs.rows[row_crop], outputs.columns[column_crop])
+
+    logits = outputs._replace(cells=np.ascontiguousarray(outputs.cells[..., :num_classes]))
     valid = scene.valid(padded)
     if refiner and valid.any():
         refined = refiner(upsample(*logits), scene.read(padded)[0], valid, padded)
         height, width = valid.shape
         logits = CoarseLogits(refined, np.arange(height, dtype=float), np.arange(width, dtype=float))
 
-    row_crop, column_crop = window_slices(window, padded)
     logits = CoarseLogits(logits.cells, logits.rows[row_crop], logits.columns[column_crop])
     valid = valid[row_crop, column_crop]
     labels = upsample_labels(*logits) if valid.any() else np.empty(valid.shape, np.uint8)
     labels[~valid] = NODATA
-    return Block(window, labels, logits)
+    return Block(window, labels, logits, heat)

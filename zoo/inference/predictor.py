@@ -100,13 +100,18 @@ def predict(model: Model, image: Any, output: PathLike | None, **options: Any) -
 
 
 class Predictor:
-    """Maps any number of scenes with one model and one set of options."""
+    """Maps any number of scenes with one model and one set of options.
+
+    Attributes:
+        runs_object_head: Whether blocks get the heatmaps of the model's object head. Set it before the first scene.
+    """
 
     def __init__(self, model: Model, options: PredictOptions) -> None:
         if getattr(model, "job", None) == "select":
             raise ZooError("This model selects objects, and maps no classes. Use `zoo select` or `zoo annotate`.")
         self.info = model.info
         self.options = options
+        self.runs_object_head = False
         self._model = model
         self._tile = options.tile or model.info.tile
         self._overlap = self._tile // 8 if options.overlap is None else options.overlap
@@ -117,7 +122,7 @@ class Predictor:
     @cached_property
     def runtime(self) -> Runtime:
         """Made on first use, so that a bad image is refused before the model is compiled."""
-        return create_runtime(self._model, self.options)
+        return create_runtime(self._model, self.options, self.runs_object_head)
 
     def predict(self, image: Image, outputs: Outputs) -> Prediction:
         """Map an image as `write` does. If `outputs` has no `output` file, also keep the result in memory."""
@@ -197,7 +202,7 @@ class Predictor:
                 return ((corner, submitted[corner]) for corner in corners)
             return prefetch_tiles(tiled, corners, self.runtime, self.options.batch_size)
 
-        return blend_tiles(tiled, tiles, len(self.info.classes), self._refiner, part)
+        return blend_tiles(tiled, tiles, len(self.info.classes), self._refiner, part, self.runtime.num_heatmaps)
 
     def prefetch(self, images: Sequence[Path]) -> Generator[None, None, None]:
         """Yield once for each image, when it is its turn to be mapped. By then the network is at the next few."""

@@ -69,10 +69,14 @@ class Runtime(ABC):
     Args:
         tta: Average the logits over the eight flips and rotations of each tile.
         workers: How many batches may run at once.
+        objects: Append the logits of the model's object head to the K channels.
     """
 
-    def __init__(self, info: ModelInfo, stride: int, device: str, tta: bool, workers: int = 1) -> None:
+    def __init__(
+        self, info: ModelInfo, stride: int, device: str, tta: bool, workers: int = 1, objects: bool = False
+    ) -> None:
         self.info = info
+        self.num_heatmaps = len(info.objects) if objects else 0
         self.stride = stride
         self.device = device
         self.workers = workers
@@ -102,26 +106,26 @@ class Runtime(ABC):
         return np.mean(views, axis=0)
 
 
-def create_runtime(model: Model, options: RuntimeOptions) -> Runtime:
+def create_runtime(model: Model, options: RuntimeOptions, objects: bool = False) -> Runtime:
     """Return OpenVINO on a CPU, if it is installed and can run the whole model, and PyTorch otherwise."""
     subject = _what_needs_openvino(model, options)
     if subject:
         onnx.require(subject)
         if options.runtime == "torch" or options.device.partition(":")[0] not in ("auto", "cpu"):
             raise ZooError(f"{subject}: runs in OpenVINO, on the CPU. Leave out --runtime and --device.")
-        return _openvino_runtime(model, options)
+        return _openvino_runtime(model, options, objects)
 
     device = _resolve_device(options.device)
     if options.runtime == "auto" and prefers_openvino(device):
         try:
-            return _openvino_runtime(model, options)
+            return _openvino_runtime(model, options, objects)
         except onnx.GraphError as error:
             log.info("Running in PyTorch. %s", error)
 
     from zoo.inference.torch_runtime import TorchRuntime
 
     module = model.module if isinstance(model, LazyModel) else model
-    return TorchRuntime(module, device, options.precision, options.tta)
+    return TorchRuntime(module, device, options.precision, options.tta, objects)
 
 
 def prefers_openvino(device: str) -> bool:
@@ -139,10 +143,10 @@ def _what_needs_openvino(model: Model, options: RuntimeOptions) -> str | None:
     return None
 
 
-def _openvino_runtime(model: Model, options: RuntimeOptions) -> Runtime:
+def _openvino_runtime(model: Model, options: RuntimeOptions, objects: bool) -> Runtime:
     from zoo.inference.onnx.runtime import OpenVINORuntime
 
-    return OpenVINORuntime(model, options)
+    return OpenVINORuntime(model, options, objects)
 
 
 def _resolve_device(name: str) -> str:

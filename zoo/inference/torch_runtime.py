@@ -16,9 +16,10 @@ DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 class TorchRuntime(Runtime):
     """Runs a private copy of a `SemanticSegmenter`, prepared for one device and precision."""
 
-    def __init__(self, model: Any, device: str, precision: str, tta: bool) -> None:
+    def __init__(self, model: Any, device: str, precision: str, tta: bool, objects: bool = False) -> None:
         self._device = choose_device(device)
-        super().__init__(model.info, model.stride, str(self._device), tta)
+        stride = model.object_stride if objects else model.stride
+        super().__init__(model.info, stride, str(self._device), tta, objects=objects)
         self._dtype = DTYPES[resolve_float_precision(precision, self._device)]
         self._memory_format = memory_format(self._device)
         self._model = copy.deepcopy(model).eval()
@@ -31,4 +32,5 @@ class TorchRuntime(Runtime):
     def forward(self, tiles: np.ndarray) -> np.ndarray:
         images = torch.from_numpy(tiles).to(self._device).contiguous(memory_format=self._memory_format)
         with torch.autocast(self._device.type, self._dtype, enabled=self._dtype != torch.float32):
-            return self._model.coarse_logits(images).float().cpu().numpy()
+            outputs = self._model.object_logits(images)[1] if self.num_heatmaps else self._model.coarse_logits(images)
+        return outputs.float().cpu().numpy()

@@ -297,6 +297,8 @@ class ZooModel(lightning.LightningModule):
         self.optimization.freeze_blocks(self.pretrainable)
         if self.optimization.frozen_encoder:
             self.network.encoder.requires_grad_(False).eval()
+        if self.optimization.frozen_network:
+            self.network.requires_grad_(False).eval()
         for name, parameter in self.named_parameters():
             if name in self.optimization.never_frozen:
                 parameter.requires_grad_(True)

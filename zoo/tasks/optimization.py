@@ -31,6 +31,7 @@ class Optimization(Settings):
         layer_decay: Layer-wise decay: each encoder block's learning rate is this times the next block's.
         frozen_blocks: Number of encoder blocks to freeze, counted from the input. The stem is the first.
         frozen_encoder: Whether to freeze the whole encoder, including its batch statistics.
+        frozen_network: Whether to freeze the decoder and the classifier too, so that only an object head trains.
         never_frozen: Names of parameters that train even in a frozen block or encoder. Loading pretrained encoder
             weights adds the parameters that they do not cover.
         frozen_norms: Fraction of training, at its end, in which all batch statistics are frozen. Statistics vary
@@ -52,6 +53,7 @@ class Optimization(Settings):
     layer_decay: float = Field(default=1.0, gt=0, le=1)
     frozen_blocks: NonNegativeInt = 0
     frozen_encoder: bool = False
+    frozen_network: bool = False
     never_frozen: list[str] = Field(default_factory=list)
     frozen_norms: float = Field(default=0.0, ge=0, le=1)
     betas: tuple[Beta, Beta] = (0.9, 0.999)

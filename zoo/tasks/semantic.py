@@ -4,20 +4,24 @@ from abc import ABC
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from zoo.metrics.confusion import ConfusionMatrix, SetConfusionMatrix, score
-from zoo.nn.blocks import PixelPath, crop_padding, to_pixels
+from zoo.nn.blocks import FeatureTap, PixelPath, crop_padding, resize, to_pixels
 from zoo.nn.losses import SegmentationLoss, call_user_loss
-from zoo.tasks.base import ZooModel
+from zoo.tasks import objects
+from zoo.tasks.base import ZooModel, zero_loss
 from zoo.tasks.supervision.base import AutoSupervision, Batch, Forward, StepOutput, Supervision
-from zoo.utils.errors import ZooError
+from zoo.utils.errors import ZooError, warn
 from zoo.utils.files import PathLike
 from zoo.utils.info import NODATA
+from zoo.utils.names import find_class
 
 if TYPE_CHECKING:
     import numpy as np
 
+    from zoo.data.datamodule import DataModule
     from zoo.inference.predictor import Prediction
 
 
@@ -25,7 +29,9 @@ class SemanticSegmenter(ZooModel):
     """Base class of models that give each pixel a class.
 
     Its `network` maps normalised B×C×H×W images, with H and W multiples of 32, to B×K×(H/stride)×(W/stride) logits.
-    A batch is an (images, masks) pair, or a dict of "image" and either "mask", or "boxes" and "labels".
+    A batch is an (images, masks) pair, or a dict of "image" and either "mask", or "boxes" and "labels". An
+    object head learns from the masks if the dict also has "objects": bool B×K, which marks the classes whose regions
+    are single objects in each image.
 
     Args:
         num_classes: Number of classes, K.
@@ -52,10 +58,23 @@ class SemanticSegmenter(ZooModel):
     def __init__(self, num_classes: int, in_channels: int, pixel_width: int = 0, **training_options: Any) -> None:
         super().__init__(num_classes, in_channels, **training_options)
         self.pixel_path = PixelPath(in_channels, pixel_width, num_classes) if pixel_width else None
+        self.object_head: objects.ObjectHead | None = None
+        self._object_names: list[str] = []
         self.supervision: Supervision = AutoSupervision()
         self.extra_loss: Callable[[Tensor, Tensor], Tensor] | None = None
         self.confusion = ConfusionMatrix(num_classes)
         self._set_confusion = SetConfusionMatrix()
+
+    def add_object_head(self, names: Sequence[str]) -> None:
+        """Add a head that finds the instances of these classes. Call it in the constructor, once there is a network."""
+        if names:
+            self._object_names = list(names)
+            self.object_head = objects.ObjectHead(len(self.info.bands), self.feature_info, len(names))
+            self._detections = objects.ObjectDetections(len(names))
+
+    @classmethod
+    def arguments_for(cls, data: "DataModule") -> dict[str, Any]:
+        return {"objects": data.object_classes} if data.object_classes else {}
 
     # Inference
 
@@ -83,6 +102,29 @@ class SemanticSegmenter(ZooModel):
     def stride(self) -> int:
         """The stride of `coarse_logits`, in input pixels."""
         return self.network.stride if self.pixel_path is None else 1
+
+    def object_logits(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """Run a model that has an object head on float B×C×H×W images in 0..1.
+
+        Returns:
+            The `coarse_logits`, and B×(K+O)×h×w logits at `object_stride`: of the K classes, and then of the heatmaps
+            of the O classes in `info.objects`.
+        """
+        with FeatureTap(self.network.encoder) as tap:
+            logits = self.coarse_logits(images)
+        heat = self._heat_logits(images, tap.features)
+        stride = self.object_stride
+        parts = [resize(logits, [side * (self.stride // stride) for side in logits.shape[-2:]])]
+        parts.append(resize(heat, [side * (objects.STRIDE // stride) for side in heat.shape[-2:]]))
+        return logits, torch.cat([crop_padding(part, images, stride) for part in parts], dim=1)
+
+    @property
+    def object_stride(self) -> int:
+        return min(self.stride, objects.STRIDE)
+
+    def _heat_logits(self, images: Tensor, features: Sequence[Tensor]) -> Tensor:
+        assert self.object_head is not None
+        return crop_padding(self.object_head(self.normalize(images), features), images, objects.STRIDE)
 
     def predict(
         self, image: "PathLike | np.ndarray | Sequence[PathLike]", output: PathLike | None = None, **options: Any
@@ -120,9 +162,38 @@ class SemanticSegmenter(ZooModel):
     # Training
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        loss = self.supervise(self.unpack_batch(batch), self.coarse_logits).loss
+        batch = self.unpack_batch(batch)
+        if self.object_head is None:
+            loss = self.supervise(batch, self.coarse_logits).loss
+        else:
+            with FeatureTap(self.network.encoder) as tap:
+                loss = self.supervise(batch, self.coarse_logits).loss
+            loss = loss + self._object_loss(batch, tap.features)
         self.log_training_loss(loss)
         return loss
+
+    def _object_loss(self, batch: Batch, features: Sequence[Tensor]) -> Tensor:
+        assert self.object_head is not None
+        if "objects" not in batch:
+            if self.info.objects:
+                warn("The batches mark no objects, so the object head falls behind, and `zoo extract` will not use it.")
+                self.info = self.info.replace(objects={})
+            return zero_loss(self.object_head)
+        regions, known = self._object_regions(batch)
+        if not self.info.objects:
+            self._set_thresholds({})
+        return objects.heat_loss(self._heat_logits(batch["image"], features), regions, known)
+
+    def _object_regions(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        classes = self.info.classes
+        indices = [find_class(name, classes, "objects: the model") for name in self._object_names]
+        is_single = torch.eye(len(classes), dtype=torch.bool, device=self.device)
+        class_sets = batch["class_sets"][0] if "class_sets" in batch else is_single
+        return objects.object_regions(batch["mask"], batch["objects"], class_sets, indices)
+
+    def _set_thresholds(self, chosen: dict[str, float]) -> None:
+        defaults = dict.fromkeys(self._object_names, objects.DEFAULT_MIN_CONFIDENCE)
+        self.info = self.info.replace(objects=defaults | self.info.objects | chosen)
 
     def supervise(self, batch: Batch, forward: Forward) -> StepOutput:
         """Run `forward` on a training batch, and return the coarse logits, their target masks and the loss."""
@@ -150,7 +221,13 @@ class SemanticSegmenter(ZooModel):
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         batch = self.unpack_batch(batch)
-        self.update_metrics(batch, self(batch["image"]))
+        images = batch["image"]
+        if self.object_head is None or "objects" not in batch:
+            self.update_metrics(batch, self(images))
+            return
+        with FeatureTap(self.network.encoder) as tap:
+            self.update_metrics(batch, self(images))
+        self._detections.update(self._heat_logits(images, tap.features), *self._object_regions(batch))
 
     def update_metrics(self, batch: Batch, logits: Tensor) -> Tensor:
         """Add a batch's B×K×H×W logits to the scores and the loss. Return its B×H×W true classes, 255 if unknown."""
@@ -168,7 +245,21 @@ class SemanticSegmenter(ZooModel):
         return target.masked_fill(target >= len(self.info.classes), NODATA)
 
     def compute_scores(self) -> dict[str, float]:
-        """Return the mIoU, mean F1 and overall accuracy, and in a test also each class's IoU."""
+        """Return the mIoU, mean F1 and overall accuracy, in a test each class's IoU, and the F1 of any objects."""
+        return self._pixel_scores() | self._object_scores()
+
+    def _object_scores(self) -> dict[str, float]:
+        """Score the objects at the thresholds that make their counts right. A validation in training keeps those."""
+        if self.object_head is None or not self._detections.update_called:
+            return {}
+        results = {self._object_names[kind]: result for kind, result in self._detections.compute().items()}
+        self._detections.reset()
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._set_thresholds({name: threshold for name, (threshold, _) in results.items()})
+        scores = {f"object_f1/{name}": f1 for name, (_, f1) in results.items()}
+        return scores | {"overall": sum(scores.values()) / len(scores)} if scores else {}
+
+    def _pixel_scores(self) -> dict[str, float]:
         if self._set_confusion.members is not None:
             confusion = self._set_confusion
             self._set_confusion = SetConfusionMatrix()

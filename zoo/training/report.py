@@ -1,5 +1,6 @@
 """A run's `report.html`: curves, scores and samples. The markup is in `zoo/viz/templates/run*.html`."""
 
+import math
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,15 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from rasterio.windows import Window
 
 from zoo.data.chips import Chips
+from zoo.data.config import Split
 from zoo.data.datamodule import DataModule
+from zoo.data.reader import SampleReader
 from zoo.data.summary import background_warning
 from zoo.evaluation.clicks import score_clicks
+from zoo.evaluation.counts import ObjectComparer
+from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.inference.runtime import Runtime
 from zoo.inference.torch_runtime import TorchRuntime
 from zoo.metrics.clicks import iou, select_objects, simulate_clicks
 from zoo.metrics.confusion import ConfusionMatrix, SetConfusionMatrix, fill_box_extents, score
+from zoo.metrics.objects import ObjectCounts
 from zoo.nn.blocks import resize
 from zoo.nn.devices import choose_device
 from zoo.tasks.base import ZooModel
@@ -25,6 +32,7 @@ from zoo.training.callbacks import Curves
 from zoo.utils.errors import format_list, warn
 from zoo.utils.files import write_text
 from zoo.utils.info import NODATA
+from zoo.viz.objects import draw_matches
 from zoo.viz.pictures import Panel, plot_contact_sheet, to_rgb_image
 from zoo.viz.reports import plot_clicks, plot_training, render_page
 
@@ -32,6 +40,7 @@ MAX_TRAINING_CHIPS = 32
 SAMPLES_SHOWN = 4
 OBJECTS_SHOWN = 6
 CLICKS_SHOWN = (1, 3, 5)
+MAX_COUNTED_PIXELS, MAX_COUNTED_SIDE = 2**22, 2048
 MIN_RECALL = 0.01  # below this, a class counts as never found
 
 
@@ -50,10 +59,15 @@ def write_report(
     is_validated = bool(datamodule.samples["val"])
     chips = datamodule.chips("val" if is_validated else "train")
     indices = chips.select_chips(datamodule.settings.val_chips if is_validated else MAX_TRAINING_CHIPS)
+    extent = f"{len(indices)} chips"
     missed_classes: list[str] = []
     if isinstance(model, InteractiveSegmenter):
         template = "run_clicks.html"
         results = _click_results(model, chips, indices, device)
+    elif model.info.objects and datamodule.object_classes:
+        template = "run_objects.html"
+        results, num_images = _object_results(model, datamodule, "val" if is_validated else "train", device)
+        extent = f"{num_images} image(s)"
     else:
         template = "run_segmentation.html"
         results, missed_classes = _segmentation_results(model, chips, indices, device)
@@ -74,7 +88,7 @@ def write_report(
         info=model.info,
         warnings=warnings,
         is_validated=is_validated,
-        num_chips=len(indices),
+        extent=extent,
         curves=plot_training(curves["loss"], curves["val_miou"]),
         data_summary=data_summary,
         **results,
@@ -160,6 +174,39 @@ def _representative_chips(chips: Chips, indices: list[int]) -> list[int]:
     wide = np.array(indices)[sides >= sides.max() / 2]
     labelled_pixels = chips.counts[wide].sum(axis=1)
     return wide[labelled_pixels >= np.median(labelled_pixels) / 4].tolist()
+
+
+def _object_results(model: ZooModel, datamodule: DataModule, split: Split, device: str) -> tuple[dict[str, Any], int]:
+    """Return the variables of `run_objects.html`, and the number of images that they are from."""
+    counts = dict.fromkeys(model.info.objects, ObjectCounts())
+    views = []
+    sources = [source for source in datamodule.sources if source.description.objects]
+    for source in sources:
+        options = PredictOptions(resolution=source.description.resolution, runtime="torch", device=device)
+        comparer = ObjectComparer(Predictor(model, options), source.description)
+        pixels_left = MAX_COUNTED_PIXELS // len(sources)
+        for sample in source.samples[split]:
+            with SampleReader(sample, source.description) as reader:
+                height, width = np.minimum(reader.scene.shape, MAX_COUNTED_SIDE).tolist()
+                reader.scene.restrict(reader.scene.file_window(Window(0, 0, width, height)))
+                image = to_rgb_image(reader.scene.read()[0], model.info.bands)
+                for comparison in comparer.compare(reader):
+                    counts[comparison.name] += comparison.counts
+                    views.append((sample, image, comparison))
+            pixels_left -= height * width
+            if pixels_left <= 0:
+                break
+
+    views.sort(key=lambda view: 2 * len(view[2].pairs) - len(view[2].truth) - len(view[2].predicted))
+    shown = np.unique(np.linspace(0, len(views) - 1, OBJECTS_SHOWN).round().astype(int))
+    rows = math.ceil(len(shown) / 3)
+    sheet = Figure(figsize=(12, 4.4 * rows), layout="constrained")
+    for position, (sample, image, comparison) in enumerate((views[index] for index in shown), 1):
+        axes = sheet.add_subplot(rows, 3, position)
+        draw_matches(axes, comparison.predicted, comparison.truth, comparison.pairs, image)
+        axes.set_title(f"{comparison.name:.24} in {sample.image.name:.32}", fontsize=9, parse_math=False)
+    results = {"counts": counts, "total": sum(counts.values(), ObjectCounts()), "sheet": sheet}
+    return results, len({sample for sample, _, _ in views})
 
 
 def _click_results(model: InteractiveSegmenter, chips: Chips, indices: list[int], device: str) -> dict[str, Any]:

@@ -31,6 +31,8 @@ class ModelInfo(Settings):
     Attributes:
         classes: Class names, in the order of the logits.
         colors: One `#rrggbb` per class, for maps.
+        objects: The classes whose instances the object head finds, in the order of its heatmaps. Each has the default
+            minimum confidence, at which its count was right in validation.
         bands: Band names, in the order of the input channels.
         resolution: Metres per pixel of the training imagery, if known.
         resolution_range: The minimum and maximum metres per pixel that need no resampling, if that is a range.
@@ -55,6 +57,7 @@ class ModelInfo(Settings):
     classes: list[str] = Field(min_length=1, max_length=MAX_CLASSES)
     colors: list[Color]
     bands: list[str] = Field(min_length=1, max_length=MAX_BANDS)
+    objects: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)
     resolution: PixelSize | None = None
     resolution_range: tuple[PixelSize, PixelSize] | None = None
     value_range: ValueRanges | None = None
@@ -77,6 +80,8 @@ class ModelInfo(Settings):
     def _check_lists(self) -> "ModelInfo":
         if len(self.colors) != len(self.classes):
             raise ValueError("give one colour for each class.")
+        if not self.objects.keys() <= set(self.classes):
+            raise ValueError("give only classes of the model as objects.")
         if self.value_range and len(self.value_range) != len(self.bands):
             raise ValueError("give one value_range for each band.")
         if self.scale_offset and len(self.scale_offset) != len(self.bands):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from zoo.data.config import BACKGROUND, UNLABELLED, DatasetConfig, LabelClass
+from zoo.data.labels.formats.base import UNNAMED
 from zoo.geo.gdal import Dataset
 from zoo.geo.rasters import read_palette
 from zoo.utils.errors import ZooError, suggest_name
@@ -29,6 +30,8 @@ def class_indices(path: Path, texts: Sequence[str], description: DatasetConfig, 
         known |= by_value
     elif path.suffix.lower() == ".txt":  # YOLO numbers its classes, and has none for the background
         known = {str(number): index for number, index in enumerate(inside_indices(description))} | known
+    if len(description.classes) == 2 and description.outside in known:  # a file with no classes holds the only one
+        known = {UNNAMED: 1 - known[description.outside]} | known
     known |= {canonical_name(str(code), list(known)): NODATA for code in ("", *description.ignore)}
 
     spellings = list(known)

@@ -44,6 +44,7 @@ class ShapeRasterizer:
 
     Attributes:
         is_drawn: For each part, False if it is a line or a point with no width.
+        are_points: Whether all parts are points.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class ShapeRasterizer:
         parts = shapes.parts
         self._widths = _line_widths(path, parts.shapes, labels, description)
         self.is_drawn = (self._widths > 0) | (shapely.get_dimensions(parts.shapes) == 2)
+        self.are_points = not shapely.get_dimensions(parts.shapes).any()
         skipped = parts.skipped + len(np.unique(parts.owners[~self.is_drawn]))
         if parts.repaired or skipped:
             warn(f"{path}: repaired {parts.repaired} invalid shape(s); skipped {skipped} with no area.")

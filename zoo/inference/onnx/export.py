@@ -51,10 +51,15 @@ def _export(model: Any, name: str, dynamo: bool) -> OnnxModel:
             raise
         raise GraphError(f"{name}: cannot be exported ({first_line(error.__cause__ or error):.200}).") from error
 
-    coarse_logits = proto.graph.output.pop().name  # other programs expect one output
     metadata = Metadata(
-        info=model.info, stride=module.stride, coarse_logits=coarse_logits, left_out=list(model.not_exported)
+        info=model.info,
+        stride=module.stride,
+        coarse_logits=proto.graph.output[1].name,
+        object_logits=proto.graph.output[2].name if model.info.objects else None,
+        object_stride=module.object_stride if model.info.objects else 1,
+        left_out=list(model.not_exported),
     )
+    del proto.graph.output[1:]  # other programs expect one output
     _tidy(proto, len(model.info.classes))
     onnx.helper.set_model_props(proto, {METADATA_KEY: metadata.model_dump_json()})
     _check_against_torch(proto, module, name)
@@ -66,7 +71,7 @@ def _run_exporter(module: Any, dynamo: bool) -> onnx.ModelProto:
     example = (torch.zeros(EXAMPLE_BATCH, len(module.info.bands), *EXAMPLE_SIZE),)
     options: dict[str, Any] = {
         "input_names": ["images"],
-        "output_names": ["logits", "coarse_logits"],
+        "output_names": ["logits", "coarse_logits", "object_logits"][: 3 if module.info.objects else 2],
         "opset_version": OPSET,
         "dynamo": dynamo,
     }
@@ -89,10 +94,11 @@ class _BothLogits(nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        model = self.model
         with _ExportableOps():
-            coarse = self.model.coarse_logits(images)
-        return to_pixels(coarse, images, self.model.stride), coarse
+            outputs = model.object_logits(images) if model.info.objects else [model.coarse_logits(images)]
+        return to_pixels(outputs[0], images, model.stride), *outputs
 
 
 class _ExportableOps(TorchFunctionMode):

@@ -24,6 +24,8 @@ class Metadata(Settings):
 
     Attributes:
         coarse_logits: The name of the tensor before the last upsampling, which has `stride` pixels per cell.
+        object_logits: If the model has an object head, the name of the tensor that holds the classes' logits and then
+            the heatmaps', with `object_stride` pixels per cell.
         left_out: The parts of the model that the graph lacks, in words.
     """
 
@@ -31,6 +33,8 @@ class Metadata(Settings):
     info: ModelInfo
     stride: PositiveInt
     coarse_logits: str
+    object_logits: str | None = None
+    object_stride: PositiveInt = 1
     left_out: list[str] = Field(default_factory=list)
 
 
@@ -46,9 +50,12 @@ class OnnxModel:
     def info(self) -> ModelInfo:
         return self.metadata.info
 
-    def coarse_graph(self) -> "ModelProto":
-        """Return a copy of the graph whose only output is the coarse logits."""
-        return with_outputs(self.proto, [self.metadata.coarse_logits])
+    def coarse_graph(self, objects: bool = False) -> "ModelProto":
+        """Return a copy of the graph whose only output is the coarse logits, or those with the object head's."""
+        name = self.metadata.object_logits if objects else self.metadata.coarse_logits
+        if name is None:
+            raise ZooError(f"{self.name}: lacks the object head that it names. Export it again.")
+        return with_outputs(self.proto, [name])
 
 
 def with_outputs(proto: "ModelProto", names: list[str]) -> "ModelProto":

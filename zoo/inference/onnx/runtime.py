@@ -26,10 +26,10 @@ _loading = threading.Lock()
 class OpenVINORuntime(Runtime):
     """Runs a model's graph on the CPU, one tile on each core."""
 
-    def __init__(self, model: Model, options: RuntimeOptions) -> None:
+    def __init__(self, model: Model, options: RuntimeOptions, objects: bool = False) -> None:
         with _loading:
-            self._engine, graph = _load_engine(model, options.precision)
-        super().__init__(model.info, graph.stride, "cpu", options.tta, thread_count())
+            self._engine, graph = _load_engine(model, options.precision, objects)
+        super().__init__(model.info, graph.stride, "cpu", options.tta, thread_count(), objects)
         self._tile = options.tile or model.info.tile
 
     def forward(self, tiles: np.ndarray) -> np.ndarray:
@@ -38,7 +38,8 @@ class OpenVINORuntime(Runtime):
         is_common_shape = height == width and (height >= self._tile or height % 32 == 0)
         # One tile at a time, so that its feature maps stay in the core's cache.
         logits = np.concatenate([self._engine(tile[None], static=is_common_shape)[0] for tile in tiles])
-        expected = (len(self.info.classes), -(-height // self.stride), -(-width // self.stride))
+        channels = len(self.info.classes) + self.num_heatmaps
+        expected = (channels, -(-height // self.stride), -(-width // self.stride))
         if logits.shape[1:] != expected:
             raise GraphError(
                 f"{self._engine.name}: gives {logits.shape[1:]} for a tile, where {expected} logits are needed. "
@@ -47,12 +48,12 @@ class OpenVINORuntime(Runtime):
         return logits
 
 
-def _load_engine(model: Model, precision: str) -> tuple[Engine, CompiledGraph]:
+def _load_engine(model: Model, precision: str, objects: bool) -> tuple[Engine, CompiledGraph]:
     quantization = precision if precision in ("auto", "int8") else "none"
     weights = _weights_digest(model)
-    key = weights, precision, thread_count(), os.getpid()
+    key = weights, precision, objects, thread_count(), os.getpid()
     if key not in _loaded:
-        graph = cached((weights, quantization), lambda: _compile(model, quantization))
+        graph = cached((weights, quantization, objects), lambda: _compile(model, quantization, objects))
         if graph.error:
             raise GraphError(graph.error)
         float_precision = "auto" if precision == "int8" else precision
@@ -64,16 +65,18 @@ def _load_engine(model: Model, precision: str) -> tuple[Engine, CompiledGraph]:
     return engine_and_graph
 
 
-def _compile(model: Model, quantization: str) -> CompiledGraph:
+def _compile(model: Model, quantization: str, objects: bool) -> CompiledGraph:
     """Export a model, and quantise it.
 
     Args:
         quantization: "int8", "none", or "auto" for int8 if it proves accurate.
+        objects: Whether the graph includes the object head.
     """
     if isinstance(model, LazyModel):
         # Through the module's own entry, so that a command and a Python program compile it once between them.
         module = model.module
-        return cached((_weights_digest(module), quantization), lambda: _compile(module, quantization))
+        key = _weights_digest(module), quantization, objects
+        return cached(key, lambda: _compile(module, quantization, objects))
 
     from zoo.inference.onnx.quantization import is_accurate, quantize
 
@@ -89,11 +92,12 @@ def _compile(model: Model, quantization: str) -> CompiledGraph:
         except GraphError as error:
             return CompiledGraph(error=str(error))
 
-    stride, bands = exported.metadata.stride, model.info.bands
-    floats = exported.coarse_graph().SerializeToString()
+    stride = exported.metadata.object_stride if objects else exported.metadata.stride
+    bands = model.info.bands
+    floats = exported.coarse_graph(objects).SerializeToString()
     # The calibration tiles are in colour, and so cannot vouch for int8 on other bands.
     if quantization == "int8" or (quantization == "auto" and set(bands) <= set(RGB)):
-        quantized = quantize(exported.coarse_graph(), bands, exported.name).SerializeToString()
+        quantized = quantize(exported.coarse_graph(objects), bands, exported.name).SerializeToString()
         if quantization == "int8" or is_accurate(quantized, floats, bands, exported.name):
             return CompiledGraph(quantized, stride)
     return CompiledGraph(floats, stride)
@@ -119,7 +123,7 @@ def _module_digest(module: Any) -> str:
     probe = torch.rand(1, len(module.info.bands), 32, 32, generator=torch.Generator().manual_seed(0))
     with eval_mode(module):
         logits = module.coarse_logits(probe.to(module.device, module.dtype))
-    hasher = hashlib.sha256(f"{module}{module.arguments}{module.info.bands}".encode())
+    hasher = hashlib.sha256(f"{module}{module.arguments}{module.info.bands}{list(module.info.objects)}".encode())
     for tensor in (logits, *module.state_dict().values()):
         hasher.update(tensor.detach().cpu().float().contiguous().numpy())
     return hasher.hexdigest()

@@ -247,6 +247,7 @@ class SCAttNetV2(SemanticSegmenter):
         spatial_attention: Whether to apply the paper's equation 2.
         pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
         detail_blocks: For a vision transformer, earlier blocks, counted from 1, whose tokens sharpen the finer maps.
+        objects: The names of the classes for which an object head tells the instances apart. Empty for no such head.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
     Example:
@@ -269,6 +270,7 @@ class SCAttNetV2(SemanticSegmenter):
         spatial_attention: bool = True,
         pixel_width: int = 0,
         detail_blocks: Sequence[int] = (),
+        objects: Sequence[str] = (),
         **training_options: Any,
     ) -> None:
         super().__init__(num_classes, in_channels, pixel_width, **training_options)
@@ -283,3 +285,4 @@ class SCAttNetV2(SemanticSegmenter):
             channel_attention=channel_attention,
             spatial_attention=spatial_attention,
         )
+        self.add_object_head(objects)

@@ -18,6 +18,8 @@ from zoo.geo.rasters import iter_windows
 from zoo.ops.boxes import bounds_to_corners
 from zoo.utils.errors import ZooError, first_line
 
+UNNAMED = "object"
+"""The class of a shape in a file that has no classes."""
 MAX_COORDINATE = 1e15
 MAX_RLE_PIXELS = 2**32
 RLE_BLOCK_SIZE = 1024

@@ -1,4 +1,4 @@
-"""Boxes as CSV: a row for each, under any of the usual column titles."""
+"""Boxes or points as CSV: a row for each, under any of the usual column titles."""
 
 import math
 import re
@@ -6,9 +6,10 @@ from collections.abc import Collection
 from pathlib import Path, PurePosixPath
 
 import numpy as np
+import shapely
 
 from zoo.data.labels.formats import base
-from zoo.data.labels.formats.base import Annotation, CollectionFormat, ImageAnnotations
+from zoo.data.labels.formats.base import UNNAMED, Annotation, CollectionFormat, ImageAnnotations
 from zoo.geo.rasters import RASTER_SUFFIXES
 from zoo.utils.errors import ZooError
 from zoo.utils.text import find_columns, read_csv_rows
@@ -26,6 +27,8 @@ _COLUMN_ALIASES = {
     "third corner": ("x3",),
     "x": ("xcenter", "centerx", "xcentre", "cx"),
     "y": ("ycenter", "centery", "ycentre", "cy"),
+    "point x": ("x", "col", "column"),
+    "point y": ("y", "row"),
     "width": ("bboxwidth", "w", "width"),
     "height": ("bboxheight", "h", "height"),
     "angle": tuple(name + unit for name in ("rotation", "angle", "theta") for unit in _ANGLE_UNITS),
@@ -35,6 +38,7 @@ _COLUMN_ALIASES = {
 _XYXY = ("x0", "y0", "x1", "y1")
 _XYWH = ("x0", "y0", "width", "height")
 _CXCYWH = ("x", "y", "width", "height")
+_POINT = ("point x", "point y")
 _RETINANET_TITLES = ["image", "xmin", "ymin", "xmax", "ymax", "class"]  # its tools write no header
 _NULLS = ("", "na", "n/a", "nan", "null", "none", "-")
 
@@ -53,8 +57,11 @@ def _read(path: Path) -> dict[PurePosixPath, ImageAnnotations]:
         cells = [record[key] for key in box_keys]
         if not all(map(_is_null, cells)):  # an image with no objects has a row with no box
             numbers = [_parse_number(cell, where) for cell in cells]
-            corners = _corners(box_keys, numbers, angles.get(number, 0))
-            annotations.entries.append(Annotation(record.get("class", "object"), corners))
+            name = record.get("class", UNNAMED)
+            if box_keys == _POINT:
+                annotations.entries.append(Annotation.from_geometry(name, shapely.Point(numbers)))
+            else:
+                annotations.entries.append(Annotation(name, _corners(box_keys, numbers, angles.get(number, 0))))
 
     maxima = [entry.points.max() for annotations in by_file.values() for entry in annotations.entries]
     relative = bool(maxima) and max(maxima) < MAX_RELATIVE_COORDINATE
@@ -75,11 +82,12 @@ def _read_records(path: Path) -> tuple[dict[str, str], dict[int, dict[str, str]]
 
 
 def _box_keys(keys: Collection[str]) -> tuple[str, ...]:
-    """Return the four of these column keys that give a box, or () if there are none."""
+    """Return those of these column keys that give a box or a point, or () if there are none."""
     for box_keys in (_XYXY, _XYWH, _CXCYWH):
         if all(key in keys for key in box_keys):
             return box_keys
-    return ()
+    is_point = all(key in keys for key in _POINT) and "width" not in keys  # x and y of a box may be any point of it
+    return _POINT if is_point else ()
 
 
 def _corners(box_keys: tuple[str, ...], numbers: list[float], degrees: float) -> np.ndarray:
