@@ -1,7 +1,9 @@
-# What world_teacher and its student share: the datasets, what their classes stand for, the augmentation and the loss.
+# What world_teacher and world share: the datasets, what their classes stand for, the augmentation and the loss.
 # --data holds ucm/, gid/, tokyo/, world/, and the prepared/ that tools/prepare_world_data.py writes.
 format: 1
 model: scattnet_v2
+arguments: {detail_blocks: [3, 7]}
+terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 data:
   classes:
     - {name: building, display: "#D7301F"}
@@ -116,6 +118,7 @@ data:
         ground: [road, paved, low vegetation, bare ground]
         car: vehicle
   batch_size: 6
+  crop_size: 192
   balance: 0.5
   augment:
     rotate: 0.35
@@ -130,11 +133,14 @@ data:
     sharpen: 0.25
     shadow: 0.15
     wither: 0.1
-    grey: 0.05
+    grey: 0.1
     noise: 0.012
 loss: {dice: 1.0, pixel_share: 0.125, edge_weight: 1.5, gap_weight: 2, gaps_of: building}
 optimizer:
   layer_decay: 0.87
+  frozen_blocks: 5  # dlrsd_dinov2 has the same, so the package stores them once
   betas: [0.9, 0.99]
   weight_decay: 0.03
   clip_norm: 1.0
+compile: true
+trainer: {devices: 2}

@@ -1,8 +1,14 @@
-# A teacher on DINOv2-base, which completes the partial labels of all datasets. It is too large to ship.
+# The short run before scattnet_v2:world: it completes the labels of all datasets, and world starts from it.
 extends: scattnet_v2/world_base
-arguments: {encoder: vit_base_patch14_dinov2, output_stride: null, decoder_widths: [64, 96, 192], detail_blocks: [3, 7]}
-pretrained_encoder: facebook/dinov2-base
-terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
+start_from: scattnet_v2:dlrsd_dinov2
+start_classes:
+  building: buildings
+  road: pavement
+  paved: pavement
+  tree: trees
+  low vegetation: grass
+  bare ground: bare soil
+  vehicle: cars
 seed: 0
 # DLRSD's model outlines the cars of tokyo and paris, and the water of scenes that are named for it.
 pseudo_labels:
@@ -50,8 +56,7 @@ data:
     world/barnarp: {held_out: true}
     world/japan: {held_out: true}
     world/dronedeploy: {held_out: true}
-  crop_size: 192
-  epoch_size: 7500
+  epoch_size: 16800
   val_chips: 136
-optimizer: {lr: 2e-3, encoder_lr: 5e-5, frozen_blocks: 7, frozen_norms: 0.15, schedule: linear, warmup: 0.03}
-trainer: {max_steps: 2500}
+optimizer: {lr: 2e-3, encoder_lr: 7e-5, frozen_norms: 0.15, schedule: linear, warmup: 0.03}
+trainer: {max_steps: 2800}
