@@ -16,7 +16,7 @@ def cost(rule, predicted, true):
     """The cost of one pair, or None if the rule forbids it."""
     distance = predicted.centroid.distance(true.centroid)
     iou = (predicted & true).area / (predicted | true).area
-    allowed = {"iou": iou >= 0.3, "inside": true.covers(predicted.centroid), "distance": distance <= 2}
+    allowed = {"iou": iou >= 0.5, "inside": true.covers(predicted.centroid), "distance": distance <= 2}
     if allowed[rule]:
         return 1 - iou if rule == "iou" else distance
 
@@ -25,12 +25,12 @@ def cost(rule, predicted, true):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_pairs_are_the_most_and_then_the_closest_as_by_brute_force(rule, seed):
     corners = np.random.default_rng(seed).uniform(0, 6, (11, 2))
-    predicted, truth = np.split(shapely.box(*corners.T, *(corners + 4).T), [5 + seed % 2])
+    predicted, truth = np.split(shapely.box(*corners.T, *(corners + (8 if rule == "iou" else 4)).T), [5 + seed % 2])
     costs = {(i, j): cost(rule, a, b) for i, a in enumerate(predicted) for j, b in enumerate(truth)}
     options = [[costs[pair] for pair in enumerate(p) if costs.get(pair) is not None] for p in permutations(range(6))]
     best = min(options, key=lambda option: (-len(option), sum(option)))
 
-    pairs = match_objects(predicted, truth, rule, min_iou=0.3, max_distance=2)
+    pairs = match_objects(predicted, truth, rule, max_distance=2)
     assert len(set(pairs[:, 0])) == len(set(pairs[:, 1])) == len(pairs) == len(best)
     assert sum(costs[i, j] for i, j in pairs) == pytest.approx(sum(best), abs=0.01)
 

@@ -1,17 +1,14 @@
-"""The results of an accuracy assessment, as figures, text tables and an HTML report."""
+"""The results of an accuracy assessment, as figures and text tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from zoo.metrics.objects import percent
 from zoo.metrics.stratified import Estimate, StratifiedSample, Terms
 from zoo.utils.info import NODATA
 from zoo.utils.text import area_unit, format_area
-
-if TYPE_CHECKING:
-    from zoo.viz.pictures import AgreementPlot
 
 Rows = list[list[str]]
 
@@ -88,7 +85,7 @@ class Estimates:
             np.isclose(sample.weights @ (mapped == index), area, rtol=1e-3) for index, (_, area) in classes.items()
         )
 
-        def percent(terms: Callable[..., Terms], is_true: np.ndarray, is_mapped: np.ndarray) -> Estimate | None:
+        def share(terms: Callable[..., Terms], is_true: np.ndarray, is_mapped: np.ndarray) -> Estimate | None:
             # The first case is what was observed. The others are what an unseen point might be.
             mapped_cases = [is_mapped] if has_whole_strata else [is_mapped, ~is_mapped]
             cases = [terms(t & is_compared, m & is_compared) for t in (is_true, ~is_true) for m in mapped_cases]
@@ -104,13 +101,13 @@ class Estimates:
         for index, (name, mapped_area) in classes.items():
             is_true, is_mapped = true == index, mapped == index
             by_class[name] = ClassEstimates(
-                users_accuracy=percent(lambda t, m: (t & m, m), is_true, is_mapped),
-                producers_accuracy=percent(lambda t, m: (t & m, t), is_true, is_mapped),
-                iou=percent(lambda t, m: (t & m, t | m), is_true, is_mapped),
+                users_accuracy=share(lambda t, m: (t & m, m), is_true, is_mapped),
+                producers_accuracy=share(lambda t, m: (t & m, t), is_true, is_mapped),
+                iou=share(lambda t, m: (t & m, t | m), is_true, is_mapped),
                 area=area(is_compared & is_true, is_compared & ~is_true),
                 mapped_area=mapped_area,
             )
-        overall = percent(lambda agrees, _: (agrees, is_compared), true == mapped, is_compared)
+        overall = share(lambda agrees, _: (agrees, is_compared), true == mapped, is_compared)
         assert overall
         return cls(overall, by_class, area(is_compared, ~is_compared), unit)
 
@@ -161,9 +158,9 @@ class Assessment:
         total = weighted.sum()
         scores = {
             name: ClassAccuracy(
-                users_accuracy=_percent(correct[k], mapped[k]),
-                producers_accuracy=_percent(correct[k], true[k]),
-                iou=_percent(correct[k], mapped[k] + true[k] - correct[k]),
+                users_accuracy=percent(correct[k], mapped[k]),
+                producers_accuracy=percent(correct[k], true[k]),
+                iou=percent(correct[k], mapped[k] + true[k] - correct[k]),
             )
             for k, name in enumerate(classes)
         }
@@ -216,29 +213,6 @@ class Assessment:
         return rows
 
 
-def _percent(part: float, whole: float) -> float | None:
-    return float(100 * part / whole) if whole else None
-
-
 def _format_scores(scores: ClassAccuracy | ClassEstimates) -> list[str]:
     values = (scores.users_accuracy, scores.producers_accuracy, scores.iou)
     return ["–" if value is None else f"{value:.1f}" for value in values]
-
-
-def render_assessment(assessment: Assessment, title: str, colors: Mapping[str, str], picture: "AgreementPlot") -> str:
-    """Return a self-contained HTML page. `colors` has every class that the picture shows, in order."""
-    from zoo.viz.reports import render_page  # matplotlib is slow to import
-
-    headings, *rows = (row[1:] for row in assessment.class_rows())
-    return render_page(
-        "assessment.html",
-        title=title,
-        headline=assessment.headline(),
-        classes=list(assessment.classes),
-        colors=[colors[name] for name in assessment.classes],
-        headings=headings,
-        rows=rows,
-        confusion=assessment.confusion,
-        unit=assessment.counted,
-        agreement=picture.figure(list(colors.values())),
-    )

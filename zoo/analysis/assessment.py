@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
-from zoo.analysis.accuracy import Assessment, Estimates, render_assessment
+from zoo.analysis.accuracy import Assessment, Estimates
 from zoo.analysis.class_map import ClassMap, open_map
 from zoo.analysis.reference import (
     MAP_CLASS_FIELD,
@@ -36,35 +36,25 @@ if TYPE_CHECKING:
     from zoo.viz.pictures import AgreementPlot
 
 
-def assess_map(
-    class_map: ClassMap,
-    reference: PathLike,
-    *,
-    field: str | None,
-    layer: str | None,
-    rename: Mapping[str, str],
-    outside: str | None,
-    strata: PathLike | None,
-    resolution: float | None,
-    report: PathLike | None,
-) -> Assessment:
-    """Score an open map against a reference, and write the `report` if there is one. See `zoo.assess`."""
-    rename = {str(old): new for old, new in rename.items()}
+def assess_map(class_map: ClassMap, reference: PathLike, *, report: PathLike | None, **options: Any) -> Assessment:
+    """Score an open map against a reference, and write the `report` if there is one. `options` go to `Comparison`."""
     picture = None
     if report:
         from zoo.viz.pictures import AgreementPlot  # matplotlib is slow to import
+        from zoo.viz.reports import render_page
 
         picture = AgreementPlot(class_map.shape)
-    comparison = Comparison(class_map, reference, rename, outside, strata, resolution, picture)
+    comparison = Comparison(class_map, reference, picture=picture, **options)
     if Path(reference).suffix.lower() in {".csv", *LAYER_SUFFIXES}:
-        assessment, all_classes = comparison.against_layer(field, layer)
+        assessment, all_classes = comparison.against_layer()
     else:
         assessment, all_classes = comparison.against_raster()
     if report and picture:
         colors = class_map.colors + [default_color(index) for index in range(len(class_map.colors), len(all_classes))]
         title = f"{Path(class_map.name).name} against {Path(display_name(image_path(reference))).name}"
-        html = render_assessment(assessment, title, dict(zip(all_classes, colors, strict=True)), picture)
-        write_text(Path(report), html)
+        shown = [colors[all_classes.index(name)] for name in assessment.classes]
+        context = {"title": title, "assessment": assessment, "colors": shown, "figure": picture.figure(colors)}
+        write_text(Path(report), render_page("assessment.html", **context))
     return assessment
 
 
@@ -74,6 +64,8 @@ class Comparison:
 
     class_map: ClassMap
     reference: PathLike
+    field: str | None
+    layer: str | None
     rename: Mapping[str, str]
     outside: str | None
     strata: PathLike | None
@@ -84,7 +76,7 @@ class Comparison:
         """Return the assessment against a raster, and all classes of both."""
         with open_map(self.reference) as raster:
             labels = [str(value) for value in raster.names] if raster.is_nameless else raster.classes
-            rename = dict(self.rename)
+            rename = {str(old): new for old, new in self.rename.items()}
             # In masks, 255 is no label, though few are tagged so. A mask of 0 and 255 is another matter.
             if str(NODATA) in labels and len({"0", *labels}) > 2:
                 rename.setdefault(str(NODATA), "")
@@ -104,11 +96,11 @@ class Comparison:
             read_reference = raster_reader(self.class_map, raster, classes, nodata_class)
             return self._compare_pixels(read_reference, matching), matching.classes
 
-    def against_layer(self, field: str | None, layer: str | None) -> tuple[Assessment, list[str]]:
+    def against_layer(self) -> tuple[Assessment, list[str]]:
         """Return the assessment against points or polygons, and all classes of both."""
         path = Path(self.reference)
-        table = read_reference_layer(path, layer)
-        labels = find_labels(table, field, [*self.class_map.classes, *self.rename], path)
+        table = read_reference_layer(path, self.layer)
+        labels = find_labels(table, self.field, [*self.class_map.classes, *map(str, self.rename)], path)
         matching = ClassMatching(self.class_map, labels, self.rename, self.outside, path)
         has_shape = shapely.get_num_coordinates(table.shapes) > 0
         if not has_shape.any():
@@ -127,9 +119,8 @@ class Comparison:
         polygons = as_polygons(to_pixels(table.shapes, table.crs, class_map.georeference, class_map.shape))
         if not shapely.intersects(polygons, window_box(full_window(class_map.shape))).any():
             raise self._no_overlap_error()
-        blank = labels.count("")
-        if blank:
-            warn(f"{self.reference}: {blank} of {len(labels)} polygons have no label, and their ground is left out.")
+        if "" in labels:
+            warn(f"{self.reference}: {labels.count('')} of {len(labels)} polygons have no label, and are left out.")
         areas = shapely.area(as_polygons(table.shapes))
         read_reference = polygon_reader(polygons, areas, matching.indices(labels), matching.outside)
         return self._compare_pixels(read_reference, matching)
@@ -180,11 +171,9 @@ class Comparison:
         strata = self._find_strata(table, rows)
         if strata is None:
             weighted, estimates = counts, None
-            left_out = (is_blank | (mapped == NODATA)).sum()
-            if left_out:
-                warn(
-                    f"{path}: {left_out} of {len(points)} points have no label or no map under them, and are left out."
-                )
+            unused = (is_blank | (mapped == NODATA)).sum()
+            if unused:
+                warn(f"{path}: {unused} of {len(points)} points have no label or no map under them, and are left out.")
         else:
             mapped_areas = np.bincount(matching.from_map, class_map.class_areas(), minlength=NODATA + 1)[:NODATA]
             indices = np.union1d(indices, np.flatnonzero(mapped_areas))

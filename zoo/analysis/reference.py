@@ -1,23 +1,30 @@
-"""Reference data for an accuracy assessment: reading it, matching its labels to a map's classes, and rasterizing it."""
+"""Reference data and layers of objects: reading them, matching their labels to classes, and placing them on a grid."""
 
 import logging
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import shapely
 from affine import Affine
+from rasterio.crs import CRS
 from rasterio.features import rasterize
+from rasterio.shutil import exists as is_raster
 from rasterio.windows import Window
 
 from zoo.analysis.class_map import ClassMap
 from zoo.analysis.ground import interpolation_weights
-from zoo.data.labels.formats.base import Table
+from zoo.data.labels.formats import LAYER_SUFFIXES, is_annotation_file, read_annotations
+from zoo.data.labels.formats.base import Table, make_polygon
 from zoo.data.labels.layers import attribute_text, read_table, validate_table
-from zoo.geo.geometry import WGS_84
+from zoo.geo.geometry import WGS_84, get_projection, is_on_earth, repair_shapes
+from zoo.geo.georeference import Georeference, reproject_points
 from zoo.geo.rasters import window_box
-from zoo.utils.errors import ZooError, format_list, suggest_name
+from zoo.geo.scene import Scene
+from zoo.utils.errors import ZooError, format_list, suggest_name, warn
+from zoo.utils.files import PathLike
 from zoo.utils.info import NODATA
 from zoo.utils.names import lookup_class, name_key
 from zoo.utils.text import read_csv_rows
@@ -30,49 +37,44 @@ USUAL_CLASS_FIELDS = ("class", "reference", "label", "truth")
 # The headings of a CSV file's coordinates. The first pair that it has is used.
 LONLAT_COLUMNS = [("long", "lat"), ("lng", "lat"), ("lon", "lat"), ("longitude", "latitude")]
 XY_COLUMNS = [("easting", "northing"), ("x", "y")]
+MAX_GAP = 1000  # metres or pixels: layers that lie further apart are of different places, or one has a wrong CRS
 MESH_SPACING = 32  # pixels between the points that are reprojected exactly
 
 ReferenceReader = Callable[[Window], np.ndarray | None]
 """Returns the reference's uint8 h×w class indices in a window of the map, or None if it has none there."""
 
 
-def read_reference_layer(path: Path, layer: str | None) -> Table:
+def is_layer_file(path: PathLike) -> bool:
+    """Return whether a file holds shapes, and not a raster, as a GeoPackage may."""
+    suffix = Path(path).suffix.lower()
+    return suffix in {".csv", *LAYER_SUFFIXES} and not (suffix == ".gpkg" and is_raster(path))
+
+
+def read_reference_layer(path: Path, layer: str | None, allow_empty: bool = False) -> Table:
     """Read a GIS layer, or a CSV file of points."""
-    if path.suffix.lower() == ".csv":
-        return validate_table(_read_csv_points(path), path)
-    return read_table(path, layer)
-
-
-def _read_csv_points(path: Path) -> Table:
-    rows = {number: row for number, row in read_csv_rows(path).items() if not row[0].startswith("#")}
-    header_number, coordinate_names = _find_csv_header(rows, path)
-    header = rows[header_number]
-    rows = {number: row for number, row in rows.items() if number > header_number and row != header}
-    if not rows:
+    if path.suffix.lower() != ".csv":
+        return read_table(path, layer, allow_empty)
+    table = _read_csv_points(path)
+    if table is None:
+        raise ZooError(f"{path}: has no columns of coordinates. Head them longitude and latitude, or x and y.")
+    if not len(table.shapes) and not allow_empty:
         raise ZooError(f"{path}: holds no points. Check that it is the right file.")
-    rows = {number: row + [""] * (len(header) - len(row)) for number, row in rows.items()}
-
-    headings = [heading.casefold() for heading in header]
-    coordinate_columns = [headings.index(name) for name in coordinate_names]
-    points = []
-    for number, row in rows.items():
-        points.append([_parse_coordinate(row[column], path, number) for column in coordinate_columns])
-    fields = {}
-    for column, heading in enumerate(header):
-        if column not in coordinate_columns:
-            fields[heading] = [row[column] for row in rows.values()]
-    crs = WGS_84 if coordinate_names in LONLAT_COLUMNS else None
-    return Table(path.stem, shapely.points(np.array(points)), fields, crs)
+    return validate_table(table, path)
 
 
-def _find_csv_header(rows: dict[int, list[str]], path: Path) -> tuple[int, tuple[str, str]]:
-    """Return the line number of the first row that names coordinates, and those names. A title may precede it."""
-    for number, row in rows.items():
-        headings = {cell.casefold() for cell in row}
-        for pair in LONLAT_COLUMNS + XY_COLUMNS:
-            if headings.issuperset(pair):
-                return number, pair
-    raise ZooError(f"{path}: has no columns of coordinates. Head them longitude and latitude, or x and y.")
+def _read_csv_points(path: Path) -> Table | None:
+    """Read the rows under the first one that names coordinates, as a title may precede it. None if there is none."""
+    rows = {number: row for number, row in read_csv_rows(path).items() if not row[0].startswith("#")}
+    for (start, header), names in product(rows.items(), LONLAT_COLUMNS + XY_COLUMNS):
+        headings = [heading.casefold() for heading in header]
+        if set(names) <= set(headings):
+            rows = {line: row + [""] * len(header) for line, row in rows.items() if line > start and row != header}
+            axes = [headings.index(name) for name in names]
+            points = [[_parse_coordinate(row[axis], path, line) for axis in axes] for line, row in rows.items()]
+            fields = {name: [row[k] for row in rows.values()] for k, name in enumerate(header) if k not in axes}
+            crs = WGS_84 if names in LONLAT_COLUMNS else None
+            return Table(path.stem, shapely.points(np.reshape(points, (-1, 2))), fields, crs)
+    return None
 
 
 def _parse_coordinate(text: str, path: Path, line: int) -> float:
@@ -85,10 +87,85 @@ def _parse_coordinate(text: str, path: Path, line: int) -> float:
     return number
 
 
-def find_labels(table: Table, field: str | None, known_classes: Sequence[str], path: Path) -> list[str]:
+def read_objects(path: Path, layer: str | None = None, scene: Scene | None = None) -> Table:
+    """Read a valid polygon or a point for each object. A labelling tool's file needs the `scene` that it labels."""
+    is_annotated = is_annotation_file(path) and not (path.suffix.lower() == ".csv" and _read_csv_points(path))
+    table = _read_annotated(path, scene) if is_annotated else read_reference_layer(path, layer, allow_empty=True)
+    xy = shapely.get_coordinates(table.shapes)  # with no CRS, they are pixels if they fit the image and span several
+    is_in_pixels = scene and len(xy) and not table.crs and xy.max() <= max(scene.shape) and np.ptp(xy[:, 0]) > 1
+    if scene and (is_annotated or is_in_pixels):
+        table = table._replace(shapes=scene.georeference.shapes_to_map(table.shapes), crs=scene.georeference.crs)
+    shapes = repair_shapes(table.shapes)
+    if shapely.is_empty(shapes).any():
+        warn(f"{path}: {shapely.is_empty(shapes).sum()} of {len(shapes)} rows have no shape, and are left out.")
+    if (shapely.get_dimensions(shapes) == 1).any():
+        raise ZooError(f"{path}: holds lines, which are no objects to count. Give polygons, boxes or points.")
+
+    # A polygon of several parts is one object, but each point of a MultiPoint is its own.
+    polygon_rows = np.flatnonzero(shapely.area(shapes))
+    only_points = np.where(shapely.area(shapes), shapely.Point(), shapes)
+    points, point_rows = shapely.get_coordinates(only_points, return_index=True)
+    fields = {name: [values[row] for row in (*polygon_rows, *point_rows)] for name, values in table.fields.items()}
+    return Table(table.name, np.concatenate([shapes[polygon_rows], shapely.points(points)]), fields, table.crs)
+
+
+def _read_annotated(path: Path, scene: Scene | None) -> Table:
+    if scene is None:
+        raise ZooError(f"{path}: is no layer with coordinates. If it labels an image, give that to assess as --image.")
+    annotations = read_annotations(path, Path(scene.name))
+    entries = [entry for entry in annotations.entries if not entry.crowd]
+    shapes = np.array([entry.outline() if entry.outline else make_polygon(entry.points) for entry in entries], object)
+    size = scene.shape[::-1]
+    scale = np.divide(size, 1 if annotations.relative else annotations.size or size)
+    shapes = shapely.transform(shapes, lambda points: points * scale)
+    return Table(path.stem, shapes, {"class": [entry.name for entry in entries]}, None)
+
+
+def object_classes(table: Table, field: str | None, known_classes: Sequence[str], path: Path) -> np.ndarray:
+    """Return each object's class, in one spelling. An object with none has the layer's only class, or `unlabelled`."""
+    labels = find_labels(table, field, known_classes, path, strict=False) if len(table.shapes) else []
+    names = {name_key(label): label for label in reversed(labels) if label}
+    blank = "unlabelled" if len(names) > 1 else next(iter(names.values()), table.name)
+    return np.array([names.get(name_key(label), blank) for label in labels], object)
+
+
+def share_crs(tables: list[Table]) -> list[Table]:
+    """Give layers with no CRS that of another. If they cannot be in it, all are in pixels, with y downwards."""
+    crs = next((table.crs for table in tables if table.crs), None)
+    tables = [validate_table(table._replace(crs=table.crs or crs), Path(table.name)) for table in tables]
+    # GeoJSON in pixels passes for degrees if its numbers are small, but no object covers a square degree.
+    is_in_pixels = tables[0].crs == WGS_84 and (shapely.area(tables[0].shapes) >= 1).any()
+    if all(table.crs for table in tables) and not is_in_pixels:
+        return tables
+    flips = [Georeference.identity().for_shapes(table.shapes, None) for table in tables]
+    return [t._replace(shapes=flip.shapes_to_map(t.shapes), crs=None) for t, flip in zip(tables, flips, strict=True)]
+
+
+def grid_around(tables: list[Table], equidistant: bool = False) -> tuple[Georeference, tuple[int, int]]:
+    """Return a grid of about 1 m that holds the layers, and its shape. It is in the first's CRS, or `equidistant`."""
+    filled = [table for table in tables if len(table.shapes)]
+    if not filled:
+        raise ZooError(f"{tables[-1].name}: holds no objects. Check that it is the right file.")
+    crs = filled[0].crs
+    if equidistant and is_on_earth(crs):
+        longitude, latitude = reproject_points(shapely.get_coordinates(filled[0].shapes[0]), crs, WGS_84)[0]
+        crs = CRS.from_dict(proj="aeqd", lon_0=longitude, lat_0=latitude, datum="WGS84")
+    points = np.vstack([reproject_points(shapely.get_coordinates(table.shapes), table.crs, crs) for table in tables])
+    if not np.isfinite(points).all():
+        raise ZooError(f"{tables[-1].name}: cannot be placed beside {tables[0].name}. Check the CRS of both.")
+    size = 1 / get_projection(crs).metres_per_unit if is_on_earth(crs) else 1
+    (left, bottom), (right, top) = points.min(axis=0) - MAX_GAP * size, points.max(axis=0) + MAX_GAP * size
+    transform = Affine(size, 0, left, 0, -size, top) if crs else Affine.translation(left, bottom)
+    return Georeference(crs, transform, {}), (round((top - bottom) / size), round((right - left) / size))
+
+
+def find_labels(
+    table: Table, field: str | None, known_classes: Sequence[str], path: Path, strict: bool = True
+) -> list[str]:
     """Return each shape's label as text, from `field`.
 
     With no `field`, it is the one field that holds known classes or has a usual name, or else the layer's name.
+    If `strict`, that name must be a known class, unless the layer has no fields.
     """
     columns = {name: [attribute_text(value) for value in values] for name, values in table.fields.items()}
     if field is not None:
@@ -106,7 +183,7 @@ def find_labels(table: Table, field: str | None, known_classes: Sequence[str], p
     if len(candidates) == 1:
         log.info("%s: the class is in the field %r", path, candidates[0])
         return columns[candidates[0]]
-    if not candidates and (not columns or _has_known_class([table.name], known_classes)):
+    if not candidates and (not strict or not columns or _has_known_class([table.name], known_classes)):
         return [table.name] * len(table.shapes)
     raise ZooError(
         f"{path}: which field holds the class? Give --field. {suggest_name('', candidates or columns)} If all shapes "

@@ -1,4 +1,4 @@
-"""Zonal statistics: the area of each class in a map, or in each zone on it."""
+"""Zonal statistics: the area of each class in a map, or the number of objects in a layer, whole or in each zone."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,11 @@ from affine import Affine
 from rasterio.windows import Window
 
 from zoo.analysis.class_map import ClassMap, ClassNames, open_map
+from zoo.analysis.ground import GroundScale
+from zoo.analysis.reference import grid_around, is_layer_file, object_classes, read_objects, share_crs
 from zoo.data.labels.formats.base import Table
-from zoo.data.labels.layers import read_polygons
-from zoo.geo.geometry import PixelProjector, clip_shapes
+from zoo.data.labels.layers import read_polygons, to_pixels
+from zoo.geo.geometry import PixelProjector, clip_shapes, is_on_earth
 from zoo.geo.georeference import Georeference
 from zoo.geo.rasters import full_window, window_box
 from zoo.geo.sources import image_files
@@ -26,6 +28,7 @@ from zoo.utils.names import find_class, lookup_class
 
 Groups = Mapping[str, Sequence[str]]
 RESERVED_FIELDS = ("fid", "geom")  # by GeoPackage
+NUDGE = (3e-4, 7e-4)  # pixels, which take an object off the edge that two zones share, into one of them
 
 
 class ZonalStats(NamedTuple):
@@ -37,14 +40,16 @@ class ZonalStats(NamedTuple):
         mapped: N areas that have data. The percentages are of these.
         nodata: N areas that lie on the map and have no data.
         outside: N areas that lie beyond the map. None for a whole map.
+        counts: For a layer, N numbers of objects of each class and group. `mapped` is then the zones' own areas.
     """
 
     attributes: dict[str, list[Any]]
     areas: dict[str, np.ndarray]
     mapped: np.ndarray
-    nodata: np.ndarray
+    nodata: np.ndarray | None
     outside: np.ndarray | None
     in_metres: bool
+    counts: Mapping[str, np.ndarray] = {}
 
     def columns(self) -> dict[str, list[Any]]:
         """Return the output table. Where names clash, the zones' own attributes give way."""
@@ -55,13 +60,17 @@ class ZonalStats(NamedTuple):
         def add(name: str, values: np.ndarray) -> None:
             figures[_claim_column(name, taken, "map_")] = values
 
+        mapped = np.where(self.mapped > 0, self.mapped, math.nan)
         for name, areas in self.areas.items():
-            percents = np.divide(100 * areas, self.mapped, out=np.full(len(areas), math.nan), where=self.mapped > 0)
             add(f"{name}_{unit}", areas)
-            add(f"{name}_percent", percents)
-        add(f"nodata_{unit}", self.nodata)
-        if self.outside is not None:
-            add(f"outside_{unit}", self.outside)
+            add(f"{name}_percent", 100 * areas / mapped)
+        for name, counts in self.counts.items():
+            add(f"{name}_count", counts)
+            add(f"{name}_per_{'km2' if self.in_metres else 'megapixel'}", 1e6 * counts / mapped)
+        others = {"area": mapped} if self.counts else {"nodata": self.nodata, "outside": self.outside}
+        for name, values in others.items():
+            if values is not None:
+                add(f"{name}_{unit}", values)
         attributes = {_claim_column(name, taken, "zone_"): values for name, values in self.attributes.items()}
         return attributes | {name: values.round(4).tolist() for name, values in figures.items()}
 
@@ -86,49 +95,68 @@ def zonal_stats(
 ) -> ZonalStats:
     """Do the work of `stats`, and return its figures as arrays."""
     outputs = [Output(Path(output), "table", TABLE_SUFFIXES, overwrite)] if output else []
-    inputs = list(image_files([path]))
-    if zones:
-        inputs.append(Path(zones))
-    with reserve_outputs(outputs, inputs), open_map(path, classes, resolution) as class_map:
-        members = _group_members(groups, class_map)
-        if not class_map.ground.in_metres:
-            warn(f"{class_map.name}: has no pixel size, so areas are in pixels. For metres, give --resolution.")
-
-        georeference = class_map.georeference
-        if zones is None:
-            attributes, outside = {}, None
-            totals = class_map.class_areas()
-            areas = np.array([[*totals[: len(class_map.classes)], totals[NODATA]]])
-            extent = window_box(full_window(class_map.shape)).segmentize(max(class_map.shape) / 16)
-            shapes = georeference.shapes_to_map(np.array([extent]))
+    with reserve_outputs(outputs, image_files(filter(None, [path, zones]))):
+        table = read_polygons(Path(zones), layer) if zones else None
+        if is_layer_file(path):
+            result, table = _count_objects(Path(path), table, groups, resolution)
         else:
-            table = read_polygons(Path(zones), layer)
-            attributes, shapes = table.fields, table.shapes
-            areas, outside = _measure_zones(class_map, table, zones)
-            georeference = Georeference(table.crs or georeference.crs, Affine.identity(), {})
-
-        result = ZonalStats(
-            attributes,
-            areas={name: areas[:, indices].sum(axis=1) for name, indices in members.items()},
-            mapped=areas[:, :-1].sum(axis=1),
-            nodata=areas[:, -1],
-            outside=outside,
-            in_metres=class_map.ground.in_metres,
-        )
+            with open_map(path, classes, resolution) as class_map:
+                result, table = _measure_map(class_map, table, groups, zones)
         if output:
-            write_table(Path(output), result.columns(), shapes, georeference, LayerSpec("zones", "Unknown"))
+            georeference = Georeference(table.crs, Affine.identity(), {})
+            write_table(Path(output), result.columns(), table.shapes, georeference, LayerSpec("zones", "Unknown"))
     return result
 
 
-def _group_members(groups: Groups, class_map: ClassMap) -> dict[str, list[int]]:
+def _measure_map(class_map: ClassMap, zones: Table | None, groups: Groups, source: Any) -> tuple[ZonalStats, Table]:
+    """Return the areas in the zones, which came from `source`, or else in the whole map. And return those zones."""
+    members = _group_members(groups, class_map.classes, class_map.name)
+    if not class_map.ground.in_metres:
+        warn(f"{class_map.name}: has no pixel size, so areas are in pixels. For metres, give --resolution.")
+    if zones is None:
+        totals = class_map.class_areas()
+        areas, outside = np.array([[*totals[: len(class_map.classes)], totals[NODATA]]]), None
+        extent = window_box(full_window(class_map.shape)).segmentize(max(class_map.shape) / 16)
+        zones = Table("", class_map.georeference.shapes_to_map(np.array([extent])), {}, None)
+    else:
+        areas, outside = _measure_zones(class_map, zones, source)
+    by_name = {name: areas[:, indices].sum(axis=1) for name, indices in members.items()}
+    result = ZonalStats(zones.fields, by_name, areas[:, :-1].sum(1), areas[:, -1], outside, class_map.ground.in_metres)
+    return result, zones._replace(crs=zones.crs or class_map.georeference.crs)
+
+
+def _count_objects(path: Path, zones: Table | None, groups: Groups, pixel: float | None) -> tuple[ZonalStats, Table]:
+    """Count a layer's objects in the zones that hold their centroids, or else all of them. And return those zones."""
+    objects = read_objects(path)
+    classes, labels = np.unique(object_classes(objects, None, [], path), return_inverse=True)
+    members = _group_members(groups, classes.tolist() or ["objects"], path)
+    if zones is None:  # a layer does not say what ground it covers, so it has no density
+        counts = {name: np.isin(labels, indices).sum(keepdims=True) for name, indices in members.items()}
+        hull = np.array([shapely.GeometryCollection(list(objects.shapes)).convex_hull])
+        return ZonalStats({}, {}, np.zeros(1), None, None, True, counts), Table("", hull, {}, objects.crs)
+
+    objects, placed = share_crs([objects, zones])
+    grid = grid_around([objects if len(objects.shapes) else placed])
+    polygons = to_pixels(placed.shapes, placed.crs, *grid)
+    if shapely.is_empty(polygons).all():
+        raise ZooError(f"{path}: lies apart from all zones. Check both files' CRS.")
+    points = shapely.transform(shapely.centroid(to_pixels(objects.shapes, objects.crs, *grid)), lambda xy: xy + NUDGE)
+    in_zone, found = shapely.STRtree(points).query(polygons, "contains")
+    counts = {k: np.bincount(in_zone[np.isin(labels[found], v)], minlength=len(polygons)) for k, v in members.items()}
+    ground = GroundScale(*grid, None if is_on_earth(objects.crs) else pixel)
+    areas = ground.map_areas(placed.shapes, placed.crs, grid[0])
+    return ZonalStats(zones.fields, {}, areas, None, None, ground.in_metres, counts), zones._replace(crs=placed.crs)
+
+
+def _group_members(groups: Groups, classes: Sequence[str], source: object) -> dict[str, list[int]]:
     """Return the indices of the classes to sum, for each class and each group."""
-    members = {name: [index] for index, name in enumerate(class_map.classes)}
+    members = {name: [index] for index, name in enumerate(classes)}
     for group, names in groups.items():
         if lookup_class(group, list(members)) is not None:
-            raise ZooError(f"{class_map.name}: has a class {group!r} already. Give the group another name.")
+            raise ZooError(f"{source}: has a class {group!r} already. Give the group another name.")
         if isinstance(names, str):
             names = [names]
-        members[group] = sorted({find_class(name, class_map.classes, f"{class_map.name}:") for name in names})
+        members[group] = sorted({find_class(name, classes, f"{source}:") for name in names})
     return members
 
 
@@ -139,8 +167,7 @@ def _measure_zones(class_map: ClassMap, zones: Table, path: PathLike) -> tuple[n
     projector = PixelProjector(georeference, window, zones.crs)
     in_pixels = projector.to_pixels(zones.shapes)
     if not shapely.intersects(in_pixels, window_box(window)).any():
-        advice = "Check both files' CRS, and that the map is georeferenced."
-        raise ZooError(f"{path}: has no zone on {class_map.name}. {advice}")
+        raise ZooError(f"{path}: has no zone on {class_map.name}. Check both files' CRS, and the map's georeferencing.")
     empty_count = shapely.is_empty(zones.shapes).sum()
     if empty_count:
         warn(f"{path}: {empty_count} of {len(in_pixels)} shapes have no area, so their rows are empty.")

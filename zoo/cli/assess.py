@@ -1,4 +1,4 @@
-"""Compare a map with reference polygons, points or a raster, or draw a sample of points to label."""
+"""Compare a map or a layer of objects with a reference, or draw a sample of points to label."""
 
 import argparse
 import dataclasses
@@ -9,7 +9,7 @@ import zoo
 from zoo.cli.arguments import add_layer, add_map, given_options, name_pairs
 from zoo.utils.text import format_table
 
-COMPARING = ("field", "layer", "rename", "outside", "strata", "report")
+COMPARING = ("field", "layer", "rename", "outside", "strata", "report", "image", "area", "match", "max_distance")
 OPTIONS = (*COMPARING, "sample", "output", "seed", "classes", "resolution")
 
 
@@ -34,6 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     comparing.add_argument("--strata", metavar="MAP", help="the map in whose classes other random points were drawn")
     comparing.add_argument("--report", metavar="F.html", help="write a report of one page")
+    objects = parser.add_argument_group("comparing objects, if MAP is a layer such as `zoo extract` writes")
+    objects.add_argument("--area", metavar="FILE", help="polygons of the ground that both layers cover, or all")
+    objects.add_argument("--image", metavar="FILE", help="their scene: for the report, and for labels in its pixels")
+    objects.add_argument("--match", choices=["iou", "inside", "distance"], help="the rule (default: by the shapes)")
+    objects.add_argument("--max-distance", metavar="METRES", type=float, help="between matched centroids (default: 6)")
     drawing = parser.add_argument_group("drawing a sample to label")
     drawing.add_argument("--sample", metavar="N", type=int, help="this many points, at random within each class")
     drawing.add_argument("-o", "--output", metavar="FILE", help="a .gpkg, .geojson or .csv file for them")
@@ -41,6 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from zoo.analysis.accuracy import Assessment
     from zoo.geo.gdal import display_name, image_path
 
     result = zoo.assess(args.map, args.reference, overwrite=args.overwrite, **given_options(args, OPTIONS))
@@ -51,7 +57,8 @@ def run(args: argparse.Namespace) -> None:
         command = f"zoo assess {display_name(image_path(args.map))} --reference {args.output}"
         print(f"Fill in `class` for each point, and then: {command}")
     else:
-        _print(result.confusion_rows())
+        if isinstance(result, Assessment):
+            _print(result.confusion_rows())
         _print(result.class_rows())
         print(result.headline())
     for product, path in {"report": args.report, "sample": args.output}.items():

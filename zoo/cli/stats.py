@@ -1,4 +1,4 @@
-"""Measure the area and the share of each class in a map, whole or zone by zone."""
+"""Measure the area and the share of each class in a map, or count a layer's objects, zone by zone."""
 
 import argparse
 
@@ -40,6 +40,10 @@ def run(args: argparse.Namespace) -> None:
         args.map, args.output, args.zones, groups, args.layer, args.classes, args.resolution, args.overwrite
     )
     rows, mapped = [("class", "share", "area")], cover.mapped.sum()
+    if cover.counts:
+        rows = [("class", "count", "per km²" if cover.in_metres else "per megapixel")]
+    for name, counts in cover.counts.items():
+        rows.append((name, f"{counts.sum():,}", f"{1e6 * counts.sum() / mapped:,.1f}" if mapped else "–"))
     for name, areas in cover.areas.items():
         if areas.any() or name in groups:
             rows.append((name, f"{areas.sum() / (mapped or 1):.1%}", format_area(areas.sum(), cover.in_metres)))

@@ -1,6 +1,6 @@
 """Matching predicted polygons, points and lines to true ones. All inputs are arrays of shapely geometries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ MAX_DISTANCE = 6.0  # metres, as for single trees in Ventura et al. 2024
 COST_STEPS = 1000
 
 
-@dataclass(frozen=True)
+@dataclass
 class ObjectCounts:
     """The numbers of true, predicted and matched objects, and the scores in percent that follow. Counts add with `+`.
 
@@ -23,45 +23,35 @@ class ObjectCounts:
     true: int = 0
     predicted: int = 0
     matched: int = 0
+    precision: float | None = field(init=False)
+    recall: float | None = field(init=False)
+    f1: float | None = field(init=False)
+    count_error: float | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.precision = percent(self.matched, self.predicted)
+        self.recall = percent(self.matched, self.true)
+        self.f1 = percent(2 * self.matched, self.true + self.predicted)
+        self.count_error = percent(self.predicted - self.true, self.true)
 
     def __add__(self, other: "ObjectCounts") -> "ObjectCounts":
         return ObjectCounts(self.true + other.true, self.predicted + other.predicted, self.matched + other.matched)
 
-    @property
-    def precision(self) -> float | None:
-        return _percent(self.matched, self.predicted)
 
-    @property
-    def recall(self) -> float | None:
-        return _percent(self.matched, self.true)
-
-    @property
-    def f1(self) -> float | None:
-        return _percent(2 * self.matched, self.true + self.predicted)
-
-    @property
-    def count_error(self) -> float | None:
-        return _percent(self.predicted - self.true, self.true)
-
-
-def _percent(part: int, whole: int) -> float | None:
-    return 100 * part / whole if whole else None
+def percent(part: float, whole: float) -> float | None:
+    """Return a share in percent, or None of nothing."""
+    return float(100 * part / whole) if whole else None
 
 
 def match_objects(
-    predicted: np.ndarray,
-    truth: np.ndarray,
-    rule: MatchRule = "iou",
-    *,
-    min_iou: float = MIN_IOU,
-    max_distance: float = MAX_DISTANCE,
+    predicted: np.ndarray, truth: np.ndarray, rule: MatchRule = "iou", *, max_distance: float = MAX_DISTANCE
 ) -> np.ndarray:
     """Pair valid shapes one to one, and return M×2 indices into (`predicted`, `truth`).
 
     There are as many pairs as the rule allows. Where that leaves a choice, the closest shapes are paired.
 
     Args:
-        rule: "iou" pairs polygons whose IoU is at least `min_iou`. "inside" pairs a predicted shape with a true box or
+        rule: "iou" pairs polygons whose IoU is at least 0.5. "inside" pairs a predicted shape with a true box or
             polygon that holds its centroid. "distance" pairs centroids at most `max_distance` apart.
         max_distance: In the unit of the coordinates, so divide metres by the resolution for shapes in pixels.
     """
@@ -69,7 +59,7 @@ def match_objects(
         rows, columns = shapely.STRtree(truth).query(predicted, "intersects")
         intersection = shapely.area(shapely.intersection(predicted[rows], truth[columns]))
         union = shapely.area(predicted[rows]) + shapely.area(truth[columns]) - intersection
-        is_match = (intersection >= min_iou * union) & (union > 0)
+        is_match = (intersection >= MIN_IOU * union) & (union > 0)
         return _assign(rows[is_match], columns[is_match], 1 - intersection[is_match] / union[is_match])
 
     centroids, true_centroids = shapely.centroid(predicted), shapely.centroid(truth)
