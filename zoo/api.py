@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from zoo.analysis.accuracy import Assessment
     from zoo.analysis.class_map import ClassNames
     from zoo.analysis.features import Features
+    from zoo.analysis.object_assessment import ObjectAssessment
     from zoo.analysis.statistics import Groups
     from zoo.geo.nodata import Nodata
     from zoo.hub.publishing import Publication
@@ -308,7 +309,7 @@ def stats(
     """Measure the area and the percentage of each class, for a whole map or for each zone.
 
     Args:
-        class_map: A raster of class values, such as `predict` writes.
+        class_map: A raster of class values, such as `predict` writes. Or a layer, whose objects are counted.
         output: A `.csv`, `.gpkg` or `.geojson` file for the rows.
         zones: Polygons in any CRS, which may overlap. `layer` names one of several in the file.
         group: Sums of classes to add, as in `{"impervious": ["building", "road", "paved"]}`.
@@ -318,6 +319,7 @@ def stats(
     Returns:
         A row for each zone: its own attributes, `<class>_m2` and `<class>_percent` (0..100 of the area with data, or
         NaN if there is none) for each class and group, `nodata_m2`, and `outside_m2` for what lies beyond the map.
+        For a layer: `<class>_count`, `<class>_per_km2` and the zone's `area_m2`.
 
     Example:
         >>> (row,) = zoo.stats("cover.tif")
@@ -347,11 +349,12 @@ def assess(
     classes: ClassNames | None = None,
     resolution: float | None = None,
     overwrite: bool = False,
-) -> Assessment | dict[str, int]:
+    **options: Any,
+) -> Assessment | ObjectAssessment | dict[str, int]:
     """Score a map against a reference, matching classes by name. Or, with `sample`, draw points to label as one.
 
     Args:
-        class_map: A raster of class values, such as `predict` writes.
+        class_map: A raster of class values, such as `predict` writes, or a layer of objects, as from `extract`.
         reference: Polygons, points or a raster, in any CRS. `field` holds a shape's class, and `layer` names one of
             several in the file.
         rename: The map's names for the reference's classes, as in `{"forest": "tree"}`. "" leaves a class out.
@@ -362,10 +365,12 @@ def assess(
         sample: How many points to draw, at random within each class, into the `.gpkg`, `.geojson` or `.csv` `output`.
         classes: Names for the map's values, from 0 up or by value, if it has none of its own.
         resolution: Metres per pixel, if the map does not say.
+        **options: For objects: their `image`, the `area` that both layers cover, `match` and `max_distance`.
 
     Returns:
         An `Assessment` with `.overall_accuracy`, `.kappa`, `.miou`, `.classes`, `.confusion` and, for a sample,
-        `.estimates`. When drawing a sample, the number of points in each class.
+        `.estimates`. When drawing a sample, the number of points in each class. For objects, `.precision`, `.recall`,
+        `.f1` and `.count_error` in percent, and the same for each of `.classes`.
 
     Example:
         >>> assessment = zoo.assess("cover.tif", "survey.gpkg")
@@ -376,10 +381,14 @@ def assess(
     """
     from zoo.analysis.assessment import assess_map
     from zoo.analysis.class_map import open_map
+    from zoo.analysis.object_assessment import assess_objects
+    from zoo.analysis.reference import is_layer_file
     from zoo.analysis.samples import write_sample
     from zoo.geo.sources import image_files
     from zoo.geo.vector_io import TABLE_SUFFIXES
 
+    if any((outside, strata, sample, classes)) if is_layer_file(class_map) else options:
+        raise ZooError("Only maps take outside, strata, sample or classes; only objects an image, area or match.")
     if sample is not None:
         if output is None or reference or report or seed < 0:
             raise ZooError("A sample takes an output (-o) and a seed of 0 or more, and no reference or report.")
@@ -392,19 +401,13 @@ def assess(
         )
 
     outputs = [Output(Path(report), "report", (".html", ".htm"), overwrite)] if report else []
-    inputs = image_files(path for path in (class_map, reference, strata) if path)
-    with reserve_outputs(outputs, inputs), open_map(class_map, classes, resolution) as opened:
-        return assess_map(
-            opened,
-            reference,
-            field=field,
-            layer=layer,
-            rename=rename or {},
-            outside=outside,
-            strata=strata,
-            resolution=resolution,
-            report=report,
-        )
+    inputs = image_files(filter(None, [class_map, reference, strata, options.get("image"), options.get("area")]))
+    shared: dict[str, Any] = {"field": field, "layer": layer, "rename": rename or {}, "resolution": resolution}
+    with reserve_outputs(outputs, inputs):
+        if is_layer_file(class_map):
+            return assess_objects(Path(class_map), Path(reference), report, shared | options)
+        with open_map(class_map, classes, resolution) as opened:
+            return assess_map(opened, reference, report=report, outside=outside, strata=strata, **shared)
 
 
 def masks_from_boxes(

@@ -63,7 +63,7 @@ def add_images(parser: argparse.ArgumentParser) -> None:
 
 
 def add_map(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("map", metavar="MAP", help="a raster of class values, such as `zoo predict` writes")
+    parser.add_argument("map", metavar="MAP", help="a raster of class values, or a layer of objects")
     group = parser.add_argument_group("reading another program's map")
     group.add_argument(
         "--classes",

@@ -28,7 +28,7 @@ NamedFiles = tuple[tuple[str, Path], ...]
 # One layer
 
 
-def read_table(path: Path, layer: str | None = None) -> Table:
+def read_table(path: Path, layer: str | None = None, allow_empty: bool = False) -> Table:
     """Read the file's only layer, or the named one. The shapes are as they were drawn, and may be invalid."""
     if not path.is_file():
         raise ZooError(f"{path}: no such file. Give the path of a GIS layer.")
@@ -40,7 +40,7 @@ def read_table(path: Path, layer: str | None = None) -> Table:
     if layer is None and len(tables) > 1:
         raise ZooError(f"{path}: has the layers {format_list(list(tables))}. Choose one with --layer.")
     table = tables[layer] if layer else next(iter(tables.values()), None)
-    if table is None or not len(table.shapes):
+    if table is None or not (len(table.shapes) or allow_empty):
         raise ZooError(f"{path}: holds no shapes. Check that it is the right file, and that its edits were saved.")
     return validate_table(table, path)
 
