@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from tests.annotate.support import discover_labels, propose
 from tests.geo.test_georeference import PLACES as WARPS
-from tests.support import UTM, Flood, boxes, on_map, write_polygons, write_raster
+from tests.support import UTM, Flood, boxes, on_map, small_model, write_polygons, write_raster
 from zoo.annotate import labels
 from zoo.annotate.editor import Editor, Request
 from zoo.annotate.project import Project
-from zoo.inference.predictor import PredictOptions
+from zoo.inference.predictor import PredictOptions, Predictor
 from zoo.utils.errors import ZooError
 
 HEIGHT, WIDTH = 96, 128
@@ -45,7 +45,10 @@ def random_edit(random):
     return action, Request(points=points.tolist(), view=(*corner, *corner + 50), **request)
 
 
-@pytest.mark.parametrize(("seed", "place"), list(enumerate(PLACES)))
+@pytest.mark.parametrize(
+    ("seed", "place"),
+    [pytest.param(seed, place, marks=[pytest.mark.slow] if seed else []) for seed, place in enumerate(PLACES)],
+)
 def test_after_any_edits_the_file_is_valid_disjoint_and_what_the_page_shows(seed, place, tmp_path, monkeypatch):
     random = np.random.default_rng(seed)
     discs = shapely.buffer(shapely.points(random.uniform(20, 70, (6, 2))), 14.3)  # they overlap, and cut pixels
@@ -150,6 +153,15 @@ def test_edits_leave_no_slivers_and_spare_small_objects(start, tmp_path):
     count = len(saved_polygons(tmp_path))
     page.act("rest", view=[9, 40, 70, 50])  # a row of pixels lies left of the roof
     assert (count, len(saved_polygons(tmp_path))) == (3, 4)
+
+
+def test_the_stray_pixels_of_a_prediction_become_no_polygons(start, tmp_path, monkeypatch):
+    predicted = (COLUMNS > 64).astype(np.uint8)
+    predicted[10:80:7, 10:50:7] = 1
+    monkeypatch.setattr(Predictor, "predict_window", lambda *_: predicted)
+    start(mapper=small_model()).act("predict", view=[0, 0, WIDTH, HEIGHT])
+    half = on_map(shapely.box(0, 0, 64, HEIGHT)).area
+    assert shapely.area(saved_polygons(tmp_path)) == pytest.approx([half, half])
 
 
 def test_a_polygon_from_a_gis_keeps_its_outline(start, tmp_path):

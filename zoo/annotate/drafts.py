@@ -59,6 +59,7 @@ class Draft:
         self.unsaved = Snapshot()
         self.undo_stack: deque[Edit] = deque(maxlen=MAX_UNDO_STEPS)
         self.redo_stack: list[Edit] = []
+        self._remains: tuple[object, dict[Proposal, Region]] = None, {}  # the last result of `open_proposals`
 
     def edit(self, name: str, regions: list[Region] | None = None, **unsaved: Any) -> None:
         """Replace the given fields of the `Snapshot`, as one step to undo. A failed save changes nothing."""
@@ -102,6 +103,9 @@ class Draft:
 
     def open_proposals(self) -> dict[Proposal, Region]:
         """Map each proposal to what labels and more confident ones leave of it. One that is mostly taken is gone."""
+        key = self.unsaved.proposals, self.layer.regions
+        if key == self._remains[0]:
+            return self._remains[1]
         ranked = sorted(self.unsaved.proposals, key=lambda proposal: -proposal.confidence)
         tree = shapely.STRtree([region.polygon for region, _ in ranked])
         remains = {}
@@ -111,6 +115,7 @@ class Draft:
             for part in self.layer.unlabelled_parts([proposal.region._replace(polygon=polygon - taken)]):
                 if part.polygon.area > polygon.area / 2:
                     remains[proposal] = part
+        self._remains = key, remains
         return remains
 
     def _check_unchanged(self, expected: Snapshot) -> None:

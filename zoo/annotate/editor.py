@@ -10,9 +10,10 @@ import numpy as np
 import shapely
 from PIL import Image
 from pydantic import Field, NonNegativeInt
+from rasterio.features import sieve
 
 from zoo.annotate.drafts import Draft, OpenImage, Prompt
-from zoo.annotate.labels import LabelLayer, Region
+from zoo.annotate.labels import MIN_AREA, LabelLayer, Region
 from zoo.annotate.project import Project, file_has_class
 from zoo.annotate.suggestions import DEFAULT_MIN_CONFIDENCE, Proposal, Suggester
 from zoo.annotate.tiles import TILE_SIZE, render_label_tile, top_level
@@ -300,6 +301,8 @@ class Editor:
             if value is not None:
                 values[predicted == index] = value
         self._refresh_classes()
+        if values.size > MIN_AREA:
+            values = sieve(values, MIN_AREA)  # or each stray pixel would be a polygon
         regions = [Region(polygon, value, "model") for polygon, value in trace_regions(values, values >= 0, window)]
         draft.edit("the model's labels", draft.layer.filled(regions))
 

@@ -34,9 +34,9 @@ export function drawProposal(context, scale, { rings, color }) {
   const path = pathOf(rings);
   context.fillStyle = `${color}33`;
   context.fill(path, "evenodd");
-  stroke(context, path, color, 3.5 / scale);
-  context.setLineDash([3 / scale, 5 / scale]);
-  stroke(context, path, "#fff", 1.5 / scale);
+  stroke(context, path, "#000a", 3 / scale);
+  context.setLineDash([4 / scale, 5 / scale]);
+  stroke(context, path, color, 2 / scale);
   context.setLineDash([]);
 }
 
