@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from rasterio.windows import Window
 
-from zoo.annotate.labels import LabelLayer, Region, remove_specks
+from zoo.annotate.labels import LabelLayer, Region, remove_specks, union_overlapping
 from zoo.annotate.suggestions import Proposal
 from zoo.annotate.tiles import ImageTiles
 from zoo.geo.rasters import full_window, window_box
@@ -111,7 +111,8 @@ class Draft:
         remains = {}
         for rank, proposal in enumerate(ranked):
             polygon = proposal.region.polygon
-            taken = shapely.union_all([tree.geometries[other] for other in tree.query(polygon) if other < rank])
+            near = tree.query(polygon)
+            taken = union_overlapping(polygon, tree.geometries[near[near < rank]])
             for part in self.layer.unlabelled_parts([proposal.region._replace(polygon=polygon - taken)]):
                 if part.polygon.area > polygon.area / 2:
                     remains[proposal] = part

@@ -97,10 +97,11 @@ class LabelLayer:
 
     def unlabelled_parts(self, regions: Sequence[Region]) -> list[Region]:
         """Return the pixels of these regions that have no label, without the slivers that the labels cut off."""
+        _, tree = self._indexed_regions
         parts = []
         for region in regions:
             polygon = snap_to_pixels(region.polygon)
-            labelled = shapely.union_all([other.polygon for other in self.intersecting(polygon)])
+            labelled = union_overlapping(polygon, tree.geometries[tree.query(polygon)])
             parts += [region._replace(polygon=part) for part in _cut(polygon, labelled)[0]]
         return parts
 
@@ -226,6 +227,12 @@ def snap_to_pixels(shape: shapely.Geometry) -> shapely.Geometry:
             mask = area_mask(shape, window)
             pieces += [polygon for polygon, _ in trace_regions(mask.view(np.uint8), mask, window)]
     return shapely.union_all(pieces)
+
+
+def union_overlapping(shape: shapely.Geometry, polygons: np.ndarray) -> shapely.Geometry:
+    """Return the union of the polygons that share area with a shape. Joining mere neighbours would take far longer."""
+    shapely.prepare(polygons)
+    return shapely.union_all(polygons[shapely.intersects(polygons, shape) & ~shapely.touches(polygons, shape)])
 
 
 def remove_specks(outline: shapely.Geometry) -> shapely.Geometry:
