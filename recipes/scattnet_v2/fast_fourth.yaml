@@ -4,7 +4,7 @@ start_from: runs/fast_third
 start_classes: {road: pavement}
 seed: 3
 minutes: 93
-pseudo_labels:  # corrected as in scattnet_v2/world
+pseudo_labels:  # corrected as in scattnet_v2/world_fast
   model: runs/world_second
   second_teacher: {model: "scattnet_v2:dlrsd_dinov2", classes: {trees: tree}, images: "*/satimage_*"}
   stands_for_in:

@@ -1,4 +1,4 @@
-# The first stage of scattnet_v2:world, on the labels alone. --data is the folder that holds ucm/, gid/ and world/.
+# The first teacher of world_fast and dlrsd_world, on the labels alone. --data holds ucm/, gid/ and world/.
 format: 1
 model: scattnet_v2
 start_from: scattnet_v2:dlrsd_dinov2

@@ -46,6 +46,12 @@ SCORE_COLUMNS = {
         "road_completeness": Column("Roads complete"),
         "road_correctness": Column("Roads correct"),
     },
+    "counts": {
+        "f1": Column("F1"),
+        "precision": Column("Precision"),
+        "recall": Column("Recall"),
+        "count": Column("Counted, %"),
+    },
     "clicks": {"noc85": Column("NoC@85", decimals=2, sign=-1), "marks_iou": Column("IoU with all marks")},
     "captions": {
         "cider": Column("CIDEr", decimals=2),
@@ -54,7 +60,7 @@ SCORE_COLUMNS = {
         "nouns_named": Column("Nouns named"),
     },
 }
-SECTIONS = ["Segmentation", "Objects", "Boxes", "Clicks", "Captions"]
+SECTIONS = ["Segmentation", "Objects", "Counts", "Boxes", "Clicks", "Captions"]
 # Benchmarks as (protocol, dataset). The first has its own section, and the second a column for each place.
 BOXES_BENCHMARK = ("segmentation", "dlrsd_objects")
 PLACES_BENCHMARK = ("segmentation", "world")
@@ -205,7 +211,7 @@ def _plot_speed(table: Table) -> Figure | None:
 # Datasets that share the folder of another.
 DATASET_FOLDERS = {"dlrsd": "ucm", "dlrsd_objects": "ucm", "world_buildings": "world"}
 # CPUs differ in rounding, and where that changes a cut, a click or a word, all that follows changes too.
-RELATIVE_TOLERANCES = {"segmentation": 0.002, "objects": 0.01, "clicks": 0.02, "captions": 0.02}
+RELATIVE_TOLERANCES = {"segmentation": 0.002, "objects": 0.01, "counts": 0.01, "clicks": 0.02, "captions": 0.02}
 MAX_PROCESSES = 4
 
 

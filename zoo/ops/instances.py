@@ -9,7 +9,7 @@ from zoo.ops.jit import kernel
 
 MAX_NECK_RADIUS = 8.0  # metres: a blob has no neck where it is thicker than twice this
 MIN_HEAT = 0.04
-SADDLE_RATIO = 0.7  # two peaks are two objects if the heat between them falls below this share of the lower one
+SADDLE_RATIO = 0.8  # two peaks are two objects if the heat between them falls below this share of the lower one
 CORE_RATIO = 0.3  # an object's core is where the heat is over this share of its peak
 MAX_REACH = 3.5  # how far an object may reach beyond its core, in radii of that core
 

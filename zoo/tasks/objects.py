@@ -52,7 +52,9 @@ class ObjectHead(nn.Module):
         detail = self.down(fine)
         context = resize(self.path([features[index] for index in self._levels]), detail.shape[-2:])
         mixed = self.mix(torch.cat([detail, context], dim=1))
-        return self.classifier(F.relu(fine + self.up(mixed)))
+        logits = self.classifier(F.relu(fine + self.up(mixed)))
+        # A binomial blur removes the pixel shuffle's chequerboard, whose ripples would pass for peaks.
+        return F.avg_pool2d(F.avg_pool2d(F.pad(logits, (1, 1, 1, 1), "replicate"), 2, 1), 2, 1)
 
 
 def heat_loss(logits: Tensor, regions: Tensor, known: Tensor) -> Tensor:

@@ -42,6 +42,9 @@ CLOSE_UP_CONTEXT_RANGE = (1.2, 2.0)
 OVERVIEW_ZOOM_RANGE = (0.9, 1.6)
 MIN_VIEWED_AREA = 24
 MAX_VIEWED_FRACTION = 0.7
+# Drawn by their area alone, cars would be rare, and a click on one would take the road around it.
+SMALL_OBJECT_PROBABILITY = 0.25
+SMALL_OBJECT_AREAS = (40, 400)
 
 
 # Objects and views
@@ -71,7 +74,9 @@ def sample_view(
     is_usable = (areas >= MIN_VIEWED_AREA) & (areas <= MAX_VIEWED_FRACTION * labels.size)
     if not is_usable.any():
         return image, []
-    weights = np.sqrt(areas) * is_usable
+    is_small = (areas >= SMALL_OBJECT_AREAS[0]) & (areas <= SMALL_OBJECT_AREAS[1]) & is_usable
+    takes_small = is_small.any() and rng.random() < SMALL_OBJECT_PROBABILITY
+    weights = np.sqrt(areas) * (is_small if takes_small else is_usable)
     target = region_ids == rng.choice(len(weights), p=weights / weights.sum())
     rows, columns = ndimage.find_objects(target.view(np.uint8))[0]
     start, stop = np.array([rows.start, columns.start]), np.array([rows.stop, columns.stop])
@@ -86,6 +91,8 @@ def sample_view(
         zoom = math.exp(rng.uniform(*np.log(OVERVIEW_ZOOM_RANGE)))
         rows, columns = _square_slices(rng.uniform(start, stop), size / zoom, labels.shape)
         objects = sample_objects(labels[rows, columns], count, rng)
+        if takes_small and objects:
+            objects[0] = target[rows, columns]
     if not objects or not objects[0].any():
         return image, []
     masks = _resize_square(torch.from_numpy(np.stack(objects)), size, "bilinear")
