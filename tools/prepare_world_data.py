@@ -137,27 +137,15 @@ LANDSCAPES = {
 }
 
 
-def landscapes(data: Path, multiple: int = 1) -> Iterator[Sample]:
+def landscapes(data: Path) -> Iterator[Sample]:
     """Each pixel has the name of its scene, which stands for the classes that such a scene can hold."""
     for value, (scene, (count, _)) in enumerate(LANDSCAPES.items()):
         paths = sorted((data / "landscapes/Aerial_Landscapes" / scene).glob("*.jpg"))
-        for index in np.linspace(0, len(paths) - 1, multiple * count).astype(int):
+        for index in np.linspace(0, len(paths) - 1, count).astype(int):
             image = Image.open(paths[index]).convert("RGB")
             yield Sample("train", f"{scene}_{paths[index].stem}", image, Image.new("L", image.size, value))
 
 
-def more_landscapes(data: Path) -> Iterator[Sample]:
-    """A student gains from seeing its teacher's answers on many more scenes than the teacher needs."""
-    return landscapes(data, multiple=4)
-
-
-LANDSCAPES_DESCRIPTION: dict[str, object] = {
-    "classes": list(LANDSCAPES),
-    "stands_for": {scene: classes for scene, (_, classes) in LANDSCAPES.items()},
-    "splits": {},
-    "credit": "Aerial Landscapes, as copied in XiannaWeng/9517-GroupWork, which does not name its makers.",
-    "terms": "No licence stated.",
-}
 DATASETS: dict[Callable[[Path], Iterator[Sample]], dict[str, object]] = {
     paris: {
         "classes": PARIS_CLASSES,
@@ -177,8 +165,13 @@ DATASETS: dict[Callable[[Path], Iterator[Sample]], dict[str, object]] = {
         "credit": "USDA NAIP imagery, with tree points by Ventura et al. 2024. The masks are derived by rule.",
         "terms": "CC BY 4.0.",
     },
-    landscapes: LANDSCAPES_DESCRIPTION,
-    more_landscapes: LANDSCAPES_DESCRIPTION,
+    landscapes: {
+        "classes": list(LANDSCAPES),
+        "stands_for": {scene: classes for scene, (_, classes) in LANDSCAPES.items()},
+        "splits": {},
+        "credit": "Aerial Landscapes, as copied in XiannaWeng/9517-GroupWork, which does not name its makers.",
+        "terms": "No licence stated.",
+    },
 }
 
 

@@ -31,7 +31,7 @@ def store(run: Path, target: Path, shares: str | None, earlier_stages: list[Path
         origin = ", then of ".join(info.recipe for info in stages)
         origin += f", from {stages[0].started_from}" if stages[0].started_from else ""
         model.info = model.info.replace(training_minutes=minutes, started_from=f"a run of {origin}")
-    write_model(model, target, True, False, shares)
+    write_model(model, target, True, True, shares)
 
 
 def score(name: str, data: Path, dataset: str, split: str) -> dict[str, float]:
@@ -54,6 +54,7 @@ def main() -> None:
     parser.add_argument("name", metavar="NAME:TAG")
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--run", type=Path)
+    parser.add_argument("--replace", action="store_true", help="give an existing tag new weights")
     parser.add_argument("--shares", metavar="NAME:TAG", help="shipped weights whose tensors need not be stored again")
     parser.add_argument(
         "--first-stage", type=Path, nargs="+", default=[], help="the runs that led to this one, whose time counts too"
@@ -63,8 +64,8 @@ def main() -> None:
     args = parser.parse_args()
     target = SHIPPED.joinpath(*args.name.split(":"))
     if args.run:
-        if target.exists():
-            parser.error(f"{target} exists, and a released tag never changes its weights. Choose another tag.")
+        if target.exists() and not args.replace:
+            parser.error(f"{target} exists. Choose another tag, or give --replace and say so in the changelog.")
         store(args.run, target, args.shares, args.first_stage)
     config = read_config(target)
     scores = dict(config.info.scores)

@@ -9,7 +9,7 @@ data:
     tokyo: {weight: 26}
     tokyo/images: {dataset: tokyo_unlabelled, weight: 3, seen_at: [0.24, 0.55]}
     ucm: {weight: 12, edge_margin: 1}
-    prepared/more_landscapes: {weight: 12}
+    prepared/landscapes: {weight: 11}
     prepared/sydney: {weight: 3}
     prepared/naip_trees: {weight: 7}
     world/christchurch: {weight: 8}

@@ -117,6 +117,7 @@ data:
         vegetation: tree
         ground: [road, paved, low vegetation, bare ground]
         car: vehicle
+    prepared/landscapes: {weight: 8}
   batch_size: 6
   crop_size: 192
   balance: 0.5

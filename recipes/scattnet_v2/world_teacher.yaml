@@ -39,7 +39,6 @@ pseudo_labels:
     "*/River_*": *wet
 data:
   folders:
-    prepared/landscapes: {weight: 8}
     ucm: &own_labels {pseudo_labels: false}
     gid: *own_labels
     prepared/sydney: *own_labels

@@ -25,7 +25,7 @@ def offline(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: pytest.fail("tried the network"))
 
 
-def test_a_tag_never_changes_its_weights():
+def test_no_tag_changes_its_weights_by_accident():
     pinned = dict(line.split() for line in (ROOT / "tests" / "stored" / "checksums.txt").read_text().splitlines())
     assert {name: read_config(resolve(name)).sha256 for name in NAMES} == pinned
 
@@ -56,6 +56,7 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
     is_general = recipe.data.resolution is not None
     empty = {"value_range", "scale_offset"} | (set() if recipe.start_from else {"started_from"})
     empty |= set() if is_general else {"resolution_range"}
+    empty |= set() if model.hparams.get("objects") else {"objects"}
     empty |= set() if is_general or recipe.limits else {"limits"}
     empty |= set() if is_general or model.info.dataset in ("dlrsd", "dlrsd_objects") else {"resolution"}
     assert {key for key, value in model.info if not value and value != 0} == empty
@@ -74,7 +75,7 @@ def test_the_stated_scores_are_those_of_the_records(name):
     config, records = read_config(resolve(name)), [own for own in read_records(RESULTS_FOLDER) if own.shipped == name]
     assert {record.sha256 for record in records} == {config.sha256}
     for record in records:
-        if record.benchmark.protocol == "objects":  # those score `zoo extract` too, and are not on the card
+        if record.benchmark.protocol in ("objects", "counts"):  # those score `zoo extract` too, and are not on the card
             continue
         stated = config.info.scores.get(f"{record.benchmark.dataset} test") or config.info.scores["test"]
         recorded = {key: own for key, own in record.headline().items() if key != "boundary_miou"}
