@@ -1,4 +1,4 @@
-"""Entry points for `torch.hub`, one for each registered model. Every other name here starts with an underscore."""
+"""Entry points for `torch.hub`, one for each model and general tag. Every other name starts with an underscore."""
 
 import importlib as _importlib
 import inspect as _inspect
@@ -7,14 +7,14 @@ import typing as _typing
 
 dependencies = ["huggingface_hub", "lightning", "pydantic", "safetensors", "timm", "torch", "torchmetrics", "yaml"]
 
+_GENERAL_TAGS = ("world", "world_fast")
 _USAGE = """\
 Returns a LightningModule in eval mode:
     model(images): float B×C×H×W in 0..1, any H and W → logits B×K×H×W.
     model.predict(path or H×W×C array): maps a whole scene (needs rasterio and scipy).
     model.info: classes, bands, resolution, scores, license, recipe, citation.
 
-Pass weights="tag" to choose weights, or weights=None for an untrained network. With trained weights, another
-num_classes resets only the head, and another in_channels keeps the filters of the known bands."""
+Another num_classes resets only the head, and another in_channels keeps the filters of the known bands."""
 
 
 class _EntryPoint:
@@ -29,9 +29,13 @@ class _EntryPoint:
     @property
     def __doc__(self) -> str:  # type: ignore[override]
         from zoo import registry
-        from zoo.hub.catalog import shipped_weights
+        from zoo.hub.catalog import models_tagged, shipped_weights
         from zoo.hub.config import read_config
 
+        if self.__name__ in _GENERAL_TAGS:
+            (source,) = models_tagged(self.__name__)
+            name, tag = source.split(":")
+            return f"{source}: {read_config(shipped_weights(name)[tag]).info.summary}\n\n{_USAGE}"
         entry = registry.entry(self.__name__)
         try:
             about = _inspect.getdoc(registry.model_class(self.__name__))
@@ -42,7 +46,7 @@ class _EntryPoint:
             title = f"{tag} (default)" if tag == entry.default_weights else tag
             tags.append(f"    {title}: {read_config(folder).info.summary}")
         weights = "\n".join(tags) or "    none; pass weights=None"
-        return f"{about}\n\nWeights:\n{weights}\n\n{_USAGE}"
+        return f'{about}\n\nWeights, to choose with weights="tag" (None is untrained):\n{weights}\n\n{_USAGE}'
 
 
 def _import_zoo() -> _typing.Any:
@@ -73,4 +77,4 @@ def _contents(package: _pathlib.Path) -> dict[_pathlib.Path, bytes]:
 
 
 _zoo = _import_zoo()
-globals().update({name: _EntryPoint(name) for name in _zoo.list_models()})
+globals().update({name: _EntryPoint(name) for name in (*_GENERAL_TAGS, *_zoo.list_models())})

@@ -18,6 +18,7 @@ from zoo.utils.settings import check_keys
 
 if TYPE_CHECKING:
     import numpy as np
+    from geopandas import GeoDataFrame
     from torch import nn
 
     from zoo.analysis.accuracy import Assessment
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from zoo.analysis.statistics import Groups
     from zoo.geo.nodata import Nodata
     from zoo.hub.publishing import Publication
+    from zoo.inference.prediction import Prediction
     from zoo.tasks.base import ZooModel
     from zoo.tasks.semantic import Segmenter
 
@@ -266,8 +268,8 @@ def extract(
 
     Args:
         class_name: One of the model's classes, such as `building`.
-        image: A path, a URL, or an H×W×C array. With `mosaic`, a folder or a list of paths. A class map is
-            traced as it is, with no model.
+        image: A path, a URL, a rasterio dataset, a rioxarray array, or an H×W×C array. With `mosaic`, a folder or
+            a list of paths. A class map or a `Prediction` is traced as it is, with no model.
         output: A `.gpkg` or `.geojson` file. With none, the features are only returned.
         model: A segmenter, or its name, run folder or ONNX file.
         preview: A picture of the features over the image.
@@ -277,7 +279,7 @@ def extract(
         >>> buildings = zoo.extract("building", "scene.tif", "buildings.gpkg", min_area=20)
         >>> count = len(buildings)
     """
-    from zoo.analysis.class_map import is_class_map
+    from zoo.analysis.class_map import as_map, is_class_map
     from zoo.analysis.extractor import ExtractOptions, Extractor, FeatureOutputs, extract_from_map
     from zoo.inference.predictor import PredictOptions, Predictor
     from zoo.inference.scenes import as_image, input_files
@@ -285,8 +287,8 @@ def extract(
     check_keys(options, [*PredictOptions.model_fields, *ExtractOptions.model_fields], "extract")
     for_extraction = {key: options.pop(key) for key in ExtractOptions.model_fields if key in options}
     extract_options = ExtractOptions.parse(for_extraction, "extract")
-    predict_options = PredictOptions.parse(options, "extract")
-    image = as_image(image, mosaic, "extract")
+    image = as_image(as_map(image), mosaic, "extract")
+    predict_options = PredictOptions.parse({"resolution": getattr(image, "resolution", None)} | options, "extract")
     outputs = FeatureOutputs.parse({"polygons": output, "preview": preview, "overwrite": overwrite}, "extract")
     with reserve_outputs(outputs.files, [*input_files([image], predict_options), *_model_files(model)]):
         if is_class_map(image):
@@ -296,10 +298,10 @@ def extract(
 
 
 def stats(
-    class_map: PathLike,
+    class_map: PathLike | Prediction | Features | GeoDataFrame,
     output: PathLike | None = None,
     *,
-    zones: PathLike | None = None,
+    zones: PathLike | Features | GeoDataFrame | None = None,
     group: Groups | None = None,
     layer: str | None = None,
     classes: ClassNames | None = None,
@@ -309,9 +311,10 @@ def stats(
     """Measure the area and the percentage of each class, for a whole map or for each zone.
 
     Args:
-        class_map: A raster of class values, such as `predict` writes. Or a layer, whose objects are counted.
+        class_map: A raster of class values, or a `Prediction`. Or a layer, whose objects are counted: a file, a
+            GeoDataFrame, or what `extract` returns.
         output: A `.csv`, `.gpkg` or `.geojson` file for the rows.
-        zones: Polygons in any CRS, which may overlap. `layer` names one of several in the file.
+        zones: A file or a GeoDataFrame of polygons in any CRS, which may overlap. `layer` names one of a file's layers.
         group: Sums of classes to add, as in `{"impervious": ["building", "road", "paved"]}`.
         classes: Names for the map's values, from 0 up or by value, if it has none of its own.
         resolution: Metres per pixel, if the map does not say.
@@ -334,14 +337,14 @@ def stats(
 
 
 def assess(
-    class_map: PathLike,
-    reference: PathLike | None = None,
+    class_map: PathLike | Prediction | Features | GeoDataFrame,
+    reference: PathLike | Prediction | Features | GeoDataFrame | None = None,
     *,
     field: str | None = None,
     layer: str | None = None,
     rename: Mapping[str, str] | None = None,
     outside: str | None = None,
-    strata: PathLike | None = None,
+    strata: PathLike | Prediction | None = None,
     report: PathLike | None = None,
     sample: int | None = None,
     output: PathLike | None = None,
@@ -354,9 +357,10 @@ def assess(
     """Score a map against a reference, matching classes by name. Or, with `sample`, draw points to label as one.
 
     Args:
-        class_map: A raster of class values, such as `predict` writes, or a layer of objects, as from `extract`.
-        reference: Polygons, points or a raster, in any CRS. `field` holds a shape's class, and `layer` names one of
-            several in the file.
+        class_map: A raster of class values, or a `Prediction`. Or a layer of objects: a file, a GeoDataFrame, or what
+            `extract` returns.
+        reference: Polygons, points or a raster, in any CRS and in any of those forms. `field` holds a shape's class,
+            and `layer` names one of several in the file.
         rename: The map's names for the reference's classes, as in `{"forest": "tree"}`. "" leaves a class out.
         outside: The class of what the polygons leave out, or of a mask's 0 and no data. A name that the map lacks,
             such as `other`, stands for all of its classes that the reference does not name.
@@ -380,34 +384,36 @@ def assess(
         500
     """
     from zoo.analysis.assessment import assess_map
-    from zoo.analysis.class_map import open_map
+    from zoo.analysis.class_map import as_map_or_layer, open_map
     from zoo.analysis.object_assessment import assess_objects
     from zoo.analysis.reference import is_layer_file
     from zoo.analysis.samples import write_sample
     from zoo.geo.sources import image_files
     from zoo.geo.vector_io import TABLE_SUFFIXES
 
-    if any((outside, strata, sample, classes)) if is_layer_file(class_map) else options:
+    source = as_map_or_layer(class_map, "objects")
+    truth, strata = as_map_or_layer(reference, "reference"), as_map_or_layer(strata, "strata")
+    if any((outside, strata, sample, classes)) if is_layer_file(source) else options:
         raise ZooError("Only maps take outside, strata, sample or classes; only objects an image, area or match.")
     if sample is not None:
-        if output is None or reference or report or seed < 0:
+        if output is None or truth or report or seed < 0:
             raise ZooError("A sample takes an output (-o) and a seed of 0 or more, and no reference or report.")
         outputs = [Output(Path(output), "sample", TABLE_SUFFIXES, overwrite)]
-        with reserve_outputs(outputs, image_files([class_map])), open_map(class_map, classes, resolution) as opened:
+        with reserve_outputs(outputs, image_files([source])), open_map(source, classes, resolution) as opened:
             return write_sample(opened, sample, seed, Path(output))
-    if reference is None or output:
+    if truth is None or output:
         raise ZooError(
             "Give a --reference to compare the map with, or else --sample N -o FILE to draw points to label."
         )
 
     outputs = [Output(Path(report), "report", (".html", ".htm"), overwrite)] if report else []
-    inputs = image_files(filter(None, [class_map, reference, strata, options.get("image"), options.get("area")]))
+    inputs = image_files([source, truth, strata, options.get("image"), options.get("area")])
     shared: dict[str, Any] = {"field": field, "layer": layer, "rename": rename or {}, "resolution": resolution}
     with reserve_outputs(outputs, inputs):
-        if is_layer_file(class_map):
-            return assess_objects(Path(class_map), Path(reference), report, shared | options)
-        with open_map(class_map, classes, resolution) as opened:
-            return assess_map(opened, reference, report=report, outside=outside, strata=strata, **shared)
+        if is_layer_file(source):
+            return assess_objects(source, truth, report, shared | options)
+        with open_map(source, classes, resolution) as opened:
+            return assess_map(opened, truth, report=report, outside=outside, strata=strata, **shared)
 
 
 def masks_from_boxes(

@@ -105,6 +105,8 @@ def test_a_reference_of_part_of_the_scene_needs_its_area():
     for layers in [(found, plot), (plot, found)]:
         with pytest.raises(zoo.ZooError, match=r"orchard.gpkg: 70 of its objects lie beyond those of plot.gpkg"):
             zoo.assess(*layers)
+    with pytest.raises(zoo.ZooError, match="objects GeoDataFrame: 70 of its objects lie beyond those of The reference"):
+        zoo.assess(geopandas.read_file(found), geopandas.read_file(plot))
     assert counted(zoo.assess(found, plot, area="all")) == (30, 100, 30)
     area = save("area.geojson", [box(-10, -10, 102, 500)], 4326)  # its edge runs between the trees of ten pairs
     assert counted(zoo.assess(found, plot, area=area)) == (30, 30, 30)

@@ -27,9 +27,15 @@ def test_loads_the_same_model_as_zoo_load():
     assert hub(torch.hub.load, "scattnet_v2", num_classes=3, in_channels=4)(torch.rand(1, 4, 9, 9)).shape[1] == 3
 
 
+@pytest.mark.parametrize("tag", ["world", "world_fast"])
+def test_the_general_weights_load_by_their_tag(tag):
+    assert hub(torch.hub.load, tag).info == zoo.load("scattnet_v2", tag).info
+
+
 def test_list_and_help(monkeypatch):
     monkeypatch.setattr(torch.hub, "_get_cache_or_reload", lambda *_, **__: str(ROOT))
-    assert torch.hub.list("owner/repo") == zoo.list_models()
+    assert torch.hub.list("owner/repo") == [*zoo.list_models(), "world", "world_fast"]
+    assert "scattnet_v2:world_fast: " in torch.hub.help("owner/repo", "world_fast")
     text = torch.hub.help("owner/repo", "scattnet_v2")
     assert all(words in text for words in ("dlrsd_world (default)", "B×C×H×W", "decoder_widths"))
 

@@ -1,8 +1,10 @@
 import re
+import sys
+import types
 
 import tqdm.std
 
-from zoo.utils.progress import progress
+from zoo.utils.progress import progress, refresh_seconds
 
 
 def test_a_log_gets_its_first_lines_soon_and_then_few_with_true_counts(monkeypatch, capsys):
@@ -11,3 +13,9 @@ def test_a_log_gets_its_first_lines_soon_and_then_few_with_true_counts(monkeypat
     for _ in progress(range(200)):
         now[0] += 1
     assert [int(count) for count in re.findall(r"(\d+)/200", capsys.readouterr().err)][:7] == [3, 5, 9, 17, 33, 63, 93]
+
+
+def test_a_notebook_is_refreshed_as_a_terminal_is(monkeypatch, capsys):
+    assert refresh_seconds() == 30
+    monkeypatch.setitem(sys.modules, "ipykernel", types.ModuleType("ipykernel"))
+    assert refresh_seconds() < 1

@@ -16,16 +16,16 @@ from zoo.analysis.reference import (
     ClassMatching,
     ReferenceReader,
     find_labels,
+    is_layer_file,
     polygon_reader,
     raster_reader,
     read_reference_layer,
 )
 from zoo.analysis.samples import KEY_FIELD, Strata
-from zoo.data.labels.formats import LAYER_SUFFIXES
 from zoo.data.labels.formats.base import Table
 from zoo.data.labels.layers import attribute_text, to_pixels
-from zoo.geo.gdal import display_name, image_path
 from zoo.geo.geometry import as_polygons
+from zoo.geo.opened import raster_name
 from zoo.geo.rasters import full_window, window_box
 from zoo.utils.errors import ZooError, warn
 from zoo.utils.files import PathLike, write_text
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from zoo.viz.pictures import AgreementPlot
 
 
-def assess_map(class_map: ClassMap, reference: PathLike, *, report: PathLike | None, **options: Any) -> Assessment:
+def assess_map(class_map: ClassMap, reference: Any, *, report: PathLike | None, **options: Any) -> Assessment:
     """Score an open map against a reference, and write the `report` if there is one. `options` go to `Comparison`."""
     picture = None
     if report:
@@ -45,13 +45,13 @@ def assess_map(class_map: ClassMap, reference: PathLike, *, report: PathLike | N
 
         picture = AgreementPlot(class_map.shape)
     comparison = Comparison(class_map, reference, picture=picture, **options)
-    if Path(reference).suffix.lower() in {".csv", *LAYER_SUFFIXES}:
+    if is_layer_file(reference):
         assessment, all_classes = comparison.against_layer()
     else:
         assessment, all_classes = comparison.against_raster()
     if report and picture:
         colors = class_map.colors + [default_color(index) for index in range(len(class_map.colors), len(all_classes))]
-        title = f"{Path(class_map.name).name} against {Path(display_name(image_path(reference))).name}"
+        title = f"{Path(class_map.name).name} against {Path(raster_name(reference)).name}"
         shown = [colors[all_classes.index(name)] for name in assessment.classes]
         context = {"title": title, "assessment": assessment, "colors": shown, "figure": picture.figure(colors)}
         write_text(Path(report), render_page("assessment.html", **context))
@@ -60,15 +60,15 @@ def assess_map(class_map: ClassMap, reference: PathLike, *, report: PathLike | N
 
 @dataclass(frozen=True)
 class Comparison:
-    """A map, the path of its `reference`, and the options of `assess`. The comparison is drawn into `picture`."""
+    """A map, its `reference` raster or layer, and the options of `assess`. The comparison is drawn into `picture`."""
 
     class_map: ClassMap
-    reference: PathLike
+    reference: Any
     field: str | None
     layer: str | None
     rename: Mapping[str, str]
     outside: str | None
-    strata: PathLike | None
+    strata: Any
     resolution: float | None
     picture: "AgreementPlot | None"
 
@@ -98,7 +98,7 @@ class Comparison:
 
     def against_layer(self) -> tuple[Assessment, list[str]]:
         """Return the assessment against points or polygons, and all classes of both."""
-        path = Path(self.reference)
+        path = self.reference
         table = read_reference_layer(path, self.layer)
         labels = find_labels(table, self.field, [*self.class_map.classes, *map(str, self.rename)], path)
         matching = ClassMatching(self.class_map, labels, self.rename, self.outside, path)
@@ -155,7 +155,7 @@ class Comparison:
         return counts
 
     def _compare_points(self, table: Table, labels: list[str], matching: ClassMatching) -> Assessment:
-        path, class_map = Path(self.reference), self.class_map
+        path, class_map = self.reference, self.class_map
         points, rows = _points_in_pixels(table, class_map)
         point_labels = np.array(labels)[rows]
         is_blank = point_labels == ""
@@ -196,7 +196,7 @@ class Comparison:
         They come from the points' keys, or else from the map that the points were drawn from. That is `strata`, or
         the assessed map if the points are numbered and record a map's class.
         """
-        path = Path(self.reference)
+        path = self.reference
         fields = {}
         for name, values in table.fields.items():
             fields[name_key(name).replace(" ", "_")] = [attribute_text(values[row]) for row in rows]
@@ -211,7 +211,7 @@ class Comparison:
         if not self.strata:
             return from_map(self.class_map) if recorded else None
         # The user's --classes apply to the assessed map alone.
-        if not recorded and Path(self.strata) == Path(self.class_map.path):
+        if not recorded and self.strata == self.class_map.path:
             return from_map(self.class_map)
         with open_map(self.strata, resolution=self.resolution) as source:
             return from_map(source)

@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -10,11 +12,13 @@ from rasterio.windows import Window
 
 from zoo.analysis.ground import GroundScale
 from zoo.data.labels.classes import read_raster_legend
-from zoo.geo.gdal import Dataset, display_name, guarded_read, image_path
+from zoo.data.labels.layers import as_layer
+from zoo.geo.gdal import Dataset, guarded_read, image_path
 from zoo.geo.georeference import Georeference
+from zoo.geo.opened import OpenRaster, Raster, as_raster, raster_name
 from zoo.geo.rasters import area_mask, iter_windows, limit_gdal_cache, open_raster, window_box
+from zoo.inference.prediction import Prediction
 from zoo.utils.errors import ZooError
-from zoo.utils.files import PathLike
 from zoo.utils.info import NODATA, default_color
 from zoo.utils.names import name_key
 from zoo.utils.progress import progress
@@ -26,22 +30,40 @@ ClassNames = Sequence[str] | Mapping[int, str]
 """The names of a map's values: from 0 up, or by value. A value with no name is no data, and a named one never is."""
 
 
+def as_map(source: Any) -> Any:
+    """Convert a path, a `Prediction`, a rasterio dataset or a rioxarray array to a `Raster`. All else stays."""
+    if isinstance(source, str | os.PathLike):
+        return image_path(source)
+    return source.as_raster() if isinstance(source, Prediction) else as_raster(source)
+
+
+def as_map_or_layer(source: Any, name: str) -> Any:
+    """Convert a source as `as_map` does, or else as `as_layer` does."""
+    if isinstance(source, np.ndarray):
+        raise ZooError("Got an array as a class map, which has no class names. Give its Prediction, or a path.")
+    source = as_map(source)
+    return source if isinstance(source, OpenRaster) else as_layer(source, name)
+
+
 @contextmanager
-def open_map(
-    path: PathLike, classes: ClassNames | None = None, resolution: float | None = None
-) -> Iterator["ClassMap"]:
-    """Open a class map. `classes` and `resolution`, in metres per pixel, override what the file says."""
-    with limit_gdal_cache(), open_raster(path) as dataset:
-        yield ClassMap(dataset, path, classes, resolution)
+def open_map(source: Any, classes: ClassNames | None = None, resolution: float | None = None) -> Iterator["ClassMap"]:
+    """Open a class map: a path, or what `as_map` takes. `classes` and `resolution`, in metres, override its own."""
+    raster = as_map(source)
+    if isinstance(raster, OpenRaster):
+        resolution = resolution or raster.resolution
+    elif not isinstance(raster, Path):
+        raise ZooError(f"{raster}: is no class map. Give a Prediction, or the path of a raster.")
+    with limit_gdal_cache(), open_raster(raster) as dataset:
+        yield ClassMap(dataset, raster, classes, resolution)
 
 
 def is_class_map(image: object) -> bool:
-    """Return whether this is the path of a raster that names its classes, as our maps do."""
-    if not isinstance(image, str | os.PathLike):
+    """Return whether this is a raster that names its classes, as our maps do."""
+    if not isinstance(image, str | os.PathLike | OpenRaster):
         return False
     try:
         with open_raster(image) as dataset:
-            return dataset.count <= 2 and bool(read_raster_legend(dataset, image_path(image)))
+            return dataset.count <= 2 and bool(read_raster_legend(dataset, Path(raster_name(image))))
     except ZooError:  # it is reported when the file is opened as imagery
         return False
 
@@ -56,10 +78,10 @@ class ClassMap:
         is_nameless: Whether the names are made from the values.
     """
 
-    def __init__(self, dataset: Dataset, path: PathLike, classes: ClassNames | None, resolution: float | None) -> None:
+    def __init__(self, dataset: Dataset, path: Raster, classes: ClassNames | None, resolution: float | None) -> None:
         self._dataset = dataset
         self.path = path
-        self.name = display_name(image_path(path))
+        self.name = raster_name(path)
         self.shape: tuple[int, int] = dataset.shape
         self.nodata: float | None = dataset.nodata
         if dataset.count > 2 or dataset.dtypes[0].startswith("complex"):
@@ -70,7 +92,7 @@ class ClassMap:
         self.georeference = Georeference.from_dataset(dataset)
         self.ground = GroundScale(self.georeference, self.shape, resolution)
 
-        legend = read_raster_legend(dataset, image_path(path))
+        legend = read_raster_legend(dataset, Path(self.name))
         given = dict(classes) if isinstance(classes, Mapping) else dict(enumerate(classes or []))
         self._ignores_unnamed = bool(given)
         self._uses_mask = self.nodata not in given

@@ -18,6 +18,7 @@ from zoo.analysis.outlines import extract_outlines
 from zoo.analysis.presets import ROAD, Preset, Shape, for_object_head, get_preset
 from zoo.analysis.roads import extract_centre_lines
 from zoo.geo.gdal import open_dataset
+from zoo.geo.opened import Raster
 from zoo.geo.scene import Imagery
 from zoo.geo.vector_io import Batches, LayerSpec, write_batches
 from zoo.inference.blending import Block
@@ -26,7 +27,7 @@ from zoo.inference.predictor import BlockSource, Predictor, with_progress
 from zoo.inference.resolution import MIN_ZOOM_STEP, SLACK
 from zoo.inference.scenes import AreaOptions, Image, area_in_pixels, no_overlap_error
 from zoo.utils.errors import ZooError, warn
-from zoo.utils.files import PathLike, guarded_write, scratch_folder, stage_files
+from zoo.utils.files import guarded_write, scratch_folder, stage_files
 from zoo.utils.info import NODATA, RGB, ModelInfo, to_rgb
 from zoo.utils.names import find_class
 from zoo.utils.settings import Settings
@@ -108,7 +109,7 @@ def _uses_object_head(info: ModelInfo, class_index: int, options: ExtractOptions
 
 
 def extract_from_map(
-    path: PathLike, class_name: str, options: ExtractOptions, read_options: AreaOptions, outputs: Outputs
+    path: Raster, class_name: str, options: ExtractOptions, read_options: AreaOptions, outputs: Outputs
 ) -> Features:
     """Do as `Extractor.write`, for a class map. It holds no probabilities, so its features have no confidence."""
     with open_map(path, resolution=read_options.resolution) as class_map:

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -10,7 +10,13 @@ from rasterio.crs import CRS
 
 from zoo.data.labels.formats import read_tables
 from zoo.data.labels.formats.base import Table
+from zoo.data.labels.layers import validate_table
+from zoo.geo.vector_io import to_geodataframe
 from zoo.utils.text import format_area, format_length
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from matplotlib.axes import Axes
 
 
 class Features:
@@ -22,10 +28,9 @@ class Features:
         total: The sum of their areas or, for lines, of their lengths: in metres, or in pixels if not `in_metres`.
 
     Example:
-        >>> import geopandas
         >>> buildings = zoo.extract("building", "scene.tif")
         >>> large = [shape for shape, area in zip(buildings.shapes, buildings.fields["area_m2"]) if area > 200]
-        >>> frame = geopandas.GeoDataFrame.from_features(buildings, crs=buildings.crs)
+        >>> frame = buildings.to_geodataframe()
     """
 
     def __init__(self, name: str, are_lines: bool, in_metres: bool, path: Path) -> None:
@@ -39,7 +44,7 @@ class Features:
     @cached_property
     def _table(self) -> Table:
         tables = read_tables(self._path)
-        return tables[0] if tables else Table(self.name, np.empty(0, object), {}, None)
+        return validate_table(tables[0], self._path) if tables else Table(self.name, np.empty(0, object), {}, None)
 
     @property
     def shapes(self) -> list[shapely.Geometry]:
@@ -56,13 +61,27 @@ class Features:
         """The scene's CRS, or WGS 84 if the features were written as GeoJSON."""
         return self._table.crs
 
+    def to_geodataframe(self) -> "GeoDataFrame":
+        """Return a row for each feature, with its `fields`, in `crs`."""
+        return to_geodataframe([(self._table.shapes, self.fields)], self.crs)
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the features in the coordinates of `crs`, and return the axes.
+
+        Args:
+            ax: The matplotlib axes to draw on. By default, those of a new figure.
+            **style: For `GeoDataFrame.plot`, such as `column="confidence"` or `facecolor="none"`.
+        """
+        from matplotlib import pyplot  # slow to import
+
+        if ax is None:
+            ax = pyplot.figure().subplots()
+            ax.yaxis.set_inverted(self.crs is None)  # rows count downwards
+        return self.to_geodataframe().plot(ax=ax, **style) if self.count else ax
+
     @property
     def __geo_interface__(self) -> dict[str, Any]:
-        features = []
-        for index, shape in enumerate(self.shapes):
-            properties = {field: values[index] for field, values in self.fields.items()}
-            features.append({"type": "Feature", "geometry": shape.__geo_interface__, "properties": properties})
-        return {"type": "FeatureCollection", "features": features}
+        return self.to_geodataframe().to_geo_dict(drop_id=True)
 
     def __len__(self) -> int:
         return self.count

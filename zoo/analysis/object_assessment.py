@@ -3,16 +3,18 @@
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import shapely
-from pydantic import Field
+from pydantic import BeforeValidator, Field, InstanceOf
 
 from zoo.analysis.ground import GroundScale
 from zoo.analysis.reference import MAX_GAP, grid_around, is_layer_file, object_classes, read_objects, share_crs
 from zoo.data.labels.formats.base import Table
-from zoo.data.labels.layers import read_polygons, to_pixels
+from zoo.data.labels.layers import AreaLayer, Layer, read_polygons, to_pixels
 from zoo.geo.geometry import clip_shapes, is_on_earth
+from zoo.geo.opened import OpenRaster, as_raster
 from zoo.geo.rasters import full_window, window_box
 from zoo.geo.scene import Scene
 from zoo.metrics.objects import MAX_DISTANCE, MIN_IOU, MatchRule, ObjectCounts, match_objects
@@ -31,8 +33,8 @@ class ObjectOptions(Settings):
     layer: str | None
     rename: dict[str, str]
     resolution: float | None
-    image: str | Path | None = None
-    area: str | Path | None = None
+    image: Annotated[str | Path | InstanceOf[OpenRaster] | None, BeforeValidator(as_raster)] = None
+    area: AreaLayer = None
     match: MatchRule | None = None
     max_distance: float = Field(default=MAX_DISTANCE, gt=0, allow_inf_nan=False)
 
@@ -58,11 +60,15 @@ class ObjectAssessment(ObjectCounts):
         return f"{self.matched:,} found, {missed:,} missed and {false:,} false, matched one to one {self.rule}."
 
 
-def assess_objects(path: Path, reference: Path, report: PathLike | None, given: dict) -> ObjectAssessment:
+def assess_objects(
+    path: Layer, reference: Layer | OpenRaster, report: PathLike | None, given: dict
+) -> ObjectAssessment:
     """Score a layer of objects against a reference, and write the `report` if there is one. See `zoo.assess`."""
     options = ObjectOptions.parse(given, "assess")
+    if isinstance(reference, OpenRaster):
+        raise ZooError(f"{reference}: is a raster, and objects need a layer as their reference. Extract them first.")
     with Scene(options.image, wanted=None) if options.image else nullcontext() as scene:
-        areas = [] if options.area in (None, "all") else [read_polygons(Path(options.area), None)]
+        areas = [read_polygons(options.area, None)] if options.area and options.area != Path("all") else []
         tables = share_crs([read_objects(path, None, scene), read_objects(reference, options.layer, scene), *areas])
         grid = (scene.georeference, scene.shape) if scene else grid_around(tables[:2], equidistant=True)
         whole = window_box(full_window(grid[1]))
@@ -122,7 +128,7 @@ def _choose_rule(tables: list[Table], ground: GroundScale, options: ObjectOption
     return rule, {"iou": f"at an IoU of {MIN_IOU}", "inside": "by centroids in the reference"}.get(rule, distance)
 
 
-def _match_classes(tables: list[Table], path: Path, reference: Path, options: ObjectOptions) -> list[np.ndarray]:
+def _match_classes(tables: list[Table], path: Layer, reference: Layer, options: ObjectOptions) -> list[np.ndarray]:
     """Return the class of each predicted and each true object, with "" for one that is left out."""
     predicted_classes = object_classes(tables[0], None, [], path)
     known = sorted(set(predicted_classes))
@@ -140,7 +146,7 @@ def _match_classes(tables: list[Table], path: Path, reference: Path, options: Ob
     return [predicted_classes, np.array([canonical_name(rename.get(name, name), known) for name in labels], object)]
 
 
-def _check_coverage(shapes: np.ndarray, others: np.ndarray, path: Path, other_path: Path) -> None:
+def _check_coverage(shapes: np.ndarray, others: np.ndarray, path: Layer, other_path: Layer) -> None:
     """Refuse a layer that seems to cover only a part of the ground of another, or none of it."""
     hull = shapely.GeometryCollection(list(shapes)).convex_hull
     distances = shapely.distance(hull, others)

@@ -18,13 +18,12 @@ from zoo.analysis.class_map import ClassMap
 from zoo.analysis.ground import interpolation_weights
 from zoo.data.labels.formats import LAYER_SUFFIXES, is_annotation_file, read_annotations
 from zoo.data.labels.formats.base import Table, make_polygon
-from zoo.data.labels.layers import attribute_text, read_table, validate_table
+from zoo.data.labels.layers import Layer, MemoryLayer, attribute_text, read_table, validate_table
 from zoo.geo.geometry import WGS_84, get_projection, is_on_earth, repair_shapes
 from zoo.geo.georeference import Georeference, reproject_points
 from zoo.geo.rasters import window_box
 from zoo.geo.scene import Scene
 from zoo.utils.errors import ZooError, format_list, suggest_name, warn
-from zoo.utils.files import PathLike
 from zoo.utils.info import NODATA
 from zoo.utils.names import lookup_class, name_key
 from zoo.utils.text import read_csv_rows
@@ -44,15 +43,17 @@ ReferenceReader = Callable[[Window], np.ndarray | None]
 """Returns the reference's uint8 h×w class indices in a window of the map, or None if it has none there."""
 
 
-def is_layer_file(path: PathLike) -> bool:
-    """Return whether a file holds shapes, and not a raster, as a GeoPackage may."""
-    suffix = Path(path).suffix.lower()
+def is_layer_file(path: object) -> bool:
+    """Return whether a result of `as_map_or_layer` holds shapes, and not a raster, as a GeoPackage may."""
+    if not isinstance(path, Path):
+        return isinstance(path, MemoryLayer)
+    suffix = path.suffix.lower()
     return suffix in {".csv", *LAYER_SUFFIXES} and not (suffix == ".gpkg" and is_raster(path))
 
 
-def read_reference_layer(path: Path, layer: str | None, allow_empty: bool = False) -> Table:
+def read_reference_layer(path: Layer, layer: str | None, allow_empty: bool = False) -> Table:
     """Read a GIS layer, or a CSV file of points."""
-    if path.suffix.lower() != ".csv":
+    if isinstance(path, MemoryLayer) or path.suffix.lower() != ".csv":
         return read_table(path, layer, allow_empty)
     table = _read_csv_points(path)
     if table is None:
@@ -87,13 +88,13 @@ def _parse_coordinate(text: str, path: Path, line: int) -> float:
     return number
 
 
-def read_objects(path: Path, layer: str | None = None, scene: Scene | None = None) -> Table:
+def read_objects(path: Layer, layer: str | None = None, scene: Scene | None = None) -> Table:
     """Read a valid polygon or a point for each object. A labelling tool's file needs the `scene` that it labels."""
-    is_annotated = is_annotation_file(path) and not (path.suffix.lower() == ".csv" and _read_csv_points(path))
-    table = _read_annotated(path, scene) if is_annotated else read_reference_layer(path, layer, allow_empty=True)
+    annotated = _read_annotated(path, scene) if isinstance(path, Path) else None
+    table = annotated or read_reference_layer(path, layer, allow_empty=True)
     xy = shapely.get_coordinates(table.shapes)  # with no CRS, they are pixels if they fit the image and span several
     is_in_pixels = scene and len(xy) and not table.crs and xy.max() <= max(scene.shape) and np.ptp(xy[:, 0]) > 1
-    if scene and (is_annotated or is_in_pixels):
+    if scene and (annotated or is_in_pixels):
         table = table._replace(shapes=scene.georeference.shapes_to_map(table.shapes), crs=scene.georeference.crs)
     shapes = repair_shapes(table.shapes)
     if shapely.is_empty(shapes).any():
@@ -109,7 +110,9 @@ def read_objects(path: Path, layer: str | None = None, scene: Scene | None = Non
     return Table(table.name, np.concatenate([shapes[polygon_rows], shapely.points(points)]), fields, table.crs)
 
 
-def _read_annotated(path: Path, scene: Scene | None) -> Table:
+def _read_annotated(path: Path, scene: Scene | None) -> Table | None:
+    if not is_annotation_file(path) or (path.suffix.lower() == ".csv" and _read_csv_points(path)):
+        return None
     if scene is None:
         raise ZooError(f"{path}: is no layer with coordinates. If it labels an image, give that to assess as --image.")
     annotations = read_annotations(path, Path(scene.name))
@@ -121,7 +124,7 @@ def _read_annotated(path: Path, scene: Scene | None) -> Table:
     return Table(path.stem, shapes, {"class": [entry.name for entry in entries]}, None)
 
 
-def object_classes(table: Table, field: str | None, known_classes: Sequence[str], path: Path) -> np.ndarray:
+def object_classes(table: Table, field: str | None, known_classes: Sequence[str], path: Layer) -> np.ndarray:
     """Return each object's class, in one spelling. An object with none has the layer's only class, or `unlabelled`."""
     labels = find_labels(table, field, known_classes, path, strict=False) if len(table.shapes) else []
     names = {name_key(label): label for label in reversed(labels) if label}
@@ -160,7 +163,7 @@ def grid_around(tables: list[Table], equidistant: bool = False) -> tuple[Georefe
 
 
 def find_labels(
-    table: Table, field: str | None, known_classes: Sequence[str], path: Path, strict: bool = True
+    table: Table, field: str | None, known_classes: Sequence[str], path: Layer, strict: bool = True
 ) -> list[str]:
     """Return each shape's label as text, from `field`.
 

@@ -10,11 +10,11 @@ import shapely
 from affine import Affine
 from rasterio.windows import Window
 
-from zoo.analysis.class_map import ClassMap, ClassNames, open_map
+from zoo.analysis.class_map import ClassMap, ClassNames, as_map_or_layer, open_map
 from zoo.analysis.ground import GroundScale
 from zoo.analysis.reference import grid_around, is_layer_file, object_classes, read_objects, share_crs
 from zoo.data.labels.formats.base import Table
-from zoo.data.labels.layers import read_polygons, to_pixels
+from zoo.data.labels.layers import Layer, as_layer, read_polygons, to_pixels
 from zoo.geo.geometry import PixelProjector, clip_shapes, is_on_earth
 from zoo.geo.georeference import Georeference
 from zoo.geo.rasters import full_window, window_box
@@ -84,9 +84,9 @@ def _claim_column(name: str, taken: set[str], prefix: str) -> str:
 
 
 def zonal_stats(
-    path: PathLike,
+    path: Any,
     output: PathLike | None,
-    zones: PathLike | None,
+    zones: Any,
     groups: Groups,
     layer: str | None,
     classes: ClassNames | None,
@@ -95,10 +95,11 @@ def zonal_stats(
 ) -> ZonalStats:
     """Do the work of `stats`, and return its figures as arrays."""
     outputs = [Output(Path(output), "table", TABLE_SUFFIXES, overwrite)] if output else []
-    with reserve_outputs(outputs, image_files(filter(None, [path, zones]))):
-        table = read_polygons(Path(zones), layer) if zones else None
+    path, zones = as_map_or_layer(path, "objects"), as_layer(zones, "zones")
+    with reserve_outputs(outputs, image_files([path, zones])):
+        table = read_polygons(zones, layer) if zones else None
         if is_layer_file(path):
-            result, table = _count_objects(Path(path), table, groups, resolution)
+            result, table = _count_objects(path, table, groups, resolution)
         else:
             with open_map(path, classes, resolution) as class_map:
                 result, table = _measure_map(class_map, table, groups, zones)
@@ -125,7 +126,7 @@ def _measure_map(class_map: ClassMap, zones: Table | None, groups: Groups, sourc
     return result, zones._replace(crs=zones.crs or class_map.georeference.crs)
 
 
-def _count_objects(path: Path, zones: Table | None, groups: Groups, pixel: float | None) -> tuple[ZonalStats, Table]:
+def _count_objects(path: Layer, zones: Table | None, groups: Groups, pixel: float | None) -> tuple[ZonalStats, Table]:
     """Count a layer's objects in the zones that hold their centroids, or else all of them. And return those zones."""
     objects = read_objects(path)
     classes, labels = np.unique(object_classes(objects, None, [], path), return_inverse=True)
@@ -160,7 +161,7 @@ def _group_members(groups: Groups, classes: Sequence[str], source: object) -> di
     return members
 
 
-def _measure_zones(class_map: ClassMap, zones: Table, path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+def _measure_zones(class_map: ClassMap, zones: Table, path: Layer) -> tuple[np.ndarray, np.ndarray]:
     """Return the `zone_areas` of a layer's N zones, and their N areas beyond the map."""
     window = full_window(class_map.shape)
     georeference = class_map.georeference.for_shapes(zones.shapes, zones.crs)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -14,9 +15,9 @@ from rasterio.features import geometry_mask
 from rasterio.windows import Window
 
 from zoo.geo.gdal import Dataset, container_file, display_name, gdal_address, guarded_read, image_path, open_dataset
+from zoo.geo.opened import OpenRaster, Raster
 from zoo.geo.stacks import check_netcdf_complete, find_product, open_container
 from zoo.utils.errors import ZooError
-from zoo.utils.files import PathLike
 
 RASTER_SUFFIXES = frozenset({".tif", ".tiff", ".png", ".jpg", ".jpeg", ".jp2", ".vrt", ".img", ".bmp", ".webp", ".gif"})
 MAX_PIXELS = 500_000**2
@@ -25,8 +26,10 @@ MAX_BLOCK_PIXELS = 2**30
 GDAL_CACHE_BYTES = 128 * 2**20
 
 
-def open_raster(image: PathLike) -> Dataset:
+def open_raster(image: Raster) -> Dataset:
     """Open a file, a URL or a product of band files for reading. A JPEG is oriented as a viewer would show it."""
+    if isinstance(image, OpenRaster):
+        return image
     path = image_path(image)
     name = display_name(path)
     address = gdal_address(path)
@@ -93,7 +96,7 @@ def _open_with_pillow(path: Path) -> Dataset:
     return open_array(np.asarray(upright))
 
 
-def open_array(array: np.ndarray) -> Dataset:
+def open_array(array: np.ndarray, **profile: Any) -> Dataset:
     """Copy an H×W or H×W×C array to a dataset in memory. A masked array's mask becomes the dataset's."""
     if array.ndim not in (2, 3) or not array.size or array.dtype.kind not in "buif":
         raise ZooError(f"Got a {array.dtype} array of shape {array.shape}. Give real numbers as H×W×C or H×W.")
@@ -101,9 +104,10 @@ def open_array(array: np.ndarray) -> Dataset:
     if array.dtype.kind == "b" or array.dtype == np.float16:
         bands = bands.astype(np.float32)
     count, height, width = bands.shape
-    profile = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
+    profile |= {"count": count, "height": height, "width": width, "dtype": bands.dtype}
     # With no transform this driver counts y upwards, unlike any other picture with no georeferencing.
-    dataset = open_dataset("array", "w+", driver="MEM", transform=Affine.identity(), **profile)
+    profile.setdefault("transform", Affine.identity())
+    dataset = open_dataset("array", "w+", driver="MEM", **profile)
     dataset.write(np.ma.getdata(bands))
     if np.ma.is_masked(bands):
         dataset.write_mask(~np.ma.getmaskarray(bands).any(axis=0))

@@ -12,9 +12,10 @@ from rasterio.enums import MaskFlags, Resampling
 from rasterio.windows import Window
 
 from zoo.geo.bands import find_alpha_band, name_bands, select_bands
-from zoo.geo.gdal import display_name, guarded_read, image_path
+from zoo.geo.gdal import guarded_read
 from zoo.geo.georeference import Georeference
 from zoo.geo.nodata import Nodata, NodataDetector, find_collars
+from zoo.geo.opened import Raster, raster_name
 from zoo.geo.rasters import (
     absolute_window,
     area_mask,
@@ -31,7 +32,6 @@ from zoo.geo.rasters import (
 from zoo.geo.scaling import cloud_free_values, convert_ranges, estimate_ranges
 from zoo.geo.sensors import COMMON_NAME_TAG, SENTINEL_2
 from zoo.utils.errors import ZooError
-from zoo.utils.files import PathLike
 from zoo.utils.info import DEFAULT_SCALE_OFFSET, MAX_BANDS, RGB, ScaleOffsets, ValueRanges
 from zoo.utils.progress import progress
 
@@ -103,7 +103,7 @@ class Scene(Imagery):
 
     def __init__(
         self,
-        image: PathLike | np.ndarray,
+        image: Raster | np.ndarray,
         wanted: Sequence[str] | None = RGB,
         bands: Sequence[int] | None = None,
         value_range: tuple[float, float] | ValueRanges | None = None,
@@ -118,7 +118,7 @@ class Scene(Imagery):
                 raise ZooError(f"{self.name} seems to have its bands first. Give it as H×W×C: .transpose(1, 2, 0).")
             self._dataset = open_array(image)
         else:
-            self.name = display_name(image_path(image))
+            self.name = raster_name(image)
             self._dataset = open_raster(image)
         try:
             with guarded_read(self.name):

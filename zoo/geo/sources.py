@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from zoo.geo.gdal import container_file, display_name, gdal_address, guarded_read, image_path, is_remote, open_dataset
+from zoo.geo.opened import OpenRaster
 from zoo.geo.rasters import RASTER_SUFFIXES
 from zoo.geo.sensors import METADATA_FILE_PATTERN, PRODUCT_NAME_PATTERN, parse_band_file, parse_scene_name
 from zoo.geo.stacks import BAND_FILES_SUFFIX, CONTAINER_SUFFIXES, find_product, group_band_files, is_archive
@@ -145,10 +146,13 @@ def _linked_files(path: Path) -> list[Path]:
         return []
 
 
-def image_files(images: Iterable[PathLike]) -> Iterator[Path]:
-    """Yield the `source_files` of each image, lazily."""
+def image_files(images: Iterable[object]) -> Iterator[Path]:
+    """Yield the `source_files` of each image, lazily. An array or a layer in memory has none."""
     for image in images:
-        yield from source_files(image)
+        if isinstance(image, OpenRaster):
+            yield from image_files(image.sources)
+        elif isinstance(image, str | os.PathLike):
+            yield from source_files(image)
 
 
 def dataset_files(root: Path) -> Iterator[Path]:

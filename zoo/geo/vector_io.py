@@ -12,18 +12,21 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import shapely
 from rasterio.crs import CRS
 
-from zoo.geo.gdal import open_dataset
+from zoo.geo.gdal import Dataset, open_dataset
 from zoo.geo.geometry import is_on_earth, split_at_antimeridian
 from zoo.geo.georeference import Georeference
 from zoo.geo.polygonize import polygonize
 from zoo.utils.errors import first_line, warn
 from zoo.utils.files import stage_file
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".json": "GeoJSON"}
 TABLE_SUFFIXES = (".csv", *DRIVERS)
@@ -56,20 +59,33 @@ def write_polygons(
 
     The layer's tag `legend` lists every class with its colour.
     """
-    names = np.array(classes, dtype=object)
     with open_dataset(class_map.absolute()) as dataset:
         colormap = dataset.colormap(1)
         legend = []
         for value, name in enumerate(classes):
             red, green, blue = colormap[value][:3]
             legend.append({"name": name, "value": value, "display": f"#{red:02X}{green:02X}{blue:02X}"})
+        batches = class_polygons(dataset, classes, georeference)
+        write_batches(path, batches, georeference, LayerSpec(tags={"legend": legend, **(tags or {})}))
 
-        def batches() -> Batches:
-            for regions in polygonize(dataset.shape, lambda strip: (dataset.read(1, window=strip), None)):
-                fields = {"class": names[regions.values], "value": regions.values.astype(np.int32)}
-                yield georeference.shapes_to_map(regions.polygons), fields
 
-        write_batches(path, batches(), georeference, LayerSpec(tags={"legend": legend, **(tags or {})}))
+def class_polygons(dataset: Dataset, classes: Sequence[str], georeference: Georeference) -> Batches:
+    """Yield the 4-connected regions of a class map in map coordinates, with the fields `class` and `value`."""
+    names = np.array(classes, dtype=object)
+    for regions in polygonize(dataset.shape, lambda strip: (dataset.read(1, window=strip), None)):
+        fields = {"class": names[regions.values], "value": regions.values.astype(np.int32)}
+        yield georeference.shapes_to_map(regions.polygons), fields
+
+
+def to_geodataframe(batches: Batches, crs: CRS | None) -> "GeoDataFrame":
+    """Join one batch or more into a GeoDataFrame."""
+    import geopandas
+    import pandas as pd
+
+    frames = [
+        geopandas.GeoDataFrame(to_arrow(fields).to_pandas(), geometry=shapes, crs=crs) for shapes, fields in batches
+    ]
+    return pd.concat(frames, ignore_index=True)
 
 
 def write_layer(path: Path, polygons: np.ndarray, fields: Fields, georeference: Georeference) -> None:

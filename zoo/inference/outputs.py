@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 from xml.etree import ElementTree
 
 import numpy as np
@@ -25,11 +25,15 @@ from zoo.utils.files import Output, scratch_folder, stage_files
 from zoo.utils.info import NODATA, ModelInfo, to_rgb
 from zoo.utils.settings import Settings
 
+if TYPE_CHECKING:
+    from zoo.inference.prediction import Prediction
+
 MIN_OVERVIEW_SIDE = 1024
 THUMBNAIL_SIDES = {"preview": 1280, "heatmaps": 400}
 INCOMPLETE = "part of it is missing"
 
 WriteWindow = Callable[[np.ndarray, Window], None]
+Grid: TypeAlias = "Imagery | Prediction"  # of which the shape and the georeferencing are used
 Tags = dict[str, str] | None
 STAMP_TAG = "NADIR_ZOO_STAMP"
 RASTER_SUFFIXES, PICTURE_SUFFIXES = (".tif", ".tiff"), (".png", ".jpg", ".jpeg")
@@ -82,7 +86,7 @@ class Outputs(Settings):
         return self.model_copy(update={product: None for product, path in self.paths.items() if path.is_file()})
 
     def write(self, blocks: Iterable[Block], scene: Imagery, info: ModelInfo) -> np.ndarray:
-        """WriteWindow the files from the blocks, and return the number of pixels of each class."""
+        """Write the files from the blocks, and return the number of pixels of each class."""
         with stage_files(self.paths) as paths, ExitStack() as temporary:
             if self.polygons and not self.output:
                 paths["output"] = (
@@ -132,7 +136,7 @@ def _write(
 
 @contextmanager
 def class_map(
-    path: Path, scene: Imagery, info: ModelInfo, cog: bool = False, tags: Tags = None, sparse: bool = False
+    path: Path, scene: Grid, info: ModelInfo, cog: bool = False, tags: Tags = None, sparse: bool = False
 ) -> Iterator[WriteWindow]:
     """Yield a function that writes uint8 1×h×w labels. The file gets a colour table, class names and overviews.
 
@@ -143,9 +147,7 @@ def class_map(
         options = {"sparse_ok": True} if sparse else {"nodata": NODATA}
         dataset = _create(path, scene, tags, count=1, dtype="uint8", **options)
         with _verified_writer(dataset, path) as write:
-            dataset.write_colormap(1, {index: to_rgb(color) for index, color in enumerate(info.colors)})
-            dataset.set_band_description(1, "class")
-            dataset.update_tags(1, **{f"CLASS_{index}": name for index, name in enumerate(info.classes)})
+            write_legend(dataset, info)
             yield write
         levels = (max(scene.shape) // MIN_OVERVIEW_SIDE).bit_length()
         factors = [2**level for level in range(1, levels)]
@@ -156,6 +158,13 @@ def class_map(
                 dataset.build_overviews(factors, Resampling.nearest)
             _check_blocks(path, len(factors))
         _write_category_names(path.with_name(path.name + ".aux.xml"), info.classes)
+
+
+def write_legend(dataset: Dataset, info: ModelInfo) -> None:
+    """Give a class map's band its colour table and its class names."""
+    dataset.write_colormap(1, {index: to_rgb(color) for index, color in enumerate(info.colors)})
+    dataset.set_band_description(1, "class")
+    dataset.update_tags(1, **{f"CLASS_{index}": name for index, name in enumerate(info.classes)})
 
 
 @contextmanager
@@ -226,16 +235,10 @@ def _check_blocks(path: Path, min_overviews: int = 0) -> None:
                     raise OSError(INCOMPLETE)
 
 
-def _create(path: Path, scene: Imagery, tags: Tags, **options: Any) -> Dataset:
+def _create(path: Path, scene: Grid, tags: Tags, **options: Any) -> Dataset:
     height, width = scene.shape
-    layout = {
-        "tiled": True,
-        "blockxsize": BLOCK_SIZE,
-        "blockysize": BLOCK_SIZE,
-        "compress": "deflate",
-        "bigtiff": "if_safer",
-    }
-    profile = scene.georeference.profile | layout | options
+    tiling = {"tiled": True, "blockxsize": BLOCK_SIZE, "blockysize": BLOCK_SIZE}
+    profile = scene.georeference.profile | tiling | {"compress": "deflate", "bigtiff": "if_safer"} | options
     dataset = open_dataset(path.absolute(), "w", driver="GTiff", height=height, width=width, **profile)
     dataset.update_tags(**tags or {})
     return dataset

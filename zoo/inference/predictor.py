@@ -5,16 +5,17 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import NonNegativeInt
 from rasterio.windows import Window
 
-from zoo.geo.rasters import limit_gdal_cache, open_raster
+from zoo.geo.rasters import limit_gdal_cache
 from zoo.geo.scene import Imagery
 from zoo.inference.blending import Block, blend_tiles
 from zoo.inference.outputs import Outputs
+from zoo.inference.prediction import Area, Prediction
 from zoo.inference.prefetch import PendingTile, PrefetchedImage, prefetch_images, prefetch_tiles
 from zoo.inference.resolution import check_resolution, pixel_size, scene_zoom
 from zoo.inference.runtime import Model, Runtime, RuntimeOptions, create_runtime
@@ -43,51 +44,6 @@ class PredictOptions(AreaOptions, RuntimeOptions):
     crf: bool = False
 
 
-class Area(NamedTuple):
-    """How much of a map one class covers. `square_metres` is None if the size of a pixel is unknown."""
-
-    pixels: int
-    share: float
-    square_metres: float | None
-
-
-class Prediction:
-    """The map of one scene.
-
-    Attributes:
-        classes: The names of the values in `labels`.
-        areas: By class name, its `.pixels`, its `.share` (0..1) of the pixels with data, and its `.square_metres`.
-
-    Example:
-        >>> prediction = zoo.load("world").predict("scene.tif")
-        >>> is_water = prediction.labels == prediction.classes.index("water")
-        >>> hectares = prediction.areas["water"].square_metres / 10_000
-    """
-
-    def __init__(self, classes: list[str], areas: dict[str, Area], outputs: Outputs) -> None:
-        self.classes = classes
-        self.areas = areas
-        self._outputs = outputs
-
-    @cached_property
-    def labels(self) -> np.ndarray:
-        """Uint8 H×W indices into `classes`, with 255 for no data. A streamed map is read back on first use."""
-        return self._read("output")[0]
-
-    @cached_property
-    def probabilities(self) -> np.ndarray:
-        """Float32 K×H×W, with NaN for no data. A streamed map has them if they were given a file too."""
-        return self._read("probabilities")
-
-    def _read(self, product: str) -> np.ndarray:
-        if product not in self._outputs.paths:
-            raise ZooError(
-                f"{self._outputs.output}: was streamed without its {product}. Pass {product}='file.tif' too."
-            )
-        with open_raster(self._outputs.paths[product]) as dataset:
-            return dataset.read()
-
-
 def predict(model: Model, image: Any, output: PathLike | None, **options: Any) -> Prediction:
     """Map one image, or with `mosaic=True` several as one. Other `options` are `PredictOptions` and `Outputs`."""
     check_keys(options, [*PredictOptions.model_fields, *Outputs.model_fields, "mosaic"], "predict")
@@ -95,8 +51,11 @@ def predict(model: Model, image: Any, output: PathLike | None, **options: Any) -
     output_options = {key: options.pop(key) for key in Outputs.model_fields if key in options}
     outputs = Outputs.parse({"output": output, **output_options}, "predict")
     predict_options = PredictOptions.parse(options, "predict")
-    with reserve_outputs(outputs.files, input_files([image], predict_options)):
-        return Predictor(model, predict_options).predict(image, outputs)
+    sources = list(input_files([image], predict_options))
+    with reserve_outputs(outputs.files, sources):
+        prediction = Predictor(model, predict_options).predict(image, outputs)
+    prediction.sources = sources
+    return prediction
 
 
 class Predictor:
@@ -154,7 +113,7 @@ class Predictor:
         for name, count in zip(self.info.classes, counts, strict=True):
             square_metres = count * math.prod(sides) if sides else None
             areas[name] = Area(count, count / max(total, 1), square_metres)
-        return Prediction(self.info.classes, areas, outputs)
+        return Prediction(scene, self.info, areas, outputs, self.options.resolution)
 
     def predict_window(self, image: Path, window: Window) -> np.ndarray:
         """Return the uint8 h×w labels of a window of an image, whose values are scaled as the whole image's are."""

@@ -15,26 +15,26 @@ from rasterio.windows import Window
 
 from zoo.data.labels.formats import file_version
 from zoo.data.labels.formats.base import Table
-from zoo.data.labels.layers import read_polygons, to_pixels
+from zoo.data.labels.layers import AreaLayer, Layer, read_polygons, to_pixels
 from zoo.geo.bands import band_order_error
-from zoo.geo.gdal import display_name, image_path
+from zoo.geo.gdal import display_name
 from zoo.geo.geometry import clip_shapes
 from zoo.geo.georeference import Georeference
 from zoo.geo.mosaic import Mosaic, MosaicFiles, MosaicPart, RasterHeader, common_grid, place_parts, read_headers
 from zoo.geo.nodata import Nodata
+from zoo.geo.opened import OpenRaster, Raster, as_raster, raster_name
 from zoo.geo.rasters import bounding_window, full_window, open_raster, window_box
 from zoo.geo.scaling import convert_ranges, format_ranges, ranges_match_sample, trained_ranges
 from zoo.geo.scene import ClippedImagery, Imagery, Scene
 from zoo.geo.sources import find_scenes, image_files
 from zoo.inference.resolution import mean_side, pixel_size
 from zoo.utils.errors import ZooError, format_list, warn
-from zoo.utils.files import PathLike
 from zoo.utils.info import DEFAULT_SCALE_OFFSET, ModelInfo, ScaleOffsets, ValueRanges
 from zoo.utils.settings import Settings
 
 log = logging.getLogger(__name__)
 
-Image = PathLike | np.ndarray | MosaicFiles
+Image = Raster | np.ndarray | MosaicFiles
 MIN_VALUE_WITH_OFFSET = 800  # of Sentinel-2. Water and shadow may have a reflectance a little below 0
 AREA_MARGIN = 48  # the network sees this many of its pixels around an area
 MAX_SAMPLED_FILES = 16
@@ -51,14 +51,14 @@ class ReadOptions(Settings):
 
 
 class AreaOptions(ReadOptions):
-    """Adds a file of polygons, outside which nothing is mapped, and its layer if it has several."""
+    """Adds polygons outside which nothing is mapped, and their layer if their file has several."""
 
-    area: Path | None = None
+    area: AreaLayer = None
     layer: str | None = None
 
 
 def open_for_model(
-    image: PathLike | np.ndarray,
+    image: Raster | np.ndarray,
     info: ModelInfo,
     bands: Sequence[int] | None,
     value_range: tuple[float, float] | None,
@@ -66,7 +66,9 @@ def open_for_model(
     region: Window | None = None,
 ) -> Scene:
     """Open a file or an array with the model's bands. Unless a range is given, scale it as in training if that fits."""
-    image = image if isinstance(image, str | os.PathLike) else np.asanyarray(image)
+    image = as_raster(image)
+    if not isinstance(image, str | os.PathLike | OpenRaster):
+        image = np.asanyarray(image)
     nodata = ReadOptions.parse({"nodata": nodata}, "reading").nodata
     scene = Scene(image, info.bands, bands, value_range, nodata=nodata, region=region)
     _warn_of_fill(scene)
@@ -124,7 +126,7 @@ def use_trained_range(scene: Scene, info: ModelInfo) -> bool:
 
 
 def open_scene(
-    image: PathLike | np.ndarray,
+    image: Raster | np.ndarray,
     info: ModelInfo,
     options: ReadOptions,
     quiet: bool = False,
@@ -168,21 +170,21 @@ def _log_reading(scene: Scene, info: ModelInfo, options: ReadOptions) -> None:
 
 
 def area_in_pixels(
-    path: Path, layer: str | None, georeference: Georeference, shape: tuple[int, int]
+    path: Layer, layer: str | None, georeference: Georeference, shape: tuple[int, int]
 ) -> shapely.Geometry:
-    """Return what a file's polygons cover of a raster of this (height, width), in (column, row). It may be empty."""
-    version = file_version(path) if path.is_file() else None
+    """Return what a layer's polygons cover of a raster of this (height, width), in (column, row). It may be empty."""
+    version = file_version(path) if isinstance(path, Path) and path.is_file() else None
     table = _read_area(path, layer, version)
     placed = to_pixels(table.shapes, table.crs, georeference, shape)
     return shapely.union_all(clip_shapes(placed, window_box(full_window(shape))))
 
 
-def no_overlap_error(path: Path, images: object) -> ZooError:
+def no_overlap_error(path: Layer, images: object) -> ZooError:
     return ZooError(f"{path}: covers nothing of {images}. Check both files' CRS, and that the image is georeferenced.")
 
 
 @lru_cache(maxsize=1)  # one area may serve thousands of images; `version` keeps it fresh
-def _read_area(path: Path, layer: str | None, version: object) -> Table:
+def _read_area(path: Layer, layer: str | None, version: object) -> Table:
     return read_polygons(path, layer)
 
 
@@ -192,9 +194,10 @@ def open_imagery(image: Image, info: ModelInfo, options: AreaOptions, quiet: boo
         return _open_mosaic(image, info, options, quiet)
     if options.area is None:
         return open_scene(image, info, options, quiet)
-    if isinstance(image, str | os.PathLike):
-        path, shape, georeference = RasterHeader.from_path(image_path(image))
-        window, area = _find_area(display_name(path), georeference, shape, info, options)
+    if isinstance(image, str | os.PathLike | OpenRaster):
+        with open_raster(image) as dataset:
+            shape, georeference = dataset.shape, Georeference.from_dataset(dataset)
+        window, area = _find_area(raster_name(image), georeference, shape, info, options)
     else:
         window, area = _find_area("the array", Georeference.identity(), np.shape(image)[:2], info, options)
     return ClippedImagery(open_scene(image, info, options, quiet, window), area)
@@ -203,29 +206,21 @@ def open_imagery(image: Image, info: ModelInfo, options: AreaOptions, quiet: boo
 def as_image(image: Any, mosaic: bool, caller: str) -> Image:
     """Return what a Python call is to map: one image, or a `mosaic` of a folder or a list of paths."""
     if mosaic:
-        return MosaicFiles(tuple(find_scenes(_as_paths(image))))
+        paths = [image] if isinstance(image, str | os.PathLike) else list(image)
+        if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+            raise ZooError("Got no files to map. Give the path of an image or of a folder, or a list of paths.")
+        return MosaicFiles(tuple(find_scenes(paths)))
     if isinstance(image, list | tuple) and all(isinstance(item, str | os.PathLike) for item in image):
         raise ZooError(f"{caller}: got several images. Add mosaic=True to map them as one, or map them one by one.")
-    return image
-
-
-def _as_paths(images: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    """Return one path or several as a list."""
-    paths = [images] if isinstance(images, str | os.PathLike) else list(images)
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise ZooError("Got no files to map. Give the path of an image or of a folder, or a list of paths.")
-    return paths
+    return as_raster(image)
 
 
 def input_files(images: Iterable[Image], options: AreaOptions) -> Iterator[Path]:
     """Yield every local file that mapping these images reads."""
-    if options.area:
+    if isinstance(options.area, Path):
         yield options.area
     for image in images:
-        if isinstance(image, MosaicFiles):
-            yield from image_files(image.paths)
-        elif isinstance(image, str | os.PathLike):
-            yield from image_files([image])
+        yield from image_files(image.paths if isinstance(image, MosaicFiles) else [image])
 
 
 def touches_area(image: Path, options: AreaOptions) -> bool:

@@ -133,7 +133,8 @@ class SemanticSegmenter(ZooModel):
 
         Args:
             image: A raster file, a URL, a product's folder, or an H×W×C (or H×W) array of integers or floats.
-                With `mosaic=True`, a folder or a list of files, which are mapped as one scene.
+                An open rasterio dataset or a rioxarray array keeps its georeferencing. With `mosaic=True`, a
+                folder or a list of files, which are mapped as one scene.
             output: A GeoTIFF to stream the map to. Without it, the result is held in memory.
             **options: The flags of `zoo predict`: further files (`probabilities`, `polygons`, `preview`,
                 `heatmaps`), `cog` and `overwrite`; what to map (`mosaic`, `area`, `layer`); how to read the image

@@ -1,14 +1,14 @@
-"""Progress bars that suit both a terminal and a log file."""
+"""Progress bars that suit a terminal, a notebook and a log file."""
 
 import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 
 def progress(items: Iterable[Any] | None = None, immediate: bool = False, **options: Any) -> Any:
-    """Return a tqdm bar on stderr that is cleared afterwards. It appears after a delay, unless `immediate` is set."""
+    """Return a tqdm bar that is cleared afterwards. It appears after a delay, unless `immediate` is set."""
     interval = min(refresh_seconds(), 1)
     delay = 0 if immediate else min(5 * interval, 3)
     # Without miniters=1, quick steps make tqdm check the clock so seldom that slow steps freeze the bar.
@@ -16,8 +16,8 @@ def progress(items: Iterable[Any] | None = None, immediate: bool = False, **opti
 
 
 def refresh_seconds() -> float:
-    """Return the time between updates of a bar: short on a terminal, long in a log file."""
-    return 0.2 if sys.stderr.isatty() else 30.0
+    """Return the time between updates of a bar: short on a terminal or in a notebook, long in a log file."""
+    return 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30.0
 
 
 class _Bar(tqdm):
@@ -30,6 +30,6 @@ class _Bar(tqdm):
                 yield item
                 self.update()
 
-    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+    def display(self, *args: Any, **options: Any) -> None:
         self.mininterval = min(2 * self.mininterval, refresh_seconds())
-        super().display(msg, pos)
+        super().display(*args, **options)

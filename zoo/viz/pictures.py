@@ -9,9 +9,12 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from affine import Affine
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.transforms import Affine2D
 from PIL import Image
 from rasterio.windows import Window
 
@@ -111,21 +114,40 @@ class Thumbnail:
         return width, height
 
 
-@matplotlib.rc_context(PLAIN_TEXT)
 def plot_preview(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
     """Plot the image beside its map. The legend gives each class's share of the pixel `counts`."""
-    shown = [index for index in _commonest_classes(counts) if counts[index]]
+    legend_rows = min(np.count_nonzero(counts), MAX_CLASSES_SHOWN)
     width, height = thumbnail.panel_size(5.5)
-    figure = Figure(figsize=(2 * width + 2.4, max(height, 0.24 * len(shown)) + 0.2), layout="constrained")
+    figure = Figure(figsize=(2 * width + 2.4, max(height, 0.24 * legend_rows) + 0.2), layout="constrained")
     images = thumbnail.rgba(), label_palette(info.colors)[thumbnail.labels]
     for axes, image in zip(figure.subplots(1, 2), images, strict=True):
         axes.imshow(image)
         axes.set_axis_off()
+    draw_legend(axes, info, counts)
+    return figure
+
+
+def draw_raster(axes: Axes, image: np.ndarray, shape: tuple[int, int], transform: Affine, **style: Any) -> None:
+    """Draw an h×w×4 image in map coordinates. It is stretched over a raster of this (height, width) and transform."""
+    height, width = shape
+    to_map = Affine2D(np.reshape(transform, (3, 3)))
+    style = {"interpolation": "nearest", "origin": "upper"} | style
+    axes.imshow(image, extent=(0, width, height, 0), transform=to_map + axes.transData, **style)
+    x, y = to_map.transform([(0, 0), (width, 0), (0, height), (width, height)]).T
+    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    axes.yaxis.set_inverted(transform.is_identity)  # with no georeferencing, rows count downwards
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.locator_params(nbins=4)
+
+
+@matplotlib.rc_context(PLAIN_TEXT)
+def draw_legend(axes: Axes, info: ModelInfo, counts: np.ndarray) -> None:
+    """List the commonest classes to the right of the axes, with their shares of the pixel `counts`."""
+    shown = [index for index in _commonest_classes(counts) if counts[index]]
     handles = [_swatch(info.colors[index]) for index in shown]
     # The share comes first, as matplotlib hides a label that starts with an underscore.
     labels = [f"{counts[index] / counts.sum():.1%}  {info.classes[index]:.40}" for index in shown]
-    figure.legend(handles, labels, loc="outside right center", frameon=False)
-    return figure
+    axes.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
 
 
 @matplotlib.rc_context(PLAIN_TEXT)

@@ -1,12 +1,15 @@
 """Reading GIS layers as valid shapes: a dataset's labels, and the zones, areas and references of other commands."""
 
+import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import shapely
+from pydantic import BeforeValidator, InstanceOf
 from rasterio.crs import CRS
 
 from zoo.data.config import DatasetConfig
@@ -15,7 +18,8 @@ from zoo.data.labels.formats.base import MAX_COORDINATE, Table
 from zoo.geo.geometry import WGS_84, PixelProjector, as_polygons, is_on_earth, repair_shapes, single_parts, to_wgs_84
 from zoo.geo.georeference import Georeference
 from zoo.geo.rasters import full_window
-from zoo.utils.errors import ZooError, format_list, suggest_name
+from zoo.geo.vector_io import from_arrow
+from zoo.utils.errors import ZooError, first_line, format_list, suggest_name
 
 LAYER_FIELD = "layer"
 """A field that every shape gets: the name of its layer, or of the class that its file holds."""
@@ -28,8 +32,56 @@ NamedFiles = tuple[tuple[str, Path], ...]
 # One layer
 
 
-def read_table(path: Path, layer: str | None = None, allow_empty: bool = False) -> Table:
+@dataclass(frozen=True, eq=False)
+class MemoryLayer:
+    """A GeoDataFrame's shapes and fields, which go wherever a layer's path does."""
+
+    table: Table
+
+    def __str__(self) -> str:
+        return f"The {self.table.name} GeoDataFrame"
+
+
+Layer = Path | MemoryLayer
+
+
+def as_layer(source: Any, name: str) -> Any:
+    """Convert a path, a GeoDataFrame, a GeoSeries or a result with `to_geodataframe` to a `Layer`. None stays.
+
+    `name` stands in for a file's name, in messages and as the class of shapes that have none.
+    """
+    if isinstance(source, str | os.PathLike):
+        return Path(source)
+    if source is None or isinstance(source, MemoryLayer):
+        return source
+    import geopandas
+    import pyarrow as pa
+
+    frame = source.to_geodataframe() if hasattr(source, "to_geodataframe") else source
+    if isinstance(frame, geopandas.GeoSeries):
+        frame = geopandas.GeoDataFrame(geometry=frame)
+    if not isinstance(frame, geopandas.GeoDataFrame) or not frame.active_geometry_name:
+        raise ZooError(f"{name}: got a {type(source).__name__} with no geometry. Give a GeoDataFrame, or a path.")
+    attributes = frame.select_dtypes(exclude="geometry")
+    # `from_arrow` would read a categorical column as its codes.
+    attributes = attributes.astype(dict.fromkeys(attributes.select_dtypes("category"), object))
+    try:
+        fields = from_arrow(pa.Table.from_pandas(attributes, preserve_index=any(frame.index.names)))
+    except (pa.ArrowException, ValueError) as error:
+        raise ZooError(f"{name}: has an unreadable column ({first_line(error)}). Convert or drop it.") from error
+    crs = CRS.from_user_input(frame.crs) if frame.crs else None
+    return MemoryLayer(Table(name, shapely.force_2d(frame.geometry.to_numpy()), fields, crs))
+
+
+AreaLayer = Annotated[Path | InstanceOf[MemoryLayer] | None, BeforeValidator(lambda source: as_layer(source, "area"))]
+
+
+def read_table(path: Layer, layer: str | None = None, allow_empty: bool = False) -> Table:
     """Read the file's only layer, or the named one. The shapes are as they were drawn, and may be invalid."""
+    if isinstance(path, MemoryLayer):
+        if not (len(path.table.shapes) or allow_empty):
+            raise ZooError(f"{path}: has no rows. Check how they were selected.")
+        return validate_table(path.table, path)
     if not path.is_file():
         raise ZooError(f"{path}: no such file. Give the path of a GIS layer.")
     if not is_layer(path):
@@ -45,7 +97,7 @@ def read_table(path: Path, layer: str | None = None, allow_empty: bool = False) 
     return validate_table(table, path)
 
 
-def read_polygons(path: Path, layer: str | None) -> Table:
+def read_polygons(path: Layer, layer: str | None) -> Table:
     """Read a layer as valid polygons. A shape that has no area becomes an empty one."""
     table = read_table(path, layer)
     polygons = as_polygons(table.shapes)
@@ -54,7 +106,7 @@ def read_polygons(path: Path, layer: str | None) -> Table:
     return table._replace(shapes=polygons)
 
 
-def validate_table(table: Table, path: Path) -> Table:
+def validate_table(table: Table, path: Layer) -> Table:
     """Raise if a coordinate is NaN or huge. Return the table, without its CRS if the coordinates cannot be degrees."""
     points, shape_indices = shapely.get_coordinates(table.shapes, return_index=True)
     is_usable = (np.abs(points) < MAX_COORDINATE).all(axis=1)
