@@ -6,7 +6,20 @@ The public API is the names in `__all__`, and those in the `__all__` of `zoo.nn`
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from zoo.api import assess, evaluate, export, extract, fit, list_models, load, masks_from_boxes, publish, save, stats
+from zoo.api import (
+    assess,
+    download,
+    evaluate,
+    export,
+    extract,
+    fit,
+    list_models,
+    load,
+    masks_from_boxes,
+    publish,
+    save,
+    stats,
+)
 from zoo.registry import register
 from zoo.utils.errors import ZooError, ZooWarning
 from zoo.utils.versions import __version__ as __version__
@@ -28,6 +41,7 @@ __all__ = [
     "ZooModel",
     "ZooWarning",
     "assess",
+    "download",
     "evaluate",
     "export",
     "extract",

@@ -123,6 +123,22 @@ def save(model: ZooModel, folder: PathLike, *, int8: bool = False, overwrite: bo
         return write_model(model, Path(folder), int8, overwrite)
 
 
+def download(name: str, output: PathLike | None = None) -> Path:
+    """Download a public dataset with git, and return its folder, which `fit` and `evaluate` read with our splits.
+
+    It prints the size, the credit and the terms. A second call carries on a broken download, or checks a whole one.
+
+    Args:
+        name: One of those that `zoo download --help` lists, such as "tokyo".
+        output: The dataset's folder, which must be new or empty. By default it is `name`.
+    """
+    from zoo.data.download import download_dataset
+
+    folder = Path(output or name)
+    download_dataset(name, folder)
+    return folder
+
+
 def fit(
     recipe: PathLike,
     data: PathLike,

@@ -51,6 +51,15 @@ def test_a_run_and_its_own_maps_get_one_score_in_one_table(cli, run, dataset, tm
     assert "<td>&lt;b&gt;a|b&lt;/b&gt; $x</td>" in page
 
 
+def test_each_table_says_how_to_get_its_data():
+    remarks = {
+        table.title: table.remark for table in leaderboard.rankings(records.read_records(records.RESULTS_FOLDER))
+    }
+    assert '"zoo download tokyo"' in remarks["Segmentation: tokyo"]
+    assert "You cannot get it" in remarks["Segmentation: world"]
+    assert all(re.search("zoo download|Get .* publisher|You cannot get", remark) for remark in remarks.values())
+
+
 def test_the_fingerprint_follows_the_labels_and_not_the_files(run, dataset, tmp_path):
     def fingerprint(folder):
         return records.fingerprint_labels([run_evaluation(run, folder)])

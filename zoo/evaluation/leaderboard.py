@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from matplotlib.figure import Figure
 
+from zoo.data.download import data_access
 from zoo.evaluation.protocols import run_evaluation
 from zoo.evaluation.records import REFERENCE_MODEL, Benchmark, Record, fingerprint_labels
 from zoo.hub.catalog import resolve, shipped_names
@@ -147,6 +148,7 @@ def _rank(benchmark: Benchmark, records: list[Record]) -> Table:
     ]
     title = f"{_section_title(benchmark)}: {benchmark.dataset}"
     remark = f"Split {benchmark.split}, fingerprint {benchmark.fingerprint}, {benchmark.units} images or blocks."
+    remark += f" {data_access(benchmark.dataset)}"
     remark += REMARKS.get((benchmark.protocol, benchmark.dataset), "")
     return Table(title, remark, header, rows, records, metric, columns[metric].title)
 
