@@ -6,18 +6,21 @@ seed: 1
 pseudo_labels: {model: runs/world_teacher, confidence: 0.6}
 data:
   folders:
-    tokyo: {weight: 26}
-    tokyo/images: {dataset: tokyo_unlabelled, weight: 3, seen_at: [0.24, 0.55]}
-    ucm: {weight: 12, edge_margin: 1}
-    prepared/landscapes: {weight: 11}
-    prepared/sydney: {weight: 3}
-    prepared/naip_trees: {weight: 7}
-    world/christchurch: {weight: 8}
+    tokyo: {weight: 25}
+    ucm: {weight: 11, edge_margin: 1}
+    prepared/paris: {weight: 4}
+    prepared/naip_trees: {weight: 6}
+    world/christchurch: {weight: 11}
+    world/barnarp: {weight: 5}
+    world/japan: {weight: 4}
+    world/mumbai: {weight: 3}
+    # The teacher, which may put crowns over a road, loses narrow and shaded ones.
+    world/us_cities: {weight: 18, edge_margin: 1, stands_for: {road: [road, vehicle]}}
     # The teacher is least reliable on the coarsest imagery.
-    gid: {weight: 1.5, pseudo_labels: false}
+    gid: {weight: 1, pseudo_labels: false}
     world/massachusetts: {weight: 1, pseudo_labels: false}
-    world/rural_asia: {weight: 2, pseudo_labels: false}
-  epoch_size: 18000
-  val_chips: 170
-optimizer: {lr: 1.2e-3, encoder_lr: 7e-5, frozen_norms: 0.1, schedule: linear, warmup: 0.02}
-trainer: {max_steps: 4500}
+    world/rural_asia: {weight: 1.5, pseudo_labels: false}
+  epoch_size: 100000  # so that it is validated only at the end
+  val_chips: 102
+optimizer: {lr: 1.4e-3, encoder_lr: 7e-5, frozen_norms: 0.15, schedule: linear, warmup: 0.02}
+trainer: {max_steps: 3000}
