@@ -14,8 +14,7 @@ data:
     world/barnarp: {weight: 5}
     world/japan: {weight: 4}
     world/mumbai: {weight: 3}
-    # The teacher, which may put crowns over a road, loses narrow and shaded ones.
-    world/us_cities: {weight: 18, edge_margin: 1, stands_for: {road: [road, vehicle]}}
+    world/us_cities: {weight: 17}
     # The teacher is least reliable on the coarsest imagery.
     gid: {weight: 1, pseudo_labels: false}
     world/massachusetts: {weight: 1, pseudo_labels: false}

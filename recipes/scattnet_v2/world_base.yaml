@@ -77,10 +77,10 @@ data:
     world/nairobi: {<<: *drone, weight: 1.5}
     world/banepa: {<<: *drone, weight: 2.5, seen_at: [0.16, 0.34]}
     world/us_cities:
-      weight: 10
+      weight: 14
       seen_at: [0.24, 0.5]
-      edge_margin: 2
-      stands_for: {road: [road, tree, vehicle]}  # drawn from a map, on through crowns and cars
+      edge_margin: 1
+      stands_for: {road: [road, vehicle]}  # a network that may put crowns over a road loses narrow and shaded ones
     world/massachusetts:
       weight: 1.5
       seen_at: [0.4, 0.8]

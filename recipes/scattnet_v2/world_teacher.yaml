@@ -55,7 +55,7 @@ data:
     world/barnarp: {held_out: true}
     world/japan: {held_out: true}
     world/dronedeploy: {held_out: true}
-  epoch_size: 14400
+  epoch_size: 100000  # so that it is validated only at the end
   val_chips: 136
 optimizer: {lr: 2e-3, encoder_lr: 7e-5, frozen_norms: 0.15, schedule: linear, warmup: 0.03}
-trainer: {max_steps: 2400}
+trainer: {max_steps: 1300}
