@@ -1,29 +1,41 @@
-"""The annotator's Suggest beside a random forest on colour and texture, as in ilastik, with a simulated user.
+"""The annotator's Suggest, with a simulated user: on land cover beside a random forest, and on roofs.
 
     pip install scikit-learn
     python benchmarks/suggest.py --data dubai [--split test]
+    python benchmarks/suggest.py --world world [--places christchurch/val]
 
-The view is an image's first 1,024² pixels. The user draws a stroke in each class in it.
-Then, round by round, up to five more, each in one of the largest
-regions that the method has wrong, until there are twenty. Strokes themselves are not scored.
+Land cover: the view is an image's first 1,024² pixels. The user draws a stroke in each class in it. Then, round by
+round, up to five more, each in one of the largest regions that the method has wrong, until there are twenty. Strokes
+themselves are not scored. The forest has colour and texture, as in ilastik.
+
+Roofs: in each image with six roofs or more, the user outlines three at random, and draws one stroke of ground. Scored
+are the proposals that the page shows at first. A roof counts as proposed if they cover half of it.
 """
 
 import argparse
+import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from find import MIN_EXAMPLE_PIXELS, burn, read_roofs
+from PIL import Image
+from rasterio.features import rasterize
 from scipy import ndimage
 from skimage.feature import multiscale_basic_features
 from skimage.measure import label
-from sklearn.ensemble import RandomForestClassifier
 
 import zoo
-from zoo.annotate.suggestions import ENCODER, ViewFeatures
+from zoo.annotate.labels import LabelLayer, Region
+from zoo.annotate.suggestions import DEFAULT_MIN_CONFIDENCE, Proposal, Suggester
 from zoo.data.reader import SampleReader
-from zoo.geo.rasters import iter_windows
+from zoo.geo.geometry import trace_regions
+from zoo.geo.georeference import Georeference
+from zoo.geo.rasters import full_window, iter_windows
+from zoo.inference.predictor import PredictOptions
 from zoo.metrics.confusion import ConfusionMatrix, score
 from zoo.nn.devices import describe_device
 from zoo.utils.info import NODATA
@@ -35,12 +47,31 @@ Method = Callable[[np.ndarray], Classify]
 Images = list[tuple[np.ndarray, np.ndarray]]
 
 
-def suggest(model: zoo.ZooModel, pixels: np.ndarray) -> Classify:
-    view = ViewFeatures(model, pixels, pixels)
-    return lambda known: view.classify(known)[0]
+def propose(suggester: Suggester, image: Path, shape: tuple[int, ...], regions: list[Region]) -> list[Proposal]:
+    with tempfile.TemporaryDirectory() as folder:
+        layer = LabelLayer(Path(folder, "labels.gpkg"), Georeference.identity(), dict.fromkeys(range(NODATA), "class"))
+        layer.save(regions)
+    return suggester.propose(image, full_window(shape), layer)
+
+
+def brushed(known: np.ndarray) -> list[Region]:
+    return [Region(*region, "brush") for region in trace_regions(known, known != NODATA, full_window(known.shape))]
+
+
+def suggest(suggester: Suggester, folder: str, pixels: np.ndarray) -> Classify:
+    image = Path(tempfile.mkdtemp(dir=folder), "view.tif")
+    Image.fromarray((255 * pixels.transpose(1, 2, 0)).round().astype(np.uint8)).save(image)
+
+    def classify(known: np.ndarray) -> np.ndarray:
+        proposals = propose(suggester, image, known.shape, brushed(known))
+        return rasterize([region[:2] for region, _ in proposals], known.shape, dtype="uint8")
+
+    return classify
 
 
 def forest(pixels: np.ndarray) -> Classify:
+    from sklearn.ensemble import RandomForestClassifier
+
     features = multiscale_basic_features(pixels.transpose(1, 2, 0), sigma_min=1, sigma_max=16, channel_axis=-1)
 
     def classify(known: np.ndarray) -> np.ndarray:
@@ -104,32 +135,64 @@ def speed(method: Method, images: Images) -> str:
     known = np.full_like(truth, NODATA)
     for drawn in map(stroke, largest_regions(truth, STROKES)):
         known[drawn] = truth[drawn]
-    method(pixels[:, :64, :64].copy())  # start-up
-    start = time.perf_counter()
+    method(pixels.copy())(known)  # start-up
+    start = time.process_time()
     classify = method(pixels)
-    ready = time.perf_counter()
     classify(known)
-    end = time.perf_counter()
-    return f"{end - start:.1f} s for the first round on {truth.shape} pixels, then {end - ready:.1f} s"
+    ready = time.process_time()
+    classify(known)
+    end = time.process_time()
+    return f"{ready - start:.1f} CPU s for the first round on {truth.shape} pixels, then {end - ready:.1f}"
+
+
+def usual_case(suggester: Suggester, folder: Path, limits: list[float]) -> None:
+    """Print how much of the proposed area is right, and how many of the other roofs are proposed."""
+    rng, totals = np.random.default_rng(0), np.zeros((len(limits), 4))
+    for image, mask, objects in read_roofs(folder):
+        roofs = [objects[index] for index in rng.permutation(len(objects)) if objects[index].area >= MIN_EXAMPLE_PIXELS]
+        if len(roofs) < 6:
+            continue
+        ground = brushed(np.where(stroke(mask == 0), 0, NODATA).astype(np.uint8))
+        proposals = propose(suggester, image, mask.shape, [*(Region(roof, 1, "clicks") for roof in roofs[:3]), *ground])
+        others = [burn([roof], mask.shape) == 1 for roof in roofs[3:]]
+        for row, limit in zip(totals, limits, strict=True):
+            shown = [region.polygon for region, confidence in proposals if region.value and confidence >= limit]
+            found = (burn(shown, mask.shape) == 1) & (mask != NODATA)
+            row += [
+                (mask[found] == 1).sum(),
+                found.sum(),
+                sum(found[roof].mean() >= 0.5 for roof in others),
+                len(others),
+            ]
+    for limit, (right, area, proposed, count) in zip(limits, totals, strict=True):
+        precision, recall = right / max(area, 1), proposed / max(count, 1)
+        print(f"{folder}, from {limit}: {precision:.1%} of the area is right; {recall:.1%} of {count:.0f} roofs")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--data", type=Path)
     parser.add_argument("--split", default="test")
     parser.add_argument("--only", choices=["accuracy", "speed"])
+    parser.add_argument("--methods", nargs="+", default=["suggest", "forest"])
+    parser.add_argument("--world", type=Path)
+    parser.add_argument("--places", nargs="+", default=["geneva/test", "catanduanes/test"])
+    parser.add_argument("--limits", nargs="+", type=float, default=[DEFAULT_MIN_CONFIDENCE])
     args = parser.parse_args()
-    model, (images, classes) = zoo.load(ENCODER), read_images(args.data, args.split)
+    suggester = Suggester(torch.device("cpu"), PredictOptions(nodata="none"))
     print(describe_device(torch.device("cpu")))
-    methods: dict[str, Method] = {
-        "Suggest": lambda pixels: suggest(model, pixels),
-        "random forest": forest,
-    }
-    for name, method in methods.items():
-        if args.only != "speed":
-            print(f"{name}: {accuracy(method, images, classes)}", flush=True)
-        if args.only != "accuracy":
-            print(f"{name}: {speed(method, images)}", flush=True)
+    for place in args.places if args.world else []:
+        usual_case(suggester, args.world / place, args.limits)
+    if not args.data:
+        return
+    images, classes = read_images(args.data, args.split)
+    with tempfile.TemporaryDirectory() as folder:
+        methods: dict[str, Method] = {"suggest": partial(suggest, suggester, folder), "forest": forest}
+        for name in args.methods:
+            if args.only != "speed":
+                print(f"{name}: {accuracy(methods[name], images, classes)}", flush=True)
+            if args.only != "accuracy":
+                print(f"{name}: {speed(methods[name], images)}", flush=True)
 
 
 if __name__ == "__main__":

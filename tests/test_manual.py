@@ -95,6 +95,8 @@ def desk(tmp_path, monkeypatch, run, recipe, hub):
         write_raster(tmp_path / name, patches(192, 192)[0], **around_the_point)
     write_polygons(tmp_path / "district.geojson", [box(480_935, 3_664_440, 480_980, 3_664_480)])
     write_polygons(tmp_path / "survey.gpkg", [box(480_935, 3_664_440, 480_980, 3_664_480)], cover=["grass"])
+    write_polygons(tmp_path / "pools.geojson", [box(480_940, 3_664_470, 480_945, 3_664_475).buffer(1)])
+    write_polygons(tmp_path / "tarps.geojson", [box(480_960, 3_664_450, 480_965, 3_664_455)])
     write_scenes(tmp_path / "my_folder")
     shutil.copytree(tmp_path / "my_folder" / "images", "my_images")
     write_benchmarks(tmp_path)

@@ -313,6 +313,46 @@ def extract(
         return Extractor(Predictor(opened, predict_options), class_name, extract_options).write(image, outputs)
 
 
+def find(
+    image: Any,
+    output: PathLike | None = None,
+    *,
+    examples: PathLike | Features | GeoDataFrame,
+    negatives: PathLike | Features | GeoDataFrame | None = None,
+    save: PathLike | None = None,
+    preview: PathLike | None = None,
+    mosaic: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> Features:
+    """Learn classes from a few examples on an image, and find all their objects. Other arguments are `extract`'s.
+
+    Args:
+        examples: A file or a GeoDataFrame of polygons, boxes or points. Their field `class` may name several classes.
+        negatives: Things that are not wanted, likewise.
+        save: A folder for the model that was learned.
+
+    Example:
+        >>> found = zoo.find("scene.tif", examples="pools.geojson")
+        >>> count = len(found)
+    """
+    from zoo.analysis.extractor import ExtractOptions, FeatureOutputs
+    from zoo.annotate.finding import Finder
+    from zoo.inference.predictor import PredictOptions
+    from zoo.inference.scenes import as_image, input_files
+
+    check_keys(options, [*PredictOptions.model_fields, *ExtractOptions.model_fields], "find")
+    for_extraction = {key: options.pop(key) for key in ExtractOptions.model_fields if key in options}
+    extract_options = ExtractOptions.parse(for_extraction, "find")
+    image = as_image(image, mosaic, "find")
+    outputs = FeatureOutputs.parse({"polygons": output, "preview": preview, "overwrite": overwrite}, "find")
+    finder = Finder([image], examples, negatives, PredictOptions.parse(options, "find"))
+    inputs = [*input_files([image], finder.options), *finder.files]
+    with reserve_outputs(outputs.files, inputs), finder.saving(save, overwrite):
+        _, extractor = finder.prepare(extract_options)
+        return extractor.write(image, outputs)
+
+
 def stats(
     class_map: PathLike | Prediction | Features | GeoDataFrame,
     output: PathLike | None = None,

@@ -42,11 +42,6 @@ def test_batch_statistics_stay_fixed_at_the_end_of_a_run():
     assert {int(value) for key, value in model.state_dict().items() if key.endswith("batches_tracked")} == {6}
 
 
-def test_the_wsd_schedule_holds_and_then_falls_in_a_line():
-    factors = [Optimization(schedule="wsd").lr_factor(step / 6) for step in range(7)]
-    assert factors == pytest.approx([1, 1, 1, 1, 1, 0.5, 0])
-
-
 def test_the_poly_schedule_is_torchs():
     optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=1)
     schedule = torch.optim.lr_scheduler.PolynomialLR(optimizer, 10, power=0.9)

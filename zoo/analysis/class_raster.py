@@ -5,7 +5,7 @@ ground coordinates, which are metres on a local plane, so that right angles are 
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -105,9 +105,9 @@ class CellGrid:
 
 
 def write_class_raster(
-    path: Path, blocks: Iterable[Block], grid: CellGrid, class_index: int, heat_index: int | None = None
+    path: Path, blocks: Iterable[Block], grid: CellGrid, class_indices: Sequence[int], heat_index: int | None = None
 ) -> None:
-    """Write the labels, and one class's probability in 0..255 wherever it wins. With no logits, that is 255.
+    """Write the labels, and these classes' probability in 0..255 wherever one wins. With no logits, that is 255.
 
     With a `heat_index`, a third band holds that heatmap of the object head, in 0..255.
     """
@@ -115,11 +115,11 @@ def write_class_raster(
         for block in blocks:
             window, rows, columns = grid.subsample(block.window)
             labels = block.labels[np.ix_(rows, columns)]
-            mask = labels == class_index
+            mask = np.isin(labels, class_indices)
             levels = mask * np.uint8(255)
             if block.coarse is not None and mask.any():
                 # The softmax of the coarse logits costs a small part of that of every pixel.
-                coarse = np.ascontiguousarray(softmax(block.coarse.cells, axis=2)[..., [class_index]])
+                coarse = softmax(block.coarse.cells, axis=2).take(class_indices, axis=2).max(axis=2, keepdims=True)
                 probability = upsample(coarse, block.coarse.rows[rows], block.coarse.columns[columns])[..., 0]
                 levels[mask] = (probability[mask] * 255).round()
             bands = [labels, levels]

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -60,11 +60,14 @@ class FeatureOutputs(Outputs):
 
 
 class Extractor:
-    """Extracts one class from scene after scene, with a predictor."""
+    """Extracts one class from scene after scene, with a predictor. Any `others` go into the same file, as polygons."""
 
-    def __init__(self, predictor: Predictor, class_name: str, options: ExtractOptions) -> None:
+    def __init__(
+        self, predictor: Predictor, class_name: str, options: ExtractOptions, others: Sequence[str] = ()
+    ) -> None:
         self._predictor = predictor
         self._class_index = find_class(class_name, predictor.info.classes, "The model")
+        self._other_indices = [find_class(name, predictor.info.classes, "The model") for name in others]
         self._options = options
         predictor.runs_object_head |= _uses_object_head(predictor.info, self._class_index, options)
 
@@ -76,7 +79,8 @@ class Extractor:
 
     def write_scene(self, scene: Imagery, blocks: Iterable[Block], outputs: Outputs) -> Features:
         """Do as `write`, for an open scene and its mapped blocks."""
-        writer = self._writer(scene)
+        writer = self._writer(scene, self._class_index)
+        writer.others = [self._writer(scene, index) for index in self._other_indices]
         if not self._predictor.options.any_resolution:
             writer.check_countable()
         if not writer.in_metres:
@@ -85,11 +89,11 @@ class Extractor:
 
     def trace(self, scene: Imagery, blocks: Iterable[Block]) -> np.ndarray:
         """Return the features in an open scene's mapped blocks, as N shapes in its (column, row)."""
-        return self._writer(scene).trace(blocks)
+        return self._writer(scene, self._class_index).trace(blocks)
 
-    def _writer(self, scene: Imagery) -> "FeatureWriter":
+    def _writer(self, scene: Imagery, class_index: int) -> "FeatureWriter":
         predictor = self._predictor
-        return FeatureWriter(scene, predictor.info, self._class_index, self._options, predictor.options.resolution)
+        return FeatureWriter(scene, predictor.info, class_index, self._options, predictor.options.resolution)
 
 
 def _warn_of_pixel_units(name: str) -> None:
@@ -158,6 +162,7 @@ class FeatureWriter:
         self._grid = self._choose_grid(options)
         self._preset = self._resolve_preset(options)
         self._preview: FeaturePlot | None = None
+        self.others: list[FeatureWriter] = []  # of further classes, whose features this one writes too
 
     def _choose_grid(self, options: ExtractOptions) -> CellGrid:
         """Subsample imagery that is much finer than the network sees it, such as a drone's: its map shows no more."""
@@ -209,7 +214,8 @@ class FeatureWriter:
 
         with _temporary_folder(list(outputs.paths.values())) as folder, stage_files(outputs.paths) as paths:
             path = paths.get("polygons", folder / "features.gpkg")
-            features = Features(self._class_name, are_lines, self._ground.in_metres, outputs.polygons or path)
+            name = ", ".join(writer._class_name for writer in (self, *self.others))
+            features = Features(name, are_lines, self._ground.in_metres, outputs.polygons or path)
             batches = self._extract(self._watch_blocks(blocks, read_background), folder)
             write_batches(path, self._georeference_batches(batches, features), self._scene.georeference, layer)
             if self._preview:
@@ -221,7 +227,7 @@ class FeatureWriter:
     def trace(self, blocks: Iterable[Block]) -> np.ndarray:
         """Return the features as N shapes in the scene's (column, row), and write no file."""
         with _temporary_folder([]) as folder:
-            batches = [self._grid.ground_to_pixels(batch.shapes) for batch in self._extract(blocks, folder)]
+            batches = [self._grid.ground_to_pixels(batch.shapes) for _, batch in self._extract(blocks, folder)]
         return np.concatenate([np.empty(0, object), *batches])
 
     def _watch_blocks(self, blocks: Iterable[Block], read_background: BackgroundReader) -> Iterator[Block]:
@@ -235,23 +241,26 @@ class FeatureWriter:
         if not has_data:
             warn(f"{self._scene.name}: has no data in any pixel, so nothing was found. Check its nodata and mask.")
 
-    def _extract(self, blocks: Iterable[Block], folder: Path) -> Iterator[FeatureBatch]:
+    def _extract(self, blocks: Iterable[Block], folder: Path) -> Iterator[tuple[str, FeatureBatch]]:
         path = (folder / "mapped.tif").absolute()
         with as_os_errors():
-            write_class_raster(path, blocks, self._grid, self._class_index, self._heat_index)
+            writers = [self, *self.others]
+            write_class_raster(path, blocks, self._grid, [writer._class_index for writer in writers], self._heat_index)
             with open_dataset(path) as dataset:
-                raster = ClassRaster(dataset, self._grid, self._info.classes, self._class_index)
-                if self._preset.shape == "lines":
-                    yield extract_centre_lines(raster, self._preset)
-                else:
-                    yield from extract_outlines(raster, self._preset, folder)
+                for writer in writers:
+                    raster = ClassRaster(dataset, self._grid, self._info.classes, writer._class_index)
+                    name, preset = writer._class_name, writer._preset
+                    if preset.shape == "lines":
+                        yield name, extract_centre_lines(raster, preset)
+                    else:
+                        yield from ((name, batch) for batch in extract_outlines(raster, preset, folder))
 
-    def _georeference_batches(self, batches: Iterable[FeatureBatch], features: Features) -> Batches:
+    def _georeference_batches(self, batches: Iterable[tuple[str, FeatureBatch]], features: Features) -> Batches:
         """Yield each batch in map coordinates with its fields, and add it to the preview and the `features`' totals."""
         ground = self._ground
-        for batch in batches:
+        for name, batch in batches:
             shapes = self._grid.ground_to_pixels(batch.shapes)
-            fields = {"class": np.full(len(shapes), self._class_name, object), "confidence": batch.confidences.round(3)}
+            fields = {"class": np.full(len(shapes), name, object), "confidence": batch.confidences.round(3)}
             if isinstance(self._scene, ClassMap):
                 fields["confidence"] = np.full(len(shapes), np.nan)
             if batch.widths is None:

@@ -1,8 +1,8 @@
-"""Label suggestions: a small classifier on frozen features learns from a view's few labels, and proposes the rest."""
+"""Label suggestions: a probe on frozen features learns from a view's few labels, and proposes the rest."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,33 +14,28 @@ from affine import Affine
 from kornia.filters import gaussian_blur2d
 from rasterio import features
 from rasterio.windows import Window
-from torch import Tensor, nn
+from shapely.affinity import affine_transform
+from torch import Tensor
 
+from zoo.annotate.few_shot import ENCODER, UNLABELLED_PIXELS, Example, FeatureMaps, learn_probe
 from zoo.annotate.labels import LabelLayer, Region
 from zoo.geo.geometry import trace_regions
-from zoo.geo.rasters import window_box
+from zoo.geo.rasters import area_mask, full_window, window_box
 from zoo.geo.scene import Scene
 from zoo.hub.loading import load
 from zoo.inference.predictor import PredictOptions
 from zoo.inference.scenes import open_for_model
-from zoo.tasks.base import ZooModel
+from zoo.nn.blocks import mirror_to_multiple
+from zoo.tasks.base import SIZE_MULTIPLE, ZooModel
 from zoo.utils.errors import ZooError
-from zoo.utils.info import NODATA
 
-ENCODER = "world"
+DEFAULT_MIN_CONFIDENCE = 0.6  # the first position of the page's slider
 MAX_VIEW_SIZE = 1280  # a larger view is read at a coarser step
-MAX_TILE_SIZE = 512
-TILE_MULTIPLE = 32
+MAX_LABELS_PER_CLASS = 40
+OBJECT_SOURCES = ("clicks", "polygon", "boxes")
 CELL_SIZE = 4  # pixels a side that share their features
 BLUR_SIGMAS = (1, 2, 4, 8)  # in cells
-SMOOTHING_SIGMA = 1.0  # in cells
-SAMPLES_PER_CLASS = 400
-HIDDEN_UNITS = 64
-TRAINING_STEPS = 60
-DROPOUT = 0.5
-WEIGHT_DECAY = 0.05
 MIN_REGION_PIXELS = 48
-DEFAULT_MIN_CONFIDENCE = 0.5  # the first position of the page's slider
 
 
 class Proposal(NamedTuple):
@@ -55,7 +50,8 @@ class Suggester:
 
     def __init__(self, device: torch.device, options: PredictOptions) -> None:
         self._device, self._options = device, options
-        self._last: tuple[object, ViewFeatures, np.ndarray] | None = None
+        self._last: tuple[object, FeatureMaps] | None = None
+        self._proposed: dict[int, int] = {}  # the value of each proposal so far, by its polygon's hash
 
     @cached_property
     def _model(self) -> ZooModel:
@@ -69,98 +65,89 @@ class Suggester:
         Labels that a model made are not learned from.
 
         Args:
-            dismissed: Earlier proposals that the user turned down, in image pixels. They are not proposed again.
+            dismissed: Earlier proposals that the user turned down, in image pixels. They are not proposed again, and
+                they are learned from as examples of anything but the class that was proposed.
         """
         step = math.ceil(max(window.height, window.width) / MAX_VIEW_SIZE)
-        view, valid = self._features(image, window, step)
-        given = [region for region in layer.intersecting(window_box(window)) if region.source != "model"]
-        values = sorted({region.value for region in given})
-        known = np.full(valid.shape, NODATA, np.uint8)
+        maps = self._features(image, window, step)
         to_image = Affine(step, 0, window.col_off, 0, step, window.row_off)
-        if given:
-            shapes = [(region.polygon, values.index(region.value)) for region in given]
-            features.rasterize(shapes, out=known, transform=to_image)
-        known[~valid] = NODATA
-        if len(np.unique(known[known != NODATA])) < 2:
-            raise ZooError("Suggest learns from the labels in view. Label a little of two classes or more first.")
-        classes, confidence = view.classify(known)
-        found = features.sieve(classes, min(MIN_REGION_PIXELS, known.size - 1), mask=valid)
-        if dismissed:
-            valid = valid & features.geometry_mask(dismissed, valid.shape, to_image)
-        box = window_box(window)
-        regions = [
-            Region(shapely.affinity.affine_transform(polygon, to_image.to_shapely()) & box, values[index], "model")
-            for polygon, index in trace_regions(found, valid, Window(0, 0, *valid.shape[::-1]))
-        ]
-        proposals = []
-        for region in layer.unlabelled_parts(regions):
-            inside = features.geometry_mask([region.polygon], valid.shape, to_image, all_touched=True, invert=True)
-            proposals.append(Proposal(region, float(confidence[inside].mean())))
-        return proposals
+        to_view = partial(affine_transform, matrix=(~to_image).to_shapely())
+        box, view = window_box(window), full_window(maps.valid.shape)
+        in_view = layer.intersecting(box)
+        given = [region for region in in_view if region.source != "model"]
+        values = sorted({0, *(region.value for region in given)})
 
-    def _features(self, image: Path, window: Window, step: int) -> tuple["ViewFeatures", np.ndarray]:
+        examples = []
+        for index, value in enumerate(values):
+            for region in [region for region in given if region.value == value][-MAX_LABELS_PER_CLASS:]:
+                is_object = value > 0 and region.source in OBJECT_SOURCES
+                examples.append(maps.example(to_view(region.polygon), (index,), is_object))
+        examples = [example for example in examples if len(example.inside)]
+        labelled = {values[example.classes[0]] for example in examples}
+        countable = [values[example.classes[0]] for example in examples if len(example.ring)]
+        if len(labelled) < 2 and not countable:
+            raise ZooError("Suggest learns from the labels in view. First outline an object, or brush two classes.")
+        for polygon in dismissed:
+            wrong = self._proposed.get(hash(polygon))
+            if wrong in values:
+                others = tuple(index for index, value in enumerate(values) if value != wrong)
+                examples.append(maps.example(to_view(polygon), others, is_object=False))
+        probabilities = _predict(maps, [example for example in examples if len(example.inside)], len(values))
+
+        # An object is proposed whole. Where another class is unsure, that part is a proposal of its own.
+        found, confidence = probabilities.argmax(axis=0), probabilities.max(axis=0)
+        on_object = np.isin(values, countable)[found]
+        codes = 2 * found + (~on_object & (confidence < DEFAULT_MIN_CONFIDENCE))
+        # What is found along the edge of a labelled or dismissed object is no new one.
+        taken = [*dismissed, *(region.polygon for region in in_view if region.value in countable)]
+        is_open = maps.valid & ~_mask(map(to_view, dismissed), view)
+        is_open &= ~(on_object & _mask((to_view(polygon).buffer(CELL_SIZE) for polygon in taken), view))
+        codes = features.sieve(np.where(is_open, codes, -1).astype(np.int32), min(MIN_REGION_PIXELS, codes.size - 1))
+        regions = layer.unlabelled_parts(
+            [
+                Region(affine_transform(polygon, to_image.to_shapely()) & box, values[code // 2], "model")
+                for polygon, code in trace_regions(codes, is_open & (codes >= 0), view)
+                if values[code // 2] in labelled
+            ]
+        )
+        self._proposed |= {hash(region.polygon): region.value for region in regions}
+        return [Proposal(region, _mean_within(confidence, to_view(region.polygon))) for region in regions]
+
+    def _features(self, image: Path, window: Window, step: int) -> FeatureMaps:
         if not self._last or self._last[0] != (image, window):
             options = self._options
             with open_for_model(image, self._model.info, options.bands, options.value_range, options.nodata) as scene:
                 colors, valid = scene.read(window, step)
             with Scene(image, None, nodata=options.nodata) as scene:
-                bands = scene.read(window, step)[0]
-            self._last = (image, window), ViewFeatures(self._model, colors, bands), valid
-        return self._last[1:]
+                bands = torch.from_numpy(scene.read(window, step)[0])[None]
+            maps = FeatureMaps(self._model, colors)
+            maps.valid = valid
+            maps.levels.append(_spectral_features(mirror_to_multiple(bands, SIZE_MULTIPLE)))
+            self._last = (image, window), maps
+        return self._last[1]
 
 
-class ViewFeatures:
-    """A view's features: the encoder's of its C×H×W `colors`, and statistics of all its `bands`. Both are in 0..1."""
-
-    @torch.no_grad()
-    def __init__(self, model: ZooModel, colors: np.ndarray, bands: np.ndarray) -> None:
-        self._shape = colors.shape[1:]
-        spectral = _spectral_features(torch.from_numpy(bands)[None].to(model.device))
-        images = torch.from_numpy(colors)[None].to(model.device).contiguous(memory_format=torch.channels_last)
-        levels = zip(_encode_in_tiles(model, images), model.feature_info.strides, strict=True)
-        self._levels = [
-            (_standardize(level), stride) for level, stride in [(spectral, CELL_SIZE), *levels] if stride >= CELL_SIZE
-        ]
-
-    def classify(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Predict H×W classes and confidences, from uint8 H×W `known` classes, which are 0..K-1 with 255 for none."""
-        rng = np.random.default_rng(0)
-        classes = np.unique(known[known != NODATA])
-        chosen = np.concatenate([rng.choice(np.flatnonzero(known == index), SAMPLES_PER_CLASS) for index in classes])
-        device = self._levels[0][0].device
-        rows, columns = np.unravel_index(chosen, known.shape)
-        points = torch.from_numpy(np.column_stack([columns, rows]) + 0.5).float().to(device)
-        samples = torch.cat([_sample_features(level, stride, points) for level, stride in self._levels], dim=1)
-        targets = torch.arange(len(classes), device=device).repeat_interleave(SAMPLES_PER_CLASS)
-        first, last = _fit_classifier(samples, targets, len(classes))
-        with torch.no_grad():
-            # The first layer is linear, so it can run on each level at that level's own size.
-            weights = first.weight.split([level.shape[1] for level, _ in self._levels], dim=1)
-            height, width = self._levels[0][0].shape[2:]
-            hidden = first.bias[:, None, None]
-            for (level, stride), weight in zip(self._levels, weights, strict=True):
-                part = F.conv2d(level, weight[..., None, None])
-                part = F.interpolate(part, scale_factor=stride / CELL_SIZE, mode="bilinear")
-                hidden = hidden + part[..., :height, :width]
-            logits = F.conv2d(hidden.relu(), last.weight[..., None, None], last.bias)
-            probabilities = _blur(logits.softmax(dim=1), SMOOTHING_SIGMA)
-            probabilities = F.interpolate(probabilities, scale_factor=CELL_SIZE, mode="bilinear")
-        confidence, indices = probabilities[0, :, : self._shape[0], : self._shape[1]].max(dim=0)
-        return classes[indices.cpu().numpy()], confidence.cpu().numpy()
+@torch.no_grad()
+def _predict(maps: FeatureMaps, examples: list[Example], num_classes: int) -> np.ndarray:
+    """Learn from the examples, and return the view's K×H×W probabilities."""
+    channels = [level.shape[1] for level in maps.levels]
+    probe = learn_probe(examples, maps.sample(UNLABELLED_PIXELS), channels, num_classes)
+    probabilities = _blur(probe(maps.levels).softmax(dim=1), 1)
+    height, width = maps.valid.shape
+    return F.interpolate(probabilities, scale_factor=CELL_SIZE, mode="bilinear")[0, :, :height, :width].numpy()
 
 
-def _encode_in_tiles(model: ZooModel, images: Tensor) -> list[Tensor]:
-    """Compute the encoder's feature maps in even tiles. Attention over a whole view would take twice as long."""
-    counts = [math.ceil(side / MAX_TILE_SIZE) for side in images.shape[2:]]
-    height, width = (
-        math.ceil(side / count / TILE_MULTIPLE) * TILE_MULTIPLE
-        for side, count in zip(images.shape[2:], counts, strict=True)
-    )
-    strips = []
-    for strip in images.split(height, dim=2):
-        tiles = [model.features(tile) for tile in strip.split(width, dim=3)]
-        strips.append([torch.cat(level, dim=3) for level in zip(*tiles, strict=True)])
-    return [torch.cat(level, dim=2) for level in zip(*strips, strict=True)]
+def _mask(shapes: Iterable[shapely.Geometry], view: Window) -> np.ndarray:
+    union = shapely.union_all(list(shapes))
+    return np.zeros((view.height, view.width), bool) if union.is_empty else area_mask(union, view)
+
+
+def _mean_within(values: np.ndarray, polygon: shapely.Polygon) -> float:
+    """Return the mean of the pixels that a polygon touches."""
+    left, top, right, bottom = polygon.bounds
+    part = values[int(top) : math.ceil(bottom), int(left) : math.ceil(right)]
+    transform = Affine.translation(int(left), int(top))
+    return float(part[features.geometry_mask([polygon], part.shape, transform, all_touched=True, invert=True)].mean())
 
 
 def _spectral_features(bands: Tensor) -> Tensor:
@@ -174,31 +161,3 @@ def _spectral_features(bands: Tensor) -> Tensor:
 def _blur(maps: Tensor, sigma: float) -> Tensor:
     size = 2 * math.ceil(2 * sigma) + 1
     return gaussian_blur2d(maps, size, (sigma, sigma), border_type="replicate")
-
-
-def _standardize(level: Tensor) -> Tensor:
-    """Centre each channel, and scale the level to a fixed norm, so that no level dominates the others."""
-    std, mean = torch.std_mean(level, dim=(2, 3), keepdim=True, correction=0)
-    return (level - mean) / (std + 0.1 * std.mean() + 1e-6) * math.sqrt(64 / level.shape[1])
-
-
-def _sample_features(level: Tensor, stride: int, points: Tensor) -> Tensor:
-    """Sample N×c features from a 1×c×h×w level at N×2 (x, y) pixels."""
-    grid = 2 * points / (stride * points.new_tensor(level.shape[:1:-1])) - 1
-    return F.grid_sample(level, grid[None, None], padding_mode="border", align_corners=False)[0, :, 0].T
-
-
-@torch.enable_grad()
-def _fit_classifier(samples: Tensor, targets: Tensor, count: int) -> tuple[nn.Linear, nn.Linear]:
-    """Train a perceptron with one hidden layer on N×D samples, and return its two linear layers."""
-    with torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)
-        first, last = nn.Linear(samples.shape[1], HIDDEN_UNITS), nn.Linear(HIDDEN_UNITS, count)
-        network = nn.Sequential(nn.Dropout(DROPOUT), first, nn.ReLU(), last).to(samples.device)
-        optimizer = torch.optim.AdamW(network.parameters(), 5e-3, weight_decay=WEIGHT_DECAY)
-        for _ in range(TRAINING_STEPS):
-            batch = torch.randint(len(samples), (256,)).to(samples.device)
-            optimizer.zero_grad()
-            F.cross_entropy(network(samples[batch]), targets[batch], label_smoothing=0.1).backward()
-            optimizer.step()
-    return first, last

@@ -19,6 +19,11 @@ ENDINGS = {"polygons": ".gpkg", "preview": "_preview.png"}
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("class_name", metavar="CLASS", help="one of the model's classes, or of a map that is given")
     add_images(parser)
+    add_model(parser, also=", an ONNX file")
+    add_extraction(parser)
+
+
+def add_extraction(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o",
         "--output",
@@ -27,7 +32,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         required=True,
         help="a .gpkg or .geojson file, or a folder for one <stem>.gpkg per image",
     )
-    add_model(parser, also=", an ONNX file")
     parser.add_argument("--preview", metavar="F", help="a picture of the features over the image, or a folder")
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     group = parser.add_argument_group("features (the defaults depend on the class)")
@@ -63,15 +67,15 @@ def run(args: argparse.Namespace) -> None:
         return predictor, Extractor(predictor, args.class_name, extract_options).write
 
     if not are_maps:
-        run_jobs(plan, prepare, _print, options, catalog.model_files(args.model))
+        run_jobs(plan, prepare, report, options, catalog.model_files(args.model))
         return
     with reserve_jobs(plan(), options, []) as jobs:
         for job in jobs:
             assert isinstance(job.image, Path)
-            _print(job, extract_from_map(job.image, args.class_name, extract_options, options, job.stamped_outputs()))
+            report(job, extract_from_map(job.image, args.class_name, extract_options, options, job.stamped_outputs()))
 
 
-def _print(job: "Job", features: "Features") -> None:
+def report(job: "Job", features: "Features") -> None:
     print(features)
     for product, path in job.outputs.paths.items():
         print(f"{'features' if product == 'polygons' else product}: {path}", flush=True)

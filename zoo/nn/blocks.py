@@ -105,6 +105,20 @@ class TopDownPath(nn.Module):
         return path
 
 
+class PyramidProbe(nn.Module):
+    """A perceptron on each cell's features from several maps. Its first layer runs at each map's own size."""
+
+    def __init__(self, channels: Sequence[int], width: int, num_classes: int) -> None:
+        super().__init__()
+        self.lateral = nn.ModuleList(nn.Conv2d(count, width, 1) for count in channels)
+        self.classifier = nn.Conv2d(width, num_classes, 1)
+
+    def forward(self, levels: Sequence[Tensor]) -> Tensor:
+        size = levels[0].shape[-2:]
+        first, *others = (resize(layer(level), size) for layer, level in zip(self.lateral, levels, strict=True))
+        return self.classifier(sum(others, first).relu())
+
+
 class FeatureTap:
     """A forward hook that stores an encoder's latest `features`, until `remove` or the end of its `with` block."""
 

@@ -96,22 +96,25 @@ class TimmEncoder(nn.Module):
         else:
             self.feature_info = FeatureInfo(channels, strides)
 
-    def forward(self, images: Tensor) -> list[Tensor]:
-        levels = self._forward_body(images) if self._patch_size is None else self._forward_plain_transformer(images)
+    def forward(self, images: Tensor, tokens: list[Tensor] | None = None) -> list[Tensor]:
+        """Return the feature maps, and append the maps of the `detail_blocks` to `tokens`."""
+        levels = self._forward_plain_transformer(images, tokens) if self._patch_size else self._forward_body(images)
         height, width = images.shape[-2:]
         return [
             resize(level, (ceil_div(height, stride), ceil_div(width, stride)))
             for level, stride in zip(levels, self.feature_info.strides, strict=True)
         ]
 
-    def _forward_plain_transformer(self, images: Tensor) -> list[Tensor]:
+    def _forward_plain_transformer(self, images: Tensor, tokens: list[Tensor] | None) -> list[Tensor]:
         stride4 = self.detail[0](images)
         stride8 = self.detail[1](stride4)
         blocks = self._forward_body(images)
         # timm drops a transformer's last norm, and without it a few tokens dwarf the rest.
         if self.unfold is None:
             return [stride4, stride8, _layer_norm(blocks[-1])]
-        blocks = [_layer_norm(tokens) for tokens in blocks]
+        blocks = [_layer_norm(block) for block in blocks]
+        if tokens is not None:
+            tokens += blocks[:-1]
         return [*self.unfold(torch.cat(blocks, dim=1), [stride4, stride8]), blocks[-1]]
 
     def _forward_body(self, images: Tensor) -> list[Tensor]:

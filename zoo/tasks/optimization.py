@@ -39,8 +39,7 @@ class Optimization(Settings):
         betas: Adam's betas. The first is also the momentum of Muon and SGD.
         weight_decay: Weight decay of matrices and kernels. Biases and norms have none.
         schedule: "constant"; "cosine", "linear" or "poly" (DeepLab's, with a power of 0.9), which decay to zero;
-            "step", which drops to a tenth for the last third; or "wsd" (warmup, stable, decay), which falls to zero
-            only in the last third, so that a run can be lengthened until then.
+            or "step", which drops to a tenth for the last third.
         warmup: Fraction of training in which the learning rate rises linearly.
         clip_norm: Maximum gradient norm.
     """
@@ -58,7 +57,7 @@ class Optimization(Settings):
     frozen_norms: float = Field(default=0.0, ge=0, le=1)
     betas: tuple[Beta, Beta] = (0.9, 0.999)
     weight_decay: NonNegativeFloat = 0.0
-    schedule: Literal["constant", "cosine", "linear", "poly", "step", "wsd"] = "constant"
+    schedule: Literal["constant", "cosine", "linear", "poly", "step"] = "constant"
     warmup: float = Field(default=0.0, ge=0, lt=1)
     clip_norm: PositiveFloat | None = None
 
@@ -90,8 +89,6 @@ class Optimization(Settings):
             return (1 - progress) ** POLY_POWER
         if self.schedule == "step" and progress >= 2 / 3:
             return 0.1
-        if self.schedule == "wsd":
-            return min(3 * (1 - progress), 1.0)
         return 1.0
 
     def freeze_blocks(self, encoder: nn.Module) -> None:

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from zoo.nn.blocks import ChannelAttention, FeatureInfo, SpatialAttention, TopDownPath, conv_bn_relu
+from zoo.nn.blocks import ChannelAttention, FeatureInfo, PyramidProbe, SpatialAttention, TopDownPath, conv_bn_relu
 from zoo.nn.devices import cpu_fallback
 from zoo.nn.encoders import TimmEncoder, check_encoder_name, pretrained_options
 from zoo.registry import register
@@ -169,6 +169,7 @@ class SCAttNetV2Network(nn.Module):
         output_stride: int | None,
         decoder_widths: Sequence[int],
         detail_blocks: Sequence[int],
+        probe_width: int,
         **attention: bool,
     ) -> None:
         super().__init__()
@@ -180,10 +181,20 @@ class SCAttNetV2Network(nn.Module):
         self.decoder = TopDownPath(channels[-self.num_levels :], decoder_widths) if decoder_widths else None
         self.head = AttentionHead(decoder_widths[0] if decoder_widths else channels[-1], num_classes, **attention)
         self.stride = strides[-self.num_levels]
+        level_channels = [*decoder_widths[:1], *channels[-self.num_levels :], *channels[-1:] * len(detail_blocks)]
+        self.probe = PyramidProbe(level_channels, probe_width, num_classes) if probe_width else None
+
+    def levels(self, images: Tensor) -> list[Tensor]:
+        """Return the head's input, and then the other maps that a probe sees."""
+        tokens: list[Tensor] = []
+        features = self.encoder(images, tokens)[-self.num_levels :]
+        decoded = [] if self.decoder is None else [self.decoder(features)]
+        return [*decoded, *features, *tokens]
 
     def forward(self, images: Tensor) -> Tensor:
-        features = self.encoder(images)[-self.num_levels :]
-        return self.head(features[0] if self.decoder is None else self.decoder(features))
+        levels = self.levels(images)
+        logits = self.head(levels[0])
+        return logits if self.probe is None else logits + self.probe(levels)
 
 
 @register("scattnet_v1")
@@ -248,6 +259,7 @@ class SCAttNetV2(SemanticSegmenter):
         pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
         detail_blocks: For a vision transformer, earlier blocks, counted from 1, whose tokens sharpen the finer maps.
         objects: The names of the classes for which an object head tells the instances apart. Empty for no such head.
+        probe_width: Channels of a perceptron on all feature maps, beside the head, which `zoo find` adds. 0 for none.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
     Example:
@@ -271,6 +283,7 @@ class SCAttNetV2(SemanticSegmenter):
         pixel_width: int = 0,
         detail_blocks: Sequence[int] = (),
         objects: Sequence[str] = (),
+        probe_width: int = 0,
         **training_options: Any,
     ) -> None:
         super().__init__(num_classes, in_channels, pixel_width, **training_options)
@@ -282,6 +295,7 @@ class SCAttNetV2(SemanticSegmenter):
             output_stride,
             decoder_widths,
             detail_blocks,
+            probe_width,
             channel_attention=channel_attention,
             spatial_attention=spatial_attention,
         )
