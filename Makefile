@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/zoo demo
@@ -19,6 +19,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The notebooks run as their pages are built, and one calls `zoo`.
+docs: $(VENV)/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" TQDM_DISABLE=1 mkdocs build
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,6 @@
 """AGMSSeg beside OpenCV's GrabCut: clicks needed, and the time of a click at 512².
 
-python benchmarks/clicks.py --data DIR --plot docs/clicks.png     # DIR holds ucm/ and gid/
+python benchmarks/clicks.py --data DIR --plot docs/pictures/clicks.png # DIR holds ucm/ and gid/
 """
 
 import argparse

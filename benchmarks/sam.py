@@ -2,6 +2,7 @@
 
     python benchmarks/sam.py --data DIR [--methods agmsseg sam] [--record]     # DIR holds ucm/ and world/
     python benchmarks/sam.py --data DIR --only speed
+    python benchmarks/sam.py --data DIR --only cars
     python benchmarks/sam.py --data DIR --methods agmsseg --no-clicks          # the leaderboard has those
 
 SAM is used as its authors advise: for a first click, the mask that it rates best of three; later, its last logits too.
@@ -35,6 +36,7 @@ SAM, SAM_TITLE = "facebook/sam2.1-hiera-tiny", "SAM 2.1, Hiera tiny"
 SAM_SIDE = 1024
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[:, :, None, None]
 TIMED_IMAGES = 8
+CAR_TILES, CARS_PER_TILE, MIN_CAR_PIXELS = 20, 3, 40
 
 
 @cache
@@ -161,6 +163,25 @@ def compare_accuracy(method: str, dataset: str, args: argparse.Namespace) -> Non
         record.write(RESULTS_FOLDER / record.file_name)
 
 
+def compare_cars(args: argparse.Namespace) -> None:
+    """Score clicks and boxes on random regions of cars, in random tiles of dlrsd."""
+    data = zoo.DataModule(data_folder(args.data, "dlrsd"), "dlrsd")
+    samples, rng, tiles = data.samples[args.split], np.random.default_rng(0), []
+    for index in rng.permutation(len(samples)):
+        image, labels = read(samples[index], data.description)
+        regions, _ = ndimage.label(labels == data.classes.index("cars"))
+        numbers = 1 + np.flatnonzero(np.bincount(regions.ravel())[1:] >= MIN_CAR_PIXELS)
+        if len(numbers):
+            tiles.append((image, [regions == number for number in rng.permutation(numbers)[:CARS_PER_TILE]]))
+    for method in args.methods:
+        open_image = SamSession if method == "sam" else cast(Any, zoo.load(method)).session
+        tally = Tally(with_clicks=True)
+        for image, cars in progress(tiles[:CAR_TILES], desc=f"{method} on cars", unit="image"):
+            tally.add(open_image(image), cars)
+        count, clicks, from_boxes = np.sum(tally.rows, axis=0)
+        print(f"{method}, {count:.0f} cars: NoC@85 {clicks / count:.2f}; box IoU {from_boxes / count:.1f}", flush=True)
+
+
 def compare_speed(args: argparse.Namespace) -> None:
     """Open each of some 512² images, and click once on its largest building. The methods take turns."""
     data = zoo.DataModule(args.data / "world" / "christchurch")
@@ -185,14 +206,16 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--methods", nargs="+", default=["agmsseg", "sam"], help="sam, or models that take boxes")
     parser.add_argument("--split", default="test")
-    parser.add_argument("--only", nargs="+", default=["world_buildings", "dlrsd", "speed"])
+    parser.add_argument("--only", nargs="+", default=["world_buildings", "dlrsd", "cars", "speed"])
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--no-clicks", action="store_true", help="score boxes alone")
     either.add_argument("--record", action="store_true", help="write SAM's rows of the leaderboard")
     args = parser.parse_args()
-    for dataset in (part for part in args.only if part != "speed"):
+    for dataset in (part for part in args.only if part not in ("cars", "speed")):
         for method in args.methods:
             compare_accuracy(method, dataset, args)
+    if "cars" in args.only:
+        compare_cars(args)
     if "speed" in args.only:
         compare_speed(args)
 

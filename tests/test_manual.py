@@ -3,18 +3,22 @@
 import doctest
 import importlib
 import json
+import os
 import re
-import runpy
 import shlex
 import shutil
 import socket
+import sys
 import threading
 import webbrowser
 from functools import partial
 from http.client import HTTPConnection
 from itertools import product
+from pathlib import Path
 
 import lightning
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 import rasterio
@@ -204,9 +208,20 @@ def test_the_examples_in_docstrings_run(desk, monkeypatch):
     assert runner.tries > 50
 
 
-def test_the_api_reference_is_up_to_date():
-    render = runpy.run_path(ROOT / "tools" / "api_reference.py")["render"]
-    assert PAGES["api.md"].read_text(encoding="utf-8") == render()
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/tutorials/*.ipynb")), ids=lambda path: path.stem)
+def test_each_notebook_runs_and_shows_a_picture(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("error:" in output.get("text", "") for output in outputs)  # a shell command raises nothing
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: zoo\.(.*)", PAGES["api.md"].read_text(encoding="utf-8"), re.M)
+    assert {*zoo.__all__, *(f"nn.{name}" for name in zoo.nn.__all__)} - set(listed) == {"nn"}
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -87,9 +87,11 @@ def stored_tensors(name):
     return (stored_tensors(shares) if shares else {}) | load_file(resolve(name) / WEIGHTS_FILE)
 
 
-def test_the_readme_gives_each_models_recorded_scores_and_size():
-    rows = re.findall(r"^\| `([\w:]+)`.*\|(.*)\|(.*)\|$", (ROOT / "README.md").read_text(encoding="utf-8"), re.M)
-    assert sorted(resolve(row[0]) for row in rows) == sorted(map(resolve, NAMES))
+@pytest.mark.parametrize("page", ["README.md", "docs/weights.md"])
+def test_the_manual_gives_each_models_recorded_scores_and_size(page):
+    rows = re.findall(r"^\| `([\w:]+)` .*\|(.*)\|(.* MB) \|$", (ROOT / page).read_text(encoding="utf-8"), re.M)
+    listed = ["world", "world_fast", "scattnet_v2", "agmsseg"] if page == "README.md" else NAMES
+    assert sorted(resolve(row[0]) for row in rows) == sorted(map(resolve, listed))
     for name, scores, size in rows:
         records = [own for own in read_records(RESULTS_FOLDER) if own.sha256 == read_config(resolve(name)).sha256]
         figures = re.findall(r"(\d+\.(\d+)) (mIoU|CIDEr|clicks)", scores)

@@ -38,7 +38,7 @@ BlockSource = Callable[[Imagery], Iterator[Block]]
 
 
 class PredictOptions(AreaOptions, RuntimeOptions):
-    """How to read a scene and run the network on it. `docs/predicting.md` explains each option."""
+    """How to read a scene and run the network on it. See `docs/predicting.md` and `docs/speed.md`."""
 
     overlap: NonNegativeInt | None = None
     crf: bool = False

@@ -53,7 +53,7 @@ class LazyModel:
 
 
 class RuntimeOptions(Settings):
-    """Where and how the network runs. `docs/predicting.md` explains each option."""
+    """Where and how the network runs. `docs/speed.md` explains each option."""
 
     tile: int | None = Field(default=None, ge=MIN_TILE, le=MAX_TILE)
     runtime: Literal["auto", "torch", "openvino"] = "auto"
