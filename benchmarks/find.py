@@ -94,7 +94,7 @@ def share_features() -> dict[bytes, list[Tensor]]:
     compute, cache = SCAttNetV2Network.levels, {}
 
     def levels(network: SCAttNetV2Network, images: Tensor) -> list[Tensor]:
-        key = hashlib.sha1(images.float().contiguous().cpu().numpy()).digest()
+        key = hashlib.sha1(images.float().contiguous().cpu().numpy().data).digest()
         if key not in cache:
             cache[key] = compute(network, images)
         return cache[key]
@@ -133,7 +133,7 @@ def main() -> int:
     parser.add_argument("--every", type=int, default=1, help="score only every Nth image, for a quicker estimate")
     args = parser.parse_args()
 
-    tasks = []
+    tasks: list[tuple[str, str, list[Labelled], list[Labelled], float | None]] = []
     if args.solar:
         source, target = (list(read_solar(args.solar / split)) for split in ("valid", "test"))
         tasks.append(("solar", "solar", source, target, SOLAR_RESOLUTION))

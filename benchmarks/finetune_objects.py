@@ -48,7 +48,7 @@ def train_peer(data: zoo.DataModule, minutes: float) -> nn.Module:
         optimizer.param_groups[0]["lr"] = SCHEDULE.lr * SCHEDULE.lr_factor(progress)
         targets = list(map(to_target, batch["boxes"], batch["labels"]))
         with torch.autocast("cpu", enabled=has_native_bf16(torch.device("cpu"))):
-            loss = sum(model(list(batch["image"]), targets).values())
+            loss = torch.stack(list(model(list(batch["image"]), targets).values())).sum()
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
@@ -64,7 +64,7 @@ def to_target(corners: Tensor, labels: Tensor) -> dict[str, Tensor]:
 @torch.inference_mode()
 def detect(model: nn.Module, samples: Sequence[Sample], config: DatasetConfig) -> list[tuple[np.ndarray, ...]]:
     """Return for each sample the predicted boxes, their scores, and the true boxes."""
-    results = []
+    results: list[tuple[np.ndarray, ...]] = []
     for sample in samples:
         with SampleReader(sample, config) as reader:
             (found,) = model([torch.from_numpy(reader.scene.read()[0])])

@@ -47,7 +47,7 @@ Method = Callable[[np.ndarray], Classify]
 Images = list[tuple[np.ndarray, np.ndarray]]
 
 
-def propose(suggester: Suggester, image: Path, shape: tuple[int, ...], regions: list[Region]) -> list[Proposal]:
+def propose(suggester: Suggester, image: Path, shape: tuple[int, int], regions: list[Region]) -> list[Proposal]:
     with tempfile.TemporaryDirectory() as folder:
         layer = LabelLayer(Path(folder, "labels.gpkg"), Georeference.identity(), dict.fromkeys(range(NODATA), "class"))
         layer.save(regions)

@@ -22,4 +22,4 @@ data:
   epoch_size: 100000  # so that it is validated only at the end
   val_chips: 102
 optimizer: {lr: 1.4e-3, encoder_lr: 7e-5, frozen_norms: 0.15, schedule: linear, warmup: 0.02}
-trainer: {max_steps: 3000}
+trainer: {max_steps: 1600}

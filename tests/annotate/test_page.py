@@ -124,8 +124,11 @@ def test_undo_keys_take_one_step_and_say_so(page, tmp_path):
 def test_nothing_goes_to_an_image_that_is_not_on_show(page, images, tmp_path):
     held = []
     page.route("**/open", lambda route: held.append(route))
-    with page.expect_request("**/open"):
-        page.keyboard.press("]")
+    page.keyboard.press("]")
+    expect(page.locator("body")).to_have_attribute("aria-busy", "true")
+    for _ in range(600):  # routes are called only while the test waits
+        if not held:
+            page.wait_for_timeout(100)
     page.keyboard.press("b")
     (images / "b & é.png").write_bytes(b"damaged")
     held[0].continue_()

@@ -12,6 +12,7 @@ from zoo.cli.demo import IMAGE
 from zoo.evaluation.records import RESULTS_FOLDER, read_records
 from zoo.hub.catalog import SHIPPED, resolve
 from zoo.hub.config import WEIGHTS_FILE, read_config
+from zoo.hub.transfer import has_object_head
 from zoo.training.recipe import read_recipe
 from zoo.utils.files import shipped_recipes
 
@@ -56,7 +57,7 @@ def test_each_loads_offline_and_knows_its_origin(name, offline):
     is_general = recipe.data.resolution is not None
     empty = {"value_range", "scale_offset"} | (set() if recipe.start_from else {"started_from"})
     empty |= set() if is_general else {"resolution_range"}
-    empty |= set() if model.hparams.get("objects") else {"objects"}
+    empty |= set() if has_object_head(model) else {"objects"}
     empty |= set() if is_general or recipe.limits else {"limits"}
     empty |= set() if is_general or model.info.dataset in ("dlrsd", "dlrsd_objects") else {"resolution"}
     assert {key for key, value in model.info if not value and value != 0} == empty

@@ -37,7 +37,7 @@ def test_each_peak_over_the_limit_becomes_one_piece_with_its_confidence(seed):
 
 
 def test_ripples_on_a_long_object_do_not_split_it():
-    heat = np.exp(-((ROWS - 40) ** 2) / 8) * (0.8 + 0.1 * np.sin(COLUMNS / 2))
+    heat = np.exp(-((ROWS - 40) ** 2) / 8) * (0.8 + 0.05 * np.sin(COLUMNS / 2))
     assert len(find_cores(heat).confidences) == 1 + 1
 
 

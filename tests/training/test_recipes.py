@@ -38,6 +38,8 @@ def test_the_other_recipes_take_a_step(name, dataset, tmp_path):
 def test_the_general_recipes_say_what_each_class_of_their_datasets_stands_for(name):
     recipe = read_recipe(name, {})[1]
     classes = [label.name for label in recipe.data.classes or read_description(REAL_DATA, "dlrsd").classes]
+    if recipe.optimizer.frozen_network:  # an object head, on the classes of world
+        classes = zoo.load("world").info.classes
     for folder, entry in recipe.data.folders.items():
         if not (entry.dataset or (REAL_DATA / folder).is_dir()):
             continue  # tools/prepare_world_data.py writes its description

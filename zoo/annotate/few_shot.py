@@ -69,7 +69,7 @@ class FeatureMaps:
 
     @torch.no_grad()
     def __init__(self, model: Any, pixels: np.ndarray, turns: int = 0) -> None:
-        self.valid = np.ones(pixels.shape[1:], bool)
+        self.valid = np.ones((pixels.shape[1], pixels.shape[2]), bool)
         self._seed = turns
         images = mirror_to_multiple(torch.from_numpy(pixels)[None], SIZE_MULTIPLE)
         self._size = torch.tensor(images.shape[:1:-1])

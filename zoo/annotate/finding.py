@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,10 +81,10 @@ def read_examples(path: Layer) -> list[ExampleLayer]:
         return [_table_examples(read_table(path), str(path), "", "object")]
     layers = []
     if is_annotation_file(path):
-        for files in (read_collection(path) or {"": {path: read_annotations(path, path)}}).values():
+        for files in (read_collection(path) or {"": {PurePosixPath(path): read_annotations(path, path)}}).values():
             for file, annotations in files.items():
                 names = [entry.name or path.stem for entry in annotations.entries]
-                title = str(path) if file == path else f"{path}, on {file.name}"
+                title = str(path) if file == PurePosixPath(path) else f"{path}, on {file.name}"
                 layers.append(ExampleLayer(title, file.stem, names, annotations))
     elif is_layer(path):
         tables = read_tables(path)

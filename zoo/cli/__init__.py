@@ -76,7 +76,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _plain_messages():
             _run(args)
     except ZooError as error:
-        print(f"error: {error}", file=sys.stderr)
+        from tqdm import tqdm
+
+        tqdm.write(f"error: {error}", file=sys.stderr)  # on a line of its own, even if a progress bar is open
         return 1
     except KeyboardInterrupt as interruption:
         print(f"Interrupted. {interruption}".strip(), file=sys.stderr)

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from zoo import registry
 from zoo.hub.catalog import DEFAULT, resolve
 from zoo.hub.config import CONFIG_FILE, WEIGHTS_FILE, read_config, read_config_and_weights
-from zoo.hub.transfer import adapt_info, transfer
+from zoo.hub.transfer import adapt_info, has_object_head, transfer
 from zoo.tasks.base import ZooModel
 from zoo.tasks.semantic import Segmenter
 from zoo.upgrade import upgrade_arguments, upgrade_checkpoint
@@ -62,7 +62,7 @@ def load(
     training_options = {name: arguments.pop(name) for name in model.training_option_names() if name in arguments}
     if arguments:
         trained = model
-        if trained.hparams.get("objects") and arguments.keys() & {"num_classes", "in_channels"}:
+        if has_object_head(trained) and arguments.keys() & {"num_classes", "in_channels"}:
             arguments.setdefault("objects", [])  # training on other data would leave the head behind
         model = build(registry.name_of(type(trained)), trained.arguments | arguments, source)
         model.info = adapt_info(trained.info, model.info, classes, bands)

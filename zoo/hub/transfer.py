@@ -54,6 +54,10 @@ def join_terms(current: str, earlier: str) -> str:
     return " ".join([current, *marker, *added]).strip()
 
 
+def has_object_head(model: ZooModel) -> bool:
+    return getattr(model, "object_head", None) is not None
+
+
 def transfer(trained: ZooModel, model: ZooModel) -> None:
     """Copy into `model` all of `trained` that does not depend on the classes or bands in which they differ."""
     old, new = trained.state_dict(), model.state_dict()

@@ -116,7 +116,7 @@ class Thumbnail:
 
 def plot_preview(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> Figure:
     """Plot the image beside its map. The legend gives each class's share of the pixel `counts`."""
-    legend_rows = min(np.count_nonzero(counts), MAX_CLASSES_SHOWN)
+    legend_rows = min(int(np.count_nonzero(counts)), MAX_CLASSES_SHOWN)
     width, height = thumbnail.panel_size(5.5)
     figure = Figure(figsize=(2 * width + 2.4, max(height, 0.24 * legend_rows) + 0.2), layout="constrained")
     images = thumbnail.rgba(), label_palette(info.colors)[thumbnail.labels]
@@ -130,7 +130,7 @@ def plot_preview(thumbnail: Thumbnail, info: ModelInfo, counts: np.ndarray) -> F
 def draw_raster(axes: Axes, image: np.ndarray, shape: tuple[int, int], transform: Affine, **style: Any) -> None:
     """Draw an h×w×4 image in map coordinates. It is stretched over a raster of this (height, width) and transform."""
     height, width = shape
-    to_map = Affine2D(np.reshape(transform, (3, 3)))
+    to_map = Affine2D(np.array(transform).reshape(3, 3))
     style = {"interpolation": "nearest", "origin": "upper"} | style
     axes.imshow(image, extent=(0, width, height, 0), transform=to_map + axes.transData, **style)
     x, y = to_map.transform([(0, 0), (width, 0), (0, height), (width, height)]).T
