@@ -1,4 +1,4 @@
-# Moves the agmsseg:anywhere of release 0.1.0 onto the body of scattnet_v2:world. docs/agmsseg.md says how to get it.
+# Moves the agmsseg:anywhere of release 0.1.0 onto the body of scattnet_v2:world. docs/agmsseg.md has the steps.
 # --data is the folder that holds ucm/, gid/, dubai/, tokyo/ and world/.
 format: 1
 summary: "Outlines an object in colour imagery of anywhere, from clicks, scribbles or a box."
@@ -8,7 +8,7 @@ limits: >-
 terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 model: agmsseg
 start_from: runs/anywhere_0.1
-replace_encoder: scattnet_v2:world
+replace_encoder: runs/world_body.pth  # the transformer alone, as the other layers are tuned to their own stem
 seed: 2
 data:
   folders:
@@ -33,8 +33,9 @@ data:
     {brightness: 0.25, contrast: 0.2, gamma: 0.2, saturation: 0.35, tint: 0.06, haze: 0.2, blur: 0.1, sharpen: 0.15, shadow: 0.1}
 optimizer:
   algorithm: muon
-  lr: 1e-3
-  part_lr: {network.decoder: 6e-4}
+  lr: 6e-4
+  encoder_lr: 3e-4
+  part_lr: {network.decoder: 4e-4}
   weight_decay: 0.05
   schedule: linear
   warmup: 0.02
