@@ -1,6 +1,5 @@
 # The long run: on all places, with their labels completed by world_teacher.
 extends: scattnet_v2/world_base
-summary: "The accurate one, for colour or grey imagery of anywhere: SCAttNet V2 on DINOv2-small, with 8 classes."
 start_from: runs/world_teacher
 seed: 1
 pseudo_labels: {model: runs/world_teacher, confidence: 0.6}

@@ -1,6 +1,7 @@
-# An object head for buildings, trees and vehicles, on the frozen network of world. --data is as for world_base.
+# The last stage of scattnet_v2:world: an object head, on its frozen network. --data is as for world_base.
 format: 1
-start_from: scattnet_v2:world
+summary: "The accurate one, for colour or grey imagery of anywhere: SCAttNet V2 on DINOv2-small, with 8 classes. An object head counts buildings, trees and vehicles."
+start_from: runs/world
 terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 seed: 0
 data:
@@ -27,7 +28,7 @@ data:
     world/banepa: {weight: 2, objects: [building], seen_at: [0.15, 0.3]}
   batch_size: 8
   crop_size: 160
-  epoch_size: 8000
+  epoch_size: 100000  # so that it is validated only at the end
   balance: 0.6
   val_chips: 270
   augment:
@@ -35,4 +36,4 @@ data:
      sharpen: 0.25, shadow: 0.15, wither: 0.1, grey: 0.08, noise: 0.012}
 loss: {pixel_share: 0.01}  # the map does not learn
 optimizer: {lr: 4e-3, frozen_network: true, frozen_norms: 0.1, weight_decay: 0.03, schedule: linear, warmup: 0.03}
-trainer: {max_steps: 6000}
+trainer: {max_steps: 1200}

@@ -187,13 +187,11 @@ def test_a_run_moves_trained_weights_onto_another_encoder_and_learns_boxes(datas
     settings = {"start_from": zoo.save(small_model("agmsseg"), tmp_path / "old"), "arguments.detail_blocks": []}
     settings |= {"data.folders": None, "data.crop_size": 64, "data.val_chips": 1, "trainer.max_steps": 2}
     settings["replace_encoder"] = zoo.save(body, tmp_path / "body")
-    settings |= {"arguments.takes_boxes": True, "arguments.max_zoom": 3}
-    first = zoo.fit("agmsseg/anywhere", dataset, tmp_path / "first", **settings).network
+    first = zoo.fit("agmsseg/anywhere_first", dataset, tmp_path / "first", **settings).network
     assert first.decoder.mix[0][0].weight.equal(body.network.decoder.mix[0][0].weight)
     assert all(layer.weight.any() for layer in first.box_guides)
 
     settings |= {"start_from": tmp_path / "first", "replace_encoder": None, "arguments.wide_views": 1}
-    settings["arguments.trains_decoder"] = True
     last = zoo.fit("agmsseg/anywhere", dataset, tmp_path / "last", **settings).network
     assert not last.decoder.mix[0][0].weight.equal(first.decoder.mix[0][0].weight)
     assert last.decoder.mix[0][1].running_mean.equal(first.decoder.mix[0][1].running_mean)
