@@ -22,7 +22,7 @@ lint: $(VENV)/.installed-dev
 
 # The notebooks run as their pages are built, and one calls `zoo`.
 docs: $(VENV)/.installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" TQDM_DISABLE=1 mkdocs build
+	PATH="$(abspath $(BIN)):$$PATH" TQDM_DISABLE=1 PYTHONWARNINGS=ignore NO_MKDOCS_2_WARNING=1 mkdocs build
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

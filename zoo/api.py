@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 def list_models(pretrained: bool = False) -> list[str]:
     """Return the names of the registered models, or with `pretrained` the `name:tag` of all shipped weights.
 
-    Example:
+    Examples:
         >>> "scattnet_v2:world" in zoo.list_models(pretrained=True)
         True
     """
@@ -77,7 +77,7 @@ def load(
         **arguments: For the model's constructor. `num_classes` and `in_channels` act as `classes` and `bands`
             do, with made-up names.
 
-    Example:
+    Examples:
         >>> model = zoo.load("world")
         >>> model(torch.rand(1, 3, 64, 64)).shape
         torch.Size([1, 8, 64, 64])
@@ -113,7 +113,7 @@ def save(model: ZooModel, folder: PathLike, *, int8: bool = False, overwrite: bo
         int8: Store the large tensors as per-channel int8, in a quarter of the space.
         overwrite: Replace those three files if they exist.
 
-    Example:
+    Examples:
         >>> folder = zoo.save(zoo.load("world_fast"), "my_model")
         >>> model = zoo.load(folder)
     """
@@ -164,7 +164,7 @@ def fit(
     Raises:
         KeyboardInterrupt: After Ctrl-C or SIGTERM, once the run is saved.
 
-    Example:
+    Examples:
         >>> model = zoo.fit("finetune", data="my_folder", output="runs/mine", minutes=10)
         >>> prediction = model.predict("scene.tif", "map.tif")
     """
@@ -204,7 +204,7 @@ def evaluate(
         For an interactive model, `.noc85`, `.iou_by_clicks`, `.marks_iou` and `.objects`. For captions,
         `.natural` and `.relations`. For objects, `.building_f1`, `.vehicle_f1`, `.road_completeness` and the like.
 
-    Example:
+    Examples:
         >>> scores = zoo.evaluate("scattnet_v2", "ucm", "dlrsd", split="val")
         >>> miou, cars_iou = scores.miou, scores.classes["cars"].iou
     """
@@ -226,7 +226,7 @@ def export(model: ZooModel | PathLike, output: PathLike, *, overwrite: bool = Fa
     Returns:
         The parts of the model that the file lacks, in words.
 
-    Example:
+    Examples:
         >>> zoo.export("world_fast", "world_fast.onnx")
         []
     """
@@ -260,7 +260,7 @@ def publish(model: ZooModel | PathLike, repo_id: str, *, private: bool = True, d
     Returns:
         `.source` for `zoo.load`, `.files` with their sizes in bytes, and the `.card`.
 
-    Example:
+    Examples:
         >>> zoo.publish("runs/mine", "me/roofs", dry_run=True).source
         'hf://me/roofs'
     """
@@ -291,7 +291,7 @@ def extract(
         preview: A picture of the features over the image.
         options: `shape`, `min_area`, `min_confidence`, `split`, and those of `predict` for reading and running.
 
-    Example:
+    Examples:
         >>> buildings = zoo.extract("building", "scene.tif", "buildings.gpkg", min_area=20)
         >>> count = len(buildings)
     """
@@ -332,7 +332,7 @@ def find(
         negatives: Things that are not wanted, likewise.
         save: A folder for the model that was learned.
 
-    Example:
+    Examples:
         >>> found = zoo.find("scene.tif", examples="pools.geojson")
         >>> count = len(found)
     """
@@ -380,7 +380,7 @@ def stats(
         NaN if there is none) for each class and group, `nodata_m2`, and `outside_m2` for what lies beyond the map.
         For a layer: `<class>_count`, `<class>_per_km2` and the zone's `area_m2`.
 
-    Example:
+    Examples:
         >>> (row,) = zoo.stats("cover.tif")
         >>> tree_area = row["tree_m2"]
         >>> rows = zoo.stats("cover.tif", zones="district.geojson", group={"green": ["tree", "low vegetation"]})
@@ -432,7 +432,7 @@ def assess(
         `.estimates`. When drawing a sample, the number of points in each class. For objects, `.precision`, `.recall`,
         `.f1` and `.count_error` in percent, and the same for each of `.classes`.
 
-    Example:
+    Examples:
         >>> assessment = zoo.assess("cover.tif", "survey.gpkg")
         >>> recall = assessment.classes["low vegetation"].producers_accuracy
         >>> counts = zoo.assess("cover.tif", sample=500, output="sample.gpkg")
@@ -497,7 +497,7 @@ def masks_from_boxes(
     Returns:
         H×W labels, with 0 outside the objects: uint8, or wider if the labels need it.
 
-    Example:
+    Examples:
         >>> mask = zoo.masks_from_boxes("scene.tif", boxes=[[10, 20, 50, 60], [70, 30, 110, 80]], labels=[1, 2])
         >>> first_object = mask == 1
     """

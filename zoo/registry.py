@@ -54,7 +54,7 @@ def register(name: str, *, default_weights: str | None = None) -> Callable[[Mode
         name: Lower-case letters, digits and underscores.
         default_weights: The tag of the shipped weights that the bare name stands for.
 
-    Example:
+    Examples:
         >>> @zoo.register("my_net")
         ... class MyNet(zoo.SemanticSegmenter): ...
     """

@@ -19,7 +19,7 @@ class ClassAccuracy:
 
     User's accuracy is precision, and producer's accuracy is recall.
 
-    Example:
+    Examples:
         >>> building = zoo.assess("cover.tif", "survey.gpkg").classes["building"]
         >>> precision, recall = building.users_accuracy, building.producers_accuracy
     """
@@ -35,7 +35,7 @@ class ClassEstimates:
 
     Each has a `.value`, and a 95% interval from `.low` to `.high`. `mapped_area` is the class's area on the map.
 
-    Example:
+    Examples:
         >>> water = zoo.assess("cover.tif", "sample.gpkg").estimates.classes["water"]
         >>> map_is_plausible = water.area.low <= water.mapped_area <= water.area.high
     """
@@ -53,7 +53,7 @@ class Estimates:
 
     Areas are in `unit`, which is "m2" or "px".
 
-    Example:
+    Examples:
         >>> estimates = zoo.assess("cover.tif", "sample.gpkg").estimates
         >>> interval = estimates.overall_accuracy.low, estimates.overall_accuracy.high
     """
@@ -132,7 +132,7 @@ class Assessment:
         counted: What was compared: `pixels` or `points`.
         estimates: For a stratified sample, the accuracies and the classes' areas with their intervals.
 
-    Example:
+    Examples:
         >>> assessment = zoo.assess("cover.tif", "survey.gpkg")
         >>> ious = {name: scores.iou for name, scores in assessment.classes.items()}
         >>> assessment.counted

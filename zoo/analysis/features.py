@@ -27,7 +27,7 @@ class Features:
         count: The number of features.
         total: The sum of their areas or, for lines, of their lengths: in metres, or in pixels if not `in_metres`.
 
-    Example:
+    Examples:
         >>> buildings = zoo.extract("building", "scene.tif")
         >>> large = [shape for shape, area in zip(buildings.shapes, buildings.fields["area_m2"]) if area > 200]
         >>> frame = buildings.to_geodataframe()

@@ -115,7 +115,7 @@ class DataModule(lightning.LightningDataModule):
             and with no photometric augmentation, and "unlabelled_valid", bool B×H×W, False where they are padded.
         starting_classes: The classes of the model that a run starts from, which sets of classes may name.
 
-    Example:
+    Examples:
         With `my_dataset/images/*.tif` in RGB, and binary masks of the same names in `my_dataset/masks/`:
 
         >>> data = zoo.DataModule("my_dataset", batch_size=8, crop_size=128)

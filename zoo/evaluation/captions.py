@@ -52,7 +52,7 @@ class CaptionScores:
         tiles: The number of tiles whose relation caption was scored.
         natural: BLEU-1 to 4, ROUGE-L, CIDEr-D and METEOR (None if unavailable). Empty if there are no references.
 
-    Example:
+    Examples:
         >>> scores = zoo.evaluate("msrin", "ucm", captions=True)
         >>> cider, grounded = scores.natural["cider"], scores.relations.grounded
     """

@@ -96,7 +96,7 @@ class ObjectScores:
         road_correctness: The share of the predicted lines' length within 3 m of the true ones.
         places: The F1 of buildings at each site.
 
-    Example:
+    Examples:
         >>> scores = zoo.evaluate("world", "data/world", objects=True)
         >>> print(scores.building_f1, scores.places["geneva"])
     """

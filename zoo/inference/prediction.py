@@ -42,7 +42,7 @@ class Prediction:
         crs: The scene's rasterio CRS, or None.
         transform: The affine transform from (column, row) to (x, y). For GCPs and RPCs, it is their best fit.
 
-    Example:
+    Examples:
         >>> prediction = zoo.load("world").predict("scene.tif")
         >>> is_water = prediction.labels == prediction.classes.index("water")
         >>> hectares = prediction.areas["water"].square_metres / 10_000

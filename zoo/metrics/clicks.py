@@ -26,7 +26,7 @@ class ClickScores:
         iou_by_clicks: The IoU after 1, 2, … 20 clicks.
         marks_iou: The IoU with the paper's simulated clicks and scribbles, all given at once.
 
-    Example:
+    Examples:
         >>> scores = zoo.evaluate("agmsseg", "my_folder")
         >>> clicks_needed, iou_after_one_click = scores.noc85, scores.iou_by_clicks[0]
     """

@@ -35,7 +35,7 @@ class Scores:
         boundary_miou: The mIoU of the pixels near a class boundary in the truth, or None if there are none.
         boundary_confusion: The confusion matrix of those pixels.
 
-    Example:
+    Examples:
         >>> scores = zoo.evaluate("scattnet_v2", "ucm", "dlrsd")
         >>> miou, cars_recall = scores.miou, scores.classes["cars"].recall
     """

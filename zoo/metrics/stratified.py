@@ -13,7 +13,7 @@ Terms = tuple[np.ndarray, np.ndarray]
 class Estimate:
     """A value and its 95% confidence interval, from `low` to `high`. `margin` is the longer of the two sides.
 
-    Example:
+    Examples:
         >>> f"{Estimate(value=82.0, margin=4.0, low=78.0, high=85.0, standard_error=1.8):.0f}"
         '82 (78–85)'
     """

@@ -31,7 +31,7 @@ class ChannelAttention(nn.Module):
     It maps B×C×H×W features F to Wc(F)·F, where Wc(F) = sigmoid(MLP(AvgPool(F)) + MLP(MaxPool(F))): equation 1. The
     shared MLP has `channels // reduction` hidden units and no biases, which is C²/4 weights by default.
 
-    Example:
+    Examples:
         >>> import torch, zoo
         >>> zoo.nn.ChannelAttention(16)(torch.rand(2, 16, 8, 8)).shape
         torch.Size([2, 16, 8, 8])
@@ -55,7 +55,7 @@ class SpatialAttention(nn.Module):
     It maps B×C×H×W features F to Ws(F)·F, where Ws(F) = sigmoid(f7×7([AvgPool(F); MaxPool(F)])): equation 2. The pools
     run over the channels, so the convolution has 98 weights.
 
-    Example:
+    Examples:
         >>> import torch, zoo
         >>> zoo.nn.SpatialAttention()(torch.rand(2, 16, 8, 8)).shape
         torch.Size([2, 16, 8, 8])

@@ -37,7 +37,7 @@ class DenseCRF(nn.Module):
         compatibility: Learnable K×K, the cost of a class (row) beside a neighbour's class (column). It starts as
             minus the identity, which is the Potts model less a constant.
 
-    Example:
+    Examples:
         >>> import torch, zoo
         >>> crf = zoo.nn.DenseCRF(num_classes=4)
         >>> logits, images = torch.randn(1, 4, 32, 32), torch.rand(1, 3, 32, 32)

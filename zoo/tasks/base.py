@@ -69,7 +69,7 @@ class ZooModel(lightning.LightningModule):
         info: The `ModelInfo`: classes, bands, resolution, scores and provenance.
         job: "map", "select" or "describe".
 
-    Example:
+    Examples:
         >>> import zoo
         >>> model = zoo.load("scattnet_v2", classes=["roof", "rest"], lr=2e-3)
         >>> isinstance(model, zoo.ZooModel), model.info.classes, model.lr
@@ -150,7 +150,7 @@ class ZooModel(lightning.LightningModule):
         Returns:
             A B×channels×⌈H/stride⌉×⌈W/stride⌉ tensor for each level of `feature_info`.
 
-        Example:
+        Examples:
             >>> import torch, zoo
             >>> model = zoo.load("scattnet_v2", weights=None, encoder="resnet18", output_stride=None)
             >>> model.features(torch.rand(1, 3, 64, 64))[-1].shape

@@ -43,7 +43,7 @@ class SemanticSegmenter(ZooModel):
         supervision: Computes the loss of a training batch. The default chooses by the kind of labels in the batch.
         extra_loss: An optional function of the images and their coarse logits, which is added to the training loss.
 
-    Example:
+    Examples:
         >>> import lightning, torch, zoo
         >>> model = zoo.load("world_fast", classes=["roof", "rest"])
         >>> samples = [(torch.rand(3, 64, 64), torch.randint(2, (64, 64))) for _ in range(4)]
@@ -81,7 +81,7 @@ class SemanticSegmenter(ZooModel):
     def forward(self, images: Tensor) -> Tensor:
         """Map float B×C×H×W images in 0..1, of any height and width, to B×K×H×W logits.
 
-        Example:
+        Examples:
             >>> import torch, zoo
             >>> model = zoo.load("world_fast", classes=["roof", "rest"])
             >>> model(torch.rand(1, 3, 50, 70)).shape
@@ -145,7 +145,7 @@ class SemanticSegmenter(ZooModel):
         Returns:
             A `Prediction`, with `.labels` (uint8 H×W, 255 for no data), `.probabilities` (float32 K×H×W) and `.areas`.
 
-        Example:
+        Examples:
             >>> import numpy as np, zoo
             >>> image = np.full((100, 150, 3), 90, np.uint8)
             >>> zoo.load("world_fast").predict(image).labels.shape
@@ -278,7 +278,7 @@ class SemanticSegmenter(ZooModel):
 class Segmenter(SemanticSegmenter, ABC):
     """As a base class, the same as `SemanticSegmenter`. In `isinstance`, it matches every model of the zoo.
 
-    Example:
+    Examples:
         >>> import zoo
         >>> issubclass(zoo.InteractiveSegmenter, zoo.Segmenter)
         True

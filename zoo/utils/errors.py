@@ -19,7 +19,7 @@ _OUT_OF_MEMORY = re.compile(
 class ZooError(ValueError):
     """Raised for bad input. The message names the file, the cause and the fix. Credentials in URLs are removed.
 
-    Example:
+    Examples:
         >>> try:
         ...     zoo.DataModule("missing").setup("fit")
         ... except zoo.ZooError as error:
@@ -51,7 +51,7 @@ class WriteError(ZooError):
 class ZooWarning(UserWarning):
     """Issued when the package makes an assumption or skips an input, and carries on.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> warnings.simplefilter("error", zoo.ZooWarning)  # raise instead of carrying on
     """

@@ -48,7 +48,7 @@ class ModelInfo(Settings):
         license: The terms of the weights.
         citation: The paper behind the architecture.
 
-    Example:
+    Examples:
         >>> model = zoo.load("world")
         >>> model.info.bands
         ['red', 'green', 'blue']

@@ -45,7 +45,7 @@ class AGMSSeg(InteractiveSegmenter):
         trains_decoder: Whether to train the top-down path too. Its batch statistics stay frozen.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
-    Example:
+    Examples:
         >>> import numpy as np, zoo
         >>> session = zoo.load("agmsseg").session(np.full((96, 128, 3), 90, np.uint8))
         >>> session.click(x=30, y=40).shape

@@ -140,7 +140,7 @@ class BoxGMM(SemanticSegmenter):
         pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
-    Example:
+    Examples:
         >>> import lightning, torch, zoo
         >>> model = zoo.load("boxgmm", classes=["background", "tank"])
         >>> boxes = torch.tensor([[[8.0, 8, 40, 32]]])  # B×N×4 (x0, y0, x1, y1)

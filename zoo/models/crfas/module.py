@@ -127,7 +127,7 @@ class CRFAS(SemanticSegmenter):
         pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
-    Example:
+    Examples:
         >>> import torch, zoo
         >>> model = zoo.load("crfas")
         >>> images = torch.rand(1, 3, 64, 64)

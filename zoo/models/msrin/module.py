@@ -147,7 +147,7 @@ class MSRIN(CaptioningSegmenter):
         pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
-    Example:
+    Examples:
         >>> import numpy as np, zoo
         >>> result = zoo.load("msrin").describe(np.full((128, 128, 3), (70, 110, 60), np.uint8))
         >>> result.style, len(result.tiles)

@@ -211,7 +211,7 @@ class SCAttNetV1(SemanticSegmenter):
         pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
-    Example:
+    Examples:
         >>> import torch, zoo
         >>> model = zoo.load("scattnet_v1")
         >>> model(torch.rand(1, 3, 64, 64)).shape
@@ -262,7 +262,7 @@ class SCAttNetV2(SemanticSegmenter):
         probe_width: Channels of a perceptron on all feature maps, beside the head, which `zoo find` adds. 0 for none.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
-    Example:
+    Examples:
         >>> import torch, zoo
         >>> model = zoo.load("scattnet_v2", weights=None, encoder="resnet18", num_classes=4)
         >>> model(torch.rand(1, 3, 64, 64)).shape

@@ -80,7 +80,7 @@ class Smp(SemanticSegmenter):
         pixel_width: Channels of a per-pixel branch beside the network, which fine-tuning adds. 0 for none.
         **training_options: See `ZooModel`: `lr`, `loss`, `ignore_index` and others.
 
-    Example:
+    Examples:
         >>> import torch, zoo
         >>> model = zoo.load("smp", weights=None, architecture="fpn", encoder="resnet18", num_classes=2)
         >>> model(torch.rand(1, 3, 64, 64)).shape

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class CaptioningSegmenter(SemanticSegmenter, ABC):
     """Base class of models that map classes and write captions. A subclass defines `caption_styles` and `caption_tile`.
 
-    Example:
+    Examples:
         >>> import zoo
         >>> zoo.load("msrin").caption_styles
         ('natural', 'relations')
@@ -52,7 +52,7 @@ class CaptioningSegmenter(SemanticSegmenter, ABC):
             `.caption`; `.objects`, one for each noun, with `.noun`, `.label`, `.mask`, `.attention` and `.outline`;
             `.triples` of (subject, relation, object); and `.tiles`, with the same for each.
 
-        Example:
+        Examples:
             >>> import numpy as np, zoo
             >>> image = np.full((128, 128, 3), (70, 110, 60), np.uint8)
             >>> result = zoo.load("msrin").describe(image, style="relations")

@@ -109,7 +109,7 @@ class TileCaption(NamedTuple):
 class SceneCaptions:
     """The captions of those `tiles` of a scene that have data, row by row. The properties combine all tiles.
 
-    Example:
+    Examples:
         >>> import numpy as np, zoo
         >>> result = zoo.load("msrin").describe(np.full((128, 128, 3), 90, np.uint8), style="relations")
         >>> masks = [(named.label, named.mask) for named in result.objects if named.found]

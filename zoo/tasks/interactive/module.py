@@ -55,7 +55,7 @@ class InteractiveSegmenter(ZooModel, ABC):
         wide_views: With close-ups, the fraction of training steps that use fewer views of 256² pixels, not 160².
         **training_options: See `ZooModel`.
 
-    Example:
+    Examples:
         >>> import zoo
         >>> isinstance(zoo.load("agmsseg"), zoo.InteractiveSegmenter)
         True
@@ -116,7 +116,7 @@ class InteractiveSegmenter(ZooModel, ABC):
             images: Float B×C×H×W in 0..1.
             marks: Integer B×H×W: 1 on the object, -1 on the background, and 0 elsewhere.
 
-        Example:
+        Examples:
             >>> import torch, zoo
             >>> marks = torch.zeros(1, 64, 64, dtype=torch.int8)
             >>> marks[0, 20, 30] = 1
@@ -149,7 +149,7 @@ class InteractiveSegmenter(ZooModel, ABC):
             value_range: The pixel values that stand for black and white.
             nodata: The value of no data, or "none", or "tagged". By default untagged collars and fill count too.
 
-        Example:
+        Examples:
             >>> import numpy as np, zoo
             >>> image = np.full((96, 128, 3), 90, np.uint8)
             >>> with zoo.load("agmsseg").session(image) as session:

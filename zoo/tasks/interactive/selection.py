@@ -27,7 +27,7 @@ class Session:
     Positions are (x, y): the column and the row, from 0 at the top left. Masks are bool H×W. Only a window around
     the marks is encoded, and it grows or shrinks with the object. As a context manager, it closes the image's file.
 
-    Example:
+    Examples:
         >>> import numpy as np, zoo
         >>> image = np.full((96, 128, 3), 90, np.uint8)
         >>> image[20:60, 10:50] = (200, 60, 50)
