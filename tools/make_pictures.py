@@ -44,7 +44,7 @@ def prediction() -> Any:
 
 @cache
 def features(name: str) -> Any:
-    return zoo.extract(name, IMAGE, split=name == "tree", resolution=METRES_PER_PIXEL)
+    return zoo.extract(name, IMAGE, resolution=METRES_PER_PIXEL)
 
 
 def panels(*titles: str) -> Any:
@@ -62,9 +62,9 @@ def save(path: Path) -> None:
 
 
 def overview(path: Path) -> None:
-    left, right = panels("zoo predict", f"zoo extract: {len(features('tree'))} trees, and the road's centre line")
+    left, right = panels("zoo predict", "zoo extract: the canopy, and the road's centre line")
     prediction().plot(left)
-    features("tree").plot(right, facecolor="none", edgecolor="#FFE100", linewidth=0.9)
+    features("tree").plot(right, facecolor="none", edgecolor="#FFE100", linewidth=1.8)
     features("road").plot(right, color="#D7301F", linewidth=2.5)
     save(path)
 
@@ -77,7 +77,7 @@ def predict(path: Path) -> None:
 def extract(path: Path) -> None:
     left, right = panels(str(features("road")), str(features("tree")))
     features("road").plot(left, color="#D7301F", linewidth=2.5)
-    features("tree").plot(right, column="confidence", alpha=0.7, edgecolor="white", linewidth=0.5, legend=True)
+    features("tree").plot(right, facecolor="#1B6B3566", edgecolor="#FFE100", linewidth=1.5)
     save(path)
 
 

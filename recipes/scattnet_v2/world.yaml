@@ -1,5 +1,10 @@
 # The long run: on all places, with their labels completed by world_teacher.
 extends: scattnet_v2/world_base
+summary: "The accurate one, for colour or grey imagery of anywhere: SCAttNet V2 on DINOv2-small, with 8 classes."
+limits: >-
+  Buildings that touch come out as one. Road and paved ground are confused, and narrow roads are missed. A muddy river
+  can be taken for a road, and hazy ground for water. Vehicles need pixels of 0.3 m or finer. It has no class for snow
+  or clouds.
 start_from: runs/world_teacher
 seed: 1
 pseudo_labels: {model: runs/world_teacher, confidence: 0.6}

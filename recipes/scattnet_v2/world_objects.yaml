@@ -1,10 +1,6 @@
-# The last stage of scattnet_v2:world: an object head, on its frozen network. --data is as for world_base.
+# An object head on the frozen network of world. No shipped weights come from it. --data is as for world_base.
 format: 1
-summary: "The accurate one, for colour or grey imagery of anywhere: SCAttNet V2 on DINOv2-small, with 8 classes. An object head counts buildings, trees and vehicles."
-limits: >-
-  Road and paved ground are confused in yards and lanes. A muddy river can be taken for a road, and hazy or dark, smooth
-  ground for water. Vehicles need pixels of 0.3 m or finer. It has no class for snow or clouds.
-start_from: runs/world
+start_from: scattnet_v2:world
 terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 seed: 0
 data:
