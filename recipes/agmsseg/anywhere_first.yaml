@@ -1,10 +1,6 @@
 # The first stage of agmsseg:anywhere, as run in release 0.1.0: agmsseg:mixed, moved onto the body of scattnet_v2:world,
 # with close-ups and boxes. --data is the folder that holds ucm/, gid/, dubai/ and world/.
 format: 1
-summary: "Outlines an object in colour imagery of anywhere, from clicks, scribbles or a box."
-limits: >-
-  Roofs that touch can come out as one object, as its training masks have them. Of new places, it was scored on
-  buildings only.
 terms: "For research only: several of its datasets state no licence, and some are Google's imagery."
 model: agmsseg
 start_from: agmsseg:mixed
