@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
     from zoo.analysis.accuracy import Assessment
     from zoo.analysis.class_map import ClassNames
+    from zoo.analysis.extractor import ExtractOptions
     from zoo.analysis.features import Features
     from zoo.analysis.object_assessment import ObjectAssessment
     from zoo.analysis.statistics import Groups
@@ -296,13 +297,11 @@ def extract(
         >>> count = len(buildings)
     """
     from zoo.analysis.class_map import as_map, is_class_map
-    from zoo.analysis.extractor import ExtractOptions, Extractor, FeatureOutputs, extract_from_map
+    from zoo.analysis.extractor import Extractor, FeatureOutputs, extract_from_map
     from zoo.inference.predictor import PredictOptions, Predictor
     from zoo.inference.scenes import as_image, input_files
 
-    check_keys(options, [*PredictOptions.model_fields, *ExtractOptions.model_fields], "extract")
-    for_extraction = {key: options.pop(key) for key in ExtractOptions.model_fields if key in options}
-    extract_options = ExtractOptions.parse(for_extraction, "extract")
+    extract_options = _pop_extract_options(options, "extract")
     image = as_image(as_map(image), mosaic, "extract")
     predict_options = PredictOptions.parse({"resolution": getattr(image, "resolution", None)} | options, "extract")
     outputs = FeatureOutputs.parse({"polygons": output, "preview": preview, "overwrite": overwrite}, "extract")
@@ -336,14 +335,12 @@ def find(
         >>> found = zoo.find("scene.tif", examples="pools.geojson")
         >>> count = len(found)
     """
-    from zoo.analysis.extractor import ExtractOptions, FeatureOutputs
+    from zoo.analysis.extractor import FeatureOutputs
     from zoo.annotate.finding import Finder
     from zoo.inference.predictor import PredictOptions
     from zoo.inference.scenes import as_image, input_files
 
-    check_keys(options, [*PredictOptions.model_fields, *ExtractOptions.model_fields], "find")
-    for_extraction = {key: options.pop(key) for key in ExtractOptions.model_fields if key in options}
-    extract_options = ExtractOptions.parse(for_extraction, "find")
+    extract_options = _pop_extract_options(options, "find")
     image = as_image(image, mosaic, "find")
     outputs = FeatureOutputs.parse({"polygons": output, "preview": preview, "overwrite": overwrite}, "find")
     finder = Finder([image], examples, negatives, PredictOptions.parse(options, "find"))
@@ -508,6 +505,16 @@ def masks_from_boxes(
     segmenter = load(model) if isinstance(model, str | os.PathLike) else model
     with open_for_model(image, segmenter.info, bands, value_range, nodata) as scene:
         return mask_for_scene(segmenter, scene, parsed)
+
+
+def _pop_extract_options(options: dict[str, Any], caller: str) -> ExtractOptions:
+    """Refuse unknown keywords, and take out those for extraction. The rest are `predict`'s."""
+    from zoo.analysis.extractor import ExtractOptions
+    from zoo.inference.predictor import PredictOptions
+
+    check_keys(options, [*PredictOptions.model_fields, *ExtractOptions.model_fields], caller)
+    for_extraction = {key: options.pop(key) for key in ExtractOptions.model_fields if key in options}
+    return ExtractOptions.parse(for_extraction, caller)
 
 
 def _model_files(model: ZooModel | PathLike) -> list[Path]:
