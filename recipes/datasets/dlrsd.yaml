@@ -4,7 +4,7 @@ credit: >-
   Images: UC Merced Land Use (Yang and Newsam 2010), from USGS imagery. Masks: DLRSD (Shao et al. 2018).
   Split and captions: UCM-Captions (Qu et al. 2016).
 terms: >-
-  Trained on public-domain images that are offered for research, and on masks with no stated licence.
+  The images are in the public domain, and offered for research. The masks state no licence.
   Ask the makers of DLRSD before commercial use.
 images: "**/UCMerced_LandUse/Images/*/{name}"
 masks: "**/DLRSD/Images/*/{name}"

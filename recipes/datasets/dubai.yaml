@@ -1,7 +1,7 @@
 format: 2
 name: dubai
 credit: Images from MBRSC, labelled by Humans in the Loop.
-terms: Trained on data under CC0.
+terms: The data is under CC0.
 images: "**/Tile {tile}/images/image_part_{part}"
 masks: "**/Tile {tile}/masks/image_part_{part}"
 classes:

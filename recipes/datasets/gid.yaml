@@ -1,7 +1,7 @@
 format: 2
 name: gid
 credit: Gaofen Image Dataset (Tong et al.), as cut into tiles by the GID-MTL repository.
-terms: Trained on data with no stated licence. Ask the makers of GID before commercial use.
+terms: The data states no licence. Ask the makers of GID before commercial use.
 images: "{split}/images/{name}"
 masks: "{split}/masks/{name}"
 classes:

@@ -2,7 +2,7 @@
 format: 2
 name: polsf_fold1
 credit: San Francisco by AIRSAR (NASA JPL), labelled by the IPIU team (PolSF).
-terms: Trained on data with no stated licence. Ask the makers of PolSF before commercial use.
+terms: The data states no licence. Ask the makers of PolSF before commercial use.
 images: "**/SF-{sensor}-Pauli"
 masks: "**/SF-{sensor}-label2d"
 bands: [double_bounce, volume, surface]

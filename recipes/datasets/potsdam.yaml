@@ -2,7 +2,7 @@
 format: 2
 name: potsdam
 credit: ISPRS 2D Semantic Labeling benchmark, Potsdam.
-terms: Trained on data that ISPRS gives out on request, under its own conditions.
+terms: ISPRS gives out the data on request, under its own conditions.
 images: ["**/top_potsdam_{tile}_RGB", "**/top_potsdam_{tile}_RGBIR"]
 masks:
   - "**/5_Labels_for_participants/top_potsdam_{tile}_label"

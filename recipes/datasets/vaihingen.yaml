@@ -2,7 +2,7 @@
 format: 2
 name: vaihingen
 credit: ISPRS 2D Semantic Labeling benchmark, Vaihingen.
-terms: Trained on data that ISPRS gives out on request, under its own conditions.
+terms: ISPRS gives out the data on request, under its own conditions.
 images: ["**/top/top_mosaic_09cm_area{area}", "images/top_mosaic_09cm_area{area}"]
 masks:
   - "**/gts_for_participants/top_mosaic_09cm_area{area}"

@@ -8,7 +8,7 @@ import shapely
 import torch
 
 import zoo
-from tests.support import UTM, small_model, write_picture, write_raster
+from tests.support import STORED, UTM, small_model, write_picture, write_raster
 from zoo.tasks.objects import ObjectDetections, object_regions
 
 RADIUS = 7
@@ -67,6 +67,11 @@ def test_a_head_learns_from_boxes_to_count_and_outline_what_a_rule_cannot_part(c
     assert len(zoo.extract("disc", image, model=counter, min_confidence=1)) < len(centres)
 
 
+def test_a_stored_head_still_counts():
+    image, centres = discs(50)
+    assert_finds(zoo.extract("disc", image, model=STORED / "objects_1"), centres)
+
+
 def test_an_object_on_the_seam_of_tiles_windows_or_files_comes_out_once(counter, tmp_path, monkeypatch):
     monkeypatch.setattr("zoo.analysis.class_raster.WINDOW_SIZE", 70)
     image, centres = discs(51, size=280)
@@ -91,6 +96,9 @@ def test_the_report_and_the_evaluation_count_the_objects(counter, data):
     true = sum(len(discs(seed)[1]) for seed in (6, 7))
     page = html.unescape(re.sub(r"<[^>]+>", " ", (counter / "report.html").read_text(encoding="utf-8")))
     assert f"{true} objects counted where there are {true}" in page
+    curves = torch.load(counter / "checkpoints" / "last.ckpt", weights_only=True)["callbacks"]["History"]
+    best = zoo.load(counter).info.scores["val"]["object_f1/disc"]
+    assert max(f1 for _, f1 in curves["val_overall"]) == pytest.approx(best, abs=0.01)
     scores = zoo.evaluate(counter, data)
     true = sum(len(discs(seed)[1]) for seed in (8, 9))
     assert (scores.total.true, scores.total.matched, scores.found_once) == (true, true, {"disc": 100})

@@ -66,10 +66,9 @@ class Extractor:
         self, predictor: Predictor, class_name: str, options: ExtractOptions, others: Sequence[str] = ()
     ) -> None:
         self._predictor = predictor
-        self._class_index = find_class(class_name, predictor.info.classes, "The model")
-        self._other_indices = [find_class(name, predictor.info.classes, "The model") for name in others]
+        self._class_indices = [find_class(name, predictor.info.classes, "The model") for name in (class_name, *others)]
         self._options = options
-        predictor.runs_object_head |= _uses_object_head(predictor.info, self._class_index, options)
+        predictor.runs_object_head |= _uses_object_head(predictor.info, self._class_indices[0], options)
 
     def write(self, image: Image, outputs: Outputs, source: BlockSource | None = None) -> Features:
         """Map an image and write validated `outputs`. With no file for the features, the result holds them."""
@@ -79,8 +78,7 @@ class Extractor:
 
     def write_scene(self, scene: Imagery, blocks: Iterable[Block], outputs: Outputs) -> Features:
         """Do as `write`, for an open scene and its mapped blocks."""
-        writer = self._writer(scene, self._class_index)
-        writer.others = [self._writer(scene, index) for index in self._other_indices]
+        writer = self._writer(scene)
         if not self._predictor.options.any_resolution:
             writer.check_countable()
         if not writer.in_metres:
@@ -89,11 +87,11 @@ class Extractor:
 
     def trace(self, scene: Imagery, blocks: Iterable[Block]) -> np.ndarray:
         """Return the features in an open scene's mapped blocks, as N shapes in its (column, row)."""
-        return self._writer(scene, self._class_index).trace(blocks)
+        return self._writer(scene).trace(blocks)
 
-    def _writer(self, scene: Imagery, class_index: int) -> "FeatureWriter":
+    def _writer(self, scene: Imagery) -> "FeatureWriter":
         predictor = self._predictor
-        return FeatureWriter(scene, predictor.info, class_index, self._options, predictor.options.resolution)
+        return FeatureWriter(scene, predictor.info, self._class_indices, self._options, predictor.options.resolution)
 
 
 def _warn_of_pixel_units(name: str) -> None:
@@ -127,7 +125,7 @@ def extract_from_map(
                 raise no_overlap_error(read_options.area, name)
         info = ModelInfo(classes=class_map.classes, colors=class_map.colors, bands=list(RGB))
         class_index = find_class(class_name, info.classes, name)
-        writer = FeatureWriter(class_map, info, class_index, options, read_options.resolution)
+        writer = FeatureWriter(class_map, info, [class_index], options, read_options.resolution)
         if not writer.in_metres:
             _warn_of_pixel_units(name)
         blocks = (Block(window, class_map.read(window, area), None) for window in class_map.blocks("Reading"))
@@ -136,9 +134,10 @@ def extract_from_map(
 
 
 class FeatureWriter:
-    """Turns one scene's mapped blocks into the features of `info.classes[class_index]`, and writes them.
+    """Turns one scene's mapped blocks into features, and writes them.
 
     Args:
+        class_indices: Indices into `info.classes`. Lines and object heads take only one class.
         resolution: Metres per pixel, which overrides the scene's own.
     """
 
@@ -146,23 +145,20 @@ class FeatureWriter:
         self,
         scene: Imagery | ClassMap,
         info: ModelInfo,
-        class_index: int,
+        class_indices: Sequence[int],
         options: ExtractOptions,
         resolution: float | None,
     ) -> None:
         self._scene = scene
         self._info = info
-        self._class_index = class_index
-        self._class_name = info.classes[class_index]
         self._ground = GroundScale(scene.georeference, scene.shape, resolution)
         self.in_metres = self._ground.in_metres
         self._heat_index = None
-        if _uses_object_head(info, class_index, options):
-            self._heat_index = list(info.objects).index(self._class_name)
+        if _uses_object_head(info, class_indices[0], options):
+            self._heat_index = list(info.objects).index(info.classes[class_indices[0]])
         self._grid = self._choose_grid(options)
-        self._preset = self._resolve_preset(options)
+        self._presets = {index: self._resolve_preset(info.classes[index], options) for index in class_indices}
         self._preview: FeaturePlot | None = None
-        self.others: list[FeatureWriter] = []  # of further classes, whose features this one writes too
 
     def _choose_grid(self, options: ExtractOptions) -> CellGrid:
         """Subsample imagery that is much finer than the network sees it, such as a drone's: its map shows no more."""
@@ -176,11 +172,11 @@ class FeatureWriter:
             step = 2 ** max(octaves, 0)
         return CellGrid(self._scene.shape, step, self._ground.axes)
 
-    def _resolve_preset(self, options: ExtractOptions) -> Preset:
+    def _resolve_preset(self, class_name: str, options: ExtractOptions) -> Preset:
         """Return the class's preset, with the options that are set in place of its own."""
-        preset = ROAD if options.shape == "lines" else get_preset(self._class_name)
+        preset = ROAD if options.shape == "lines" else get_preset(class_name)
         if self._heat_index is not None:
-            preset = for_object_head(preset, self._info.objects[self._class_name])
+            preset = for_object_head(preset, self._info.objects[class_name])
         cell_area = self._grid.cell_size**2
         overrides = options.model_dump(exclude_none=True)
         if options.min_area is None:
@@ -192,14 +188,16 @@ class FeatureWriter:
     def check_countable(self) -> None:
         """Refuse to count objects that are too few pixels across, unless the model was trained on such imagery."""
         model_sizes = self._info.pixel_sizes
-        if not (self._preset.split and self._ground.in_metres and model_sizes):
+        if not (self._ground.in_metres and model_sizes):
             return
-        limit = max(self._preset.max_pixel_size, MIN_ZOOM_STEP * model_sizes[1])
-        if self._ground.pixel_side > limit * SLACK:
-            raise ZooError(
-                f"{self._scene.name}: has {self._ground.pixel_side:.3g} m pixels, in which a {self._class_name} is too "
-                f"small to count. Give imagery of {limit:g} m or finer. For a poor count, give --any-resolution."
-            )
+        for index, preset in self._presets.items():
+            limit = max(preset.max_pixel_size, MIN_ZOOM_STEP * model_sizes[1])
+            if preset.split and self._ground.pixel_side > limit * SLACK:
+                raise ZooError(
+                    f"{self._scene.name}: has {self._ground.pixel_side:.3g} m pixels, in which a "
+                    f"{self._info.classes[index]} is too small to count. Give imagery of {limit:g} m or finer. "
+                    "For a poor count, give --any-resolution."
+                )
 
     def write(self, blocks: Iterable[Block], outputs: Outputs, read_background: BackgroundReader) -> Features:
         """Stream the blocks through extraction into the output files."""
@@ -208,13 +206,13 @@ class FeatureWriter:
             from zoo.viz.pictures import save_figure
 
             self._preview = FeaturePlot(self._scene.shape, self._info)
-        are_lines = self._preset.shape == "lines"
+        are_lines = any(preset.shape == "lines" for preset in self._presets.values())
         tags = {STAMP_TAG: outputs.stamp} if outputs.stamp else {}
         layer = LayerSpec("features", "LineString" if are_lines else "Polygon", tags)
 
         with _temporary_folder(list(outputs.paths.values())) as folder, stage_files(outputs.paths) as paths:
             path = paths.get("polygons", folder / "features.gpkg")
-            name = ", ".join(writer._class_name for writer in (self, *self.others))
+            name = ", ".join(self._info.classes[index] for index in self._presets)
             features = Features(name, are_lines, self._ground.in_metres, outputs.polygons or path)
             batches = self._extract(self._watch_blocks(blocks, read_background), folder)
             write_batches(path, self._georeference_batches(batches, features), self._scene.georeference, layer)
@@ -244,12 +242,11 @@ class FeatureWriter:
     def _extract(self, blocks: Iterable[Block], folder: Path) -> Iterator[tuple[str, FeatureBatch]]:
         path = (folder / "mapped.tif").absolute()
         with as_os_errors():
-            writers = [self, *self.others]
-            write_class_raster(path, blocks, self._grid, [writer._class_index for writer in writers], self._heat_index)
+            write_class_raster(path, blocks, self._grid, list(self._presets), self._heat_index)
             with open_dataset(path) as dataset:
-                for writer in writers:
-                    raster = ClassRaster(dataset, self._grid, self._info.classes, writer._class_index)
-                    name, preset = writer._class_name, writer._preset
+                for index, preset in self._presets.items():
+                    raster = ClassRaster(dataset, self._grid, self._info.classes, index)
+                    name = self._info.classes[index]
                     if preset.shape == "lines":
                         yield name, extract_centre_lines(raster, preset)
                     else:

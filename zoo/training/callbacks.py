@@ -17,7 +17,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from zoo.hub.config import CONFIG_FILE, read_config
 from zoo.hub.saving import write_model
@@ -26,7 +26,7 @@ from zoo.utils.files import stage_file
 from zoo.utils.progress import refresh_seconds
 
 Curves = dict[str, list[tuple[int, float]]]
-"""(step, value) pairs under the keys "loss" and "val_miou"."""
+"""(step, value) pairs under the keys "loss", "val_miou" and, with an object head, "val_overall"."""
 
 CHECKPOINT_SECONDS = 15
 MAX_VALIDATIONS = 8
@@ -247,8 +247,10 @@ class History(Callback):
             self._losses.clear()
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.sanity_checking:
-            self.curves["val_miou"].append((trainer.global_step, float(trainer.callback_metrics["val_miou"])))
+        if trainer.sanity_checking:
+            return
+        for name in {"val_miou", "val_overall"} & set(trainer.callback_metrics):
+            self.curves.setdefault(name, []).append((trainer.global_step, float(trainer.callback_metrics[name])))
 
     def state_dict(self) -> dict[str, Any]:
         return self.curves

@@ -83,13 +83,16 @@ def write_report(
         warnings.append(message)
     if no_background:
         warnings.append(no_background)
+    score_curve = {"Validation mIoU": curves["val_miou"]}
+    if template == "run_objects.html":
+        score_curve = {"Validation F1": curves.get("val_overall", [])}
     page = render_page(
         template,
         info=model.info,
         warnings=warnings,
         is_validated=is_validated,
         extent=extent,
-        curves=plot_training(curves["loss"], curves["val_miou"]),
+        curves=plot_training({"Training loss": curves["loss"], **score_curve}),
         data_summary=data_summary,
         **results,
     )

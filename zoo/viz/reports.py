@@ -33,11 +33,12 @@ def _data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(encode_figure(figure, "png")).decode()
 
 
-def plot_training(loss: Sequence[tuple[int, float]], val_miou: Sequence[tuple[int, float]]) -> Figure:
-    """Plot the two curves side by side, each from (step, value) pairs."""
+def plot_training(curves: Mapping[str, Sequence[tuple[int, float]]]) -> Figure:
+    """Plot curves of (step, value) pairs side by side, under their titles. Empty ones are left out."""
     figure = Figure(figsize=(9, 2.8), layout="constrained")
-    curves = {"Training loss": loss, "Validation mIoU": val_miou}
-    for axes, (title, points) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+    shown = {title: points for title, points in curves.items() if points}
+    for position, (title, points) in enumerate(shown.items(), 1):
+        axes = figure.add_subplot(1, len(shown), position)
         steps, values = np.reshape(points, (-1, 2)).T
         axes.plot(steps, values, marker="o" if len(points) < 20 else "")
         axes.set(title=title, xlabel="step", xlim=(0, None))

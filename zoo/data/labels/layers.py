@@ -90,7 +90,8 @@ def read_table(path: Layer, layer: str | None = None, allow_empty: bool = False)
     if layer is not None and layer not in tables:
         raise ZooError(f"{path}: has no layer {layer!r}. {suggest_name(layer, tables)}")
     if layer is None and len(tables) > 1:
-        raise ZooError(f"{path}: has the layers {format_list(list(tables))}. Choose one with --layer.")
+        names = format_list(list(tables))
+        raise ZooError(f"{path}: has the layers {names}. Save one as a file of its own, or choose it with --layer.")
     table = tables[layer] if layer else next(iter(tables.values()), None)
     if table is None or not (len(table.shapes) or allow_empty):
         raise ZooError(f"{path}: holds no shapes. Check that it is the right file, and that its edits were saved.")
