@@ -77,6 +77,8 @@ nav:
       - imagery.md
       - datasets.md
       - labels.md
+      - layers.md
+      - recipes.md
       - outputs.md
       - speed.md
       - adding-a-model.md

@@ -1,14 +1,16 @@
 """Draw the manual's pictures, all from the demo image, which we may show.
 
-python tools/make_pictures.py [NAME...]     # `annotate` needs Chromium
+python tools/make_pictures.py [NAME...]     # `annotate` and `report` need Chromium
 """
 
 import argparse
+import json
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import shapely
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Page, expect, sync_playwright
 
 import zoo
 from zoo.cli.demo import IMAGE, METRES_PER_PIXEL
@@ -26,14 +28,29 @@ from zoo.cli.demo import IMAGE, METRES_PER_PIXEL
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "pictures"
 WIDTH, HEIGHT = Image.open(IMAGE).size
 MAX_SIDE = 1300
+# The boxes and strokes are model-labelled, and serve only these pictures.
 DEAD_TREES = [(28, 92, 88, 152), (8, 915, 78, 990), (1148, 622, 1198, 668)]
-# For each class of the annotator, strokes from (x, y) to (x, y).
+LABELLED_CORNER = (700, 600, WIDTH, HEIGHT)
+VERGE = (340, 470, 440, 700)  # it has no tree
+# fmt: off
+CROWNS = [  # all those of that corner
+    (735, 603, 797, 670), (798, 600, 852, 652), (855, 600, 900, 650), (915, 605, 955, 665), (803, 652, 834, 680),
+    (820, 675, 846, 705), (700, 695, 758, 765), (700, 775, 735, 825), (782, 770, 810, 810), (890, 725, 982, 817),
+    (1000, 660, 1076, 727), (1135, 675, 1182, 740), (1185, 710, 1249, 785), (1200, 665, 1245, 705),
+    (1033, 747, 1058, 783), (1012, 790, 1075, 855), (1077, 742, 1137, 843), (1155, 797, 1235, 885),
+    (1073, 848, 1152, 913), (995, 865, 1078, 958), (1175, 892, 1240, 937), (1218, 940, 1249, 978),
+    (1152, 965, 1212, 1035), (1107, 975, 1145, 1025), (790, 835, 862, 918), (858, 910, 932, 982),
+    (800, 935, 842, 980), (703, 895, 783, 1000), (803, 985, 858, 1035), (898, 995, 928, 1032), (1150, 627, 1201, 668),
+]
+# fmt: on
+# For each class, strokes from (x, y) to (x, y).
 STROKES = {
     "road": [(175, 40, 240, 280), (430, 720, 580, 930)],
     "tree": [(640, 330, 680, 350), (900, 780, 950, 760), (200, 690, 250, 700)],
     "shadow": [(1140, 220, 1190, 290), (820, 250, 850, 300)],
     "grass": [(400, 500, 470, 660), (1020, 420, 1070, 450)],
 }
+STROKE_COLORS = {"road": "#BDBDBD", "tree": "#1B6B35", "shadow": "#27325E", "grass": "#8FD16A"}
 
 
 @cache
@@ -59,6 +76,13 @@ def panels(*titles: str) -> Any:
 def save(path: Path) -> None:
     plt.setp(plt.gcf().axes, xlabel="", ylabel="")
     plt.savefig(path, dpi=120, bbox_inches="tight")
+
+
+@contextmanager
+def open_page() -> Iterator[Page]:
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        yield browser.new_page(viewport={"width": 1280, "height": 800})
 
 
 def overview(path: Path) -> None:
@@ -102,12 +126,84 @@ def find(path: Path) -> None:
 
 
 def boxes(path: Path) -> None:
-    crowns = [(890, 735, 980, 822), (1035, 655, 1135, 755), (700, 880, 790, 970), (630, 295, 715, 380), *DEAD_TREES]
+    crowns = [*CROWNS[9::3], *DEAD_TREES]
     mask = zoo.masks_from_boxes(IMAGE, crowns, np.arange(len(crowns)) + 1)
     left, right = panels("Boxes", "Their masks")
     geopandas.GeoSeries([shapely.box(*box).boundary for box in crowns]).plot(ax=left, color="#D7301F")
     right.imshow(np.ma.masked_equal(mask, 0), cmap="autumn", alpha=0.7, interpolation="nearest")
     save(path)
+
+
+def assess(path: Path) -> None:
+    model: Any = zoo.load("world_fast")
+    fast = model.predict(IMAGE, resolution=METRES_PER_PIXEL)
+    accuracy: Any = zoo.assess(fast, prediction())
+    left, middle, right = panels(
+        "The map", "The reference", f"Errors: the accuracy is {accuracy.overall_accuracy:.0f}%"
+    )
+    fast.plot(left, legend=False)
+    prediction().plot(middle, legend=False)
+    right.imshow(np.ma.masked_equal(fast.labels != prediction().labels, False), cmap="autumn")
+    save(path)
+
+
+def describe(path: Path) -> None:
+    options = ["--resolution", str(METRES_PER_PIXEL), "--style", "relations", "--preview", str(path)]
+    subprocess.run([sys.executable, "-m", "zoo", "describe", str(IMAGE), *options], check=True)
+
+
+def count(path: Path) -> None:
+    """Learn from the boxes in one corner, and count the trees of the whole image."""
+    data = path.parent / "trees"
+    (data / "images").mkdir(parents=True)
+    (data / "boxes").mkdir()
+    for name, window, crowns in (("corner", LABELLED_CORNER, CROWNS), ("verge", VERGE, [])):
+        Image.open(IMAGE).crop(window).save(data / "images" / f"{name}.png")
+        np.savetxt(data / "boxes" / f"{name}.txt", np.reshape(crowns, (-1, 4)) - np.tile(window[:2], 2), "%d")
+    (data / "dataset.yaml").write_text(f"classes: [background, tree]\nresolution: {METRES_PER_PIXEL}\nsplits: {{}}")
+    model = zoo.fit("finetune-objects", data, path.parent / "run", minutes=None, trainer={"max_steps": 100})
+    trees = zoo.extract("tree", IMAGE, model=model, resolution=METRES_PER_PIXEL, runtime="torch")
+    left, right = panels(f"{len(CROWNS)} boxes", str(trees))
+    geopandas.GeoSeries([shapely.box(*box).boundary for box in CROWNS]).plot(ax=left, color="#D7301F", linewidth=1.2)
+    trees.plot(right, facecolor="none", edgecolor="#D7301F", linewidth=1.2)
+    save(path)
+
+
+def stroke_labels() -> geopandas.GeoDataFrame:
+    lines = [(name, shapely.LineString([line[:2], line[2:]])) for name in STROKES for line in STROKES[name]]
+    return geopandas.GeoDataFrame([{"class": name, "geometry": line.buffer(12)} for name, line in lines])
+
+
+@cache
+def finetuned_run() -> tempfile.TemporaryDirectory[str]:
+    """Return a folder, which lasts as long as the script, with a `run` on the strokes."""
+    folder = tempfile.TemporaryDirectory()
+    data = Path(folder.name, "strokes")
+    (data / "images").mkdir(parents=True)
+    (data / "labels").mkdir()
+    shutil.copy(IMAGE, data / "images")
+    stroke_labels().to_file(data / "labels" / "demo.gpkg")
+    classes = [{"name": name, "display": color} for name, color in STROKE_COLORS.items()]
+    description = {"classes": classes, "outside": "unlabelled", "regions": {"val": {"demo": [0, 640, 800, HEIGHT]}}}
+    (data / "dataset.yaml").write_text(json.dumps(description))
+    settings: dict[str, Any] = {"minutes": None, "trainer.max_steps": 100, "data.epoch_size": 160}
+    zoo.fit("finetune", data, Path(folder.name, "run"), **settings)
+    return folder
+
+
+def finetune(path: Path) -> None:
+    model: Any = zoo.load(Path(finetuned_run().name, "run"))
+    labels = stroke_labels()
+    left, right = panels("The labels", "The map, after 100 steps")
+    labels.plot(ax=left, color=labels["class"].map(STROKE_COLORS), edgecolor="white")
+    model.predict(IMAGE, runtime="torch").plot(right)
+    save(path)
+
+
+def report(path: Path) -> None:
+    with open_page() as page:
+        page.goto(Path(finetuned_run().name, "run", "report.html").as_uri())
+        page.screenshot(path=path)
 
 
 def annotate(path: Path) -> None:
@@ -122,9 +218,7 @@ def annotate(path: Path) -> None:
 
 
 def _draw_and_suggest(url: str, path: Path) -> None:
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        page.set_viewport_size({"width": 1280, "height": 800})
+    with open_page() as page:
 
         def wait() -> None:
             expect(page.locator("body")).to_have_attribute("aria-busy", "false", timeout=120_000)
@@ -150,7 +244,8 @@ def _draw_and_suggest(url: str, path: Path) -> None:
 
 
 PICTURES: dict[str, Callable[[Path], None]] = {
-    draw.__name__: draw for draw in (overview, predict, extract, zones, find, boxes, annotate)
+    draw.__name__: draw
+    for draw in (overview, predict, extract, zones, assess, describe, find, count, finetune, report, boxes, annotate)
 }
 
 

@@ -106,7 +106,7 @@ class DataModule(lightning.LightningDataModule):
         dataset: The name of a shipped description, or the path of one. None for the folder's `dataset.yaml`.
             Whatever the description leaves out is inferred from the files.
         seed: Seeds the random crops.
-        **settings: Like the other keywords, keys of a recipe's `data` section. `docs/training.md` explains each.
+        **settings: Like the other keywords, keys of a recipe's `data` section. `docs/recipes.md` explains each.
 
     Attributes:
         classes: The class names, in the order of the masks' values. No file is read until this, or `setup`, needs it.

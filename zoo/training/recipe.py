@@ -39,7 +39,7 @@ class Retain(Settings):
 
 
 class Recipe(Settings):
-    """The contents of a recipe file. `docs/training.md` explains each key."""
+    """The contents of a recipe file. `docs/recipes.md` explains each key."""
 
     format: int = 1
     summary: str = ""
