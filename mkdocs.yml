@@ -10,6 +10,8 @@ theme:
   palette: {primary: teal, accent: teal}
   features: [navigation.tabs, navigation.footer, content.code.copy]
 
+extra_css: [tables.css]
+
 markdown_extensions:
   - tables
   - toc: {permalink: true}
