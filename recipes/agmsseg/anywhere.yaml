@@ -17,4 +17,4 @@ data:
   crop_size: 256
   val_chips: 10
 optimizer: {algorithm: adamw, lr: 3e-4, encoder_lr: 2e-4, part_lr: {network.decoder: 2e-4}, warmup: 0.05}
-trainer: {max_steps: 350}
+trainer: {max_steps: 450}
