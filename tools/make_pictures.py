@@ -184,10 +184,9 @@ def finetuned_run() -> tempfile.TemporaryDirectory[str]:
     shutil.copy(IMAGE, data / "images")
     stroke_labels().to_file(data / "labels" / "demo.gpkg")
     classes = [{"name": name, "display": color} for name, color in STROKE_COLORS.items()]
-    description = {"classes": classes, "outside": "unlabelled", "regions": {"val": {"demo": [0, 640, 800, HEIGHT]}}}
+    description = {"classes": classes, "outside": "unlabelled", "splits": {}}
     (data / "dataset.yaml").write_text(json.dumps(description))
-    settings: dict[str, Any] = {"minutes": None, "trainer.max_steps": 100, "data.epoch_size": 160}
-    zoo.fit("finetune", data, Path(folder.name, "run"), **settings)
+    zoo.fit("finetune", data, Path(folder.name, "run"), minutes=None, trainer={"max_steps": 100})
     return folder
 
 
