@@ -61,6 +61,7 @@ def write_report(
     indices = chips.select_chips(datamodule.settings.val_chips if is_validated else MAX_TRAINING_CHIPS)
     extent = f"{len(indices)} chips"
     missed_classes: list[str] = []
+    score_curve = {"Validation mIoU": curves["val_miou"]}
     if isinstance(model, InteractiveSegmenter):
         template = "run_clicks.html"
         results = _click_results(model, chips, indices, device)
@@ -68,6 +69,7 @@ def write_report(
         template = "run_objects.html"
         results, num_images = _object_results(model, datamodule, "val" if is_validated else "train", device)
         extent = f"{num_images} image(s)"
+        score_curve = {"Validation F1": curves.get("val_overall", [])}
     else:
         template = "run_segmentation.html"
         results, missed_classes = _segmentation_results(model, chips, indices, device)
@@ -83,9 +85,6 @@ def write_report(
         warnings.append(message)
     if no_background:
         warnings.append(no_background)
-    score_curve = {"Validation mIoU": curves["val_miou"]}
-    if template == "run_objects.html":
-        score_curve = {"Validation F1": curves.get("val_overall", [])}
     page = render_page(
         template,
         info=model.info,
