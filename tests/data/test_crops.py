@@ -61,6 +61,14 @@ def test_workers_reading_from_disk_give_the_same_crops(dataset, start):
         torch.testing.assert_close(torch.cat([batch[key] for batch in batches]), expected, atol=1e-3, rtol=0)
 
 
+def test_forked_workers_decode_nothing_that_their_parent_has(dataset, monkeypatch):
+    crops = zoo.DataModule(dataset, crop_size=48, epoch_size=8).train_dataloader().dataset
+    expected = torch.stack([crops[number]["image"] for number in range(8)])
+    monkeypatch.delattr("zoo.data.chips.SampleReader")
+    batches = DataLoader(crops, 2, num_workers=2, multiprocessing_context="fork")
+    torch.testing.assert_close(torch.cat([batch["image"] for batch in batches]), expected)
+
+
 def test_cut_mix_moves_labels_with_their_pixels(dataset):
     batch = first_batch(dataset, crop_size=48)
     images, masks = cut_mix(batch["image"], batch["mask"], 0.5)

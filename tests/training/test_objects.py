@@ -1,15 +1,18 @@
 import html
 import re
+import shutil
+from itertools import product
 
 import lightning
 import numpy as np
 import pytest
 import shapely
 import torch
+from scipy import ndimage
 
 import zoo
 from tests.support import STORED, UTM, small_model, write_picture, write_raster
-from zoo.tasks.objects import ObjectDetections, object_regions
+from zoo.tasks.objects import MAX_DEPTH, ObjectDetections, object_regions, target_heat
 
 RADIUS = 7
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no pixel size")
@@ -114,6 +117,18 @@ def test_a_head_trains_under_the_users_trainer_and_opens_from_its_checkpoint(dat
     assert zoo.load(tmp_path / "last.ckpt").info.objects == model.info.objects != {}
 
 
+@pytest.mark.usefixtures("no_report")
+def test_a_student_learns_to_count_from_a_teacher_on_images_with_no_labels(counter, data, recipe, tmp_path):
+    shutil.copytree(data, tmp_path / "data" / "labelled", ignore=shutil.ignore_patterns("test"))
+    for seed in range(20, 26):
+        write_picture(tmp_path / "data" / "plain" / f"{seed}.png", discs(seed)[0])
+    folders = {"labelled": {"weight": 1e-9, "objects": True}, "plain": {"weight": 1}}
+    settings = {"data.folders": folders, "data.epoch_size": 200, "optimizer.lr": 0.02}
+    student = zoo.fit(recipe, tmp_path / "data", tmp_path / "run", teacher={"model": str(counter)}, **settings)
+    image, centres = discs(50)
+    assert_finds(zoo.extract("disc", image, model=student), centres)
+
+
 def test_a_head_is_not_used_once_its_network_has_learned_without_it(counter, dataset, recipe, tmp_path):
     model = zoo.load(counter)
     batches = torch.utils.data.DataLoader([(torch.rand(3, 64, 64), torch.randint(2, (64, 64)))] * 2, batch_size=2)
@@ -152,3 +167,18 @@ def test_cars_are_not_counted_in_coarse_imagery(tmp_path):
     with pytest.raises(zoo.ZooError, match=r"1 m pixels.*too small to count.*0\.7 m or finer"):
         zoo.extract("vehicle", scene, model="world_fast", resolution=1)
     assert zoo.extract("vehicle", scene, model="world_fast", resolution=1, any_resolution=True).name == "vehicle"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_target_heat_is_each_objects_depth_over_its_greatest(seed):
+    rng = np.random.default_rng(seed)
+    mask = np.zeros((96, 128), bool)
+    for top, left in product(range(0, 96, 32), range(0, 128, 32)):
+        height, width = rng.integers(2, 31, 2)
+        mask[top + 1 : top + 1 + height, left + 1 : left + 1 + width] = True
+    ids, count = ndimage.label(mask)
+    depths = np.minimum(ndimage.distance_transform_edt(mask), MAX_DEPTH)
+    expected = depths / np.append(1, ndimage.maximum(depths, ids, range(1, count + 1)))[ids]
+    heat, weights = target_heat(torch.from_numpy(mask))
+    np.testing.assert_allclose(heat, expected, atol=1e-6)
+    assert (weights[~mask] == 1).all()

@@ -1,6 +1,7 @@
 """A split as a grid of chips, which are decoded once and cached on disk."""
 
 import math
+import mmap
 import os
 import tempfile
 import threading
@@ -266,9 +267,10 @@ class FileChips(Chips):
 
 
 class _DiskCache:
-    """Arrays in a temporary file. The system's page cache makes reading them about as fast as memory.
+    """Arrays in temporary files. The system's page cache makes reading them about as fast as memory.
 
-    The file has no name, so nothing is left behind however the process ends. Each loader worker starts its own.
+    The files have no names, so nothing is left behind however the process ends. A forked loader worker reads what its
+    parent had stored, and writes to a file of its own.
     """
 
     def __init__(self, max_bytes: float) -> None:
@@ -276,20 +278,21 @@ class _DiskCache:
         self.size = 0
         self.lock = threading.Lock()  # for callers, as a loader prefetches in a thread
         self._pid: int | None = None
-        self._entries: dict[Hashable, tuple[int, tuple[int, ...], np.dtype[Any]]] = {}
+        self._entries: dict[Hashable, tuple[int, int, tuple[int, ...], np.dtype[Any]]] = {}
 
     def __reduce__(self) -> tuple[type["_DiskCache"], tuple[float]]:
         return _DiskCache, (self.max_bytes,)
 
     def __contains__(self, key: Hashable) -> bool:
-        return self._pid == os.getpid() and key in self._entries
+        return key in self._entries
 
     def __getitem__(self, key: Hashable) -> np.ndarray:
-        offset, shape, dtype = self._entries[key]
-        array = np.empty(shape, dtype)
-        self._file.seek(offset)
-        self._file.readinto(array.data)
-        return array
+        descriptor, offset, shape, dtype = self._entries[key]
+        # Processes share an inherited file's position, which a mapping does not use.
+        skipped = offset % mmap.ALLOCATIONGRANULARITY
+        length = skipped + math.prod(shape) * dtype.itemsize
+        with mmap.mmap(descriptor, length, access=mmap.ACCESS_READ, offset=offset - skipped) as content:
+            return np.frombuffer(content[skipped:], dtype).reshape(shape)
 
     def __setitem__(self, key: Hashable, array: np.ndarray) -> None:
         try:
@@ -303,15 +306,16 @@ class _DiskCache:
                 f"{tempfile.gettempdir()}: cannot hold decoded imagery ({error.strerror}). "
                 "Lower --data.cache_mb, or set TMPDIR to a folder with more room."
             ) from error
-        self._entries[key] = self.size, array.shape, array.dtype
+        self._entries[key] = self._file.fileno(), self.size, array.shape, array.dtype
         self.size += array.nbytes
 
     def clear_if_full(self) -> None:
         if self.size > self.max_bytes:
-            self._entries, self.size = {}, 0
+            self._close()  # workers may still read the file, so it is replaced and not overwritten
+            self._entries, self.size, self._pid = {}, 0, None
 
     def _open(self) -> None:
         self._file: Any = tempfile.TemporaryFile()  # noqa: SIM115 (open for as long as the cache lives)
-        weakref.finalize(self, self._file.close)
+        self._close = weakref.finalize(self, self._file.close)
         self._pid = os.getpid()
-        self._entries, self.size = {}, 0
+        self.size = 0

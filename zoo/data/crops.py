@@ -34,7 +34,8 @@ class RandomCrops(Dataset[dict[str, Tensor]]):
     """Random crops, indexed by any number n. A crop depends only on the seed and n, not on workers or processes.
 
     Each crop is placed around one labelled pixel. With `balance` 0 all such pixels are equally likely; with 1 all
-    classes are, and within a class all chips that hold it. Datasets that have weights are chosen by those first.
+    classes are, and within a class all chips that hold it. Datasets that have weights are chosen by those first. In a
+    dataset with no labels, all pixels are equally likely.
 
     Args:
         sizes: The crops' side in each epoch. The last applies to all later epochs.
@@ -110,6 +111,8 @@ class RandomCrops(Dataset[dict[str, Tensor]]):
         group = self._groups[0]
         if len(self._groups) > 1:
             group = self._groups[rng.choice(len(self._groups), p=self._group_probabilities)]
+        if not group.class_probabilities.any():
+            return self._sample_any_pixel(rng, group.numbers)
         label = rng.choice(len(group.class_probabilities), p=group.class_probabilities)
         number = rng.choice(group.numbers, p=group.chip_probabilities[:, label])
         index, window = self._chips.chips[number]
@@ -117,6 +120,16 @@ class RandomCrops(Dataset[dict[str, Tensor]]):
         position = rng.choice(positions) if positions.size else 0  # the image may have no data under its labels
         row, column = divmod(position, window.width)
         return index, np.array([window.col_off + column, window.row_off + row])
+
+    def _sample_any_pixel(self, rng: np.random.Generator, numbers: np.ndarray) -> tuple[int, np.ndarray]:
+        """Like `_sample_pixel`, for chips with no labels."""
+        areas = self._chip_areas[numbers]
+        index, window = self._chips.chips[rng.choice(numbers, p=areas / areas.sum())]
+        return index, np.array([window.col_off, window.row_off]) + rng.integers((window.width, window.height))
+
+    @cached_property
+    def _chip_areas(self) -> np.ndarray:
+        return np.array([window.height * window.width for _, window in self._chips.chips])
 
 
 def _balance(counts: np.ndarray, balance: float) -> np.ndarray:
@@ -148,13 +161,7 @@ class UnlabelledCrops(RandomCrops):
         return pixels, labels.masked_fill(pixels.any(dim=0), 0)  # nodata is black, and stays ignored like padding
 
     def _sample_pixel(self, rng: np.random.Generator) -> tuple[int, np.ndarray]:
-        index, window = self._chips.chips[rng.choice(len(self._chips), p=self._chip_probabilities)]
-        return index, np.array([window.col_off, window.row_off]) + rng.integers((window.width, window.height))
-
-    @cached_property
-    def _chip_probabilities(self) -> np.ndarray:
-        chip_areas = np.array([window.height * window.width for _, window in self._chips.chips])
-        return chip_areas / chip_areas.sum()
+        return self._sample_any_pixel(rng, np.arange(len(self._chips)))
 
 
 # Samplers and loaders. The samplers are DistributedSamplers so that Lightning does not replace them.
@@ -204,10 +211,11 @@ def _prefetch(batches: Iterator[Any]) -> Iterator[Any]:
             yield batch
 
 
-def loader_options(workers: int) -> dict[str, Any]:
+def loader_options(workers: int, for_gpu: bool) -> dict[str, Any]:
     """Return the keyword arguments that every `DataLoader` of ours takes."""
     return {
         "num_workers": workers,
+        "pin_memory": for_gpu,
         "persistent_workers": workers > 0,
         "worker_init_fn": _ignore_ctrl_c,
         "collate_fn": _collate,

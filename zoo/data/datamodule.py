@@ -113,6 +113,7 @@ class DataModule(lightning.LightningDataModule):
         labeller: A teacher that makes pseudo-labels for the training images.
         draws_unlabelled: Whether training batches also hold "unlabelled", B×C×H×W crops of the images with no labels
             and with no photometric augmentation, and "unlabelled_valid", bool B×H×W, False where they are padded.
+        has_teacher: Whether a teacher sees each batch. Weighted `folders` with no labels then give crops too.
         starting_classes: The classes of the model that a run starts from, which sets of classes may name.
 
     Examples:
@@ -158,6 +159,7 @@ class DataModule(lightning.LightningDataModule):
         self.settings = DataSettings.parse(settings, "DataModule")
         self.labeller: Labeller | None = None
         self.draws_unlabelled = False
+        self.has_teacher = False
         self.starting_classes: Sequence[LabelClass] = ()
         self._photometric = self.settings.augment.appearance()
         self._chips: dict[Split, Chips] = {}
@@ -184,7 +186,7 @@ class DataModule(lightning.LightningDataModule):
         if self.draws_unlabelled:
             crops.unlabelled = UnlabelledCrops(self._unlabelled_chips, *options)
         sampler = CropSampler(crops, *self._world_size_and_rank())
-        return PrefetchLoader(crops, settings.batch_size, sampler=sampler, **loader_options(settings.workers))
+        return PrefetchLoader(crops, settings.batch_size, sampler=sampler, **self._loader_options())
 
     def val_dataloader(self) -> Any:
         return self._chip_loader("val", self.settings.val_chips) if self.samples["val"] else []
@@ -219,7 +221,11 @@ class DataModule(lightning.LightningDataModule):
     def _chip_loader(self, split: Split, limit: int | None = None) -> DataLoader[dict[str, Tensor]]:
         chips: Any = self.chips(split)
         sampler = ChipSampler(chips.select_chips(limit), *self._world_size_and_rank())
-        return DataLoader(chips, sampler=sampler, **loader_options(self.settings.workers))
+        return DataLoader(chips, sampler=sampler, **self._loader_options())
+
+    def _loader_options(self) -> dict[str, Any]:
+        for_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        return loader_options(self.settings.workers, for_gpu)
 
     def _world_size_and_rank(self) -> tuple[int, int]:
         return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
@@ -232,14 +238,19 @@ class DataModule(lightning.LightningDataModule):
         settings = self.settings
         overrides = settings.model_dump(include=set(DESCRIPTION_KEYS), exclude_none=True)
         folders = settings.folders or {"": SourceSettings(dataset=settings.dataset)}
-        sources = [
-            Source(self.root / folder, entry, overrides, settings.captions, self.labeller, self.draws_unlabelled)
-            for folder, entry in folders.items()
-        ]
+        sources = []
+        for folder, entry in folders.items():
+            keep_unlabelled = self.draws_unlabelled or self._teacher_draws_from(entry)
+            sources.append(
+                Source(self.root / folder, entry, overrides, settings.captions, self.labeller, keep_unlabelled)
+            )
         if settings.label_fraction < 1:
             for source in sources:
                 source.keep_label_fraction(settings.label_fraction, self.seed)
         return sources
+
+    def _teacher_draws_from(self, entry: SourceSettings) -> bool:
+        return self.has_teacher and entry.weight is not None
 
     @cached_property
     def samples(self) -> SamplesBySplit:
@@ -289,19 +300,21 @@ class DataModule(lightning.LightningDataModule):
         return self._chips[split]
 
     def _read_source(self, source: Source, split: Split, problems: list[str] | None) -> Iterator[SourceChips]:
-        """Yield the chips of a source's labelled images, and then of those that have only pseudo-labels."""
+        """Yield the chips of a source's labelled images, and then of those that only a teacher labels."""
 
         def read(samples: Sequence[Sample], description: DatasetConfig) -> FileChips:
             return FileChips(samples, description, self.settings.cache_mb, split, problems)
 
-        has_teacher = split == "train" and source.labeller is not None
+        has_labeller = split == "train" and source.labeller is not None
         samples = source.samples[split]
         if samples:
             chips = read(samples, source.description)
-            pseudo_labels = read(*source.pseudo_label(samples)) if has_teacher else None
+            pseudo_labels = read(*source.pseudo_label(samples)) if has_labeller else None
             yield SourceChips(source, chips, pseudo_labels)
-        if has_teacher and source.unlabelled:
+        if has_labeller and source.unlabelled:
             yield SourceChips(source, read(*source.pseudo_label(source.unlabelled)))
+        elif split == "train" and source.unlabelled and not samples and self._teacher_draws_from(source.settings):
+            yield SourceChips(source, read(source.unlabelled, source.description))
 
     @cached_property
     def _unlabelled_chips(self) -> Chips:

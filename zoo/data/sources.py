@@ -362,12 +362,12 @@ class JoinedChips(Chips):
         if self.class_sets is None:
             return super().select_chips(limit)
         # Each dataset is scored by itself, so they take turns.
-        ranked = [numbers[rank_chips(self.counts[numbers])].tolist() for numbers in self._labelled_chips().values()]
+        ranked = [numbers[rank_chips(self.counts[numbers])].tolist() for numbers in self._usable_chips().values()]
         interleaved = [number for turn in zip_longest(*ranked) for number in turn if number is not None]
         return interleaved[:limit]
 
     def sampling_groups(self) -> list[tuple[np.ndarray, float]]:
-        by_source = self._labelled_chips()
+        by_source = self._usable_chips()
         if not any(source.settings.weight for source in by_source):
             return super().sampling_groups()
         return [(numbers, source.settings.weight or 1.0) for source, numbers in by_source.items()]
@@ -381,6 +381,9 @@ class JoinedChips(Chips):
         zoom = self._zoom(index)
         return None if zoom == 1 else (zoom * jitter[0], zoom * jitter[1])
 
+    def _is_unlabelled(self, index: int) -> bool:
+        return not (self.samples[index].labelled or self._source(index).samples["train"])
+
     def _source(self, index: int) -> Source:
         return self._origins[index].part.source
 
@@ -391,10 +394,10 @@ class JoinedChips(Chips):
             return 1.0
         return resolution / float(np.clip(resolution, *self._resolution))
 
-    def _labelled_chips(self) -> dict[Source, np.ndarray]:
-        """Return the numbers of each source's chips that have a label."""
+    def _usable_chips(self) -> dict[Source, np.ndarray]:
+        """Return the numbers of each source's chips that have a label, or that are there for a teacher alone."""
         by_source = defaultdict(list)
         for number, (index, _) in enumerate(self.chips):
-            if self.counts[number].any():
+            if self.counts[number].any() or self._is_unlabelled(index):
                 by_source[self._source(index)].append(number)
         return {source: np.array(numbers) for source, numbers in by_source.items()}

@@ -21,7 +21,9 @@ WIDTHS = (48, 64, 128, 128)  # of the top-down path, from stride 4
 FINE_WIDTH = 16
 INITIAL_LOGIT = -4.0
 MAX_DEPTH = 12  # pixels from the edge at which the target of a large object levels off
+MAX_REACH = 36  # pixels within which a thin part of an object is measured against its deepest one
 MAX_WEIGHT = 4
+TEACHER_WEIGHT = 3  # a teacher marks every kind of object in every image, and labels only one in some
 NEARBY = 6  # unlabelled pixels this near an object are no other object's middle
 MATCH_TOLERANCE = 2  # cells by which a peak may miss its object in validation
 DEFAULT_MIN_CONFIDENCE = 0.35
@@ -64,9 +66,17 @@ def heat_loss(logits: Tensor, regions: Tensor, known: Tensor) -> Tensor:
         regions: Bool B×O×H×W: the objects.
         known: Bool B×O×H×W: the pixels whose heat is known.
     """
-    pairs = np.stack([_target_heat(mask) for mask in regions.flatten(0, 1).cpu().numpy()], axis=1)
-    targets, weights = torch.from_numpy(pairs).to(logits.device).view(2, *regions.shape)
-    heat, weights = _to_cells(targets), _to_cells(weights * known)
+    targets, weights = target_heat(regions)
+    return _balanced_cross_entropy(logits, _to_cells(targets), _to_cells(weights * known))
+
+
+def heat_divergence(logits: Tensor, teacher_logits: Tensor) -> Tensor:
+    """Return the like of `heat_loss`, with a teacher's B×O×h×w logits in place of labels."""
+    heat = teacher_logits.float().sigmoid()
+    return _balanced_cross_entropy(logits, heat, torch.ones_like(heat))
+
+
+def _balanced_cross_entropy(logits: Tensor, heat: Tensor, weights: Tensor) -> Tensor:
     losses = F.binary_cross_entropy_with_logits(logits.float(), heat, weights, reduction="none")
     # The constant keeps a batch with few objects from taking a huge step.
     scales = (heat * weights).sum(dim=(0, 2, 3)) + 0.005 * heat[:, 0].numel()
@@ -94,19 +104,29 @@ def object_regions(
     return regions, is_near | (is_labelled & (is_separate | ~is_allowed))
 
 
-def _target_heat(mask: np.ndarray) -> np.ndarray:
-    """Return 2×H×W for a bool mask: the heat, and weights with which a small object counts nearly as a large one."""
-    from scipy import ndimage  # torch.hub users may lack it
+def target_heat(regions: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the heat of bool …×H×W `regions`, and weights with which a small object counts nearly as a large one."""
+    inside = regions.to(torch.uint8)
+    depths = inside.clone()
+    outside = 1 - inside
+    for step in range(MAX_DEPTH - 1):  # crosses and squares in turn make an octagon, which is nearly a disc
+        along_rows = _dilate(outside, -1)
+        outside = _dilate(along_rows, -2) if step % 2 else torch.maximum(along_rows, _dilate(outside, -2))
+        depths += 1 - outside
+    max_depths = depths
+    for dim in (-1, -2) * MAX_REACH:
+        max_depths = _dilate(max_depths, dim) * inside
+    max_depths = max_depths.masked_fill(~regions, MAX_DEPTH)
+    return depths / max_depths, (MAX_DEPTH / max_depths).clamp(max=MAX_WEIGHT)
 
-    heat, weights = np.zeros(mask.shape, np.float32), np.ones(mask.shape, np.float32)
-    if mask.any():
-        ids, count = ndimage.label(mask)
-        depths = np.minimum(ndimage.distance_transform_edt(mask), MAX_DEPTH)[mask]
-        max_depths = np.zeros(count + 1)
-        np.maximum.at(max_depths, ids[mask], depths)
-        heat[mask] = depths / max_depths[ids[mask]]
-        weights[mask] = np.minimum(MAX_DEPTH / max_depths[ids[mask]], MAX_WEIGHT)
-    return np.stack([heat, weights])
+
+def _dilate(maps: Tensor, dim: int) -> Tensor:
+    """Return the maximum of each value and its two neighbours along one axis."""
+    length = maps.shape[dim] - 1
+    dilated = maps.clone()
+    for target, source in ((0, 1), (1, 0)):
+        dilated.narrow(dim, target, length).clamp_(min=maps.narrow(dim, source, length))
+    return dilated
 
 
 def _to_cells(maps: Tensor) -> Tensor:
@@ -126,7 +146,7 @@ class ObjectDetections(Metric):
 
     def update(self, logits: Tensor, regions: Tensor, known: Tensor) -> None:
         """Add B×O×h×w logits, with the `regions` and the `known` pixels of `heat_loss`."""
-        from scipy import ndimage
+        from scipy import ndimage  # torch.hub users may lack it
 
         from zoo.ops.instances import find_cores
 

@@ -41,6 +41,7 @@ class SemanticSegmenter(ZooModel):
 
     Attributes:
         supervision: Computes the loss of a training batch. The default chooses by the kind of labels in the batch.
+        object_names: The classes of the object head's heatmaps, if there is such a head.
         extra_loss: An optional function of the images and their coarse logits, which is added to the training loss.
 
     Examples:
@@ -59,7 +60,7 @@ class SemanticSegmenter(ZooModel):
         super().__init__(num_classes, in_channels, **training_options)
         self.pixel_path = PixelPath(in_channels, pixel_width, num_classes) if pixel_width else None
         self.object_head: objects.ObjectHead | None = None
-        self._object_names: list[str] = []
+        self.object_names: list[str] = []
         self.supervision: Supervision = AutoSupervision()
         self.extra_loss: Callable[[Tensor, Tensor], Tensor] | None = None
         self.confusion = ConfusionMatrix(num_classes)
@@ -68,7 +69,7 @@ class SemanticSegmenter(ZooModel):
     def add_object_head(self, names: Sequence[str]) -> None:
         """Add a head that finds the instances of these classes. Call it in the constructor, once there is a network."""
         if names:
-            self._object_names = list(names)
+            self.object_names = list(names)
             self.object_head = objects.ObjectHead(len(self.info.bands), self.feature_info, len(names))
             self._detections = objects.ObjectDetections(len(names))
 
@@ -112,7 +113,7 @@ class SemanticSegmenter(ZooModel):
         """
         with FeatureTap(self.network.encoder) as tap:
             logits = self.coarse_logits(images)
-        heat = self._heat_logits(images, tap.features)
+        heat = self.heat_logits(images, tap.features)
         stride = self.object_stride
         parts = [resize(logits, [side * (self.stride // stride) for side in logits.shape[-2:]])]
         parts.append(resize(heat, [side * (objects.STRIDE // stride) for side in heat.shape[-2:]]))
@@ -122,7 +123,8 @@ class SemanticSegmenter(ZooModel):
     def object_stride(self) -> int:
         return min(self.stride, objects.STRIDE)
 
-    def _heat_logits(self, images: Tensor, features: Sequence[Tensor]) -> Tensor:
+    def heat_logits(self, images: Tensor, features: Sequence[Tensor]) -> Tensor:
+        """Return the object head's B×O×⌈H/2⌉×⌈W/2⌉ logits, from images in 0..1 and their encoder's uncropped maps."""
         assert self.object_head is not None
         return crop_padding(self.object_head(self.normalize(images), features), images, objects.STRIDE)
 
@@ -168,12 +170,12 @@ class SemanticSegmenter(ZooModel):
             loss = self.supervise(batch, self.coarse_logits).loss
         else:
             with FeatureTap(self.network.encoder) as tap:
-                loss = self.supervise(batch, self.coarse_logits).loss
-            loss = loss + self._object_loss(batch, tap.features)
+                output = self.supervise(batch, self.coarse_logits)
+            loss = output.loss + self._object_loss(batch, tap.features, output.teacher_heat)
         self.log_training_loss(loss)
         return loss
 
-    def _object_loss(self, batch: Batch, features: Sequence[Tensor]) -> Tensor:
+    def _object_loss(self, batch: Batch, features: Sequence[Tensor], teacher_heat: Tensor | None) -> Tensor:
         assert self.object_head is not None
         if "objects" not in batch:
             if self.info.objects:
@@ -183,17 +185,21 @@ class SemanticSegmenter(ZooModel):
         regions, known = self._object_regions(batch)
         if not self.info.objects:
             self._set_thresholds({})
-        return objects.heat_loss(self._heat_logits(batch["image"], features), regions, known)
+        heat = self.heat_logits(batch["image"], features)
+        loss = objects.heat_loss(heat, regions, known)
+        if teacher_heat is None:
+            return loss
+        return loss + objects.TEACHER_WEIGHT * objects.heat_divergence(heat, teacher_heat)
 
     def _object_regions(self, batch: Batch) -> tuple[Tensor, Tensor]:
         classes = self.info.classes
-        indices = [find_class(name, classes, "objects: the model") for name in self._object_names]
+        indices = [find_class(name, classes, "objects: the model") for name in self.object_names]
         is_single = torch.eye(len(classes), dtype=torch.bool, device=self.device)
         class_sets = batch["class_sets"][0] if "class_sets" in batch else is_single
         return objects.object_regions(batch["mask"], batch["objects"], class_sets, indices)
 
     def _set_thresholds(self, chosen: dict[str, float]) -> None:
-        defaults = dict.fromkeys(self._object_names, objects.DEFAULT_MIN_CONFIDENCE)
+        defaults = dict.fromkeys(self.object_names, objects.DEFAULT_MIN_CONFIDENCE)
         self.info = self.info.replace(objects=defaults | self.info.objects | chosen)
 
     def supervise(self, batch: Batch, forward: Forward) -> StepOutput:
@@ -228,7 +234,7 @@ class SemanticSegmenter(ZooModel):
             return
         with FeatureTap(self.network.encoder) as tap:
             self.update_metrics(batch, self(images))
-        self._detections.update(self._heat_logits(images, tap.features), *self._object_regions(batch))
+        self._detections.update(self.heat_logits(images, tap.features), *self._object_regions(batch))
 
     def update_metrics(self, batch: Batch, logits: Tensor) -> Tensor:
         """Add a batch's B×K×H×W logits to the scores and the loss. Return its B×H×W true classes, 255 if unknown."""
@@ -253,7 +259,7 @@ class SemanticSegmenter(ZooModel):
         """Score the objects at the thresholds that make their counts right. A validation in training keeps those."""
         if self.object_head is None or not self._detections.update_called:
             return {}
-        results = {self._object_names[kind]: result for kind, result in self._detections.compute().items()}
+        results = {self.object_names[kind]: result for kind, result in self._detections.compute().items()}
         self._detections.reset()
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             self._set_thresholds({name: threshold for name, (threshold, _) in results.items()})

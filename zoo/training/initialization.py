@@ -41,6 +41,7 @@ def build_datamodule(recipe: Recipe, root: PathLike, from_checkpoint: bool, devi
     datamodule = DataModule(root, seed=recipe.seed, **dict(recipe.data))
     datamodule.starting_classes = starting_classes
     datamodule.draws_unlabelled = recipe.mean_teacher is not None
+    datamodule.has_teacher = recipe.teacher is not None
     if recipe.pseudo_labels:
         datamodule.labeller = PseudoLabeller(recipe.pseudo_labels, device)
         sources = [source for source in datamodule.sources if source.labeller]

@@ -19,11 +19,15 @@ Forward = Callable[[Tensor], Tensor]
 
 
 class StepOutput(NamedTuple):
-    """The coarse logits of a training step, their B×H×W target masks (255 is ignored), and the loss."""
+    """The coarse logits of a training step, their B×H×W target masks (255 is ignored), and the loss.
+
+    `teacher_heat` holds the logits of a teacher's object head, if the model's own is to learn from them.
+    """
 
     logits: Tensor
     masks: Tensor
     loss: Tensor
+    teacher_heat: Tensor | None = None
 
     def add_loss(self, term: Tensor) -> "StepOutput":
         """Return a copy with `term` added to the loss."""

@@ -17,6 +17,8 @@ SIMILARITY_TEMPERATURE = 0.1
 class TeacherSupervision(Supervision):
     """Knowledge distillation: adds the KL divergence from a teacher to the loss of another supervision.
 
+    If both models have an object head for the same classes, the student's learns the teacher's heatmaps too.
+
     Args:
         labels: The supervision by the batch's labels.
         teacher: The model to distil. It sees each training batch.
@@ -50,6 +52,9 @@ class TeacherSupervision(Supervision):
             images = images[:, [model.info.bands.index(band) for band in self._teacher.info.bands]]
         with torch.no_grad():
             teacher_logits = resize(self._teacher.coarse_logits(images), output.logits.shape[-2:])
+            if model.object_names and model.object_names == list(self._teacher.info.objects):
+                heat = self._teacher.heat_logits(images, self._teacher_features.features)
+                output = output._replace(teacher_heat=heat)
 
         loss = self._class_weight * CLASS_TEMPERATURE**2 * self._class_divergence(output, teacher_logits)
         if self._relation_weight:
