@@ -1,9 +1,10 @@
 """Speed, memory and accuracy of whole commands, start-up included, on mosaics of the dlrsd test tiles.
 
-    python benchmarks/large_scenes.py --data ucm [--model M ...] [--only start speed folder extract memory borders]
+    python benchmarks/large_scenes.py --data ucm [--model M ...] [--only PART ...]
 
 The peer is the bare fp32 forward pass of smp's U-Net with ResNet-50, on 512² tiles that do not overlap. As every tile
-takes it as long, it is timed on a few, before and after each command. Run it on an idle machine.
+takes it as long, it is timed on a few, before and after each command. On a GPU both run there, and the peer takes
+batches. Run it on an idle machine.
 """
 
 import argparse
@@ -30,18 +31,26 @@ from zoo.geo.rasters import iter_windows
 from zoo.geo.scene import Scene
 from zoo.hub.catalog import open_model
 from zoo.inference.predictor import PredictOptions, Predictor
-from zoo.nn.devices import describe_device
+from zoo.nn.devices import choose_device, describe_device
 from zoo.utils.info import NODATA
 
-PARTS = ("start", "speed", "folder", "extract", "memory", "borders")
+PARTS = ("start", "speed", "folder", "pipeline", "extract", "memory", "borders")
 TILE, RESOLUTION = 256, 0.3
-PEER_TILE, PEER_TILES, NETWORK_TILES, FOLDER_TILES = 512, 6, 48, 1000
+PEER_TILE, PEER_TILES, NETWORK_TILES, FOLDER_TILES = 512, 6, 64, 1000
+ROUNDS = 3
 BORDER = 8
 """Pixels on either side of a window's edge that count as its border."""
 SHIFT = 128
 """A multiple of the network's coarsest stride, so that only the windows move."""
 # The system's own count for a child starts from its parent's peak. This one needs Linux.
 _MEASURED = "from zoo.cli import main; assert not main(); print(open('/proc/self/status').read())"
+# Makes the network take no time: it answers the first batch of each shape, and then repeats that answer.
+_INSTANT_NETWORK = """
+from zoo.inference.runtime import Runtime
+answers, run = {}, Runtime.__call__
+Runtime.__call__ = lambda self, x: answers[x.shape] if x.shape in answers else answers.setdefault(x.shape, run(self, x))
+"""
+DEVICE = choose_device("auto")
 
 
 def read_test_tiles(data: Path) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -70,9 +79,11 @@ def write_mosaic(path: Path, tiles: list[tuple[np.ndarray, np.ndarray]], side: i
 
 @torch.inference_mode()
 def peer_seconds_per_pixel() -> float:
-    network, tile = smp.Unet("resnet50", encoder_weights=None, classes=8).eval(), torch.rand(1, 3, PEER_TILE, PEER_TILE)
-    network(tile)
-    return timed(lambda: [network(tile) for _ in range(PEER_TILES)]) / (PEER_TILES * PEER_TILE**2)
+    network = smp.Unet("resnet50", encoder_weights=None, classes=8).eval().to(DEVICE)
+    batch = torch.rand(1 if DEVICE.type == "cpu" else 16, 3, PEER_TILE, PEER_TILE, device=DEVICE)
+    network(batch).sum().item()  # reading a value waits for a GPU
+    seconds = timed(lambda: [network(batch).sum().item() for _ in range(PEER_TILES)])
+    return seconds / (PEER_TILES * len(batch) * PEER_TILE**2)
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -86,7 +97,7 @@ def start_up(name: str, tiles: list, folder: Path) -> None:
     words = ["predict", "tile.tif", "--model", name, "-o", "map.tif"]
     importing = partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True)
     rounds = []
-    for number in range(3):
+    for number in range(ROUNDS):
         empty_cache = {"TORCH_HOME": str(folder / f"cache-{number}")}
         first, second = (measure(words, folder, empty_cache)[0] for _ in range(2))
         rounds.append((first, second, timed(importing)))
@@ -101,20 +112,29 @@ def network_seconds(name: str, scene: Path) -> float:
     with predictor.open(scene, quiet=True) as opened:
         tiled = predictor.tile(opened)
         tiles = [tiled.read_tile(corner) for corner in tiled.corners[:NETWORK_TILES]]
-    batches = [tile[None] for tile in tiles if tile is not None]
+    batches = np.split(np.stack(tiles), len(tiles) // predictor.runtime.default_batch_size(TILE))
     predictor.runtime(batches[0])
     seconds = timed(lambda: wait([predictor.runtime.submit(batch) for batch in batches]))
-    return seconds / len(batches) * len(tiled.corners)
+    return seconds / len(tiles) * len(tiled.corners)
+
+
+def race(name: str, folder: Path, side: int, title: str, prelude: str = "") -> float:
+    """Print and return the median seconds of `zoo predict`, which takes turns with the peer."""
+    words = ["predict", "scene.tif", "--model", name, "-o", "map.tif"]
+    peers, runs = [peer_seconds_per_pixel()], []
+    for _ in range(ROUNDS):
+        runs.append(measure(words, folder, prelude=prelude))
+        peers.append(peer_seconds_per_pixel())
+    (seconds, peak), peer = np.median(runs, axis=0), side**2 * np.median(peers)
+    print(f"{title}: {seconds:.1f} s, {peer / seconds:.3g}× as fast as the peer's {peer:.1f} s; {peak:.2f} GiB")
+    return seconds
 
 
 def speed(name: str, tiles: list, folder: Path, side: int) -> float:
     """Return the seconds of `zoo predict`."""
-    words = ["predict", "scene.tif", "--model", name, "-o", "map.tif"]
     write_mosaic(folder / "scene.tif", tiles, side)
     network = network_seconds(name, folder / "scene.tif")  # this also compiles the model
-    before, (seconds, peak), after = peer_seconds_per_pixel(), measure(words, folder), peer_seconds_per_pixel()
-    peer = side**2 * (before + after) / 2
-    print(f"{side}² pixels: {seconds:.1f} s, {peer / seconds:.1f}× as fast as the peer's {peer:.0f} s; {peak:.2f} GiB")
+    seconds = race(name, folder, side, f"{side}² pixels")
     print(f"The network alone: {network:.1f} s, {network / seconds:.0%} of that")
     return seconds
 
@@ -159,10 +179,12 @@ def borders(model: zoo.Segmenter, tiles: list, folder: Path, side: int) -> None:
         print(f"{name}: {along:.2f}% wrong within {BORDER} of a window's edge, {elsewhere:.2f}% elsewhere")
 
 
-def measure(words: list[str], folder: Path, variables: dict[str, str] | None = None) -> tuple[float, float]:
+def measure(
+    words: list[str], folder: Path, variables: dict[str, str] | None = None, prelude: str = ""
+) -> tuple[float, float]:
     """The seconds and the peak GiB of a whole command."""
     start = time.perf_counter()
-    command = [sys.executable, "-c", _MEASURED, *words, "--overwrite"]
+    command = [sys.executable, "-c", prelude + _MEASURED, *words, "--overwrite"]
     status = subprocess.check_output(command, cwd=folder, env=os.environ | (variables or {}), text=True)
     return time.perf_counter() - start, int(status.partition("VmHWM:")[2].split()[0]) / 2**20
 
@@ -194,16 +216,18 @@ def main() -> None:
 
     tiles, parts = read_test_tiles(args.data), set(args.only)
     for model in args.model:
-        print(f"{model}, {describe_device(torch.device('cpu'))}")
+        print(f"{model}, {describe_device(DEVICE)}")
         name = str(Path(model).resolve()) if Path(model).exists() else model
         with TemporaryDirectory() as temporary:
             folder = Path(temporary)
             if "start" in parts:
                 start_up(name, tiles, folder)
-            if parts & {"speed", "folder", "extract"}:
+            if parts & {"speed", "folder", "pipeline", "extract"}:
                 seconds = speed(name, tiles, folder, args.side)
             if "folder" in parts:
                 many_tiles(name, tiles, folder, args.side**2 / seconds)
+            if "pipeline" in parts:
+                race(name, folder, args.side, "With a network that takes no time", _INSTANT_NETWORK)
             if "extract" in parts:
                 extract(name, tiles, folder, args.side, seconds)
             if "memory" in parts:

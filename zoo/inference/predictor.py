@@ -159,7 +159,7 @@ class Predictor:
         def tiles(corners: Sequence[Corner]) -> Iterator[tuple[Corner, PendingTile | None]]:
             if submitted:
                 return ((corner, submitted[corner]) for corner in corners)
-            return prefetch_tiles(tiled, corners, self.runtime, self.options.batch_size)
+            return prefetch_tiles(tiled, corners, self.runtime, self._batch_size)
 
         return blend_tiles(tiled, tiles, len(self.info.classes), self._refiner, part, self.runtime.num_heatmaps)
 
@@ -172,11 +172,15 @@ class Predictor:
             return self.tile(scene)
 
         try:
-            for prefetched in prefetch_images(images, open_image, self.runtime, self.options.batch_size):
+            for prefetched in prefetch_images(images, open_image, self.runtime, self._batch_size):
                 self._prefetched = prefetched
                 yield
         finally:
             self._prefetched = None
+
+    @property
+    def _batch_size(self) -> int:
+        return self.options.batch_size or self.runtime.default_batch_size(self._tile)
 
     @cached_property
     def _refiner(self) -> "CRFRefiner | None":

@@ -23,6 +23,9 @@ from zoo.utils.system import may_have_gpu
 
 log = logging.getLogger(__name__)
 
+CPU_BATCH_SIZE = 4
+GPU_BATCH_PIXELS = 32 * 256**2  # with fewer, launching the kernels takes longer than running them
+
 
 class Model(Protocol):
     """What can map a scene: a `SemanticSegmenter`, a `LazyModel` or an `OnnxModel`."""
@@ -59,7 +62,7 @@ class RuntimeOptions(Settings):
     runtime: Literal["auto", "torch", "openvino"] = "auto"
     device: str = "auto"
     precision: Literal["auto", "fp32", "bf16", "fp16", "int8"] = "auto"
-    batch_size: PositiveInt = 4
+    batch_size: PositiveInt | None = None
     tta: bool = False
 
 
@@ -86,6 +89,9 @@ class Runtime(ABC):
     @abstractmethod
     def forward(self, tiles: np.ndarray) -> np.ndarray:
         """Run the network once on contiguous tiles."""
+
+    def default_batch_size(self, tile: int) -> int:
+        return max(GPU_BATCH_PIXELS // tile**2, 1) if self.device.startswith("cuda") else CPU_BATCH_SIZE
 
     def submit(self, tiles: np.ndarray) -> Future[np.ndarray]:
         """Compute the tiles' logits in a worker thread."""

@@ -30,7 +30,10 @@ class TorchRuntime(Runtime):
 
     @torch.inference_mode()
     def forward(self, tiles: np.ndarray) -> np.ndarray:
-        images = torch.from_numpy(tiles).to(self._device).contiguous(memory_format=self._memory_format)
+        images = torch.from_numpy(tiles)
+        if self._device.type == "cuda":
+            images = images.pin_memory().to(self._device, non_blocking=True)
+        images = images.to(self._device).contiguous(memory_format=self._memory_format)
         with torch.autocast(self._device.type, self._dtype, enabled=self._dtype != torch.float32):
             outputs = self._model.object_logits(images)[1] if self.num_heatmaps else self._model.coarse_logits(images)
-        return outputs.float().cpu().numpy()
+        return outputs.cpu().float().numpy()  # the coarse logits alone travel back, in half precision
