@@ -154,7 +154,7 @@ def add_run_options(parser: argparse.ArgumentParser, precision: str) -> None:
     group.add_argument("--tta", action="store_true", help="average over eight flips and turns, in 8 times the time")
     group.add_argument("--crf", action="store_true", help="fit the map to the image's edges with a dense CRF")
     add_device(group)
-    group.add_argument("--batch-size", metavar="N", type=int, help="windows at a time (default: 4)")
+    group.add_argument("--batch-size", metavar="N", type=int, help="windows at a time (default: 4, or 32 on CUDA)")
     group.add_argument(
         "--precision",
         choices=["auto", "fp32", "bf16", "fp16", "int8"],

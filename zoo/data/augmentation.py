@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import kornia.augmentation as K
 import numpy as np
@@ -83,7 +84,7 @@ class Augmentation(Settings):
         if self.brightness or self.contrast or self.saturation or self.tint or self.haze:
             steps.append(_ColorJitter(self))
         if self.noise:
-            steps.append(K.RandomGaussianNoise(std=self.noise, p=0.25))
+            steps.append(_RandomApply(partial(_add_noise, std=self.noise), 0.25))
         if self.grey:
             steps.append(_RandomApply(_to_grey, self.grey))
         return nn.Sequential(*steps, nn.Hardtanh(0, 1))
@@ -205,6 +206,11 @@ def _sharpen(image: Tensor) -> Tensor:
     sigma = _uniform(0.7, 1.8)
     blurred = gaussian_blur2d(image[None], 7, (sigma, sigma))[0]
     return image + _uniform(0.4, 1.6) * (image - blurred)
+
+
+def _add_noise(image: Tensor, std: float) -> Tensor:
+    """kornia draws its noise on the CPU, which took a quarter of a GPU's step."""
+    return image + std * torch.randn_like(image)
 
 
 def _to_grey(image: Tensor) -> Tensor:

@@ -220,7 +220,7 @@ class CRFAS(SemanticSegmenter):
         is_pretraining = progress < self.hparams["alone"]
         is_adversarial = len(self.trainer.optimizers) > 1
 
-        logits, masks, loss = self.supervise(batch, self.unary if is_pretraining else self.coarse_logits)
+        logits, masks, loss, _ = self.supervise(batch, self.unary if is_pretraining else self.coarse_logits)
         real, fake = _label_maps(masks, logits)
         l1_loss = (real - fake).abs().sum() / real.sum().clamp(min=1)
         loss = loss + self.hparams["l1_weight"] * l1_loss

@@ -287,7 +287,7 @@ class MSRIN(CaptioningSegmenter):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         batch = self._unpack_with_mask(batch)
         with FeatureTap(self.network.encoder) as tap:
-            logits, masks, object_loss = self.supervise(batch, self.coarse_logits)
+            logits, masks, object_loss, _ = self.supervise(batch, self.coarse_logits)
         branches = self._forward_branches(batch["image"], tap.features, logits)
         targets = self._build_targets(batch, masks, branches.grid)
 
