@@ -1,5 +1,5 @@
 format: 1
-start_from: scattnet_v2
+start_from: world
 arguments: {pixel_width: 16}
 retain: {teacher: 2.0, lr_factor: 0.1}
 minutes: 10

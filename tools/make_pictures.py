@@ -1,4 +1,4 @@
-"""Draw the manual's pictures, all from the demo image, which we may show.
+"""Draw the manual's pictures. All imagery in them is the demo image, which we may show.
 
 python tools/make_pictures.py [NAME...]     # `annotate` and `report` need Chromium
 """
@@ -24,6 +24,8 @@ from playwright.sync_api import Page, expect, sync_playwright
 
 import zoo
 from zoo.cli.demo import IMAGE, METRES_PER_PIXEL
+from zoo.evaluation.records import REFERENCE_MODEL, RESULTS_FOLDER, read_records
+from zoo.viz.reports import draw_score_by_speed
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "pictures"
 WIDTH, HEIGHT = Image.open(IMAGE).size
@@ -242,10 +244,25 @@ def _draw_and_suggest(url: str, path: Path) -> None:
         page.screenshot(path=path)
 
 
-PICTURES: dict[str, Callable[[Path], None]] = {
-    draw.__name__: draw
-    for draw in (overview, predict, extract, zones, assess, describe, find, count, finetune, report, boxes, annotate)
-}
+def speed(path: Path) -> None:
+    """Plot the shipped segmenters and smp's baselines from their records, on the two benchmarks that most have."""
+    records = [
+        record
+        for record in read_records(RESULTS_FOLDER)
+        if record.benchmark.protocol == "segmentation" and (record.shipped or record.name.startswith("smp"))
+    ]
+    figure, axes = plt.subplots(1, 2, figsize=(13, 5), layout="constrained", sharex=True)
+    titles = {"world": "In four unseen places", "dlrsd": "On DLRSD"}
+    for ax, (dataset, title) in zip(axes, titles.items(), strict=True):
+        own = [record for record in records if record.benchmark.dataset == dataset and record.throughput]
+        draw_score_by_speed(ax, [(r.name, r.throughput, r.scores["miou"]) for r in own], "mIoU", REFERENCE_MODEL)
+        ax.set_title(title)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, frameon=False)
+    figure.savefig(path)
+
+
+DRAWINGS = overview, predict, extract, zones, assess, describe, find, count, finetune, report, boxes, annotate, speed
+PICTURES: dict[str, Callable[[Path], None]] = {draw.__name__: draw for draw in DRAWINGS}
 
 
 def main() -> None:

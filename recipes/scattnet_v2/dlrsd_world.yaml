@@ -1,4 +1,4 @@
-# The last stage of scattnet_v2:dlrsd_world: its own decoder, on the encoder that world_fast shares.
+# The last stage of scattnet_v2:dlrsd_world: its decoder, on the frozen encoder.
 extends: scattnet_v2/fast_third
 summary: "The default: SCAttNet V2 on ResNet-18, for DLRSD's 17 land-cover classes, trained on many places."
 limits: >-

@@ -1,4 +1,4 @@
-# The first stage of the ResNet-18 that world_fast and dlrsd_world share. It learns DLRSD's classes, and roads.
+# The first stage of dlrsd_world. It learns DLRSD's classes, and roads.
 format: 1
 model: scattnet_v2
 start_from: scattnet_v2:dlrsd

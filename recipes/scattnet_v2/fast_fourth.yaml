@@ -1,10 +1,10 @@
-# The fourth stage of the ResNet-18 that world_fast and dlrsd_world share: larger crops, in more kinds of light.
+# The fourth stage of dlrsd_world: larger crops, in more kinds of light.
 extends: scattnet_v2/fast_second
 start_from: runs/fast_third
 start_classes: {road: pavement}
 seed: 3
 minutes: 93
-pseudo_labels:  # corrected as in scattnet_v2/world_fast
+pseudo_labels:  # scene names correct the teacher, which takes smooth ground for water and misses trees in us_cities
   model: runs/world_second
   second_teacher: {model: "scattnet_v2:dlrsd_dinov2", classes: {trees: tree}, images: "*/satimage_*"}
   stands_for_in:

@@ -1,4 +1,4 @@
-# The second stage of the ResNet-18 that world_fast and dlrsd_world share, with the first stage of world as its teacher.
+# The second stage of dlrsd_world, with world_first as its teacher.
 extends: scattnet_v2/fast_first
 start_from: runs/fast_first
 start_classes: null

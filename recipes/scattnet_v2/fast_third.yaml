@@ -1,4 +1,4 @@
-# The third stage of the ResNet-18 that world_fast and dlrsd_world share: its decoder, in DLRSD's classes alone.
+# The third stage of dlrsd_world: its decoder, in DLRSD's classes alone.
 format: 1
 model: scattnet_v2
 start_from: runs/fast_second

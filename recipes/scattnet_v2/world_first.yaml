@@ -1,4 +1,4 @@
-# The first teacher of world_fast and dlrsd_world, on the labels alone. --data holds ucm/, gid/ and world/.
+# The first teacher of dlrsd_world, on the labels alone. --data holds ucm/, gid/ and world/.
 format: 1
 model: scattnet_v2
 start_from: scattnet_v2:dlrsd_dinov2

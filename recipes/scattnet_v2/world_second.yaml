@@ -1,4 +1,4 @@
-# The second teacher of world_fast and dlrsd_world. The first fills in what the labels leave open.
+# The second teacher of dlrsd_world. The first fills in what the labels leave open.
 extends: scattnet_v2/world_first
 start_from: runs/world_first
 start_classes: null

@@ -1,16 +1,9 @@
-# The short run before scattnet_v2:world: it completes the labels of all datasets, and world starts from it.
+# The teacher of scattnet_v2:world, on DINOv2-large. It is not shipped.
 extends: scattnet_v2/world_base
-start_from: scattnet_v2:dlrsd_dinov2
-start_classes:
-  building: buildings
-  road: pavement
-  paved: pavement
-  tree: trees
-  low vegetation: grass
-  bare ground: bare soil
-  vehicle: cars
+arguments: {encoder: vit_large_patch14_dinov2, output_stride: null, decoder_widths: [96, 128, 256], detail_blocks: [6, 14]}
+pretrained_encoder: true
 seed: 0
-# DLRSD's model outlines the cars of tokyo and paris, and the water of scenes that are named for it.
+# DLRSD's model marks the cars on the roads of tokyo and us_cities, and the water of scenes that are named for it.
 pseudo_labels:
   model: scattnet_v2:dlrsd_dinov2
   confidence: 0.6
@@ -41,21 +34,21 @@ data:
   folders:
     ucm: &own_labels {pseudo_labels: false}
     gid: *own_labels
+    paris: *own_labels
+    naip_trees: *own_labels
+    prepared/paris: *own_labels
     prepared/sydney: *own_labels
     prepared/naip_trees: *own_labels
     world/christchurch: *own_labels
     world/zanzibar: *own_labels
     world/nairobi: *own_labels
     world/banepa: *own_labels
-    world/us_cities: *own_labels
     world/massachusetts: *own_labels
     world/mumbai: *own_labels
     world/rural_asia: *own_labels
-    # Three whole places only validate.
-    world/barnarp: {held_out: true}
-    world/japan: {held_out: true}
-    world/dronedeploy: {held_out: true}
-  epoch_size: 100000  # so that it is validated only at the end
-  val_chips: 136
-optimizer: {lr: 2e-3, encoder_lr: 7e-5, frozen_norms: 0.15, schedule: linear, warmup: 0.03}
-trainer: {max_steps: 1300}
+    world/barnarp: *own_labels
+    world/japan: *own_labels
+    world/dronedeploy: *own_labels
+  batch_size: 40
+optimizer: {lr: 2e-3, encoder_lr: 8e-5, layer_decay: 0.9, frozen_blocks: 4}
+trainer: {max_steps: 800}

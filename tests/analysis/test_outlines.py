@@ -72,11 +72,11 @@ def test_touching_buildings_are_split_and_specks_dropped(extract):
 
 
 @pytest.mark.parametrize("angle", [0, 25])
-def test_a_row_of_parked_cars_is_counted_and_a_bus_is_one(extract, angle):
-    row = box(20, 30, 20 + 8 * 2.6 / 0.3, 45)
-    double_row = box(40, 90, 40 + 5 * 2.6 / 0.3, 122)
+def test_with_no_object_head_cars_are_split_at_their_necks_and_a_bus_is_one(extract, angle):
+    cars = [box(20 + 10 * index, 30, 27 + 10 * index, 45) for index in range(4)]
+    row = shapely.union_all([*cars, box(20, 36, 57, 39)])
     bus = box(130, 150, 170, 158)
-    assert [len(extract("vehicle", [rotate(shape, angle)])) for shape in (row, double_row, bus)] == [8, 10, 1]
+    assert [len(extract("vehicle", [rotate(shape, angle)])) for shape in (row, bus)] == [4, 1]
 
 
 def test_water_is_smooth_and_keeps_its_island(extract):

@@ -6,7 +6,9 @@ import shapely
 from rasterio import Affine
 from shapely import LineString, box
 
+import zoo
 from tests.analysis.conftest import blobs, in_pixels
+from tests.support import UTM, Brightest, write_raster
 
 SIZE = (400, 400)
 
@@ -40,6 +42,16 @@ def test_bumps_and_cars_leave_no_spurs_or_loops(extract):
     ]
     found = extract("road", bumpy, others=[box(180, 195, 195, 202)], third="vehicle", size=SIZE)
     assert degrees(found) == [1, 1]
+
+
+def test_a_line_runs_on_where_road_narrowly_loses_and_its_faint_margin_adds_no_width(tmp_path):
+    image = np.full((*SIZE, 3), (20, 220, 20), np.uint8)
+    image[180:220] = (119, 121, 20)
+    image[188:212, :130] = image[188:212, 250:] = (220, 20, 20)
+    scene = write_raster(tmp_path / "scene.tif", image, **UTM)
+    found = zoo.extract("road", scene, model=Brightest(classes=["road", "tree", "water"]))
+    assert found.fields["length_m"] == pytest.approx([120], rel=0.03)
+    assert found.fields["width_m"] == pytest.approx([7.2], abs=0.35)
 
 
 @pytest.mark.parametrize(("gap", "cover", "lines"), [(40, "shadow", 1), (40, "building", 2), (120, "shadow", 2)])

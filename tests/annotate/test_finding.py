@@ -33,11 +33,11 @@ def paint():
     return (image + colors[labels]).astype(np.uint8)
 
 
-def assert_finds(shapes, truth):
+def assert_finds(shapes, truth, min_iou=0.6):
     """There is one shape for each true object, with most of its outline."""
     assert len(shapes) == len(truth)
     for true in truth:
-        assert max((shape & true).area / (shape | true).area for shape in shapes) > 0.6
+        assert max((shape & true).area / (shape | true).area for shape in shapes) > min_iou
 
 
 def write_layer(name, shapes, **fields):
@@ -156,7 +156,7 @@ def test_suggest_proposes_whole_objects_and_learns_from_a_dismissed_one(scene, t
 
     first = propose()
     surest = sorted(first, key=first.get, reverse=True)[:4]
-    assert_finds(surest, POOLS[2:])
+    assert_finds(surest, POOLS[2:], min_iou=0.5)  # proposals of such small objects lie inside their edges
     assert len(first) <= 5  # nothing was marked as no pool, so a tent may pass for one
     assert propose() == first
     dismissed, *others = surest

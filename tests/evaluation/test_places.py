@@ -35,7 +35,8 @@ def test_the_score_is_the_mean_of_each_places_iou(run, cli, tmp_path, monkeypatc
         expected[place] = 100 * jaccard_score(np.ravel(true), np.ravel(found))
     (tmp_path / "dataset.yaml").write_text(DESCRIPTION)
 
-    printed = cli("evaluate", "--model", run, "--data", tmp_path, "--json", "--record", tmp_path / "records")
+    flags = "--device", "cpu", "--json", "--record", tmp_path / "records"
+    printed = cli("evaluate", "--model", run, "--data", tmp_path, *flags)
     scores = json.loads(printed.out)
     assert {place: own["iou"] for place, own in scores["classes"].items()} == pytest.approx(expected)
     assert scores["miou"] == pytest.approx(np.mean(list(expected.values())))

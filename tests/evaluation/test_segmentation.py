@@ -26,7 +26,7 @@ def test_the_boundary_score_counts_pixels_near_an_edge_across_blocks(run, tmp_pa
     predicted, counts = zoo.load(run).predict(image, precision="fp32").labels, np.zeros((3, 3), int)
     for y, x in np.argwhere(truth != 255):
         counts[truth[y, x], predicted[y, x]] += (truth[y - 3 : y + 4, max(x - 3, 0) : x + 4] != truth[y, x]).any()
-    scores = zoo.evaluate(run, tmp_path)
+    scores = zoo.evaluate(run, tmp_path, device="cpu")
     assert scores.boundary_confusion == counts.tolist()
     ious = counts.diagonal() / (counts.sum(axis=0) + counts.sum(axis=1) - counts.diagonal())
     assert scores.boundary_miou == pytest.approx(100 * ious.mean())

@@ -91,7 +91,7 @@ def test_what_a_checkpoint_does_not_fill_is_trained_and_the_rest_stays_frozen(re
     model = zoo.fit(recipe_name, dataset, tmp_path / "run", **settings)
     assert model.std.flatten().tolist() == pytest.approx(settings["encoder_input.std"] or [0.229, 0.224, 0.225])
     last = model.pretrainable.state_dict()
-    assert not last["conv1.0.weight"].equal(first["conv1.0.weight"])
+    assert not last["conv1.0.weight"].equal(first["conv1.0.weight"].cpu())
     assert last["conv1.3.weight"].equal(tensors["conv1.3.weight"])
     zoo.fit(recipe_name, dataset, tmp_path / "run", resume=True, **{"trainer.max_steps": 2})  # the same optimiser
 

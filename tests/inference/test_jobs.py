@@ -145,7 +145,8 @@ def test_small_images_share_batches_and_each_gets_its_own_map(tmp_path, monkeypa
         write_raster(tmp_path / "in" / f"{number:02}.tif", patches(height, width, number)[0])
     (tmp_path / "in" / "04x.tif").write_bytes(b"no image")
     monkeypatch.setattr("zoo.hub.catalog.open_model", lambda *_: Counting())
-    printed = cli("predict", tmp_path / "in", "-o", tmp_path / "out", "--tile", 48, "--precision", "fp32", status=1)
+    flags = "--tile", 48, "--precision", "fp32", "--device", "cpu"
+    printed = cli("predict", tmp_path / "in", "-o", tmp_path / "out", *flags, status=1)
     assert "1 of 13 images failed" in printed.err
     assert Counting.batches[0] == 4
     for number, (height, width) in enumerate(sides):

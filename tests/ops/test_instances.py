@@ -24,11 +24,12 @@ def scatter(seed):
 def test_each_peak_over_the_limit_becomes_one_piece_with_its_confidence(seed):
     centres, peaks, distances, heat = scatter(seed)
     mask = distances.min(axis=0) < 8
-    confidences = split_by_heat(mask, heat, 0.5)
+    confidences = split_by_heat(mask, 0.81 * mask, heat, 0.6)
     pieces, count = ndimage.label(confidences > 0)
-    is_kept = peaks >= 0.5
+    expected = 0.9 * np.sqrt(peaks)
+    is_kept = expected >= 0.6
     assert count == is_kept.sum() == len(set(pieces[tuple(centres[is_kept].T)]) - {0})
-    np.testing.assert_allclose(confidences[tuple(centres[is_kept].T)], peaks[is_kept], rtol=1e-5)
+    np.testing.assert_allclose(confidences[tuple(centres[is_kept].T)], expected[is_kept], rtol=1e-5)
     assert not confidences[~mask].any()
     for centre, own in zip(centres[is_kept], distances[is_kept], strict=True):
         piece = pieces == pieces[tuple(centre)]
@@ -36,15 +37,24 @@ def test_each_peak_over_the_limit_becomes_one_piece_with_its_confidence(seed):
         assert piece[own < 3].all()
 
 
-def test_ripples_on_a_long_object_do_not_split_it():
-    heat = np.exp(-((ROWS - 40) ** 2) / 8) * (0.8 + 0.05 * np.sin(COLUMNS / 2))
-    assert len(find_cores(heat).confidences) == 1 + 1
+@pytest.mark.parametrize(("level", "ripple"), [(0.35, 0.02), (0.75, 0.25)])
+def test_ripples_on_a_bus_and_dips_on_a_roof_do_not_split_it(level, ripple):
+    heat = np.exp(-((ROWS - 40) ** 2) / 8) * (level + ripple * np.sin(COLUMNS / 2))
+    assert len(find_cores(heat, np.ones_like(heat)).confidences) == 1 + 1
 
 
-def test_a_peak_that_the_mask_misses_is_kept_and_a_blob_with_no_peak_is_not():
-    heat = np.exp(-((ROWS - 20) ** 2 + (COLUMNS - 20) ** 2) / 12)
-    mask = (ROWS > 60) & (COLUMNS > 60)
-    confidences = split_by_heat(mask, heat, 0.5)
-    assert confidences[20, 20] == 1
-    assert not confidences[mask].any()
-    assert not split_by_heat(mask, heat * 0.4, 0.5).any()
+def test_an_object_needs_both_a_peak_and_the_maps_class():
+    heat = sum(np.exp(-((ROWS - 20) ** 2 + (COLUMNS - column) ** 2) / 12) for column in (20, 80))
+    mask = (COLUMNS > 60) & (abs(ROWS - 45) > 15)
+    confidences = split_by_heat(mask, 1.0 * mask, heat, 0.5)
+    assert confidences[[20, 20, 70], [80, 20, 80]] == pytest.approx([1, 0, 0], abs=1e-4)
+
+
+@pytest.mark.parametrize("faintness", [10, 50])
+def test_faint_peaks_count_where_all_are_faint_and_not_beside_clear_ones(faintness):
+    centres, _, distances, heat = scatter(0)
+    mask = distances.min(axis=0) < 6
+    assert ndimage.label(split_by_heat(mask, 1.0 * mask, heat / faintness, 0.25))[1] == len(centres)
+    is_faint = distances.argmin(axis=0) == 0
+    confidences = split_by_heat(mask, 1.0 * mask, np.where(is_faint, heat / faintness, heat), 0.4)
+    assert (confidences[tuple(centres.T)] > 0).tolist() == [False] + [True] * (len(centres) - 1)

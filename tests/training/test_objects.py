@@ -154,12 +154,13 @@ def test_an_image_teaches_only_what_its_labels_know():
 def test_the_threshold_makes_the_count_right():
     heat = torch.full((1, 1, 40, 40), 0.01)
     regions = torch.zeros(1, 1, 80, 80, dtype=torch.bool)
-    for cell, confidence, is_true in ((4, 0.9, True), (12, 0.7, False), (20, 0.6, True), (28, 0.2, True)):
-        heat[..., cell, cell] = confidence
+    for cell, confidence, is_true in ((4, 0.9, True), (12, 0.7, False), (20, 0.6, True), (28, 0.3, True)):
+        heat[..., cell, cell] = confidence**2
         regions[..., 2 * cell : 2 * cell + 2, 2 * cell : 2 * cell + 2] = is_true
     detections = ObjectDetections(1)
-    detections.update(heat.logit(), regions, torch.ones_like(regions))
-    assert detections.compute() == {0: (0.4, pytest.approx(200 / 3))}
+    mapped = torch.nn.functional.interpolate((heat > 0.05).float(), scale_factor=2)
+    detections.update(heat.logit(), mapped, regions, torch.ones_like(regions))
+    assert detections.compute() == {0: (0.45, pytest.approx(200 / 3))}
 
 
 def test_cars_are_not_counted_in_coarse_imagery(tmp_path):

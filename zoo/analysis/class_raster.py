@@ -105,11 +105,17 @@ class CellGrid:
 
 
 def write_class_raster(
-    path: Path, blocks: Iterable[Block], grid: CellGrid, class_indices: Sequence[int], heat_index: int | None = None
+    path: Path,
+    blocks: Iterable[Block],
+    grid: CellGrid,
+    class_indices: Sequence[int],
+    heat_index: int | None = None,
+    everywhere: bool = False,
 ) -> None:
     """Write the labels, and these classes' probability in 0..255 wherever one wins. With no logits, that is 255.
 
-    With a `heat_index`, a third band holds that heatmap of the object head, in 0..255.
+    With a `heat_index`, a third band holds that heatmap of the object head, as its square root in 0..255, which keeps
+    faint peaks. With `everywhere`, the probability is also written where another class wins.
     """
     with grid.create_raster(path, bands=2 if heat_index is None else 3) as dataset:
         for block in blocks:
@@ -117,6 +123,8 @@ def write_class_raster(
             labels = block.labels[np.ix_(rows, columns)]
             mask = np.isin(labels, class_indices)
             levels = mask * np.uint8(255)
+            if everywhere:
+                mask = labels != NODATA
             if block.coarse is not None and mask.any():
                 # The softmax of the coarse logits costs a small part of that of every pixel.
                 coarse = softmax(block.coarse.cells, axis=2).take(class_indices, axis=2).max(axis=2, keepdims=True)
@@ -134,7 +142,7 @@ def _heat_levels(block: Block, index: int, rows: np.ndarray, columns: np.ndarray
     coarse = np.ascontiguousarray(expit(block.heat.cells[..., [index]]))
     heat = upsample(coarse, block.heat.rows[rows], block.heat.columns[columns])[..., 0]
     has_data = block.labels[np.ix_(rows, columns)] != NODATA
-    return (255 * heat * has_data).round().astype(np.uint8)
+    return (255 * np.sqrt(heat) * has_data).round().astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -160,7 +168,7 @@ class ClassRaster:
 
     def read_heat(self, window: Window) -> np.ndarray:
         """Return the object head's float32 h×w heatmap, in 0..1."""
-        return self.dataset.read(3, window=window) / np.float32(255)
+        return (self.dataset.read(3, window=window) / np.float32(255)) ** 2
 
 
 class FeatureBatch(NamedTuple):

@@ -158,6 +158,7 @@ class FeatureWriter:
             self._heat_index = list(info.objects).index(info.classes[class_indices[0]])
         self._grid = self._choose_grid(options)
         self._presets = {index: self._resolve_preset(info.classes[index], options) for index in class_indices}
+        self._are_lines = any(preset.shape == "lines" for preset in self._presets.values())
         self._preview: FeaturePlot | None = None
 
     def _choose_grid(self, options: ExtractOptions) -> CellGrid:
@@ -206,14 +207,13 @@ class FeatureWriter:
             from zoo.viz.pictures import save_figure
 
             self._preview = FeaturePlot(self._scene.shape, self._info)
-        are_lines = any(preset.shape == "lines" for preset in self._presets.values())
         tags = {STAMP_TAG: outputs.stamp} if outputs.stamp else {}
-        layer = LayerSpec("features", "LineString" if are_lines else "Polygon", tags)
+        layer = LayerSpec("features", "LineString" if self._are_lines else "Polygon", tags)
 
         with _temporary_folder(list(outputs.paths.values())) as folder, stage_files(outputs.paths) as paths:
             path = paths.get("polygons", folder / "features.gpkg")
             name = ", ".join(self._info.classes[index] for index in self._presets)
-            features = Features(name, are_lines, self._ground.in_metres, outputs.polygons or path)
+            features = Features(name, self._are_lines, self._ground.in_metres, outputs.polygons or path)
             batches = self._extract(self._watch_blocks(blocks, read_background), folder)
             write_batches(path, self._georeference_batches(batches, features), self._scene.georeference, layer)
             if self._preview:
@@ -242,7 +242,7 @@ class FeatureWriter:
     def _extract(self, blocks: Iterable[Block], folder: Path) -> Iterator[tuple[str, FeatureBatch]]:
         path = (folder / "mapped.tif").absolute()
         with as_os_errors():
-            write_class_raster(path, blocks, self._grid, list(self._presets), self._heat_index)
+            write_class_raster(path, blocks, self._grid, list(self._presets), self._heat_index, self._are_lines)
             with open_dataset(path) as dataset:
                 for index, preset in self._presets.items():
                     raster = ClassRaster(dataset, self._grid, self._info.classes, index)

@@ -1,7 +1,6 @@
 """Polygon extraction: splitting a class's mask into instances, and outlining each so that none overlap."""
 
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +21,6 @@ from zoo.utils.progress import progress
 SPLIT_CONTEXT = 40  # metres around a window that decide where to split
 MAX_OUTLINE_SHIFT = 30  # cells by which an outline may leave its region
 OUTLINE_GAP = 0.01  # cells between outlines, so that rounding cannot make them overlap
-
-# In metres:
-PARKING_WIDTH, PARKING_LENGTH = 2.6, 5.0
-KERBSIDE_PARKING_LENGTH = 5.5
-MAX_VEHICLE_WIDTH, MAX_VEHICLE_LENGTH = 3.3, 14.0
-MIN_PARKING_COVERAGE = 0.35  # the fraction of a space that a vehicle covers
 
 
 def extract_outlines(raster: ClassRaster, preset: Preset, folder: Path) -> Iterator[FeatureBatch]:
@@ -63,12 +56,13 @@ def _write_instances(raster: ClassRaster, preset: Preset, path: Path) -> None:
         for window in grid.blocks("Splitting instances"):
             padded = pad_window(window, margin, grid.shape)
             mask, levels = raster.read(padded)
+            probability = levels / np.float32(255)
             if raster.has_heat:
-                confidences = split_by_heat(mask, raster.read_heat(padded), preset.min_confidence)
+                confidences = split_by_heat(mask, probability, raster.read_heat(padded), preset.min_confidence)
                 mask = confidences > 0
                 levels = np.ceil(255 * confidences).astype(np.uint8)
             elif preset.split:
-                mask = split_at_necks(mask, levels / np.float32(255), grid.spacing, preset.neck_ratio, preset.min_area)
+                mask = split_at_necks(mask, probability, grid.spacing, preset.neck_ratio, preset.min_area)
             levels = levels.clip(min=1) * mask
             instances.write(levels[window_slices(window, padded)], 1, window=window)
 
@@ -76,32 +70,26 @@ def _write_instances(raster: ClassRaster, preset: Preset, path: Path) -> None:
 def _outline_regions(regions: Regions, grid: CellGrid, preset: Preset) -> tuple[np.ndarray, np.ndarray]:
     """Return the outlines of the regions that are confident enough, and the confidence of each outline."""
     mean_probabilities = regions.weights / shapely.area(regions.polygons) / 255
-    outlines, confidences = [], []
-    for polygon, confidence in zip(regions.polygons, mean_probabilities, strict=True):
-        if confidence >= preset.min_confidence:
-            parts = _outline_region(polygon, grid, preset)
-            outlines += parts
-            confidences += [confidence] * len(parts)
-    return np.array(outlines, object), np.array(confidences)
+    is_kept = mean_probabilities >= preset.min_confidence
+    outlines = np.array([_outline_region(region, grid, preset) for region in regions.polygons[is_kept]], object)
+    has_outline = ~shapely.is_missing(outlines)
+    return outlines[has_outline], mean_probabilities[is_kept][has_outline]
 
 
-def _outline_region(region: shapely.Polygon, grid: CellGrid, preset: Preset) -> list[shapely.Polygon]:
-    """Convert a region in cells to the outlines of its instances, in ground coordinates."""
+def _outline_region(region: shapely.Polygon, grid: CellGrid, preset: Preset) -> shapely.Polygon | None:
+    """Convert a region in cells to its outline in ground coordinates, or to None if it is too small."""
     if region.area * grid.cell_size**2 < preset.min_area / 2:
-        return []
+        return None
     polygon = grid.cells_to_ground(region)
     holes = [ring for ring in polygon.interiors if shapely.Polygon(ring).area >= preset.min_area]
     polygon = shapely.Polygon(polygon.exterior, holes)
     if polygon.area < preset.min_area:
-        return []
-    parts = split_parking_row(polygon) if preset.is_parked and preset.split else [polygon]
-    if preset.shape == "squared" and preset.is_rectangle:
-        return [fit_rectangle(part) for part in parts]
+        return None
     if preset.shape == "squared":
-        return [square_polygon(part, grid.cell_size) for part in parts]
+        return fit_rectangle(polygon) if preset.is_rectangle else square_polygon(polygon, grid.cell_size)
     if preset.shape == "smooth":
-        return [smooth_polygon(part, grid.cell_size) for part in parts]
-    return parts
+        return smooth_polygon(polygon, grid.cell_size)
+    return polygon
 
 
 def _remove_overlaps(outlines: np.ndarray, earlier: np.ndarray, grid: CellGrid) -> np.ndarray:
@@ -138,25 +126,3 @@ def _are_within(polygons: np.ndarray, pairs: np.ndarray, distance: float) -> np.
     vertices = shapely.get_point(shapely.get_exterior_ring(polygons), 0)[pairs[::-1]]
     is_nested = shapely.contains_xy(polygons[pairs], shapely.get_x(vertices), shapely.get_y(vertices)).any(axis=0)
     return boundaries_are_near | is_nested
-
-
-def split_parking_row(polygon: shapely.Polygon) -> list[shapely.Polygon]:
-    """Cut a blob of vehicles, in ground coordinates, into parking spaces. One that could be a bus stays whole."""
-    corners = shapely.get_coordinates(shapely.oriented_envelope(polygon))
-    origin = corners[0]
-    across, along = sorted(corners[[1, 3]] - origin, key=np.linalg.norm)
-    length, width = np.hypot(*along), np.hypot(*across)
-    if width > MAX_VEHICLE_WIDTH and polygon.area >= 1.2 * PARKING_WIDTH * PARKING_LENGTH:
-        rows = max(round(width / PARKING_LENGTH), 1)
-        columns = max(round(length / PARKING_WIDTH), 1)
-    elif length > MAX_VEHICLE_LENGTH:
-        rows = 1
-        columns = round(length / KERBSIDE_PARKING_LENGTH)
-    else:
-        return [polygon]
-    unit_square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
-    axes = np.array([along / columns, across / rows])
-    spaces = shapely.polygons([origin + (unit_square + cell) @ axes for cell in product(range(columns), range(rows))])
-    parts = map(largest_part, shapely.intersection(spaces, polygon))
-    vehicles = [part for part in parts if part.area >= MIN_PARKING_COVERAGE * spaces[0].area]
-    return vehicles or [polygon]

@@ -18,7 +18,6 @@ class Preset(NamedTuple):
         split: Whether touching instances are separated.
         neck_ratio: A blob is split where it narrows to this fraction of the width of its smaller part.
         is_rectangle: Whether a squared outline is a rectangle.
-        is_parked: Whether to cut rows of instances into parking spaces.
         max_pixel_size: The coarsest pixels, in metres, in which instances can be counted.
     """
 
@@ -28,12 +27,11 @@ class Preset(NamedTuple):
     split: bool = False
     neck_ratio: float = 0.5
     is_rectangle: bool = False
-    is_parked: bool = False
     max_pixel_size: float = math.inf
 
 
 BUILDING = Preset("squared", min_area=10, min_confidence=0.65, split=True)
-CAR = Preset("squared", min_area=2.5, split=True, neck_ratio=0.8, is_rectangle=True, is_parked=True, max_pixel_size=0.7)
+CAR = Preset("squared", min_area=2.5, split=True, neck_ratio=0.8, is_rectangle=True, max_pixel_size=0.7)
 LARGE_VEHICLE = Preset("smooth", min_area=5, split=True)
 ROAD = Preset("lines", min_area=100)
 LAND_COVER = Preset("smooth", min_area=10)
@@ -60,7 +58,6 @@ def for_object_head(preset: Preset, min_confidence: float) -> Preset:
         min_area=0,
         min_confidence=min_confidence,
         split=True,
-        is_parked=False,
     )
 
 

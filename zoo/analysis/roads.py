@@ -29,6 +29,7 @@ MAX_GAP_LENGTH = 20.0
 HEADING_LENGTH = 10.0  # the stretch that gives a dead end's direction
 SIMPLIFY_TOLERANCE = 0.8
 
+MIN_PROBABILITY = 0.15  # a line runs on where a lane narrowly loses to paved ground or a crown
 MAX_HOLE_AREA = 40  # m²: a few cars
 MAX_BRIDGE_ANGLE = math.radians(35)
 MAX_BLOCKED_FRACTION = 1 / 3  # of a bridge, which may cross buildings, water or grass for that much of its length
@@ -75,7 +76,8 @@ def _skeletonize_window(raster: ClassRaster, window: Window) -> Skeleton:
     """Return a window's part of the skeleton, in the grid's (column, row)."""
     grid = raster.grid
     padded = pad_window(window, grid.margin(SKELETON_CONTEXT), grid.shape)
-    mask, levels = raster.read(padded)
+    wins, levels = raster.read(padded)
+    mask = wins | (levels > 255 * MIN_PROBABILITY)
     if not mask.any():
         return Skeleton(np.empty(0, object), np.empty((0, 2)), np.empty(0), np.empty(0))
     mask = _clean_mask(mask, grid.spacing)
@@ -84,7 +86,12 @@ def _skeletonize_window(raster: ClassRaster, window: Window) -> Skeleton:
     core = relative_window(window, padded)
     rows, columns = np.nonzero(skeleton[core.toslices()])
     rows, columns = rows + core.row_off, columns + core.col_off
-    widths = 2 * ndimage.distance_transform_edt(mask, grid.spacing)[rows, columns] - grid.cell_size / 2
+    # The width is that of the mapped road, where there is one, as its faint margin would add to it.
+    mapped, faint = (
+        ndimage.distance_transform_edt(area, grid.spacing)[rows, columns]
+        for area in (_clean_mask(wins, grid.spacing), mask)
+    )
+    widths = 2 * np.where(mapped > 0, mapped, faint) - grid.cell_size / 2
     offset = np.array([padded.col_off, padded.row_off])
     lines = shapely.transform(skeleton_lines(skeleton, core), lambda points: points + offset)
     return Skeleton(lines, np.column_stack([columns, rows]) + offset + 0.5, widths, levels[rows, columns] / 255)

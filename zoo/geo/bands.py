@@ -102,7 +102,7 @@ def select_bands(
 
     common_names = {normalize_band_name(band) for band in wanted}
     if len(numbers) == 1 and common_names <= set(RGB):
-        warn(f"{name}: has one band, which is read as a grey picture. The model was trained on colour.")
+        warn(f"{name}: has one band, which is read as a grey picture. The model does best on colour.")
         return numbers * len(wanted)
     if len(numbers) < len(wanted):
         raise ZooError(

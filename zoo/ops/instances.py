@@ -10,7 +10,11 @@ from zoo.ops.jit import kernel
 MAX_NECK_RADIUS = 8.0  # metres: a blob has no neck where it is thicker than twice this
 MIN_HEAT = 0.04
 SADDLE_RATIO = 0.8  # two peaks are two objects if the heat between them falls below this share of the lower one
+MAX_SADDLE = 0.4  # and below this: the heat inside a large roof has dips too
 CORE_RATIO = 0.3  # an object's core is where the heat is over this share of its peak
+MIN_MEAN_HEAT = 0.08  # over a class's mapped pixels: about the least that familiar imagery has
+MAX_GAIN = 100
+GAIN_WINDOW = 129  # pixels
 MAX_REACH = 3.5  # how far an object may reach beyond its core, in radii of that core
 
 
@@ -21,23 +25,44 @@ class Cores(NamedTuple):
     confidences: np.ndarray
 
 
-def find_cores(heat: np.ndarray) -> Cores:
-    """Find the distinct peaks of an H×W heatmap in 0..1. An object's confidence is the height of its peak."""
-    ids, count = ndimage.label(_split_basins(heat >= MIN_HEAT, heat, SADDLE_RATIO, min_pixels=0))
+def find_cores(heat: np.ndarray, probability: np.ndarray) -> Cores:
+    """Find the distinct peaks of an H×W heatmap, given the map's H×W `probability` of their class. Both are in 0..1.
+
+    An object's confidence is the geometric mean of its peak and of that probability in its core. The peak alone sinks
+    with an object's size in pixels, so a threshold on it would suit only one kind of imagery.
+    """
+    heat = _amplify(heat, probability)
+    capped = np.minimum(heat, MAX_SADDLE / SADDLE_RATIO)
+    ids, count = ndimage.label(_split_basins(heat >= MIN_HEAT, capped, SADDLE_RATIO, min_pixels=0))
     in_basin = ids > 0
-    confidences = np.zeros(count + 1, np.float32)
-    np.maximum.at(confidences, ids[in_basin], heat[in_basin])
-    ids[heat < CORE_RATIO * confidences[ids]] = 0
-    return Cores(ids, confidences)
+    peaks = np.zeros(count + 1, np.float32)
+    np.maximum.at(peaks, ids[in_basin], heat[in_basin])
+    ids[heat < CORE_RATIO * peaks[ids]] = 0
+
+    in_core = ids > 0
+    owners, weights = ids[in_core], heat[in_core]
+    weighted = np.bincount(owners, weights * probability[in_core], count + 1)
+    mean_probabilities = weighted / np.bincount(owners, weights, count + 1).clip(min=MIN_HEAT)
+    return Cores(ids, np.sqrt(peaks * mean_probabilities).astype(np.float32))
 
 
-def split_by_heat(mask: np.ndarray, heat: np.ndarray, min_confidence: float) -> np.ndarray:
-    """Give each pixel of a bool H×W mask to the nearest core in a heatmap, and drop what belongs to none.
+def _amplify(heat: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """Raise the heat where it is low over all nearby pixels of the class.
+
+    In unfamiliar imagery a head's peaks are faint but still in place, and a full car park would count as empty.
+    """
+    mapped, heated = (ndimage.uniform_filter(area, GAIN_WINDOW) for area in (probability, probability * heat))
+    gain = (MIN_MEAN_HEAT * mapped / heated.clip(min=1e-9)).clip(1, MAX_GAIN)
+    return np.minimum(heat * gain, 1)
+
+
+def split_by_heat(mask: np.ndarray, probability: np.ndarray, heat: np.ndarray, min_confidence: float) -> np.ndarray:
+    """Give each pixel of a bool H×W mask to the nearest core of `find_cores`, and drop what belongs to none.
 
     Returns:
         H×W: each instance's confidence in 0..1, and 0 elsewhere. Lines of 0 separate the instances that touch.
     """
-    ids, confidences = find_cores(heat)
+    ids, confidences = find_cores(heat, probability)
     ids[confidences[ids] < min_confidence] = 0
     is_core = ids > 0
     if not is_core.any():

@@ -144,19 +144,24 @@ class ObjectDetections(Metric):
         self.add_state("detections", [], dist_reduce_fx="cat")
         self.add_state("true_counts", torch.zeros(num_objects, dtype=torch.long), dist_reduce_fx="sum")
 
-    def update(self, logits: Tensor, regions: Tensor, known: Tensor) -> None:
-        """Add B×O×h×w logits, with the `regions` and the `known` pixels of `heat_loss`."""
+    def update(self, logits: Tensor, probabilities: Tensor, regions: Tensor, known: Tensor) -> None:
+        """Add B×O×h×w logits, with the `regions` and the `known` pixels of `heat_loss`.
+
+        Args:
+            probabilities: B×O×H×W: the map's probability of each object's class where that class wins, and else 0.
+        """
         from scipy import ndimage  # torch.hub users may lack it
 
         from zoo.ops.instances import find_cores
 
+        cell_probabilities = _to_cells(probabilities.float()).cpu().numpy()
         rows = []
         for image, kind in np.ndindex(*logits.shape[:2]):
             truth, count = ndimage.label(regions[image, kind].cpu().numpy())
             self.true_counts[kind] += count
             truth = np.where(truth, truth, ndimage.maximum_filter(truth, 2 * MATCH_TOLERANCE * STRIDE + 1))
             heat = logits[image, kind].float().sigmoid().cpu().numpy()
-            ids, confidences = find_cores(heat)
+            ids, confidences = find_cores(heat, cell_probabilities[image, kind])
             ranked = np.argsort(-confidences)[:-1]
             peaks = np.array(ndimage.maximum_position(heat, ids, ranked) if len(ranked) else [], int).reshape(-1, 2)
             found = {0}

@@ -191,12 +191,13 @@ class SemanticSegmenter(ZooModel):
             return loss
         return loss + objects.TEACHER_WEIGHT * objects.heat_divergence(heat, teacher_heat)
 
+    def _object_indices(self) -> list[int]:
+        return [find_class(name, self.info.classes, "objects: the model") for name in self.object_names]
+
     def _object_regions(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        classes = self.info.classes
-        indices = [find_class(name, classes, "objects: the model") for name in self.object_names]
-        is_single = torch.eye(len(classes), dtype=torch.bool, device=self.device)
+        is_single = torch.eye(len(self.info.classes), dtype=torch.bool, device=self.device)
         class_sets = batch["class_sets"][0] if "class_sets" in batch else is_single
-        return objects.object_regions(batch["mask"], batch["objects"], class_sets, indices)
+        return objects.object_regions(batch["mask"], batch["objects"], class_sets, self._object_indices())
 
     def _set_thresholds(self, chosen: dict[str, float]) -> None:
         defaults = dict.fromkeys(self.object_names, objects.DEFAULT_MIN_CONFIDENCE)
@@ -233,8 +234,11 @@ class SemanticSegmenter(ZooModel):
             self.update_metrics(batch, self(images))
             return
         with FeatureTap(self.network.encoder) as tap:
-            self.update_metrics(batch, self(images))
-        self._detections.update(self.heat_logits(images, tap.features), *self._object_regions(batch))
+            logits = self(images)
+        self.update_metrics(batch, logits)
+        winners = logits.softmax(dim=1) * (logits == logits.amax(dim=1, keepdim=True))
+        heat = self.heat_logits(images, tap.features)
+        self._detections.update(heat, winners[:, self._object_indices()], *self._object_regions(batch))
 
     def update_metrics(self, batch: Batch, logits: Tensor) -> Tensor:
         """Add a batch's B×K×H×W logits to the scores and the loss. Return its B×H×W true classes, 255 if unknown."""

@@ -212,7 +212,8 @@ def apply_encoder_override(recipe: Recipe, settings: Mapping[str, Any], start_fr
     if not start_from or recipe.replace_encoder or not (isinstance(encoder, str) or has_new_weights):
         return recipe
     saved = _read_saved_config(start_from)
-    arguments = {key: value for key, value in saved.arguments.items() if key not in ("num_classes", "in_channels")}
+    from_data = ("num_classes", "in_channels", "objects")
+    arguments = {key: value for key, value in saved.arguments.items() if key not in from_data}
     is_new_architecture = bool(encoder) and _architecture(encoder) != _architecture(arguments.get("encoder"))
     if recipe.model not in (None, saved.model) or not (is_new_architecture or has_new_weights):
         return recipe

@@ -7,11 +7,14 @@ from typing import Any
 import jinja2
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from zoo.metrics.clicks import TARGET_IOU
 from zoo.viz.pictures import PLAIN_TEXT, encode_figure
+
+ModelPoint = tuple[str, float, tuple[float, float, float]]
 
 
 def render_page(template: str, **context: Any) -> str:
@@ -61,12 +64,16 @@ def plot_clicks(curves: Mapping[str, Sequence[float]]) -> Figure:
 
 
 @matplotlib.rc_context(PLAIN_TEXT)
-def plot_score_by_speed(
-    models: Sequence[tuple[str, float, tuple[float, float, float]]], metric: str, reference: str
-) -> Figure:
-    """Plot each model from its name, its speed as a ratio to `reference`, and its score as (value, low, high)."""
+def plot_score_by_speed(models: Sequence[ModelPoint], metric: str, reference: str) -> Figure:
+    """Return a figure of `draw_score_by_speed`, with its legend."""
     figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.subplots()
+    draw_score_by_speed(figure.subplots(), models, metric, reference)
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def draw_score_by_speed(axes: Axes, models: Sequence[ModelPoint], metric: str, reference: str) -> None:
+    """Plot each model from its name, its speed as a ratio to `reference`, and its score as (value, low, high)."""
     for index, (name, speed, (value, low, high)) in enumerate(models):
         errors = [[max(value - low, 0)], [max(high - value, 0)]]
         style: dict[str, Any] = {"marker": "osD^v"[index % 5], "capsize": 3, "elinewidth": 0.8, "linestyle": ""}
@@ -77,5 +84,3 @@ def plot_score_by_speed(
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), minor_formatter=NullFormatter())
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
-    return figure
