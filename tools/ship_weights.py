@@ -3,9 +3,9 @@
     python tools/ship_weights.py NAME:TAG --data DIR --run runs/mine
     python tools/ship_weights.py NAME:TAG --data DIR       # only score the test split, and record it again
 
-DIR holds one folder per dataset. With `--calibrate world paris naip_trees`, the object head's limits for those datasets'
-objects are set so that `zoo extract` counts their validation splits right.
-The test scores in the model's info and card are copied from its records.
+DIR holds one folder per dataset. The test scores in the model's info and card are copied from its records.
+With `--calibrate world paris naip_trees`, the object head's limits for those datasets' objects are set so that
+`zoo extract` counts their validation splits right.
 """
 
 import argparse
