@@ -112,10 +112,11 @@ def network_seconds(name: str, scene: Path) -> float:
     with predictor.open(scene, quiet=True) as opened:
         tiled = predictor.tile(opened)
         tiles = [tiled.read_tile(corner) for corner in tiled.corners[:NETWORK_TILES]]
-    batches = np.split(np.stack(tiles), len(tiles) // predictor.runtime.default_batch_size(TILE))
+    pixels = np.stack([tile for tile in tiles if tile is not None])
+    batches = np.array_split(pixels, len(pixels) // predictor.runtime.default_batch_size(TILE))
     predictor.runtime(batches[0])
     seconds = timed(lambda: wait([predictor.runtime.submit(batch) for batch in batches]))
-    return seconds / len(tiles) * len(tiled.corners)
+    return seconds / len(pixels) * len(tiled.corners)
 
 
 def race(name: str, folder: Path, side: int, title: str, prelude: str = "") -> float:

@@ -254,8 +254,12 @@ def speed(path: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(13, 5), layout="constrained", sharex=True)
     titles = {"world": "In four unseen places", "dlrsd": "On DLRSD"}
     for ax, (dataset, title) in zip(axes, titles.items(), strict=True):
-        own = [record for record in records if record.benchmark.dataset == dataset and record.throughput]
-        draw_score_by_speed(ax, [(r.name, r.throughput, r.scores["miou"]) for r in own], "mIoU", REFERENCE_MODEL)
+        points = [
+            (record.name, record.throughput, record.scores["miou"])
+            for record in records
+            if record.benchmark.dataset == dataset and record.throughput
+        ]
+        draw_score_by_speed(ax, points, "mIoU", REFERENCE_MODEL)
         ax.set_title(title)
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, frameon=False)
     figure.savefig(path)
