@@ -2,9 +2,15 @@ import re
 import sys
 import types
 
+import pytest
 import tqdm.std
 
 from zoo.utils.progress import progress, refresh_seconds
+
+
+@pytest.fixture(autouse=True)
+def _outside_a_notebook(monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # the manual's tests import it
 
 
 def test_a_log_gets_its_first_lines_soon_and_then_few_with_true_counts(monkeypatch, capsys):
